@@ -1,0 +1,169 @@
+"""Finding the DICOM files in a folder or a zip, and choosing a CT series and a structure set."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from pydicom import Dataset, dcmread
+from pydicom.uid import EnhancedCTImageStorage, ImplicitVRLittleEndian
+
+from ...core.messages import InputError, notify
+
+MAX_FILES = 100_000
+MAX_UNPACKED_BYTES = 16_000_000_000
+MAX_FILE_BYTES = 1_000_000_000
+
+#: A DICOM file without a preamble begins with an element of group 2 or 8.
+_BARE_STARTS = (b"\x02\x00", b"\x08\x00")
+
+
+class NoDicomError(InputError):
+    """A folder holds no DICOM file at all."""
+
+
+class DicomFile(NamedTuple):
+    name: str
+    open: Callable[[], IO[bytes]]
+    header: Dataset
+
+    def read(self) -> Dataset:
+        with self.open() as stream:
+            dataset = dcmread(io.BytesIO(stream.read()), force=True)
+        if "TransferSyntaxUID" not in dataset.file_meta:
+            dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian
+        return dataset
+
+
+@contextmanager
+def scanned(path: Path) -> Iterator[list[DicomFile]]:
+    """Yield the DICOM files below a path. A zip is read in place, so nothing is ever written."""
+    with ExitStack() as stack:
+        found: list[tuple[str, int, Callable[[], IO[bytes]]]] = []
+        if path.is_dir():
+            for file in path.rglob("*"):
+                if file.is_file():
+                    found.append((str(file.relative_to(path)), file.stat().st_size, partial(file.open, "rb")))
+                if len(found) > MAX_FILES:
+                    break
+        else:
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            found = [(m.filename, m.file_size, partial(archive.open, m)) for m in archive.infolist()]
+            if (unpacked := sum(size for _, size, _ in found)) > MAX_UNPACKED_BYTES:
+                raise InputError(
+                    f"{path} unpacks to {unpacked / 1e9:.0f} GB, beyond the limit of {MAX_UNPACKED_BYTES / 1e9:.0f} GB."
+                )
+        if len(found) > MAX_FILES:
+            raise InputError(f"{path} holds more than the limit of {MAX_FILES:,} files.")
+        files = [file for entry in sorted(found, key=lambda e: e[0]) if (file := _peek(*entry))]
+        if not files:
+            raise NoDicomError(f"{path} holds no DICOM file.")
+        yield files
+
+
+def _peek(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | None:
+    """Read a file's header; return None for a stray file."""
+    with opener() as stream:
+        start = stream.read(132)
+        marked = start[128:] == b"DICM"
+        if not (marked or start[:2] in _BARE_STARTS):
+            return None
+        if size > MAX_FILE_BYTES:
+            raise InputError(f"{name} is beyond the limit of {MAX_FILE_BYTES / 1e9:.0f} GB for a DICOM file.")
+        stream.seek(0)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                header = dcmread(stream, force=True, stop_before_pixels=True)
+                whole = "Modality" in header and "SeriesInstanceUID" in header
+        except Exception:
+            whole = False
+    if whole:
+        return DicomFile(name, opener, header)
+    if marked and Path(name).name.upper() != "DICOMDIR":
+        if b"1.2.840.10008.5.1.4.1.1.2" in _head(opener):
+            raise InputError(f"The CT slice {name} is truncated or damaged.")
+        notify(f"The DICOM file {name} cannot be read, and is skipped.")
+    return None
+
+
+def _head(opener: Callable[[], IO[bytes]]) -> bytes:
+    with opener() as stream:
+        return stream.read(512)
+
+
+def choose(files: list[DicomFile], series: str | None, structure_set: str | None) -> tuple[list[DicomFile], DicomFile]:
+    """Return the one CT series and structure set that fit each other and the user's choice."""
+    stacks: dict[str, list[DicomFile]] = {}
+    for file in files:
+        if file.header.Modality == "CT" and "LOCALIZER" not in file.header.get("ImageType", []):
+            stacks.setdefault(file.header.SeriesInstanceUID, []).append(file)
+    sets = {f.header.SOPInstanceUID: f for f in files if f.header.Modality == "RTSTRUCT"}
+    if not stacks:
+        raise InputError("There is no CT series among the DICOM files.")
+    if any(file.header.Modality == "SEG" for file in files):
+        if not sets:
+            raise InputError("The structures are DICOM SEG, which is not supported; export them as RTSTRUCT.")
+        notify("DICOM SEG files are not supported, and are skipped.")
+    if not sets:
+        raise InputError("There is no RT structure set among the DICOM files.")
+
+    labels = {uid: str(stack[0].header.get("SeriesDescription", "")) for uid, stack in stacks.items()}
+    stacks = {uid: stacks[uid] for uid in _named(series, labels, "series")}
+    set_labels = {uid: str(file.header.get("StructureSetLabel", "")) for uid, file in sets.items()}
+    sets = {uid: sets[uid] for uid in _named(structure_set, set_labels, "structure set")}
+
+    misfits = {(s, c): _misfit(sets[s], stacks[c][0].header) for s in sets for c in stacks}
+    pairs = [pair for pair, misfit in misfits.items() if not misfit]
+    if not pairs:
+        raise InputError(" ".join(dict.fromkeys(misfits.values())))
+    referred = [(s, c) for s, c in pairs if c in _referred_series(sets[s].header)]
+    pairs = referred or pairs
+    if len(pairs) > 1:
+        options = "".join(
+            f"\n  --structure-set {s} ({set_labels[s]!r}) --series {c} ({labels[c]!r}, {len(stacks[c])} slices)"
+            for s, c in pairs
+        )
+        raise InputError(f"Several structure sets or CT series fit. Choose by UID or by name:{options}")
+    ((chosen_set, chosen_series),) = pairs
+    if not referred and _referred_series(sets[chosen_set].header):
+        notify("The structure set refers to another series; it is used on a CT of the same frame of reference.")
+    if stacks[chosen_series][0].header.get("SOPClassUID") == EnhancedCTImageStorage:
+        raise InputError("Enhanced multi-frame CT is not supported; export one file a slice.")
+    return stacks[chosen_series], sets[chosen_set]
+
+
+def _named(choice: str | None, labels: dict[str, str], kind: str) -> list[str]:
+    """Return the UIDs that a user's choice leaves."""
+    left = [uid for uid, label in labels.items() if not choice or choice.casefold() in (uid, label.casefold())]
+    if not left:
+        known = ", ".join(f"{uid} ({label!r})" for uid, label in labels.items())
+        raise InputError(f"There is no {kind} {choice!r}. Known: {known}.")
+    return left
+
+
+def _misfit(structures: DicomFile, ct: Dataset) -> str:
+    """Say why a structure set does not belong on a CT, or nothing if it does."""
+    header = structures.header
+    if (own := header.get("PatientID", "")) != (other := ct.get("PatientID", "")):
+        return f"The structure set {structures.name} is of another patient ({own!r}) than the CT ({other!r})."
+    frames = {roi.get("ReferencedFrameOfReferenceUID") for roi in header.get("StructureSetROISequence", [])}
+    if not frames:
+        return f"The structure set {structures.name} holds no structures, or is truncated."
+    if frames != {ct.get("FrameOfReferenceUID")}:
+        return f"The structure set {structures.name} is in another frame of reference than the CT."
+    return ""
+
+
+def referenced_series(structures: Dataset) -> Iterator[Dataset]:
+    for frame in structures.get("ReferencedFrameOfReferenceSequence", []):
+        for study in frame.get("RTReferencedStudySequence", []):
+            yield from study.get("RTReferencedSeriesSequence", [])
+
+
+def _referred_series(structures: Dataset) -> set[str]:
+    return {series.get("SeriesInstanceUID") for series in referenced_series(structures)}

@@ -1,0 +1,75 @@
+"""Objectives as the tables of a settings or phantom file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import SimpleITK as sitk
+from pydantic import BaseModel, ConfigDict
+from pyRadPlan import StructureSet
+from pyRadPlan.optimization.objectives import Objective, get_available_objectives
+
+from ..core.messages import InputError, explained, match_name
+from ..toolkit.objectives import RobustObjective, unwrap
+
+
+class ObjectiveEntry(BaseModel):
+    """One ``[[objectives]]`` table. Its other keys are the objective's parameters."""
+
+    model_config = ConfigDict(extra="allow")
+
+    structure: str
+    type: str
+    mode: str | None = None
+
+    def build(self, folder: Path) -> Objective:
+        """Make the objective; image files are sought from `folder`."""
+        kinds = {type_name(n): kind for n, kind in get_available_objectives().items() if kind is not RobustObjective}
+        kind = kinds[match_name(type_name(self.type), kinds, "objective type")]
+        known = [name for name in kind.model_fields if name != "name"]
+        values = {}
+        for key, value in (self.model_extra or {}).items():
+            name = match_name(key, known, f"parameter of {self.type!r}:")
+            values[name] = _read_image(folder / str(value)) if _is_image(kind, name) else value
+        with explained(f"The objective {self.type!r} of {self.structure!r}"):
+            objective = kind(**values)
+            return RobustObjective(objective=objective, mode=self.mode) if self.mode else objective
+
+
+def type_name(name: str) -> str:
+    """Return a registered name, such as "Squared Deviation", as settings files write it."""
+    return re.sub(r"[\s-]+", "_", name.strip().lower())
+
+
+def _is_image(kind: type[Objective], name: str) -> bool:
+    return any(getattr(note, "kind", "") == "image_reference" for note in kind.model_fields[name].metadata)
+
+
+def _read_image(path: Path) -> sitk.Image:
+    try:
+        return sitk.ReadImage(path, sitk.sitkFloat64)
+    except RuntimeError:
+        raise InputError(f"The image {str(path)!r} cannot be read.") from None
+
+
+def entry_of(structure: str, described: Objective) -> dict[str, Any]:
+    """Return an objective's table. An image parameter stays an image."""
+    objective, priority, mode = unwrap(described)
+    own = [name for name in type(objective).model_fields if name not in ("name", "priority", "quantity")]
+    return {
+        "structure": structure,
+        "type": type_name(objective.name),
+        "priority": priority,
+        **{name: getattr(objective, name) for name in own},
+        **({} if objective.quantity == "physical_dose" else {"quantity": objective.quantity}),
+        **({"mode": mode} if mode else {}),
+    }
+
+
+def with_objectives(cst: StructureSet, entries: list[ObjectiveEntry], folder: Path) -> StructureSet:
+    """Return a structure set that has these objectives and no others."""
+    objectives: dict[str, list[Objective]] = {voi.name: [] for voi in cst.vois}
+    for entry in entries:
+        objectives[match_name(entry.structure, objectives, "structure")].append(entry.build(folder))
+    vois = [voi.model_copy(update={"objectives": objectives[voi.name]}) for voi in cst.vois]
+    return cst.model_copy(update={"vois": vois})

@@ -1,0 +1,130 @@
+"""One door for every kind of case."""
+
+import os
+import zipfile
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+from pyRadPlan import CT, StructureSet, load_patient
+from pyRadPlan.io import get_available_formats, get_importer
+
+from ..core.messages import InputError, match_name, notify
+from .body import with_outer_contour
+from .case import Case, check_size, make_voi
+from .dicom import read_dicom
+from .dicom.scan import NoDicomError
+from .matrad import read_matrad
+from .phantoms import built_in_phantoms, read_phantom
+
+PathLike = str | os.PathLike[str]
+
+
+def built_in_cases() -> list[str]:
+    """Return the names that `load_case` knows."""
+    return ["tg119", *built_in_phantoms()]
+
+
+def load_case(
+    case: PathLike, *, series: str | None = None, structure_set: str | None = None
+) -> tuple[CT, StructureSet]:
+    """Return a case as the toolkit's CT and structure set.
+
+    Parameters
+    ----------
+    case : str or path
+        A built-in name; a DICOM folder or a zip of one; a matRad ``.mat``; a phantom ``.toml``; or
+        anything else that the toolkit loads.
+    series, structure_set : str, optional
+        Where a DICOM folder holds several that fit: the UID, or the label or description.
+    """
+    loaded = read_case(case, series, structure_set)
+    return loaded.ct, loaded.cst
+
+
+def read_case(case: PathLike, series: str | None = None, structure_set: str | None = None) -> Case:
+    path, name = Path(case), os.fspath(case)
+    # A bare built-in name wins over a folder of that name, such as an earlier run's output.
+    if (isinstance(case, str) and name.lower() in built_in_cases()) or not path.exists():
+        if path.suffix or len(path.parts) != 1:
+            raise InputError(f"There is no file or folder {name!r}.")
+        loaded = _built_in(match_name(name, built_in_cases(), "file or built-in case"))
+    else:
+        try:
+            loaded = _from_path(path, series, structure_set)
+        except (InputError, OSError, MemoryError):
+            raise
+        except Exception as error:
+            # The readers underneath fail in every way there is on a damaged file.
+            raise InputError(f"{path} cannot be read: {type(error).__name__}: {error}") from error
+    if loaded.identity is None and (series or structure_set):
+        raise InputError(f"{name} is no DICOM case, so it has no series or structure sets to choose from.")
+    return replace(loaded, cst=with_outer_contour(loaded.ct, _with_distinct_names(loaded.cst)))
+
+
+def _built_in(name: str) -> Case:
+    if name != "tg119":
+        return read_phantom(built_in_phantoms()[name])
+    with resources.as_file(resources.files("pyRadPlan.data.phantoms") / "TG119.mat") as path:
+        return replace(read_matrad(path), name=name)
+
+
+def _from_path(path: Path, series: str | None, structure_set: str | None) -> Case:
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    if suffix == ".toml":
+        return read_phantom(path)
+    if suffix == ".mat":
+        return _in_lps(read_matrad(path))
+    if suffix == ".dcm":
+        raise InputError(f"{path} is one DICOM file; give the folder that holds the CT and the structure set.")
+    if path.is_dir() or suffix == ".zip" or (not suffix and zipfile.is_zipfile(path)):
+        try:
+            return read_dicom(path, series, structure_set)
+        except NoDicomError:
+            if not (path.is_dir() and any(get_importer(f).handles_directory(path) for f in get_available_formats())):
+                raise
+    ct, cst = load_patient(path)
+    if cst is None or not cst.vois:
+        raise InputError(f"{path} holds no structures.")
+    check_size(ct.size[::-1], len(cst.vois))
+    return _in_lps(Case(path.resolve().stem, ct, cst))
+
+
+def _in_lps(case: Case) -> Case:
+    """Reorder the voxels along the LPS axes, which is all that the toolkit's ray tracer handles."""
+    if case.ct.num_of_ct_scen != 1:
+        raise InputError(f"The CT of {case.name!r} has several phases, which are not supported.")
+    if np.allclose(case.ct.direction, np.eye(3).ravel(), atol=1e-6):
+        return case
+    ct = CT(cube_hu=sitk.DICOMOrient(case.ct.cube_hu, "LPS"))
+    if not np.allclose(ct.direction, np.eye(3).ravel(), atol=1e-6):
+        raise InputError(f"The CT of {case.name!r} is oblique; resample it along the patient's axes.")
+    kept = ("alpha_x", "beta_x", "overlap_priority", "objectives")
+    vois = [
+        make_voi(
+            voi.name,
+            voi.voi_type,
+            sitk.GetArrayFromImage(sitk.DICOMOrient(voi.mask, "LPS")),
+            ct,
+            **{name: getattr(voi, name) for name in kept},
+        )
+        for voi in case.cst.vois
+    ]
+    return replace(case, ct=ct, cst=StructureSet(vois=vois, ct_image=ct))
+
+
+def _with_distinct_names(cst: StructureSet) -> StructureSet:
+    taken: set[str] = set()
+    vois = []
+    for voi in cst.vois:
+        name, copies = voi.name, 1
+        while name in taken:
+            copies += 1
+            name = f"{voi.name} ({copies})"
+        if name != voi.name:
+            notify(f"Two structures are named {voi.name!r}; the later one is read as {name!r}.")
+        taken.add(name)
+        vois.append(voi.model_copy(update={"name": name}))
+    return cst.model_copy(update={"vois": vois})

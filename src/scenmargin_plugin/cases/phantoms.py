@@ -1,0 +1,97 @@
+"""Phantoms described in TOML: the built-in ones, and users' own."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, model_validator
+from pyRadPlan import CT, StructureSet
+
+from ..core.arrays import Mask
+from ..core.geometry import VoxelGrid
+from ..core.messages import InputError, explained
+from ..toolkit.anatomy import as_image
+from .case import Case, check_size, make_voi
+from .entries import ObjectiveEntry, with_objectives
+from .text import read_toml
+
+Interval = tuple[float, float]
+
+
+def built_in_phantoms() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    # A wheel holds the folder; an editable install finds it at the top of the checkout.
+    folder = package / "phantoms" if (package / "phantoms").is_dir() else package.parents[1] / "phantoms"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class _Shape(_Table):
+    """A box, which spans the grid along any axis left out, or a sphere."""
+
+    x_mm: Interval | None = None
+    y_mm: Interval | None = None
+    z_mm: Interval | None = None
+    centre_mm: tuple[float, float, float] = (0, 0, 0)
+    radius_mm: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if any(span and span[0] >= span[1] for span in (self.x_mm, self.y_mm, self.z_mm)):
+            raise ValueError("an interval must go from low to high")
+        return self
+
+    def mask(self, grid: VoxelGrid) -> Mask:
+        """Mark the voxels whose centres lie inside. A box and a sphere together intersect."""
+        z, y, x = np.meshgrid(*(grid.axis_mm(a) for a in (2, 1, 0)), indexing="ij", sparse=True)
+        inside = np.ones(grid.shape, dtype=bool)
+        for along, span in ((x, self.x_mm), (y, self.y_mm), (z, self.z_mm)):
+            if span:
+                inside &= (span[0] <= along) & (along <= span[1])
+        if self.radius_mm:
+            squares = ((along - at) ** 2 for along, at in zip((x, y, z), self.centre_mm, strict=True))
+            inside &= sum(squares) <= self.radius_mm**2
+        return inside
+
+
+class _Material(_Shape):
+    hu: Annotated[int, Field(ge=-1024, le=30000)]
+
+
+class _Structure(_Shape):
+    name: str = Field(min_length=1)
+    type: Literal["TARGET", "OAR", "EXTERNAL", "HELPER"]
+
+
+class _Phantom(_Table):
+    size: tuple[PositiveInt, PositiveInt, PositiveInt]
+    spacing_mm: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
+    overlap_priorities: bool = True
+    materials: list[_Material] = Field(min_length=1)
+    structures: list[_Structure] = Field(min_length=1)
+    objectives: list[ObjectiveEntry] = []
+    plan: dict[str, Any] = {}
+
+
+def read_phantom(path: Path) -> Case:
+    with explained(str(path)):
+        phantom = _Phantom(**read_toml(path))
+    check_size(phantom.size[::-1], len(phantom.structures))
+    x, y, z = ((1 - n) * step / 2 for n, step in zip(phantom.size, phantom.spacing_mm, strict=True))
+    grid = VoxelGrid(phantom.size, phantom.spacing_mm, (x, y, z))
+    hu = np.full(grid.shape, -1000, dtype=np.int16)
+    for material in phantom.materials:
+        hu[material.mask(grid)] = material.hu
+    ct = CT(cube_hu=as_image(hu, grid))
+
+    vois = []
+    for structure in phantom.structures:
+        if not (mask := structure.mask(grid)).any():
+            raise InputError(f"{path}: the structure {structure.name!r} holds no voxel centre.")
+        equal = {} if phantom.overlap_priorities else {"overlap_priority": 1}
+        vois.append(make_voi(structure.name, structure.type, mask, ct, **equal))
+    cst = with_objectives(StructureSet(vois=vois, ct_image=ct), phantom.objectives, path.parent)
+    return Case(path.stem, ct, cst, defaults=phantom.plan)

@@ -1,0 +1,1 @@
+"""What every later stage shares: grids, structures, error scenarios, messages and threads."""

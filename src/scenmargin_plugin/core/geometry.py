@@ -1,0 +1,109 @@
+"""The dose grid, structures on it, and reading a cube between voxel centres."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from .arrays import Floats, Indices
+
+
+@dataclass(frozen=True)
+class VoxelGrid:
+    """An axis-aligned grid in LPS millimetres.
+
+    Vectors are ordered (x, y, z). Cubes are indexed ``[z, y, x]``, and a voxel's number is its
+    index in the flattened cube.
+    """
+
+    size: tuple[int, int, int]
+    spacing_mm: tuple[float, float, float]
+    origin_mm: tuple[float, float, float]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.size[::-1]
+
+    @property
+    def n_voxels(self) -> int:
+        return math.prod(self.size)
+
+    @property
+    def voxel_cc(self) -> float:
+        return math.prod(self.spacing_mm) / 1000
+
+    def axis_mm(self, axis: int) -> Floats:
+        """Return the voxel centres along x (0), y (1) or z (2)."""
+        return self.origin_mm[axis] + self.spacing_mm[axis] * np.arange(self.size[axis])
+
+    def cells(self, voxels: Indices) -> Indices:
+        """Return the (x, y, z) index of each voxel."""
+        return np.column_stack(np.unravel_index(voxels, self.shape)[::-1])
+
+    def positions_mm(self, voxels: Indices) -> Floats:
+        return self.cells(voxels) * np.array(self.spacing_mm) + self.origin_mm
+
+    def steps(self, vectors_mm: Floats) -> Floats:
+        """Express vectors in voxels, rounded so that a whole number of voxels is exactly whole."""
+        return np.round(vectors_mm / np.array(self.spacing_mm), 12)
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The voxels of a structure, in rising order, and the share of each that lies inside it."""
+
+    name: str
+    is_target: bool
+    grid: VoxelGrid
+    voxels: Indices
+    shares: Floats
+
+    @classmethod
+    def from_cube(cls, name: str, is_target: bool, grid: VoxelGrid, cube: np.ndarray) -> "Structure":
+        voxels = np.flatnonzero(cube)
+        return cls(name, is_target, grid, voxels, cube.ravel()[voxels].astype(np.float64))
+
+    @cached_property
+    def volume(self) -> float:
+        """The volume in voxels."""
+        return float(self.shares.sum())
+
+    def cube(self) -> Floats:
+        cube = np.zeros(self.grid.shape)
+        cube.ravel()[self.voxels] = self.shares
+        return cube
+
+
+@njit(cache=True, nogil=True, inline="always")
+def value_at(cube: Floats, x: float, y: float, z: float) -> float:
+    """Interpolate a cube linearly at a voxel coordinate. It is zero beyond its edge."""
+    nz, ny, nx = cube.shape
+    i, j, k = math.floor(x), math.floor(y), math.floor(z)
+    total = 0.0
+    for corner in range(8):
+        a, b, c = i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2)
+        weight = (1 - abs(x - a)) * (1 - abs(y - b)) * (1 - abs(z - c))
+        if weight > 0 and 0 <= a < nx and 0 <= b < ny and 0 <= c < nz:
+            total += weight * cube[c, b, a]
+    return total
+
+
+@njit(cache=True, nogil=True, inline="always")
+def clamped_value_at(cube: Floats, x: float, y: float, z: float) -> float:
+    """Interpolate like `value_at`, but continue the cube's edge values outward."""
+    nz, ny, nx = cube.shape
+    return value_at(
+        cube, min(max(x, 0.0), nx - 1.0), min(max(y, 0.0), ny - 1.0), min(max(z, 0.0), nz - 1.0)
+    )
+
+
+@njit(cache=True, nogil=True)
+def interpolate(cube: Floats, points: Floats, clamp: bool) -> Floats:
+    """Interpolate a cube at (x, y, z) voxel coordinates, one point a row."""
+    values = np.empty(len(points))
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        values[n] = clamped_value_at(cube, x, y, z) if clamp else value_at(cube, x, y, z)
+    return values

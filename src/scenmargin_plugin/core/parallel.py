@@ -1,0 +1,80 @@
+"""Where work runs: on this machine's threads, or on an executor that the user supplies.
+
+Compiled loops release the GIL and run on ordinary threads. Numba's own thread pools are avoided:
+depending on the platform they abort after a fork, or when two threads enter them at once.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+#: Honours NUMBA_NUM_THREADS and the process's CPU affinity.
+N_THREADS: int = numba.config.NUMBA_NUM_THREADS
+
+#: Tasks in flight on a user's executor. It bounds the memory that finished results can take.
+MAX_PENDING_TASKS = 32
+
+_executor: ContextVar[Executor | None] = ContextVar("executor", default=None)
+
+
+@cache
+def _threads(process_id: int) -> ThreadPoolExecutor:
+    """Return this process's pool. Threads do not survive a fork, hence the key."""
+    return ThreadPoolExecutor(N_THREADS, thread_name_prefix=f"scenmargin-{process_id}")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS's spinning threads off the cores that the compiled loops need."""
+    with _blas().limit(limits=1, user_api="blas"):
+        yield
+
+
+@contextmanager
+def running_on(executor: Executor | None) -> Iterator[None]:
+    """Send the scenario calculations within the block to `executor`."""
+    token = _executor.set(executor or _executor.get())
+    try:
+        yield
+    finally:
+        _executor.reset(token)
+
+
+def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Apply `function` to each item on this machine's threads."""
+    return list(_threads(os.getpid()).map(function, items))
+
+
+def map_scenarios(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield results in order from the current executor, with a bounded number in flight."""
+    chosen = _executor.get()
+    executor = chosen or _threads(os.getpid())
+    window = MAX_PENDING_TASKS if chosen else 2 * N_THREADS
+    pending: deque[Future[Result]] = deque()
+    try:
+        with single_threaded_blas():
+            for item in items:
+                pending.append(executor.submit(function, item))
+                if len(pending) >= window:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,51 @@
+"""What every criterion provides."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from ..core.arrays import Floats
+
+
+class Score(NamedTuple):
+    """A criterion's value, and its derivatives with respect to each dose and each weight."""
+
+    value: float
+    by_dose: Floats
+    by_weight: Floats | None
+
+
+class Criterion(ABC):
+    """A function of weighted doses.
+
+    Splitting one entry into several with the same dose and the same total weight must leave the
+    value unchanged. That is all that the equivalence of scenario and geometric margins needs.
+    """
+
+    #: False if `score` ignores the weights, and is right only where they are all 1.
+    takes_weights = True
+
+    #: True if the criterion differs from place to place, and must be bound with `at`.
+    is_local = False
+
+    def at(self, points: Floats) -> "Criterion":
+        """Return the criterion for entries at these (x, y, z) voxel coordinates in the patient."""
+        return self
+
+    @abstractmethod
+    def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
+        """Score the doses. `volume` is the structure's unexpanded volume, in voxels."""
+
+
+class VoxelPenalty(Criterion):
+    """A sum of one penalty a voxel: ``sum(weights * phi(dose)) / volume``."""
+
+    @abstractmethod
+    def penalty(self, dose: Floats) -> tuple[Floats, Floats]:
+        """Return phi and its derivative, as new arrays."""
+
+    def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
+        penalty, slope = self.penalty(dose)
+        penalty /= volume
+        slope *= weights
+        slope /= volume
+        return Score(float(weights @ penalty), slope, penalty)

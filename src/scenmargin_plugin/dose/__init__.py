@@ -1,0 +1,1 @@
+"""Scenario doses: the operator that every mode reads, and the sources that stand behind it."""

@@ -1,0 +1,129 @@
+"""The results of an evaluation, as users get them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+from ..core.arrays import Floats, Mask
+from ..core.geometry import Structure, VoxelGrid
+from ..core.scenarios import Scenario
+from .goals import Goal
+
+
+@dataclass(frozen=True)
+class PlanResult:
+    """One plan, in every scenario. Doses are in Gy, times the RBE; cubes are indexed [z, y, x].
+
+    Attributes
+    ----------
+    weights : array
+        The spot weights, in millions of particles for the whole course, with `scale` applied.
+    scale : float
+        The factor that gave the plans equal coverage, or 1.
+    solve : dict
+        The objective, convergence and time of the optimisation; empty for a plan made elsewhere.
+    history : array
+        The objective after each iteration.
+    indices : dict
+        ``indices[structure][label]`` has one value for each scenario.
+    dvhs : dict
+        ``dvhs[structure]`` has, for each scenario, the dose at 0, 0.5, ... 100 % of the volume.
+    integral_gy_l, integral_outside_gy_l : array
+        The dose times the volume in each scenario: in the patient, and there outside the targets.
+    beam_doses, dose, minimum, maximum : array
+        The nominal dose of each beam and of all, and the voxelwise extremes over the scenarios.
+    d98_of_minimum : dict
+        Each target's D98 in the voxelwise minimum.
+    margin_weights : array or None
+        The main target's margin weights, as a cube for each of `Results.weight_scenarios`.
+    """
+
+    weights: Floats
+    scale: float
+    solve: dict[str, Any]
+    history: Floats
+    indices: dict[str, dict[str, Floats]]
+    dvhs: dict[str, Floats]
+    integral_gy_l: Floats
+    integral_outside_gy_l: Floats
+    beam_doses: Floats
+    minimum: Floats
+    maximum: Floats
+    d98_of_minimum: dict[str, float]
+    margin_weights: Floats | None
+
+    @property
+    def dose(self) -> Floats:
+        return self.beam_doses.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Results:
+    """Plans evaluated on the same scenarios.
+
+    Attributes
+    ----------
+    plans : dict of PlanResult
+        By mode.
+    scenarios : tuple
+        Each has `iso_shift_mm`, `range_rel` and `range_abs_mm`. The nominal one is first.
+    optimised : array of bool
+        Which scenarios belong to the model that the plans were made with.
+    grid
+        The dose grid, with `size`, `spacing_mm` and `origin_mm` in (x, y, z).
+    notices : list of str
+        What the run warned about.
+    """
+
+    plans: dict[str, PlanResult]
+    scenarios: tuple[Scenario, ...]
+    optimised: Mask
+    grid: VoxelGrid
+    case_name: str
+    ct_image: sitk.Image
+    structures: dict[str, Structure]
+    #: The structures that tables and figures show, the main target first.
+    shown: list[str]
+    outer: list[str]
+    prescriptions_gy: dict[str, float | None]
+    goals: list[Goal]
+    beam_labels: list[str]
+    weight_scenarios: list[Scenario]
+    rbe: float
+    settings: dict[str, Any]
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def targets(self) -> list[str]:
+        return [name for name in self.shown if self.structures[name].is_target]
+
+    @property
+    def dose_unit(self) -> str:
+        return "Gy" if self.rbe == 1 else "Gy(RBE)"
+
+    def worst(self, plan: str, structure: str, label: str, among: Mask | None = None) -> float:
+        """Return an index in its worst scenario, among all or the marked ones.
+
+        The worst is the highest, except for a target's coverage, where it is the lowest.
+        """
+        values = self.plans[plan].indices[structure][label]
+        hot_spot = label in ("D2", "V107%", "max") or label.endswith("cc")
+        pick = np.min if self.structures[structure].is_target and not hot_spot else np.max
+        return float(pick(values if among is None else values[among]))
+
+    def goal_results(self, plan: str) -> list[dict[str, Any]]:
+        """Return each goal with its nominal and worst value, and the share of scenarios that pass."""
+        return [
+            {
+                "goal": goal.text,
+                "unit": goal.unit,
+                "limit": goal.limit,
+                "nominal": float(values[0]),
+                "worst": goal.worst(values),
+                "share_passing": goal.share_passing(values),
+            }
+            for goal in self.goals
+            for values in [self.plans[plan].indices[goal.structure][goal.label]]
+        ]

@@ -1,0 +1,80 @@
+"""Beam-specific scenario-based margins (Fredriksson and Bokrantz)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices
+from ..core.geometry import Structure
+from ..core.messages import InputError
+from ..dose.operator import DoseOperator
+from .base import Aim, Doses, Mode, Setting, Term, scenario_rows
+from .scenario_margin import margin_weights
+
+
+class BeamSpecificMargin(Mode):
+    """Margin weights for each beam, from the shifts across it, mixed by its share of the dose.
+
+    Notes
+    -----
+    ``p_is = sum_b d_i^b(s) / d_i(s) * p_is^b``, with equal shares at zero dose. The shares depend
+    on the spot weights, and the gradient includes that.
+    """
+
+    weights_voxels = True
+    ignores_range = True
+
+    def beam_weights(self, structure: Structure, setting: Setting, beam: int) -> Floats:
+        """Return one beam's weights, of shape (scenarios, voxels)."""
+        return margin_weights(structure, across_beam(setting, beam))
+
+    def margin_weights(self, structure: Structure, setting: Setting) -> Floats:
+        """Return the weights where the beams give equal doses."""
+        beams = range(len(setting.beam_axes))
+        return np.mean([self.beam_weights(structure, setting, beam) for beam in beams], axis=0)
+
+    def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
+        terms = []
+        for structure in dict.fromkeys(aim.structure for aim in aims):
+            weights = [
+                (structure.shares * self.beam_weights(structure, setting, beam)).ravel()
+                for beam in range(operator.n_beams)
+            ]
+            rows = scenario_rows(structure, setting, operator).ravel()
+            own = [aim for aim in aims if aim.structure is structure]
+            terms.append(_mixed_term(own, rows, np.array(weights)))
+        return terms
+
+
+def across_beam(setting: Setting, beam: int) -> Floats:
+    """Return the patient's displacements, projected onto a beam's plane."""
+    displacements, axis = setting.scenarios.displacements_mm, setting.beam_axes[beam]
+    return displacements - np.outer(displacements @ axis, axis)
+
+
+def _mixed_term(aims: Sequence[Aim], rows: Indices, beam_weights: Floats) -> Term:
+    structure = aims[0].structure
+    criteria = [aim.bound(len(rows) // len(structure.voxels)) for aim in aims]
+    even = beam_weights.mean(axis=0)
+    contrast = beam_weights - even
+
+    def term(doses: Doses) -> float:
+        beams, dose = doses.beams.take(rows, axis=1), doses.total[rows]
+        inverse = np.divide(1, dose, out=np.zeros_like(dose), where=dose > 0)
+        tilt = np.einsum("br,br->r", beams, contrast) * inverse
+        value, slopes, by_weight = 0.0, np.zeros_like(dose), np.zeros_like(dose)
+        for aim, criterion in zip(aims, criteria, strict=True):
+            score = criterion.score(dose, even + tilt, structure.volume)
+            if score.by_weight is None:
+                raise InputError(
+                    f"An objective of {structure.name!r} gives no derivative with respect to the "
+                    "weights, which margins that differ from beam to beam need."
+                )
+            value += aim.priority * score.value
+            slopes += aim.priority * score.by_dose
+            by_weight += aim.priority * score.by_weight
+        doses.add_slopes(rows, slopes)
+        doses.add_beam_slopes(rows, by_weight * inverse * (contrast - tilt))
+        return value
+
+    return term

@@ -1,0 +1,24 @@
+"""Expected-value planning."""
+
+from collections.abc import Sequence
+
+from ..core.arrays import Floats
+from ..dose.operator import DoseOperator
+from .base import Aim, Doses, EachScenario, Mode, Setting, Term
+
+
+class ExpectedValue(Mode):
+    """``sum_s prob_s * f(d(s))``."""
+
+    def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
+        probabilities = setting.scenarios.probabilities
+        return [_expectation(EachScenario(aim, setting, operator), probabilities) for aim in aims]
+
+
+def _expectation(scorer: EachScenario, probabilities: Floats) -> Term:
+    def term(doses: Doses) -> float:
+        scores = scorer(doses)
+        scorer.add_slopes(doses, scores, probabilities)
+        return float(probabilities @ scorer.values(scores))
+
+    return term

@@ -1,0 +1,1 @@
+"""From aims and limits to spot weights."""

@@ -1,0 +1,95 @@
+"""Runs a solver on a formulation, holding its hard limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices
+from ..core.parallel import single_threaded_blas
+from ..dose.operator import DoseOperator
+from .lbfgs import Outcome, Watcher
+from .limits import TOLERANCE, Limit, LimitTerm
+from .objective import Formulation, Objective
+from .scaling import uniform_start
+
+Solver = Callable[[Objective, Floats, Watcher], Outcome]
+
+_MAX_PASSES = 40
+_STIFFENING = 4.0
+
+#: Limits conflict if this many passes, each stiffer, leave the squared excess all but unchanged.
+_STUCK_PASSES = 5
+
+
+@dataclass(frozen=True)
+class Solution:
+    weights: Floats
+    #: The objective at `weights`, without the limits.
+    objective: float
+    converged: bool
+    message: str
+    #: The largest violation of each hard limit, in Gy.
+    violations_gy: dict[str, float] = field(default_factory=dict)
+    conflict: bool = False
+
+
+def solve(formulation: Formulation, operator: DoseOperator, solver: Solver, watch: Watcher) -> Solution:
+    """Minimise the objective over non-negative spot weights, subject to the limits."""
+    with single_threaded_blas():
+        objective = formulation.objective(operator)
+        if formulation.limits:
+            solution = _with_limits(objective, formulation.limit_rows(operator), solver, watch)
+        else:
+            weights, converged, message = solver(objective, uniform_start(objective), watch)
+            solution = Solution(weights, objective.value(weights), converged, message)
+    if not (np.isfinite(solution.objective) and np.isfinite(solution.weights).all()):
+        raise ArithmeticError("The optimisation ended with an objective that is not finite.")
+    return solution
+
+
+def _with_limits(
+    objective: Objective, limits: list[tuple[Limit, Indices]], solver: Solver, watch: Watcher
+) -> Solution:
+    operator = objective.operator
+    weights = uniform_start(Objective(operator, [*objective.terms, *_floors(limits)]))
+    level = max(limit.dose_gy for limit, _ in limits) or operator.forward(weights).sum(axis=0).max()
+    # At first, a tenth of the dose level missed in every row costs as much as the whole objective.
+    worth = 2 * (abs(objective.value(weights)) or 1) / (level / 10) ** 2
+    terms = [LimitTerm(limit, rows, worth / len(rows)) for limit, rows in limits]
+    augmented = Objective(operator, [*objective.terms, *terms])
+
+    going = True
+
+    def watching(value: float) -> bool:
+        nonlocal going
+        going = watch(value)
+        return going
+
+    norms: list[float] = []
+    met = conflict = False
+    for _ in range(_MAX_PASSES):
+        weights, converged, message = solver(augmented, weights, watching)
+        dose = operator.forward(weights).sum(axis=0)
+        excesses = [np.maximum(term.excess(dose), 0) for term in terms]
+        met = max(excess.max() for excess in excesses) <= TOLERANCE * level
+        norms.append(float(np.sqrt(sum(np.mean(excess**2) for excess in excesses))))
+        conflict = not met and len(norms) > _STUCK_PASSES + 2 and norms[-1] > 0.9 * norms[-1 - _STUCK_PASSES]
+        settled = met and max(term.slack(dose) for term in terms) <= 10 * TOLERANCE * level
+        if settled or conflict or not going:
+            break
+        slow = not met and len(norms) > 1 and norms[-1] > norms[-2] / 3
+        for term in terms:
+            term.update(dose, _STIFFENING if slow else 1.0)
+
+    violations = {str(t.limit): float(e.max()) for t, e in zip(terms, excesses, strict=True)}
+    if not met and going:
+        missed = [f"{name} by {gy:.3g} Gy" for name, gy in violations.items() if gy > TOLERANCE * level]
+        reason = "the hard constraints conflict" if conflict else "the hard constraints are not met"
+        message = f"{reason}: missed {'; '.join(missed)}"
+    return Solution(weights, objective.value(weights), converged and met, message, violations, conflict)
+
+
+def _floors(limits: list[tuple[Limit, Indices]]) -> list[LimitTerm]:
+    """Return terms that lift the starting point toward the minimum doses."""
+    return [LimitTerm(limit, rows, 1 / len(rows)) for limit, rows in limits if limit.is_minimum]

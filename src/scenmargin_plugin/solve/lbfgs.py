@@ -1,0 +1,118 @@
+"""The default solver: SciPy's L-BFGS-B, in rounds, on scaled weights of the spots in play."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, minimize
+
+from ..core.arrays import Floats, Mask
+from .objective import Objective
+from .scaling import spot_units
+
+#: Told the objective after each iteration; returns False to stop.
+Watcher = Callable[[float], bool]
+
+#: An objective this far below its start is zero, where a relative tolerance has no meaning.
+_NEGLIGIBLE = 1e-9
+
+_FIRST_ROUND, _LONGEST_ROUND = 40, 400
+_MEMORY = 30
+
+#: How far an empty spot's unit shrinks, squared, against that of a spot of average weight.
+_TIMIDITY = 0.1
+
+
+class Outcome(NamedTuple):
+    weights: Floats
+    converged: bool
+    message: str
+
+
+@dataclass(frozen=True)
+class ScaledLbfgs:
+    """Minimises over non-negative weights.
+
+    Most spots end with no weight. Each round sets aside those that have none and want none, which
+    spares their part of both dose products, and measures the curvature afresh.
+
+    It stops when the last half of the iterations has gained less than `tolerance`, relative to
+    the objective. If the distance from the optimum falls at least as fast as 1/k, what is left to
+    gain is no more than that.
+    """
+
+    tolerance: float = 0.01
+    max_iterations: int = 5000
+
+    def __call__(self, objective: Objective, start: Floats, watch: Watcher) -> Outcome:
+        weights = start.copy()
+        value, gradient = objective(weights)
+        history, rounds, stalls = [value], 0, 0
+        while len(history) <= self.max_iterations:
+            rounds += 1
+            in_play = (weights > 0) | (gradient < 0)
+            if value == 0 or not gradient[in_play].any():
+                return Outcome(weights, True, "no spot can improve the objective")
+            length = min(max(_FIRST_ROUND, len(history) // 2), _LONGEST_ROUND)
+            length = min(length, self.max_iterations + 1 - len(history))
+            if not _round(objective, weights, in_play, length, history, watch):
+                return Outcome(weights, False, "stopped on request")
+            before, (value, gradient) = value, objective(weights)
+            stalls = stalls + 1 if before - value <= 1e-12 * abs(value) else 0
+            if abs(value) <= _NEGLIGIBLE * abs(history[0]) and not history[0] < 0:
+                return Outcome(weights, True, "the objective is practically zero")
+            gain = history[len(history) // 2] - value
+            if rounds > 1 and gain <= self.tolerance * abs(value):
+                return Outcome(weights, True, f"gained under {100 * self.tolerance:g} % in the last half of the iterations")
+            if stalls == 2:
+                return Outcome(weights, *_after_stall(objective, weights, value, gradient, self.tolerance))
+        return Outcome(weights, False, f"reached the limit of {self.max_iterations} iterations")
+
+
+def _after_stall(
+    objective: Objective, weights: Floats, value: float, gradient: Floats, tolerance: float
+) -> tuple[bool, str]:
+    """Tell an optimum from a kink: at an optimum, a Newton step would gain next to nothing."""
+    units = spot_units(objective, weights, abs(value))
+    step = np.maximum(weights - units**2 * gradient / abs(value), 0) - weights
+    if -(gradient @ step) <= tolerance * abs(value):
+        return True, "no step improves the objective"
+    return False, "the line search is stuck at a kink of the objective"
+
+
+def _round(
+    objective: Objective, weights: Floats, in_play: Mask, length: int, history: list[float], watch: Watcher
+) -> bool:
+    """Improve `weights` in place, and extend the history. Return False if told to stop."""
+    scale = abs(history[-1])
+    objective = objective.narrowed(in_play)
+    units = spot_units(objective, weights, scale)[in_play]
+    # Short steps for light spots keep them from running into the bound again and again.
+    if (loads := weights[in_play] / units).any():
+        units *= np.sqrt((loads / loads[loads > 0].mean() + _TIMIDITY) / (1 + _TIMIDITY))
+    trial, going = np.zeros_like(weights), True
+
+    def function(scaled: Floats) -> tuple[float, Floats]:
+        trial[in_play] = scaled * units
+        value, gradient = objective(trial)
+        return value / scale, gradient[in_play] * (units / scale)
+
+    def callback(intermediate_result: OptimizeResult) -> None:
+        nonlocal going
+        history.append(float(intermediate_result.fun * scale))
+        going = watch(history[-1])
+        if not going:
+            raise StopIteration
+
+    result = minimize(
+        function,
+        weights[in_play] / units,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(0, np.inf),
+        callback=callback,
+        options={"maxiter": length, "maxcor": _MEMORY, "ftol": 0, "gtol": 0},
+    )
+    weights[in_play] = np.maximum(result.x, 0) * units
+    return going

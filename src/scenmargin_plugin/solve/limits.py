@@ -1,0 +1,54 @@
+"""Hard dose limits, held by an augmented Lagrangian around any bound-constrained solver."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices
+from ..core.geometry import Structure
+from ..modes.base import Doses
+
+#: A limit is met when no voxel passes it by more than this share of the highest limit.
+TOLERANCE = 1e-4
+
+
+class Limit(NamedTuple):
+    """A least or a greatest dose for every voxel of a structure."""
+
+    structure: Structure
+    dose_gy: float
+    is_minimum: bool
+
+    def __str__(self) -> str:
+        kind = "minimum" if self.is_minimum else "maximum"
+        return f"{kind} {self.dose_gy:g} Gy in {self.structure.name!r}"
+
+
+class LimitTerm:
+    """``stiffness / 2 * sum(max(excess + shift, 0)**2)`` over a limit's rows.
+
+    The shifts are the Lagrange multipliers divided by the stiffness. They carry the load, so the
+    limit holds without the stiffness growing until the problem is too ill-conditioned to solve.
+    """
+
+    def __init__(self, limit: Limit, rows: Indices, stiffness: float) -> None:
+        self.limit, self._rows, self._stiffness = limit, rows, stiffness
+        self._sign = -1.0 if limit.is_minimum else 1.0
+        self._shifts: Floats = np.zeros(len(rows))
+
+    def excess(self, total_dose: Floats) -> Floats:
+        return self._sign * (total_dose[self._rows] - self.limit.dose_gy)
+
+    def __call__(self, doses: Doses) -> float:
+        pressed = np.maximum(self.excess(doses.total) + self._shifts, 0)
+        doses.add_slopes(self._rows, self._sign * self._stiffness * pressed)
+        return float(self._stiffness / 2 * (pressed @ pressed))
+
+    def slack(self, total_dose: Floats) -> float:
+        """Return how far the worst row is from both feasible and complementary, in Gy."""
+        return float(np.abs(np.maximum(self.excess(total_dose), -self._shifts)).max())
+
+    def update(self, total_dose: Floats, stiffening: float) -> None:
+        """Take a multiplier step, then multiply the stiffness."""
+        self._shifts = np.maximum(self.excess(total_dose) + self._shifts, 0) / stiffening
+        self._stiffness *= stiffening

@@ -1,0 +1,79 @@
+"""The whole objective as a function of the spot weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices, Mask
+from ..core.geometry import Structure
+from ..core.scenarios import Scenario
+from ..dose.operator import DoseOperator, Request
+from ..modes import MODES
+from ..modes.base import Aim, Doses, Setting, Term
+from .limits import Limit
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """Aims and hard limits, each with the name of its mode."""
+
+    aims: Sequence[tuple[Aim, str]]
+    limits: Sequence[tuple[Limit, str]]
+    setting: Setting
+
+    def uses(self) -> list[tuple[Structure, str]]:
+        """Return each distinct pair of a structure and a mode."""
+        pairs = [(aim.structure, mode) for aim, mode in self.aims]
+        return list(dict.fromkeys(pairs + [(limit.structure, mode) for limit, mode in self.limits]))
+
+    def request(self) -> Request:
+        """Return the voxels that must be known in each scenario."""
+        parts: dict[Scenario, list[Indices]] = {}
+        for structure, mode in self.uses():
+            for scenario, voxels in MODES[mode].request(structure, self.setting).items():
+                parts.setdefault(scenario, []).append(voxels)
+        return {scenario: _union(voxels) for scenario, voxels in parts.items()}
+
+    def objective(self, operator: DoseOperator) -> "Objective":
+        terms = []
+        for mode in dict.fromkeys(mode for _, mode in self.aims):
+            own = [aim for aim, its_mode in self.aims if its_mode == mode]
+            terms += MODES[mode].terms(own, self.setting, operator)
+        return Objective(operator, terms)
+
+    def limit_rows(self, operator: DoseOperator) -> list[tuple[Limit, Indices]]:
+        """Return each limit with the rows in which it must hold."""
+        placed = []
+        for limit, mode in self.limits:
+            request = MODES[mode].request(limit.structure, self.setting)
+            placed.append((limit, np.concatenate([operator.rows(*item) for item in request.items()])))
+        return placed
+
+
+def _union(parts: list[Indices]) -> Indices:
+    merged = np.sort(np.concatenate(parts))
+    return merged[np.diff(merged, prepend=-1) > 0]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A sum of terms of the dose that one operator gives."""
+
+    operator: DoseOperator
+    terms: Sequence[Term]
+
+    def of_dose(self, beam_doses: Floats) -> tuple[float, Doses]:
+        doses = Doses(beam_doses)
+        return sum(term(doses) for term in self.terms), doses
+
+    def value(self, weights: Floats) -> float:
+        return self.of_dose(self.operator.forward(weights))[0]
+
+    def narrowed(self, spots: Mask) -> "Objective":
+        return Objective(self.operator.narrowed(spots), self.terms)
+
+    def __call__(self, weights: Floats) -> tuple[float, Floats]:
+        """Return the value and the gradient."""
+        value, doses = self.of_dose(self.operator.forward(weights))
+        return value, self.operator.adjoint(doses.slopes())

@@ -1,0 +1,126 @@
+"""The patient on the dose grid: the grid itself, the structures and the densities."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from pyRadPlan import CT, StructureSet
+from pyRadPlan.core import Grid, resample_image
+from pyRadPlan.ct import default_hlut
+
+from ..core.arrays import Floats, Mask
+from ..core.geometry import Structure, VoxelGrid
+from ..core.messages import InputError
+
+MAX_DOSE_VOXELS = 100_000_000
+
+#: An outer contour that is not typed as one holds this much of every other structure.
+_ENCLOSED = 0.95
+
+
+def dose_grid_for(ct: CT, described: Grid | dict[str, Any] | None) -> Grid:
+    """Return the dose grid that the toolkit's engines make of a ``dose_grid`` setting."""
+    if ct.num_of_ct_scen != 1:
+        raise InputError("The CT has several phases, which are not supported.")
+    if described is None:
+        described = {"resolution": dict.fromkeys("xyz", 5.0)}
+    if isinstance(described, Grid):
+        grid = described
+    elif "dimensions" in described:
+        grid = Grid.model_validate(described)
+    else:
+        resolution = [described.get("resolution", {}).get(axis, np.nan) for axis in "xyz"]
+        if not (np.isfinite(resolution).all() and min(resolution) > 0):
+            raise InputError(f"The dose grid needs a resolution above 0 in x, y and z: {described}.")
+        grid = ct.grid.resample(resolution)
+    if np.prod(grid.dimensions, dtype=float) > MAX_DOSE_VOXELS:
+        raise InputError(
+            f"A dose grid of {' x '.join(map(str, grid.dimensions))} voxels is beyond the limit of "
+            f"{MAX_DOSE_VOXELS:,}; each dose on it would take "
+            f"{8e-9 * np.prod(grid.dimensions, dtype=float):.1f} GB of memory. Use a coarser grid."
+        )
+    return grid
+
+
+def voxel_grid(grid: Grid) -> VoxelGrid:
+    if not np.allclose(grid.direction, np.eye(3), atol=1e-6):
+        raise InputError(
+            "The image axes are not those of LPS, which the toolkit's ray tracer needs. "
+            "scenmargin_plugin.load_case reorients a case."
+        )
+    return VoxelGrid(grid.dimensions, tuple(grid.resolution_vector.tolist()), tuple(grid.origin.tolist()))
+
+
+def as_image(cube: np.ndarray, grid: VoxelGrid) -> sitk.Image:
+    image = sitk.GetImageFromArray(cube.reshape(grid.shape))
+    image.SetOrigin(grid.origin_mm)
+    image.SetSpacing(grid.spacing_mm)
+    return image
+
+
+def mask_on(mask: sitk.Image, grid: Grid, extrapolate: Any = 0) -> Mask:
+    """Return the toolkit's binary mask on a grid."""
+    image = resample_image(mask, sitk.sitkNearestNeighbor, target_grid=grid, extrapolate=extrapolate)
+    return sitk.GetArrayViewFromImage(image) > 0
+
+
+def union_mask(vois: Iterable[Any]) -> sitk.Image:
+    first, *others = (voi.mask for voi in vois)
+    union = sitk.GetArrayViewFromImage(first) > 0
+    for mask in others:
+        union |= sitk.GetArrayViewFromImage(mask) > 0
+    image = sitk.GetImageFromArray(union.view(np.uint8))
+    image.CopyInformation(first)
+    return image
+
+
+def structure_on(
+    cst: StructureSet, voi: Any, grid: Grid, overlap: bool = False, partial_volumes: bool = False
+) -> Structure:
+    """Put a structure on the dose grid, less what structures of higher priority claim of it."""
+    mask = voi.mask
+    if overlap and (ahead := [v for v in cst.vois if v.overlap_priority < voi.overlap_priority]):
+        mask = sitk.MaskNegated(mask, union_mask(ahead))
+    cube = _shares(mask, voxel_grid(grid)) if partial_volumes else mask_on(mask, grid)
+    return Structure.from_cube(voi.name, voi.voi_type == "TARGET", voxel_grid(grid), cube)
+
+
+def _shares(mask: sitk.Image, grid: VoxelGrid) -> Floats:
+    """Return the exact share of each dose voxel that a mask's voxels cover."""
+    fine = voxel_grid(Grid.from_sitk_image(mask))
+    cube: np.ndarray = sitk.GetArrayViewFromImage(mask) > 0
+    # Each pass contracts the leading axis and appends the new one, so three restore the order.
+    for axis in (2, 1, 0):
+        gaps = np.abs(fine.axis_mm(axis)[:, None] - grid.axis_mm(axis))
+        widths = fine.spacing_mm[axis], grid.spacing_mm[axis]
+        cube = np.tensordot(cube, (sum(widths) / 2 - gaps).clip(0, min(widths)) / widths[1], (0, 0))
+    return np.round(cube, 9)
+
+
+def outer_contours(cst: StructureSet) -> list[Any]:
+    """Return the structures typed EXTERNAL or, failing that, the one that encloses all others."""
+    if typed := [voi for voi in cst.vois if voi.voi_type == "EXTERNAL"]:
+        return typed
+    masks = [sitk.GetArrayViewFromImage(voi.mask) for voi in cst.vois]
+    counts = [np.count_nonzero(mask) for mask in masks]
+    largest = int(np.argmax(counts))
+    encloses = all(
+        np.count_nonzero(np.logical_and(masks[largest], mask)) >= _ENCLOSED * count
+        for mask, count in zip(masks, counts, strict=True)
+    )
+    candidate = cst.vois[largest]
+    return [candidate] if encloses and candidate.voi_type != "TARGET" else []
+
+
+def density_on(
+    ct: CT, cst: StructureSet, grid: Grid, hlut: Floats | None, ignore_outside: bool = True
+) -> sitk.Image:
+    """Return the relative stopping power that the toolkit's pencil beams are traced through."""
+    density = ct.compute_wet(default_hlut() if hlut is None else np.asarray(hlut, dtype=float))
+    if ignore_outside:
+        density = sitk.Mask(density, union_mask(cst.vois), outsideValue=0)
+    density = resample_image(density, sitk.sitkLinear, target_grid=grid)
+    if not np.isfinite(sitk.GetArrayViewFromImage(density)).all():
+        raise InputError("The CT or its calibration table holds values that are not finite.")
+    return density

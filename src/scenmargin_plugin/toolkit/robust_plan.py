@@ -1,0 +1,96 @@
+"""`make_robust`: the one call that turns a toolkit plan into a robust one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyRadPlan import Plan, validate_pln
+from pyRadPlan.dose.engines import get_available_engines
+from pyRadPlan.scenarios import ScenarioModel
+from pyRadPlan.stf.generators import get_available_generators
+
+from ..core.messages import InputError, match_name, notify
+from .engines import RADIATION_MODES, scenario_settings
+from .formulation import PROBLEM, RobustOptions
+from .matrad_scenarios import scenario_model
+from .paper_engines import SliceEngine, VoxelSpots
+from .solvers import solver_for
+from .spots import CheckedGenerator, ScenarioSpots
+
+#: The toolkit's generators that place spots over the whole target, which `ScenarioSpots` replaces.
+_REPLACED_GENERATORS = ("IMPT", "photonIMRT")
+
+
+def make_robust(
+    pln: Plan,
+    mode: str,
+    scenarios: ScenarioModel | str | Mapping[str, Any],
+    structures: Sequence[str] | None = None,
+    *,
+    partial_volumes: bool | None = None,
+    exponent: float | None = None,
+    rbe: float | None = None,
+    quantity: str | None = None,
+    fast: bool | None = None,
+) -> Plan:
+    """Return a copy of a plan that the toolkit's own three calls will plan robustly.
+
+    Call it after setting the beams and the dose grid. It fills `mult_scen`, and adds to
+    `prop_stf`, `prop_dose_calc` and `prop_opt`. An option left out keeps what the plan has.
+
+    Parameters
+    ----------
+    pln : Plan
+    mode : str
+        One of `available_modes()`, or matRad's name for it.
+    scenarios : ScenarioModel, str or dict
+        A model, its short name (``"wcScen"``), or its settings with that name under ``"model"``.
+    structures : list of str, optional
+        The structures whose objectives take `mode`; the rest are nominal. By default, all but the
+        outer contour.
+    partial_volumes : bool, default False
+        Weight each dose voxel by the share of it that is inside the structure.
+    exponent : float, default 10
+        The exponent of the power mean in the worst-case modes.
+    rbe : float, default 1
+        A constant RBE: the objectives apply to this multiple of the physical dose.
+    quantity : str, optional
+        Carbon plans must give ``"physical_dose"``, since their default cannot be differentiated.
+    fast : bool, default True
+        False runs the toolkit's unmodified engine once for each scenario.
+    """
+    robust = validate_pln(pln)  # A deep copy.
+    if robust.radiation_mode not in RADIATION_MODES:
+        raise InputError(f"Robust planning supports {', '.join(RADIATION_MODES)}, not {robust.radiation_mode}.")
+    if robust.prop_opt.get("problem", PROBLEM) not in (PROBLEM, "nonlin_fluence"):
+        raise InputError(f"The plan asks for the problem {robust.prop_opt['problem']!r}, which is not robust.")
+    given = {
+        "structures": [structures] if isinstance(structures, str) else structures,
+        "partial_volumes": partial_volumes,
+        "exponent": exponent,
+        "rbe": rbe,
+        "quantity": quantity,
+    }
+    robust.mult_scen = scenario_model(scenarios)
+    robust.prop_dose_calc = scenario_settings(robust, fast)
+    robust.prop_stf = {**robust.prop_stf, "generator": _generator(robust)}
+    robust.prop_opt = {
+        **robust.prop_opt,
+        **{name: value for name, value in given.items() if value is not None},
+        "problem": PROBLEM,
+        "mode": mode,
+    }
+    options = RobustOptions.of(robust)
+    solver_for(options)
+    robust.prop_opt["mode"] = options.mode
+    return robust
+
+
+def _generator(pln: Plan) -> str:
+    generators = get_available_generators(pln)
+    name = match_name(pln.prop_stf.get("generator", _REPLACED_GENERATORS[0]), [*generators, *_REPLACED_GENERATORS], "spot generator")
+    if name in _REPLACED_GENERATORS:
+        engine = get_available_engines(pln.radiation_mode)[pln.prop_dose_calc["engine"]]
+        return str((VoxelSpots if issubclass(engine, SliceEngine) else ScenarioSpots).short_name)
+    if not issubclass(generators[name], CheckedGenerator):
+        notify(f"The spot generator {name!r} is kept, but does not cover the target in every scenario.")
+    return name
