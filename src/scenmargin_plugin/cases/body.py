@@ -23,7 +23,9 @@ def with_outer_contour(ct: CT, cst: StructureSet) -> StructureSet:
             return cst
     labels, count = ndimage.label(tissue)
     if not count:
-        raise InputError(f"The case has no outer contour, and no voxel above {SKIN_HU} HU to derive one from.")
+        raise InputError(
+            f"The case has no outer contour, and no voxel above {SKIN_HU} HU to derive one from."
+        )
     # The largest piece is the patient; a smaller one, such as the other leg, is kept if it is sizeable.
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0

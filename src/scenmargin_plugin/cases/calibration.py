@@ -63,7 +63,9 @@ def _looks_like_data(cells: list[str]) -> bool:
 def checked_calibration(rows: list[list[float]], name: str) -> Floats:
     table = np.unique(np.array(rows, dtype=float).reshape(-1, 2), axis=0)
     if len(table) < 2:
-        raise InputError(f"{name} needs at least two rows of a CT number and a relative stopping power.")
+        raise InputError(
+            f"{name} needs at least two rows of a CT number and a relative stopping power."
+        )
     hu, power = table.T
     if not (np.isfinite(table).all() and power.min() >= 0 and power.max() <= _DENSEST):
         raise InputError(

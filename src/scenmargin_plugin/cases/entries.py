@@ -24,7 +24,11 @@ class ObjectiveEntry(BaseModel):
 
     def build(self, folder: Path) -> Objective:
         """Make the objective; image files are sought from `folder`."""
-        kinds = {type_name(n): kind for n, kind in get_available_objectives().items() if kind is not RobustObjective}
+        kinds = {
+            type_name(n): kind
+            for n, kind in get_available_objectives().items()
+            if kind is not RobustObjective
+        }
         kind = kinds[match_name(type_name(self.type), kinds, "objective type")]
         known = [name for name in kind.model_fields if name != "name"]
         values = {}
@@ -42,7 +46,9 @@ def type_name(name: str) -> str:
 
 
 def _is_image(kind: type[Objective], name: str) -> bool:
-    return any(getattr(note, "kind", "") == "image_reference" for note in kind.model_fields[name].metadata)
+    return any(
+        getattr(note, "kind", "") == "image_reference" for note in kind.model_fields[name].metadata
+    )
 
 
 def _read_image(path: Path) -> sitk.Image:
@@ -55,7 +61,11 @@ def _read_image(path: Path) -> sitk.Image:
 def entry_of(structure: str, described: Objective) -> dict[str, Any]:
     """Return an objective's table. An image parameter stays an image."""
     objective, priority, mode = unwrap(described)
-    own = [name for name in type(objective).model_fields if name not in ("name", "priority", "quantity")]
+    own = [
+        name
+        for name in type(objective).model_fields
+        if name not in ("name", "priority", "quantity")
+    ]
     return {
         "structure": structure,
         "type": type_name(objective.name),

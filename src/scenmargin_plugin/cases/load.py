@@ -60,7 +60,9 @@ def read_case(case: PathLike, series: str | None = None, structure_set: str | No
             # The readers underneath fail in every way there is on a damaged file.
             raise InputError(f"{path} cannot be read: {type(error).__name__}: {error}") from error
     if loaded.identity is None and (series or structure_set):
-        raise InputError(f"{name} is no DICOM case, so it has no series or structure sets to choose from.")
+        raise InputError(
+            f"{name} is no DICOM case, so it has no series or structure sets to choose from."
+        )
     return replace(loaded, cst=with_outer_contour(loaded.ct, _with_distinct_names(loaded.cst)))
 
 
@@ -78,12 +80,17 @@ def _from_path(path: Path, series: str | None, structure_set: str | None) -> Cas
     if suffix == ".mat":
         return _in_lps(read_matrad(path))
     if suffix == ".dcm":
-        raise InputError(f"{path} is one DICOM file; give the folder that holds the CT and the structure set.")
+        raise InputError(
+            f"{path} is one DICOM file; give the folder that holds the CT and the structure set."
+        )
     if path.is_dir() or suffix == ".zip" or (not suffix and zipfile.is_zipfile(path)):
         try:
             return read_dicom(path, series, structure_set)
         except NoDicomError:
-            if not (path.is_dir() and any(get_importer(f).handles_directory(path) for f in get_available_formats())):
+            if not (
+                path.is_dir()
+                and any(get_importer(f).handles_directory(path) for f in get_available_formats())
+            ):
                 raise
     ct, cst = load_patient(path)
     if cst is None or not cst.vois:
@@ -100,7 +107,9 @@ def _in_lps(case: Case) -> Case:
         return case
     ct = CT(cube_hu=sitk.DICOMOrient(case.ct.cube_hu, "LPS"))
     if not np.allclose(ct.direction, np.eye(3).ravel(), atol=1e-6):
-        raise InputError(f"The CT of {case.name!r} is oblique; resample it along the patient's axes.")
+        raise InputError(
+            f"The CT of {case.name!r} is oblique; resample it along the patient's axes."
+        )
     kept = ("alpha_x", "beta_x", "overlap_priority", "objectives")
     vois = [
         make_voi(

@@ -42,12 +42,16 @@ def read_matrad(path: Path) -> Case:
     ct = validate_ct(contents["ct"])
     check_size(ct.size[::-1], len(rows))
 
-    read = [[pair for entry in _entries(row[5:]) for pair in _read(entry, str(row[1]))] for row in rows]
+    read = [
+        [pair for entry in _entries(row[5:]) for pair in _read(entry, str(row[1]))] for row in rows
+    ]
     # matRad marks every ordinary objective "none". That is a choice only beside a robust one.
     chosen = any(mode != "nominal" for own in read for _, mode in own)
     cst = validate_cst([[*row[:2], _voi_type(row), *row[3:5]] for row in rows], ct)
     for voi, own in zip(cst.vois, read, strict=True):
-        voi.objectives = [RobustObjective(objective=o, mode=mode) if chosen else o for o, mode in own]
+        voi.objectives = [
+            RobustObjective(objective=o, mode=mode) if chosen else o for o, mode in own
+        ]
     return Case(path.stem, ct, cst)
 
 
@@ -76,7 +80,9 @@ def _entries(cell: Any) -> Iterator[Any]:
 def _read(entry: Any, structure: str) -> list[tuple[stock.Objective, str]]:
     """Return the objectives for one matRad entry, with their mode; name what cannot be read."""
     if not isinstance(entry, dict):
-        notify(f"An objective of {structure!r} is a MATLAB object, which cannot be read; save it as a struct.")
+        notify(
+            f"An objective of {structure!r} is a MATLAB object, which cannot be read; save it as a struct."
+        )
         return []
     name = str(entry.get("className", entry.get("type", "without a class")))
     try:
@@ -108,13 +114,23 @@ def _convert(kind: str, entry: dict[str, Any]) -> list[stock.Objective]:
         )
     priority = float(entry["penalty"])
     if kind == "EUD" and len(given) == 3:  # Saved by the toolkit, with its own meaning of k.
-        return [stock.EUD(priority=priority, eud_ref=float(given[0]), k=float(given[1]), f_diff=given[2])]
+        return [
+            stock.EUD(
+                priority=priority, eud_ref=float(given[0]), k=float(given[1]), f_diff=given[2]
+            )
+        ]
     if kind == "EUD":
         if float(given[1]) == 0:
             raise ValueError(kind)
         return [stock.EUD(priority=priority, eud_ref=float(given[0]), k=1 / float(given[1]))]
     if kind == "MeanDose":
         difference = given[1].removesuffix(".0").lower() if len(given) > 1 else "linear"
-        return [stock.MeanDose(priority=priority, d_ref=float(given[0]), f_diff=_DIFFERENCES.get(difference, difference))]
+        return [
+            stock.MeanDose(
+                priority=priority,
+                d_ref=float(given[0]),
+                f_diff=_DIFFERENCES.get(difference, difference),
+            )
+        ]
     objective, names = _SAME[kind]
     return [objective(priority=priority, **{name: float(given[n]) for n, name in enumerate(names)})]

@@ -21,7 +21,9 @@ Interval = tuple[float, float]
 def built_in_phantoms() -> dict[str, Path]:
     package = Path(__file__).parents[1]
     # A wheel holds the folder; an editable install finds it at the top of the checkout.
-    folder = package / "phantoms" if (package / "phantoms").is_dir() else package.parents[1] / "phantoms"
+    folder = (
+        package / "phantoms" if (package / "phantoms").is_dir() else package.parents[1] / "phantoms"
+    )
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
@@ -52,7 +54,9 @@ class _Shape(_Table):
             if span:
                 inside &= (span[0] <= along) & (along <= span[1])
         if self.radius_mm:
-            squares = ((along - at) ** 2 for along, at in zip((x, y, z), self.centre_mm, strict=True))
+            squares = (
+                (along - at) ** 2 for along, at in zip((x, y, z), self.centre_mm, strict=True)
+            )
             inside &= sum(squares) <= self.radius_mm**2
         return inside
 

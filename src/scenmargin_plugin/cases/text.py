@@ -32,7 +32,9 @@ def read_text(path: Path, errors: str = "strict") -> str:
         text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.") from None
+        raise InputError(
+            f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8."
+        ) from None
     if "\0" in text:
         raise InputError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
     return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
@@ -46,7 +48,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        raise InputError(f"{path} is not valid TOML: {error}. {line!r:.100}".removesuffix(" ''")) from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}. {line!r:.100}".removesuffix(" ''")
+        ) from None
     check_version(contents.pop("format_version", FORMAT_VERSION), path)
     return contents
 

@@ -61,7 +61,9 @@ class Structure:
     shares: Floats
 
     @classmethod
-    def from_cube(cls, name: str, is_target: bool, grid: VoxelGrid, cube: np.ndarray) -> "Structure":
+    def from_cube(
+        cls, name: str, is_target: bool, grid: VoxelGrid, cube: np.ndarray
+    ) -> "Structure":
         voxels = np.flatnonzero(cube)
         return cls(name, is_target, grid, voxels, cube.ravel()[voxels].astype(np.float64))
 

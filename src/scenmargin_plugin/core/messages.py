@@ -4,6 +4,7 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import psutil
 from pydantic import ValidationError
@@ -17,9 +18,25 @@ class Notice(UserWarning):
     """The work goes on, in a way that the user should know about."""
 
 
+_notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+
+
 def notify(message: str) -> None:
     """Raise a `Notice` as a warning."""
+    if (collected := _notices.get()) is not None and message not in collected:
+        collected.append(message)
     warnings.warn(message, Notice, stacklevel=2)
+
+
+@contextmanager
+def collecting_notices() -> Iterator[list[str]]:
+    """Yield a list that gathers the notices raised within the block."""
+    collected: list[str] = []
+    token = _notices.set(collected)
+    try:
+        yield collected
+    finally:
+        _notices.reset(token)
 
 
 def match_name(name: str, known: Iterable[str], kind: str) -> str:

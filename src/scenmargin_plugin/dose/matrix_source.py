@@ -14,7 +14,9 @@ from .tiles import TiledMatrix
 class MatrixSource(StoredSource):
     """Takes the wanted rows from `matrix`, one scenario at a time, and lets the rest go."""
 
-    def calculate(self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]) -> list[list[Chunk]]:
+    def calculate(
+        self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
+    ) -> list[list[Chunk]]:
         return [self._cut(*pair) for pair in zip(scenarios, chunks, strict=True)]
 
     def _cut(self, scenario: Scenario, chunks: Sequence[Indices]) -> list[Chunk]:

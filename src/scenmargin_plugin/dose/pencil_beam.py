@@ -36,7 +36,9 @@ class DepthTable(NamedTuple):
     def of(cls, depths: list[Floats]) -> "DepthTable":
         last = np.array([row[-1] for row in depths])
         bins = np.arange(int(last.max() * _BINS_PER_MM) + 2) / _BINS_PER_MM
-        segments = [(np.searchsorted(row, bins, "right") - 1).clip(0, len(row) - 2) for row in depths]
+        segments = [
+            (np.searchsorted(row, bins, "right") - 1).clip(0, len(row) - 2) for row in depths
+        ]
         return cls(stack_ragged(depths, np.inf), last, np.array(segments, dtype=np.int16))
 
 
@@ -143,7 +145,13 @@ def _tile_bounds(points: Floats, depths: Floats) -> Floats:
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _near_ray(
-    rays: Rays, ray: int, points: Floats, depths: Floats, bounds: Floats, tiles: Indices, radii_sq: Floats
+    rays: Rays,
+    ray: int,
+    points: Floats,
+    depths: Floats,
+    bounds: Floats,
+    tiles: Indices,
+    radii_sq: Floats,
 ) -> int:
     """List the tiles within a ray's cone, and their voxels' squared distances; return the count."""
     axes, cone = rays.axes, rays.cones[ray]
@@ -152,7 +160,10 @@ def _near_ray(
     reach = 1.05 * math.sqrt(cone) * (1 + u * u + v * v)
     count = 0
     for tile in range(len(bounds)):
-        if max(bounds[tile, 0] - u, u - bounds[tile, 1], bounds[tile, 2] - v, v - bounds[tile, 3]) > reach:
+        if (
+            max(bounds[tile, 0] - u, u - bounds[tile, 1], bounds[tile, 2] - v, v - bounds[tile, 3])
+            > reach
+        ):
             continue
         hit = False
         for lane in range(LANES):

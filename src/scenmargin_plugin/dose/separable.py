@@ -45,7 +45,9 @@ class Profile:
             factor = np.column_stack([_cached_depth_dose(depths, energy) for energy in self.knots])
         else:
             centres = self.knots + scenario.iso_shift_mm[self.axis]
-            factor = np.exp(-0.5 * ((grid.axis_mm(self.axis)[:, None] - centres) / SPOT_SIGMA_MM) ** 2)
+            factor = np.exp(
+                -0.5 * ((grid.axis_mm(self.axis)[:, None] - centres) / SPOT_SIGMA_MM) ** 2
+            )
         return np.where(factor > _FAINT, factor, 0)
 
 
@@ -89,7 +91,9 @@ class SeparableSource(DoseSource):
         columns = []
         for x, y in self.profiles:
             along_x, along_y = (p.factor(self.grid, scenario)[:, p.of_spot] for p in (x, y))
-            columns.append(sparse.csc_array((along_y[:, None] * along_x).reshape(-1, len(x.of_spot))))
+            columns.append(
+                sparse.csc_array((along_y[:, None] * along_x).reshape(-1, len(x.of_spot)))
+            )
         return sparse.hstack(columns, format="csc")
 
     def depths(self, beam: int) -> Floats:
@@ -122,7 +126,10 @@ class SeparableOperator(DoseOperator):
             low, high = cells.min(axis=0), cells.max(axis=0) + 1
             width, height = (int(n) for n in high - low)
             factors = [
-                (x.factor(grid, scenario)[low[0] : high[0]], y.factor(grid, scenario)[low[1] : high[1]])
+                (
+                    x.factor(grid, scenario)[low[0] : high[0]],
+                    y.factor(grid, scenario)[low[1] : high[1]],
+                )
                 for x, y in source.profiles
             ]
             rows = slice(self.n_rows, self.n_rows + width * height)

@@ -73,7 +73,9 @@ def gather(_: Any, values: Any, tiles: Any, start: Any, stop: Any, rows: Any, sq
             entries = builder.select(arguments[5], builder.fmul(entries, entries), entries)
             slopes = builder.load(at.address(loop.index), align=8)
             builder.store(builder.fadd(builder.load(sums), builder.fmul(entries, slopes)), sums)
-        lanes = [builder.extract_element(builder.load(sums), ir.IntType(32)(n)) for n in range(LANES)]
+        lanes = [
+            builder.extract_element(builder.load(sums), ir.IntType(32)(n)) for n in range(LANES)
+        ]
         while len(lanes) > 1:
             lanes = [builder.fadd(a, b) for a, b in zip(lanes[::2], lanes[1::2], strict=True)]
         return lanes[0]

@@ -34,7 +34,9 @@ class StoredSource(DoseSource):
         return {**self.__dict__, "_held": {}}
 
     @abstractmethod
-    def calculate(self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]) -> list[list[Chunk]]:
+    def calculate(
+        self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
+    ) -> list[list[Chunk]]:
         """Calculate each scenario's chunks. The scenarios share one isocentre shift."""
 
     @abstractmethod

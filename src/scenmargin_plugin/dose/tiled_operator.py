@@ -12,7 +12,6 @@ from ..core.scenarios import Scenario
 from .operator import DoseOperator
 from .tiles import TiledMatrix, add_dose, add_gradient, padded
 
-
 #: A narrowed copy is made only if it takes no more than this share of the memory.
 NARROWED_SHARE = 0.6
 

@@ -53,7 +53,9 @@ class TiledMatrix(NamedTuple):
         """Return a copy in which the other spots have no entries."""
         starts = np.zeros_like(self.starts)
         np.cumsum(np.diff(self.starts) * spots, out=starts[1:])
-        kept = TiledMatrix(starts, np.empty(starts[-1], np.uint16), np.empty((starts[-1], LANES), np.float32))
+        kept = TiledMatrix(
+            starts, np.empty(starts[-1], np.uint16), np.empty((starts[-1], LANES), np.float32)
+        )
         _copy_entries(self, kept)
         return kept
 
@@ -81,7 +83,9 @@ def split_into_chunks(grid: VoxelGrid, voxels: Indices) -> list[Indices]:
 
 
 @njit(cache=True, nogil=True)
-def add_dose(starts: Indices, tiles: Indices, values: Floats, weights: Floats, dose: Floats) -> None:
+def add_dose(
+    starts: Indices, tiles: Indices, values: Floats, weights: Floats, dose: Floats
+) -> None:
     """Add a tiled matrix's product with `weights` to `dose`, which is contiguous and padded."""
     for spot in range(len(weights)):
         if weights[spot] != 0:

@@ -59,12 +59,16 @@ def parse_goal(text: str, prescriptions_gy: Mapping[str, float | None]) -> Goal:
         if unit != "%":
             return float(number)
         if not (prescription := prescriptions_gy[structure]):
-            raise InputError(f"The goal {text!r} is in percent, but there is no prescription; use Gy.")
+            raise InputError(
+                f"The goal {text!r} is in percent, but there is no prescription; use Gy."
+            )
         return float(number) / 100 * prescription
 
     if found["dose"]:
         if found["unit"] != "%" or not found["dose_unit"]:
-            raise InputError(f"Write the goal {text!r} with both units, like 'V20Gy <= 30%' or 'V95% >= 98%'.")
+            raise InputError(
+                f"Write the goal {text!r} with both units, like 'V20Gy <= 30%' or 'V95% >= 98%'."
+            )
         label = f"V{float(found['dose']):g}{found['dose_unit'].capitalize()}"
         index, limit = Index("V", gy(found["dose"], found["dose_unit"])), float(found["limit"])
     else:

@@ -43,5 +43,7 @@ def standard_indices(prescription_gy: float | None) -> dict[str, Index]:
     indices = {f"D{level}": Index("D", level) for level in (98, 95, 50, 2)}
     indices["mean"] = Index("mean")
     if prescription_gy:
-        indices |= {f"V{share}%": Index("V", share / 100 * prescription_gy) for share in (50, 95, 107)}
+        indices |= {
+            f"V{share}%": Index("V", share / 100 * prescription_gy) for share in (50, 95, 107)
+        }
     return indices

@@ -50,10 +50,16 @@ def sweep(
 ) -> Sweep:
     """Evaluate (plans, spots) weights in each scenario, on the current executor."""
     voxels = np.unique(np.concatenate([structure.voxels for structure in wanted]))
-    cubes = 2 * 4 * MAX_PENDING_TASKS * len(voxels) + 8 * source.grid.n_voxels * (len(source.beams) + 3)
+    cubes = 2 * 4 * MAX_PENDING_TASKS * len(voxels) + 8 * source.grid.n_voxels * (
+        len(source.beams) + 3
+    )
     tables = 8 * len(scenarios) * len(wanted) * len(DVH_VOLUMES)
-    require_memory(len(weights) * (cubes + tables), "The evaluation", "Use a coarser grid or fewer scenarios.")
-    readings = [(np.searchsorted(voxels, s.voxels), list(own.values())) for s, own in wanted.items()]
+    require_memory(
+        len(weights) * (cubes + tables), "The evaluation", "Use a coarser grid or fewer scenarios."
+    )
+    readings = [
+        (np.searchsorted(voxels, s.voxels), list(own.values())) for s, own in wanted.items()
+    ]
     task = _Task(copy.copy(source), weights, voxels, readings)
     groups = group_by_shift(scenarios)
     batches = [groups[n : n + _SHIFTS_PER_TASK] for n in range(0, len(groups), _SHIFTS_PER_TASK)]
@@ -77,26 +83,37 @@ def sweep(
     return Sweep(indices, dvhs, extremes[0], extremes[1])
 
 
-def _run(task: _Task, groups: list[list[Scenario]]) -> tuple[dict[Scenario, list[Floats]], Floats, Floats]:
+def _run(
+    task: _Task, groups: list[list[Scenario]]
+) -> tuple[dict[Scenario, list[Floats]], Floats, Floats]:
     rows = {}
     lowest = np.full((len(task.weights), len(task.voxels)), np.inf, dtype=np.float32)
     highest = np.zeros_like(lowest)
     for group in groups:
-        for scenario, beams in zip(group, task.source.doses(task.weights, group, task.voxels), strict=True):
+        for scenario, beams in zip(
+            group, task.source.doses(task.weights, group, task.voxels), strict=True
+        ):
             doses = beams.sum(axis=1)
             if not np.isfinite(doses).all():
                 raise ArithmeticError(f"The dose is not finite in the scenario {scenario}.")
             np.minimum(lowest, doses, out=lowest)
             np.maximum(highest, doses, out=highest)
             rows[scenario] = [
-                np.array([_read(np.sort(dose[places]), indices, task.source.grid.voxel_cc) for dose in doses])
+                np.array(
+                    [
+                        _read(np.sort(dose[places]), indices, task.source.grid.voxel_cc)
+                        for dose in doses
+                    ]
+                )
                 for places, indices in task.readings
             ]
     return rows, lowest, highest
 
 
 def _read(ordered: Floats, indices: list[Index], voxel_cc: float) -> Floats:
-    return np.append([index.of(ordered, voxel_cc) for index in indices], dose_at_volume(ordered, DVH_VOLUMES))
+    return np.append(
+        [index.of(ordered, voxel_cc) for index in indices], dose_at_volume(ordered, DVH_VOLUMES)
+    )
 
 
 def nominal_beam_doses(source: DoseSource, weights: Floats) -> Floats:

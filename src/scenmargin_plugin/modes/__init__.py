@@ -33,6 +33,11 @@ MATRAD_NAMES = {
 }
 
 
+def available_modes() -> list[str]:
+    """Return the names of the robustness modes."""
+    return list(MODES)
+
+
 def mode_name(name: str) -> str:
     """Return the plugin's name for a mode that may be given by matRad's."""
     known = match_name(str(name), [*MODES, *MATRAD_NAMES], "mode")

@@ -65,7 +65,11 @@ def _weights(
         seen = own[3] * depths[int(k), int(j), int(i)] + own[4]
         most = total = 0.0
         for t in range(len(errors)):
-            x, y, z = i + own[0] - errors[t, 0], j + own[1] - errors[t, 1], k + own[2] - errors[t, 2]
+            x, y, z = (
+                i + own[0] - errors[t, 0],
+                j + own[1] - errors[t, 1],
+                k + own[2] - errors[t, 2],
+            )
             far = _strides_to(depths, x, y, z, dx, dy, dz, (seen - errors[t, 4]) / errors[t, 3])
             if not math.isinf(far):
                 share = value_at(cube, x + far * dx, y + far * dy, z + far * dz)

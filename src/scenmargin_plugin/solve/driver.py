@@ -34,7 +34,9 @@ class Solution:
     conflict: bool = False
 
 
-def solve(formulation: Formulation, operator: DoseOperator, solver: Solver, watch: Watcher) -> Solution:
+def solve(
+    formulation: Formulation, operator: DoseOperator, solver: Solver, watch: Watcher
+) -> Solution:
     """Minimise the objective over non-negative spot weights, subject to the limits."""
     with single_threaded_blas():
         objective = formulation.objective(operator)
@@ -74,7 +76,11 @@ def _with_limits(
         excesses = [np.maximum(term.excess(dose), 0) for term in terms]
         met = max(excess.max() for excess in excesses) <= TOLERANCE * level
         norms.append(float(np.sqrt(sum(np.mean(excess**2) for excess in excesses))))
-        conflict = not met and len(norms) > _STUCK_PASSES + 2 and norms[-1] > 0.9 * norms[-1 - _STUCK_PASSES]
+        conflict = (
+            not met
+            and len(norms) > _STUCK_PASSES + 2
+            and norms[-1] > 0.9 * norms[-1 - _STUCK_PASSES]
+        )
         settled = met and max(term.slack(dose) for term in terms) <= 10 * TOLERANCE * level
         if settled or conflict or not going:
             break
@@ -84,10 +90,14 @@ def _with_limits(
 
     violations = {str(t.limit): float(e.max()) for t, e in zip(terms, excesses, strict=True)}
     if not met and going:
-        missed = [f"{name} by {gy:.3g} Gy" for name, gy in violations.items() if gy > TOLERANCE * level]
+        missed = [
+            f"{name} by {gy:.3g} Gy" for name, gy in violations.items() if gy > TOLERANCE * level
+        ]
         reason = "the hard constraints conflict" if conflict else "the hard constraints are not met"
         message = f"{reason}: missed {'; '.join(missed)}"
-    return Solution(weights, objective.value(weights), converged and met, message, violations, conflict)
+    return Solution(
+        weights, objective.value(weights), converged and met, message, violations, conflict
+    )
 
 
 def _floors(limits: list[tuple[Limit, Indices]]) -> list[LimitTerm]:

@@ -64,9 +64,15 @@ class ScaledLbfgs:
                 return Outcome(weights, True, "the objective is practically zero")
             gain = history[len(history) // 2] - value
             if rounds > 1 and gain <= self.tolerance * abs(value):
-                return Outcome(weights, True, f"gained under {100 * self.tolerance:g} % in the last half of the iterations")
+                return Outcome(
+                    weights,
+                    True,
+                    f"gained under {100 * self.tolerance:g} % in the last half of the iterations",
+                )
             if stalls == 2:
-                return Outcome(weights, *_after_stall(objective, weights, value, gradient, self.tolerance))
+                return Outcome(
+                    weights, *_after_stall(objective, weights, value, gradient, self.tolerance)
+                )
         return Outcome(weights, False, f"reached the limit of {self.max_iterations} iterations")
 
 
@@ -82,7 +88,12 @@ def _after_stall(
 
 
 def _round(
-    objective: Objective, weights: Floats, in_play: Mask, length: int, history: list[float], watch: Watcher
+    objective: Objective,
+    weights: Floats,
+    in_play: Mask,
+    length: int,
+    history: list[float],
+    watch: Watcher,
 ) -> bool:
     """Improve `weights` in place, and extend the history. Return False if told to stop."""
     scale = abs(history[-1])

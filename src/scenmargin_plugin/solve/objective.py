@@ -47,7 +47,9 @@ class Formulation:
         placed = []
         for limit, mode in self.limits:
             request = MODES[mode].request(limit.structure, self.setting)
-            placed.append((limit, np.concatenate([operator.rows(*item) for item in request.items()])))
+            placed.append(
+                (limit, np.concatenate([operator.rows(*item) for item in request.items()]))
+            )
         return placed
 
 

@@ -32,7 +32,9 @@ def dose_grid_for(ct: CT, described: Grid | dict[str, Any] | None) -> Grid:
     else:
         resolution = [described.get("resolution", {}).get(axis, np.nan) for axis in "xyz"]
         if not (np.isfinite(resolution).all() and min(resolution) > 0):
-            raise InputError(f"The dose grid needs a resolution above 0 in x, y and z: {described}.")
+            raise InputError(
+                f"The dose grid needs a resolution above 0 in x, y and z: {described}."
+            )
         grid = ct.grid.resample(resolution)
     if np.prod(grid.dimensions, dtype=float) > MAX_DOSE_VOXELS:
         raise InputError(
@@ -49,7 +51,9 @@ def voxel_grid(grid: Grid) -> VoxelGrid:
             "The image axes are not those of LPS, which the toolkit's ray tracer needs. "
             "scenmargin_plugin.load_case reorients a case."
         )
-    return VoxelGrid(grid.dimensions, tuple(grid.resolution_vector.tolist()), tuple(grid.origin.tolist()))
+    return VoxelGrid(
+        grid.dimensions, tuple(grid.resolution_vector.tolist()), tuple(grid.origin.tolist())
+    )
 
 
 def as_image(cube: np.ndarray, grid: VoxelGrid) -> sitk.Image:
@@ -61,7 +65,9 @@ def as_image(cube: np.ndarray, grid: VoxelGrid) -> sitk.Image:
 
 def mask_on(mask: sitk.Image, grid: Grid, extrapolate: Any = 0) -> Mask:
     """Return the toolkit's binary mask on a grid."""
-    image = resample_image(mask, sitk.sitkNearestNeighbor, target_grid=grid, extrapolate=extrapolate)
+    image = resample_image(
+        mask, sitk.sitkNearestNeighbor, target_grid=grid, extrapolate=extrapolate
+    )
     return sitk.GetArrayViewFromImage(image) > 0
 
 

@@ -41,7 +41,9 @@ class BeamData(NamedTuple):
     depth_limit_mm: float
 
 
-def read_machine(engine: ParticleHongPencilBeamEngine, beams: list[Beam]) -> tuple[BaseData, list[BeamData]]:
+def read_machine(
+    engine: ParticleHongPencilBeamEngine, beams: list[Beam]
+) -> tuple[BaseData, list[BeamData]]:
     """Read what the beams need from the machine that `engine` has loaded."""
     machine = engine._machine
     spots = [[spot for ray in beam.rays for spot in ray.beamlets] for beam in beams]
@@ -51,7 +53,9 @@ def read_machine(engine: ParticleHongPencilBeamEngine, beams: list[Beam]) -> tup
 
     # At a level of 1 the toolkit picks the depths of its cut-off tables, and spares the radii.
     samples = [{"energy": e, "focus_ix": 0, "range_shifter": {"eq_thickness": 0}} for e in energies]
-    engine._calc_lateral_particle_cut_off(1, {"beam": {"rays": [{"SSD": machine.sad, "beamlets": samples}]}})
+    engine._calc_lateral_particle_cut_off(
+        1, {"beam": {"rays": [{"SSD": machine.sad, "beamlets": samples}]}}
+    )
     kernels = [machine.get_kernel_by_energy(energy) for energy in energies]
     columns = [_columns(kernel, engine.lateral_model) for kernel in kernels]
     rim_depths = [kernel.lateral_cut_off.depths for kernel in kernels]
@@ -77,7 +81,9 @@ def _columns(kernel: Any, lateral_model: str) -> Floats:
     return np.column_stack((_DOSE_UNIT * kernel.idd, *lateral))
 
 
-def _read_beam(engine: ParticleHongPencilBeamEngine, beam: Beam, spots: list[Any], energies: Floats) -> BeamData:
+def _read_beam(
+    engine: ParticleHongPencilBeamEngine, beam: Beam, spots: list[Any], energies: Floats
+) -> BeamData:
     machine, geometry = engine._machine, outline(beam)
     sharing: dict[tuple[float, int], list[int]] = {}
     for number, spot in enumerate(spots):

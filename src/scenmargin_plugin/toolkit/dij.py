@@ -57,7 +57,9 @@ class ScenarioMatrix:
 def checked_weights(weights: Any, n_spots: int) -> Floats:
     weights = np.asarray(weights, dtype=np.float64)
     if weights.shape != (n_spots,):
-        raise InputError(f"There are {n_spots} spots, but the weights have the shape {weights.shape}.")
+        raise InputError(
+            f"There are {n_spots} spots, but the weights have the shape {weights.shape}."
+        )
     if not np.isfinite(weights).all():
         raise InputError("The spot weights are not all finite.")
     return weights
@@ -71,7 +73,12 @@ class ScenarioDij(Dij):
 
     @classmethod
     def of(
-        cls, source: DoseSource, scenarios: ScenarioSet, stf: SteeringInformation, ct_grid: Grid, dose_grid: Grid
+        cls,
+        source: DoseSource,
+        scenarios: ScenarioSet,
+        stf: SteeringInformation,
+        ct_grid: Grid,
+        dose_grid: Grid,
     ) -> "ScenarioDij":
         matrices = np.empty((1, len(scenarios), 1), dtype=object)
         for index, scenario in enumerate(scenarios.scenarios):
@@ -97,7 +104,9 @@ class ScenarioDij(Dij):
     def scenarios(self) -> ScenarioSet:
         return self._scenarios
 
-    def get_result_arrays_from_intensity(self, intensity: Floats, scenario_index: int = 0) -> dict[str, Any]:
+    def get_result_arrays_from_intensity(
+        self, intensity: Floats, scenario_index: int = 0
+    ) -> dict[str, Any]:
         weights = checked_weights(intensity, self.source.n_spots)
         scenario = self.scenarios.scenarios[scenario_index]
         if isinstance(self.source, StockSource):
@@ -114,9 +123,16 @@ class ScenarioDij(Dij):
 
     def _nominal(self, reader: str) -> Dij:
         if len(self.scenarios) > 1:
-            notify(f"{reader} takes only the nominal one of {len(self.scenarios)} scenarios: it is not robust.")
+            notify(
+                f"{reader} takes only the nominal one of {len(self.scenarios)} scenarios: it is not robust."
+            )
         if isinstance(self.source, StockSource):
             return self.source.dij(NOMINAL)
         matrices = np.empty((1, 1, 1), dtype=object)
         matrices[0, 0, 0] = self.source.matrix(NOMINAL)
-        return Dij(**{**{name: getattr(self, name) for name in self.model_fields_set}, "physical_dose": matrices})
+        return Dij(
+            **{
+                **{name: getattr(self, name) for name in self.model_fields_set},
+                "physical_dose": matrices,
+            }
+        )

@@ -5,8 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 from pyRadPlan import CT, Plan, SteeringInformation, StructureSet, validate_pln
-from pyRadPlan.core import ComputeCancelledError, Grid
-from pyRadPlan.dose.engines import DoseEngineBase, ParticleHongPencilBeamEngine, get_available_engines
+from pyRadPlan.core import Grid
+from pyRadPlan.dose.engines import (
+    DoseEngineBase,
+    ParticleHongPencilBeamEngine,
+    get_available_engines,
+)
 from pyRadPlan.scenarios import validate_scenario_model
 
 from ..core.arrays import Floats
@@ -16,8 +20,8 @@ from ..dose.operator import DoseSource
 from .anatomy import dose_grid_for
 from .dij import ScenarioDij
 from .fast_source import FastSource
-from .formulation import PROBLEM, RobustOptions, formulate, has_objectives
-from .progress import progress_bar
+from .formulation import PROBLEM, has_objectives
+from .problem import load_rows
 from .scenarios import scenario_set
 from .stock_source import StockSource
 
@@ -38,7 +42,9 @@ class ScenarioEngine(DoseEngineBase):
         super().apply_config(values, strict=True)
 
     @abstractmethod
-    def dose_source(self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid) -> DoseSource:
+    def dose_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+    ) -> DoseSource:
         """Return what calculates the dose of these spots."""
 
     def grid_for(self, ct: CT) -> Grid:
@@ -49,7 +55,9 @@ class ScenarioEngine(DoseEngineBase):
     ) -> dict[str, Any]:
         """Return the nominal dose of the weights, or of those stored in `stf`."""
         if w is None:
-            w = np.array([spot.weight for beam in stf.beams for ray in beam.rays for spot in ray.beamlets])
+            w = np.array(
+                [spot.weight for beam in stf.beams for ray in beam.rays for spot in ray.beamlets]
+            )
         dij = self._empty_dij(ct, cst, stf, ScenarioSet((NOMINAL,), np.ones(1)))
         return dij.compute_result_ct_grid(w)
 
@@ -57,18 +65,12 @@ class ScenarioEngine(DoseEngineBase):
         scenarios = scenario_set(validate_scenario_model(self.mult_scen))
         dij = self._empty_dij(ct, cst, stf, scenarios)
         if self._pln and self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(cst):
-            formulation = formulate(cst, dij, scenarios, RobustOptions.of(self._pln))
-            with progress_bar(self, "Scenario doses") as advance:
-
-                def progress(done: int, total: int) -> None:
-                    advance(done, total)
-                    if not self.checkpoint():
-                        raise ComputeCancelledError("The dose calculation was stopped.")
-
-                dij.source.operator(formulation.request(), progress)
+            load_rows(cst, dij, self._pln, self)
         return dij
 
-    def _empty_dij(self, ct: CT, cst: StructureSet, stf: SteeringInformation, scenarios: ScenarioSet) -> ScenarioDij:
+    def _empty_dij(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, scenarios: ScenarioSet
+    ) -> ScenarioDij:
         grid = self.grid_for(ct)
         return ScenarioDij.of(self.dose_source(ct, cst, stf, grid), scenarios, stf, ct.grid, grid)
 
@@ -77,7 +79,9 @@ def check_settings(engine: type[DoseEngineBase], settings: dict[str, Any]) -> No
     model = engine.config_model()
     for name in settings:
         if name not in model.model_fields:
-            match_name(name, model.model_fields, f"setting of the dose engine {engine.short_name!r}:")
+            match_name(
+                name, model.model_fields, f"setting of the dose engine {engine.short_name!r}:"
+            )
             raise InputError(f"Write the dose engine's setting {name!r} in lower case.")
     with explained(f"The dose engine {engine.short_name!r}"):
         model.model_validate(settings)
@@ -97,19 +101,27 @@ class StockScenarioEngine(ScenarioEngine):
     base_engine: str | None = None
 
     def apply_config(self, values: Any, **kwargs: Any) -> None:
-        own = {name: value for name, value in values.items() if name in ("base_engine", "dose_grid")}
+        own = {
+            name: value for name, value in values.items() if name in ("base_engine", "dose_grid")
+        }
         super().apply_config(own)
         self._settings = {name: value for name, value in values.items() if name not in own}
 
-    def dose_source(self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid) -> DoseSource:
+    def dose_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+    ) -> DoseSource:
         engines = {
             name: engine
             for name, engine in get_available_engines(stf.beams[0].radiation_mode).items()
             if not issubclass(engine, ScenarioEngine)
         }
-        engine = engines[match_name(self.base_engine or next(iter(engines)), engines, "dose engine")]
+        engine = engines[
+            match_name(self.base_engine or next(iter(engines)), engines, "dose engine")
+        ]
         if not hasattr(engine, "_extract_single_scenario_ray"):
-            raise InputError(f"The dose engine {engine.short_name!r} is no pencil beam, and cannot calculate scenarios.")
+            raise InputError(
+                f"The dose engine {engine.short_name!r} is no pencil beam, and cannot calculate scenarios."
+            )
         settings = getattr(self, "_settings", {})
         check_settings(engine, settings)
         return StockSource(engine, settings, ct, cst, stf, grid)
@@ -124,7 +136,9 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
 
     calc_let: bool = False
 
-    def dose_source(self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid) -> DoseSource:
+    def dose_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+    ) -> DoseSource:
         machines = {(beam.radiation_mode, beam.machine) for beam in stf.beams}
         if len(machines) != 1:
             raise InputError(f"All beams must come from one machine, not from {sorted(machines)}.")
@@ -134,7 +148,9 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
         if asked not in ("auto", "fastest", self.lateral_model):
             raise InputError(f"The machine has no data for the lateral model {asked!r}.")
         if uncovered := self._uncovered(stf):
-            notify(f"The compiled engine does not cover {uncovered}; the slower stock engine is used.")
+            notify(
+                f"The compiled engine does not cover {uncovered}; the slower stock engine is used."
+            )
             settings = {"calc_let": self.calc_let, **getattr(self, "_settings", {})}
             return StockSource(ParticleHongPencilBeamEngine, settings, ct, cst, stf, grid)
         return FastSource(self, ct, cst, stf.beams, grid)
@@ -176,10 +192,13 @@ def scenario_settings(pln: Plan, fast: bool | None = None) -> dict[str, Any]:
     return {"engine": StockScenarioEngine.short_name, "base_engine": name, **settings}
 
 
-def source_for(ct: CT, cst: StructureSet, stf: SteeringInformation, pln: Plan) -> tuple[DoseSource, Grid]:
-    """Return the dose source and grid of any plan, the stock toolkit's included."""
+def engine_for(pln: Plan) -> ScenarioEngine:
+    """Return the scenario engine for any plan, the stock toolkit's included."""
     settings = scenario_settings(pln)
     engine = get_available_engines(pln.radiation_mode)[settings["engine"]]
-    engine = engine(pln.model_copy(update={"prop_dose_calc": settings}))
-    grid = engine.grid_for(ct)
-    return engine.dose_source(ct, cst, stf, grid), grid
+    return engine(pln.model_copy(update={"prop_dose_calc": settings}))
+
+
+def source_for(ct: CT, cst: StructureSet, stf: SteeringInformation, pln: Plan) -> DoseSource:
+    engine = engine_for(pln)
+    return engine.dose_source(ct, cst, stf, engine.grid_for(ct))

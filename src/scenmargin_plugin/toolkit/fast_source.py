@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import SimpleITK as sitk
 from pyRadPlan import CT, StructureSet
 from pyRadPlan.core import Grid
 from pyRadPlan.dose.engines import ParticleHongPencilBeamEngine
@@ -45,7 +44,12 @@ class FastSource(StoredSource):
     """Traces each isocentre shift once, and calculates only the voxels that are asked for."""
 
     def __init__(
-        self, engine: ParticleHongPencilBeamEngine, ct: CT, cst: StructureSet, beams: list[Beam], grid: Grid
+        self,
+        engine: ParticleHongPencilBeamEngine,
+        ct: CT,
+        cst: StructureSet,
+        beams: list[Beam],
+        grid: Grid,
     ) -> None:
         super().__init__()
         self.grid = voxel_grid(grid)
@@ -60,10 +64,15 @@ class FastSource(StoredSource):
         self._nozzle_mm = machine.sad - machine.bams_to_iso_dist + machine.fit_air_offset
         self._nominal = self._trace(NOMINAL.iso_shift_mm)
 
-    def calculate(self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]) -> list[list[Chunk]]:
+    def calculate(
+        self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
+    ) -> list[list[Chunk]]:
         views = self._views(scenarios[0])
         return [
-            [Chunk(voxels, [self._influence(view, scenario, voxels) for view in views]) for voxels in own]
+            [
+                Chunk(voxels, [self._influence(view, scenario, voxels) for view in views])
+                for voxels in own
+            ]
             for scenario, own in zip(scenarios, chunks, strict=True)
         ]
 
@@ -149,7 +158,15 @@ class FastSource(StoredSource):
         np.maximum.at(highest, data.rays, data.energies)
         cones = (radii.max(axis=1)[highest] / data.geometry.sad) ** 2
         offsets = data.offsets - self._air * (skin_mm - self._nozzle_mm)
-        return Rays(data.ray_axes, cones.astype(np.float32), data.starts, data.energies, variances, offsets, rims)
+        return Rays(
+            data.ray_axes,
+            cones.astype(np.float32),
+            data.starts,
+            data.energies,
+            variances,
+            offsets,
+            rims,
+        )
 
     def _influence(
         self, view: _View, scenario: Scenario, voxels: Indices, spots: Mask | None = None
@@ -158,7 +175,9 @@ class FastSource(StoredSource):
         # Single precision, step for step as in the toolkit: see `dose.pencil_beam`.
         angles = (np.asarray(a, dtype=np.float32) for a in (beam.gantry_angle, beam.couch_angle))
         rotation = get_beam_rotation_matrix(*angles).astype(np.float32)
-        relative = self.grid.positions_mm(voxels).astype(np.float32) - beam.iso_center.astype(np.float32)
+        relative = self.grid.positions_mm(voxels).astype(np.float32) - beam.iso_center.astype(
+            np.float32
+        )
         points, depths = np.ones((padded(count), 3), np.float32), np.full(padded(count), np.nan)
         points[:count] = relative @ rotation - beam.source_point_bev.astype(np.float32)
         depths[:count] = scenario.depth(view.depths[voxels].astype(np.float64))

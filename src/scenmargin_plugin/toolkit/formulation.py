@@ -72,25 +72,35 @@ def source_of(dij: Dij) -> DoseSource:
     return dij.source if isinstance(dij, ScenarioDij) else NominalSource(dij)
 
 
-def formulate(cst: StructureSet, dij: Dij, scenarios: ScenarioSet, options: RobustOptions) -> Formulation:
+def formulate(
+    cst: StructureSet, dij: Dij, scenarios: ScenarioSet, options: RobustOptions
+) -> Formulation:
     """Collect the objectives, and check that the `dij` can serve them."""
     aims, limits = collect(cst, dij.dose_grid, options)
     source = source_of(dij)
-    formulation = Formulation(aims, limits, Setting(scenarios, source.beam_axes, source.depths, options.exponent))
+    formulation = Formulation(
+        aims, limits, Setting(scenarios, source.beam_axes, source.depths, options.exponent)
+    )
     if robust := [mode for _, mode in formulation.uses() if mode != "nominal"]:
         _check_scenarios(robust[0], dij, scenarios)
     return formulation
 
 
-def _check_scenarios(mode: str, dij: Dij, scenarios: ScenarioSet) -> None:
-    if len(set(scenarios.scenarios)) == 1:
+def check_has_errors(mode: str, scenarios: ScenarioSet) -> None:
+    if mode != "nominal" and len(set(scenarios.scenarios)) == 1:
         raise InputError(
             f"The mode {mode!r} needs error scenarios, but the plan has only the nominal one. Give "
             "it a setup or range error, such as SetupScenarios(radius_mm=5)."
         )
+
+
+def _check_scenarios(mode: str, dij: Dij, scenarios: ScenarioSet) -> None:
+    check_has_errors(mode, scenarios)
     advice = "Run calc_dose_influence again, with the plan that make_robust returns."
     if not isinstance(dij, ScenarioDij) or len(dij.scenarios) == 1:
-        raise InputError(f"The mode {mode!r} needs scenario doses, but the dij is nominal only. {advice}")
+        raise InputError(
+            f"The mode {mode!r} needs scenario doses, but the dij is nominal only. {advice}"
+        )
     if dij.scenarios.scenarios != scenarios.scenarios:
         raise InputError(
             f"The dij was calculated for other scenarios ({len(dij.scenarios)}) than the plan's "
@@ -118,7 +128,9 @@ def collect(
                 limits.append((Limit(structure, objective.dose_gy, objective.is_minimum), mode))
                 continue
             criterion = criterion_for(objective, structure, grid)
-            if not criterion.takes_weights and (MODES[mode].weights_voxels or options.partial_volumes):
+            if not criterion.takes_weights and (
+                MODES[mode].weights_voxels or options.partial_volumes
+            ):
                 need = f"the mode {mode!r}" if MODES[mode].weights_voxels else "partial_volumes"
                 raise InputError(
                     f"{subject} takes no voxel weights, which {need} needs. Give its class a "

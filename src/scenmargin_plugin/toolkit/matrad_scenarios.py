@@ -145,4 +145,6 @@ def scenario_model(described: ScenarioModel | str | Mapping[str, Any]) -> Scenar
     try:
         return _MODELS[name](**settings)
     except TypeError as error:
-        raise InputError(f"The scenario model {name!r} cannot take these settings: {error}.") from None
+        raise InputError(
+            f"The scenario model {name!r} cannot take these settings: {error}."
+        ) from None

@@ -177,7 +177,11 @@ class RobustObjective(_RobustProblemOnly):
     def to_matrad(self, context: str = "mat-file") -> dict[str, Any] | None:
         saved = self.objective.to_matrad(context)
         robustness = {mode: alias for alias, mode in MATRAD_NAMES.items()}.get(self.mode, self.mode)
-        return saved and {**saved, "penalty": saved["penalty"] * self.priority, "robustness": robustness}
+        return saved and {
+            **saved,
+            "penalty": saved["penalty"] * self.priority,
+            "robustness": robustness,
+        }
 
 
 OBJECTIVES = (
@@ -196,12 +200,17 @@ def objectives_of(voi: Any) -> list[Objective]:
     return [
         get_objective(entry)
         for entry in voi.objectives
-        if entry is not None and not (isinstance(entry, list | tuple | dict | np.ndarray) and not len(entry))
+        if entry is not None
+        and not (isinstance(entry, list | tuple | dict | np.ndarray) and not len(entry))
     ]
 
 
 def unwrap(objective: Objective) -> tuple[Objective, float, str | None]:
     """Return the plain objective, its whole priority, and its own mode if it has one."""
     if isinstance(objective, RobustObjective):
-        return objective.objective, objective.priority * objective.objective.priority, objective.mode
+        return (
+            objective.objective,
+            objective.priority * objective.objective.priority,
+            objective.mode,
+        )
     return objective, objective.priority, None

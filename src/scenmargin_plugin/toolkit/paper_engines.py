@@ -77,17 +77,27 @@ class SliceEngine(ScenarioEngine):
 
     def grid_for(self, ct: CT) -> Grid:
         if self.dose_grid is not None and dose_grid_for(ct, self.dose_grid) != ct.grid:
-            raise InputError(f"The dose engine {self.short_name!r} works on the CT's own grid; set no other.")
+            raise InputError(
+                f"The dose engine {self.short_name!r} works on the CT's own grid; set no other."
+            )
         return ct.grid
 
-    def dose_source(self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid) -> DoseSource:
-        return SeparableSource(_slice_grid(ct), *beam_layout(stf.beams), [self._profiles(b) for b in stf.beams])
+    def dose_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+    ) -> DoseSource:
+        return SeparableSource(
+            _slice_grid(ct), *beam_layout(stf.beams), [self._profiles(b) for b in stf.beams]
+        )
 
     def _profiles(self, beam: Beam) -> tuple[Profile, Profile]:
         axis, heading = _axis_of(beam)
         if axis not in self.beam_axes:
-            raise InputError(f"The dose engine {self.short_name!r} takes no beam along {'xyz'[axis]}.")
-        positions = np.array([ray.ray_pos + beam.iso_center for ray in beam.rays])[beam.bixel_ray_map]
+            raise InputError(
+                f"The dose engine {self.short_name!r} takes no beam along {'xyz'[axis]}."
+            )
+        positions = np.array([ray.ray_pos + beam.iso_center for ray in beam.rays])[
+            beam.bixel_ray_map
+        ]
         energies = np.array([spot.energy for ray in beam.rays for spot in ray.beamlets])
         x, y = (
             Profile.of(a, energies, heading) if a == axis else Profile.of(a, positions[:, a])

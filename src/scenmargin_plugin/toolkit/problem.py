@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 from pyRadPlan import Plan, StructureSet, validate_pln
+from pyRadPlan.core import ProgressReporter
 from pyRadPlan.dij import Dij
 from pyRadPlan.optimization.problems import PlanningProblem
 
 from ..core.arrays import Floats
 from ..core.messages import InputError, notify
+from ..dose.operator import DoseOperator
 from ..modes import MODES
 from ..solve.driver import solve
 from ..solve.objective import Formulation
@@ -42,12 +44,11 @@ class RobustProblem(PlanningProblem):
             )
         if self._ct.grid != self._dij.ct_grid:
             raise InputError("The dij was calculated on another CT.")
-        self._formulation = formulate(self._cst, self._dij, scenario_set(self._pln.mult_scen), self._options)
+        self._formulation = _formulate(self._cst, self._dij, self._pln)
         _mention_blind_spots(self._formulation)
 
     def _solve(self) -> tuple[Floats, dict[str, Any]]:
-        with progress_bar(self, "Scenario doses") as advance:
-            operator = source_of(self._dij).operator(self._formulation.request(), advance)
+        operator = _operator(self._dij, self._formulation, self)
         history = [] if self.obj_history is None else self.obj_history
         with console_bar(self, "Optimising") as bar:
 
@@ -55,11 +56,15 @@ class RobustProblem(PlanningProblem):
                 history.append(value)
                 bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
                 bar.update()
-                return self._emit_solver_status(f"iteration {len(history)}", iteration=len(history), objective=value)
+                return self._emit_solver_status(
+                    f"iteration {len(history)}", iteration=len(history), objective=value
+                )
 
             solution = solve(self._formulation, operator, self._solver, watch)
         if not solution.converged:
-            notify(f"The solver stopped before converging: {solution.message}.")
+            notify(
+                f"The solver stopped before converging in {self._options.mode!r}: {solution.message}."
+            )
         info = {
             "objective": solution.objective,
             "converged": solution.converged,
@@ -73,6 +78,22 @@ class RobustProblem(PlanningProblem):
         return solution.weights / self._options.rbe, info
 
 
+def _operator(dij: Dij, formulation: Formulation, reporter: ProgressReporter) -> DoseOperator:
+    with progress_bar(reporter, "Scenario doses") as advance:
+        return source_of(dij).operator(formulation.request(), advance)
+
+
+def _formulate(cst: StructureSet, dij: Dij, pln: Plan) -> Formulation:
+    return formulate(cst, dij, scenario_set(pln.mult_scen), RobustOptions.of(pln))
+
+
+def load_rows(
+    cst: StructureSet, dij: Dij, pln: Plan, reporter: ProgressReporter | None = None
+) -> None:
+    """Have a `dij` calculate the rows that a plan needs and it does not hold yet."""
+    _operator(dij, _formulate(cst, dij, pln), reporter or ProgressReporter())
+
+
 def _mention_blind_spots(formulation: Formulation) -> None:
     if formulation.setting.scenarios.has_range_errors:
         for mode in dict.fromkeys(mode for _, mode in formulation.aims):
@@ -83,14 +104,15 @@ def _mention_blind_spots(formulation: Formulation) -> None:
                 )
 
 
-def objective_function(cst: StructureSet, dij: Dij, pln: Plan) -> Callable[[Floats], tuple[float, Floats]]:
+def objective_function(
+    cst: StructureSet, dij: Dij, pln: Plan
+) -> Callable[[Floats], tuple[float, Floats]]:
     """Return what a robust plan minimises, as a function from spot weights to (value, gradient).
 
     Hard constraints are no part of it.
     """
-    options = RobustOptions.of(pln)
-    formulation = formulate(cst, dij, scenario_set(pln.mult_scen), options)
-    objective = formulation.objective(source_of(dij).operator(formulation.request()))
+    options, formulation = RobustOptions.of(pln), _formulate(cst, dij, pln)
+    objective = formulation.objective(_operator(dij, formulation, ProgressReporter()))
 
     def evaluate(weights: Floats) -> tuple[float, Floats]:
         value, gradient = objective(options.rbe * checked_weights(weights, dij.total_num_of_bixels))

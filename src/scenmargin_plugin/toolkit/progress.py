@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-from pyRadPlan.core import ProgressReporter
+from pyRadPlan.core import ComputeCancelledError, ProgressReporter
 from tqdm import tqdm
 
 
@@ -20,10 +20,14 @@ def progress_bar(reporter: ProgressReporter, name: str) -> Iterator[Callable[[in
             handle, bar = opened
             handle.update(done)
             bar.update(done - bar.n)
+            if not reporter.checkpoint():
+                raise ComputeCancelledError(f"Stopped on request: {name}.")
 
         yield advance
 
 
 def console_bar(reporter: ProgressReporter, name: str, total: int | None = None) -> tqdm:
     """Return a bar that shows on a terminal, and stays out of log files."""
-    return tqdm(desc=name, total=total, leave=False, disable=None if reporter.console_progress else True)
+    return tqdm(
+        desc=name, total=total, leave=False, disable=None if reporter.console_progress else True
+    )

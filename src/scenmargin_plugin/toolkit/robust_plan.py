@@ -60,9 +60,13 @@ def make_robust(
     """
     robust = validate_pln(pln)  # A deep copy.
     if robust.radiation_mode not in RADIATION_MODES:
-        raise InputError(f"Robust planning supports {', '.join(RADIATION_MODES)}, not {robust.radiation_mode}.")
+        raise InputError(
+            f"Robust planning supports {', '.join(RADIATION_MODES)}, not {robust.radiation_mode}."
+        )
     if robust.prop_opt.get("problem", PROBLEM) not in (PROBLEM, "nonlin_fluence"):
-        raise InputError(f"The plan asks for the problem {robust.prop_opt['problem']!r}, which is not robust.")
+        raise InputError(
+            f"The plan asks for the problem {robust.prop_opt['problem']!r}, which is not robust."
+        )
     given = {
         "structures": [structures] if isinstance(structures, str) else structures,
         "partial_volumes": partial_volumes,
@@ -87,10 +91,16 @@ def make_robust(
 
 def _generator(pln: Plan) -> str:
     generators = get_available_generators(pln)
-    name = match_name(pln.prop_stf.get("generator", _REPLACED_GENERATORS[0]), [*generators, *_REPLACED_GENERATORS], "spot generator")
+    name = match_name(
+        pln.prop_stf.get("generator", _REPLACED_GENERATORS[0]),
+        [*generators, *_REPLACED_GENERATORS],
+        "spot generator",
+    )
     if name in _REPLACED_GENERATORS:
         engine = get_available_engines(pln.radiation_mode)[pln.prop_dose_calc["engine"]]
         return str((VoxelSpots if issubclass(engine, SliceEngine) else ScenarioSpots).short_name)
     if not issubclass(generators[name], CheckedGenerator):
-        notify(f"The spot generator {name!r} is kept, but does not cover the target in every scenario.")
+        notify(
+            f"The spot generator {name!r} is kept, but does not cover the target in every scenario."
+        )
     return name

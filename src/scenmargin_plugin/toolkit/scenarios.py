@@ -157,7 +157,9 @@ class SetupScenarios(ListedScenarios):
         setup_sigmas = sigmas_to_95(max(int(shifts.any(axis=0).sum()), 1))
         ranges = np.array([0, -1, 1] if self.range_percent else [0]) * self.range_percent / 100
         rows = np.array([(*shift, error, 0) for error in ranges for shift in shifts])
-        distances = setup_sigmas**2 * rows[:, :3].any(axis=1) + sigmas_to_95(1) ** 2 * (rows[:, 3] != 0)
+        distances = setup_sigmas**2 * rows[:, :3].any(axis=1) + sigmas_to_95(1) ** 2 * (
+            rows[:, 3] != 0
+        )
         return rows, np.exp(-0.5 * distances)
 
 
@@ -186,7 +188,9 @@ class ExplicitScenarios(ListedScenarios):
     range_percent: tuple[float, ...] | None = None
     probabilities: tuple[Annotated[float, Field(allow_inf_nan=False, ge=0)], ...] | None = None
 
-    def __init__(self, iso_shifts_mm: Any, range_percent: Any = None, probabilities: Any = None) -> None:
+    def __init__(
+        self, iso_shifts_mm: Any, range_percent: Any = None, probabilities: Any = None
+    ) -> None:
         super().__init__(
             iso_shifts_mm=iso_shifts_mm, range_percent=range_percent, probabilities=probabilities
         )
@@ -196,7 +200,9 @@ class ExplicitScenarios(ListedScenarios):
         ranges = np.zeros(count) if self.range_percent is None else np.array(self.range_percent)
         weights = np.ones(count) if self.probabilities is None else np.array(self.probabilities)
         if len(ranges) != count or len(weights) != count:
-            raise ValueError(f"range_percent and probabilities need one value for each of {count} shifts")
+            raise ValueError(
+                f"range_percent and probabilities need one value for each of {count} shifts"
+            )
         if not weights.any():
             raise ValueError("the probabilities are all 0")
         rows = np.column_stack((self.iso_shifts_mm, ranges / 100, np.zeros(count)))

@@ -51,7 +51,9 @@ def solver_for(options: RobustOptions) -> Solver:
         solver.display = bool(options.display)
         return partial(_run, solver)
     if not (isinstance(solver.tolerance, int | float) and 0 <= solver.tolerance < 1):
-        raise InputError(f"The solver's tolerance must be from 0 to below 1, not {solver.tolerance!r}.")
+        raise InputError(
+            f"The solver's tolerance must be from 0 to below 1, not {solver.tolerance!r}."
+        )
     return ScaledLbfgs(solver.tolerance, solver.max_iter)
 
 
@@ -67,10 +69,14 @@ def _toolkit_solver(described: Any) -> NonLinearOptimizer:
     if name == DefaultSolver.short_name:
         known = ["max_iter", "tolerance"]
     kind = f"setting of the solver {name!r}:"
-    return get_solver({"name": name, **{match_name(k, known, kind): v for k, v in settings.items()}})
+    return get_solver(
+        {"name": name, **{match_name(k, known, kind): v for k, v in settings.items()}}
+    )
 
 
-def _run(solver: NonLinearOptimizer, objective: Objective, start: Floats, watch: Watcher) -> Outcome:
+def _run(
+    solver: NonLinearOptimizer, objective: Objective, start: Floats, watch: Watcher
+) -> Outcome:
     scale = (abs(objective.value(start)) or 1) / _START_VALUE
     units = spot_units(objective, start, scale)
     latest: list[Any] = [None, None]

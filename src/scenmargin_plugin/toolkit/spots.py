@@ -33,7 +33,13 @@ _WITH_SPARE = binary_dilation(_AROUND)
 class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
     """Checks its settings and the case, and reads the angles as the treatment room's."""
 
-    settings: ClassVar[tuple[str, ...]] = ("generator", "gantry_angles", "couch_angles", "iso_center", "bixel_width")
+    settings: ClassVar[tuple[str, ...]] = (
+        "generator",
+        "gantry_angles",
+        "couch_angles",
+        "iso_center",
+        "bixel_width",
+    )
 
     def __init__(self, pln: Plan) -> None:
         self._pln = validate_pln(pln)
@@ -41,7 +47,9 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
             match_name(name, self.settings, "setting in prop_stf:")
         super().__init__(pln)
         gantry = np.atleast_1d(np.asarray(self.gantry_angles, dtype=float))
-        couch = np.atleast_1d(np.asarray(self._pln.prop_stf.get("couch_angles", 0 * gantry), dtype=float))
+        couch = np.atleast_1d(
+            np.asarray(self._pln.prop_stf.get("couch_angles", 0 * gantry), dtype=float)
+        )
         if not (0 < len(gantry) == len(couch) <= MAX_BEAMS and np.isfinite([gantry, couch]).all()):
             raise InputError(
                 f"Each of 1 to {MAX_BEAMS} beams needs a gantry and a couch angle; got gantry "
@@ -89,7 +97,12 @@ class ScenarioSpots(CheckedGenerator):
     short_name = "scenario_spots"
     possible_radiation_modes: ClassVar[list[str]] = RADIATION_MODES
     # The toolkit's GUI sets longitudinal_spot_spacing, which no generator of the toolkit reads.
-    settings = (*CheckedGenerator.settings, "lateral_spot_spacing", "longitudinal_spot_spacing", "energy")
+    settings = (
+        *CheckedGenerator.settings,
+        "lateral_spot_spacing",
+        "longitudinal_spot_spacing",
+        "energy",
+    )
 
     def __init__(self, pln: Plan) -> None:
         self.energy = 6.0
@@ -115,7 +128,10 @@ class ScenarioSpots(CheckedGenerator):
     def _create_rays(self, beam: dict[str, Any]) -> list[Ray]:
         frame = Beam(**beam, rays=[])
         moved = [self._points + shift for shift in self._scenarios.displacements_mm]
-        cells = [np.floor(self._lateral(frame, points) / self.bixel_width).astype(int) for points in moved]
+        cells = [
+            np.floor(self._lateral(frame, points) / self.bixel_width).astype(int)
+            for points in moved
+        ]
         # Two cells of room: the one on the far side of each point, and the one to spare.
         low = np.min([own.min(axis=0) for own in cells], axis=0) - 2
         size = np.max([own.max(axis=0) for own in cells], axis=0) + 3 - low
@@ -131,11 +147,17 @@ class ScenarioSpots(CheckedGenerator):
             wanted = self._layers(frame, moved, cells, low, size)
         self._spots_left -= self._check_count(wanted.sum())
         return [
-            make_ray(frame, (cell + low) * self.bixel_width, [spot(energy=e) for e in energies[wanted[tuple(cell)]]])
+            make_ray(
+                frame,
+                (cell + low) * self.bixel_width,
+                [spot(energy=e) for e in energies[wanted[tuple(cell)]]],
+            )
             for cell in np.argwhere(wanted.any(axis=2))
         ]
 
-    def _layers(self, frame: Beam, moved: list[Floats], cells: list[Any], low: Any, size: Any) -> Mask:
+    def _layers(
+        self, frame: Beam, moved: list[Floats], cells: list[Any], low: Any, size: Any
+    ) -> Mask:
         """Mark, for each ray, the energies that bracket the target's depths around it."""
         occupied = np.unique(np.concatenate(cells), axis=0)
         rays = [make_ray(frame, (cell + low + 0.5) * self.bixel_width, []) for cell in occupied]

@@ -67,7 +67,9 @@ class StockSource(MatrixSource):
 
     def depths(self, beam: int) -> Floats:
         ignore_outside = self._settings.get("ignore_outside_densities", True)
-        density = density_on(self._ct, self._cst, self._grid, self._settings.get("hlut"), ignore_outside)
+        density = density_on(
+            self._ct, self._cst, self._grid, self._settings.get("hlut"), ignore_outside
+        )
         return Tracer(density).depths(outline(self._stf.beams[beam]))
 
     def estimate_bytes(self, request: Request) -> float:

@@ -50,7 +50,9 @@ class Tracer(RayTracerSiddon):
         distances = np.full(len(targets), beam.sad)
         hits = np.flatnonzero(np.isfinite(density).any(axis=1))
         if len(hits):
-            distances[hits] = lengths[hits] * alphas[hits, np.argmax(density[hits] > threshold, axis=1)]
+            distances[hits] = (
+                lengths[hits] * alphas[hits, np.argmax(density[hits] > threshold, axis=1)]
+            )
         return distances
 
     def _compute_indices_from_alpha(self, alphas_mid: Floats) -> Any:
@@ -64,7 +66,12 @@ class Tracer(RayTracerSiddon):
         )
 
     def _select_rad_depth_segments(
-        self, beam: Beam, ix: Any, ray_matrix_bev: Floats, ray_matrix_bev_y: float, ray_spacing: float
+        self,
+        beam: Beam,
+        ix: Any,
+        ray_matrix_bev: Floats,
+        ray_matrix_bev_y: float,
+        ray_spacing: float,
     ) -> Any:
         image, rotation = self.cubes[0], rotation_of(beam)
         to_beam = np.diag(self._resolution) @ rotation
@@ -94,7 +101,9 @@ def outline(beam: Beam) -> Beam:
         )
         for ray in beam.rays
     ]
-    angles = {name: float(np.float32(getattr(beam, name))) for name in ("gantry_angle", "couch_angle")}
+    angles = {
+        name: float(np.float32(getattr(beam, name))) for name in ("gantry_angle", "couch_angle")
+    }
     return beam.model_copy(update={"rays": rays, **angles})
 
 

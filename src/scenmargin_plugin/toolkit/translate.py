@@ -70,7 +70,9 @@ def _painted_cube(image: sitk.Image, structure: Structure, grid: Grid) -> Floats
         )
     # Between voxel centres the prescription is interpolated, and must not pick up the zeros that
     # usually surround the structure: each outside voxel takes the nearest inside value.
-    nearest = distance_transform_edt(structure.cube() == 0, return_distances=False, return_indices=True)
+    nearest = distance_transform_edt(
+        structure.cube() == 0, return_distances=False, return_indices=True
+    )
     return sitk.GetArrayFromImage(known)[tuple(nearest)]
 
 
@@ -89,7 +91,9 @@ class _WeightedByUser(Criterion):
     objective: stock.Objective
 
     def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
-        value, by_dose, by_weight = self.objective.compute_weighted(dose.copy(), weights.copy(), volume)
+        value, by_dose, by_weight = self.objective.compute_weighted(
+            dose.copy(), weights.copy(), volume
+        )
         return Score(float(value), by_dose, by_weight)
 
 

@@ -33,7 +33,10 @@ def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Cas
     with scanned(path) as files:
         slices, contoured = choose(files, series, structure_set)
         first, structures = slices[0].header, contoured.read()
-        check_size((len(slices), first.Rows, first.Columns), len(structures.get("StructureSetROISequence", [])))
+        check_size(
+            (len(slices), first.Rows, first.Columns),
+            len(structures.get("StructureSetROISequence", [])),
+        )
         image = read_image(slices, structures)
     cube = as_image(image.hu, image.grid)
     cube.SetMetaData(POSITION_KEY, image.position)

@@ -33,7 +33,9 @@ def combine(polygons: Sequence[Floats], shape: tuple[int, int], exclusive: bool)
     if not exclusive:
         polygons = list({polygon.tobytes(): polygon for polygon in polygons}.values())
     mask = np.zeros(shape, dtype=bool)
-    for part in sorted((fill(polygon, shape) for polygon in polygons), key=np.count_nonzero, reverse=True):
+    for part in sorted(
+        (fill(polygon, shape) for polygon in polygons), key=np.count_nonzero, reverse=True
+    ):
         if exclusive or mask[part].all():
             mask ^= part
         else:
@@ -56,10 +58,14 @@ def _depth_inside(mask: Mask) -> Floats:
 def trace(mask: Mask) -> list[Floats]:
     """Return polygons of (column, row) points, from which `combine` gives the same mask."""
     # The padding closes the contours of a mask that touches the border.
-    lines = contourpy.contour_generator(z=np.pad(mask, 1).astype(float), line_type="Separate").lines(0.5)
+    lines = contourpy.contour_generator(
+        z=np.pad(mask, 1).astype(float), line_type="Separate"
+    ).lines(0.5)
     polygons = []
     for line in lines:
         points = np.asarray(line)[:-1] - 1
         before, after = points - np.roll(points, 1, axis=0), np.roll(points, -1, axis=0) - points
-        polygons.append(points[np.abs(before[:, 0] * after[:, 1] - before[:, 1] * after[:, 0]) > 1e-9])
+        polygons.append(
+            points[np.abs(before[:, 0] * after[:, 1] - before[:, 1] * after[:, 0]) > 1e-9]
+        )
     return polygons

@@ -47,7 +47,9 @@ def read_image(files: list[DicomFile], structures: Dataset) -> Image:
     position = str(first.get("PatientPosition") or "")
     if not position:
         notify("The CT does not give the patient's position; head first and supine is assumed.")
-    return Image(whole if np.array_equal(whole, planes) else planes, grid, heights, position or "HFS")
+    return Image(
+        whole if np.array_equal(whole, planes) else planes, grid, heights, position or "HFS"
+    )
 
 
 def _height(file: DicomFile) -> float:
@@ -57,12 +59,16 @@ def _height(file: DicomFile) -> float:
 def _check_geometry(files: list[DicomFile]) -> None:
     def layout(file: DicomFile) -> Floats:
         if missing := [keyword for keyword in _GEOMETRY if not file.header.get(keyword)]:
-            raise InputError(f"The CT slice {file.name} is truncated or damaged: it has no {missing[0]}.")
+            raise InputError(
+                f"The CT slice {file.name} is truncated or damaged: it has no {missing[0]}."
+            )
         return np.hstack([np.array(file.header.get(keyword), dtype=float) for keyword in _GEOMETRY])
 
     first = layout(files[0])
     if np.abs(first[[5, 8]]).max() > 1e-3:
-        raise InputError("The CT's slices are not axial (a gantry tilt, or a reformat), which is not supported.")
+        raise InputError(
+            "The CT's slices are not axial (a gantry tilt, or a reformat), which is not supported."
+        )
     tolerances = np.array([SAME_PLACE_MM, SAME_PLACE_MM, np.inf, *[1e-4] * 10])
     for file in files:
         if not (np.abs(layout(file) - first) <= tolerances).all():
@@ -75,10 +81,14 @@ def _check_geometry(files: list[DicomFile]) -> None:
 def _hounsfield(file: DicomFile) -> np.ndarray:
     try:
         dataset = file.read()
-        return dataset.pixel_array * float(dataset.get("RescaleSlope", 1)) + float(dataset.get("RescaleIntercept", 0))
+        return dataset.pixel_array * float(dataset.get("RescaleSlope", 1)) + float(
+            dataset.get("RescaleIntercept", 0)
+        )
     except Exception as error:
         reason = " ".join(str(error).split())
-        raise InputError(f"The CT slice {file.name} is truncated, or cannot be decoded: {reason}") from error
+        raise InputError(
+            f"The CT slice {file.name} is truncated, or cannot be decoded: {reason}"
+        ) from error
 
 
 def _without_duplicates(files: list[DicomFile]) -> list[DicomFile]:
@@ -123,7 +133,9 @@ def _check_complete(files: list[DicomFile], heights: Floats, structures: Dataset
     if present & named.keys():
         for uid, height in named.items():
             if uid not in present and np.abs(heights - height).min() > 5 * SAME_PLACE_MM:
-                raise InputError(f"The CT slice at z = {height:g} mm ({uid}) has contours, but is missing.")
+                raise InputError(
+                    f"The CT slice at z = {height:g} mm ({uid}) has contours, but is missing."
+                )
 
 
 def _along_lps(planes: np.ndarray, header: Dataset) -> tuple[np.ndarray, list[float], list[float]]:
@@ -152,7 +164,9 @@ def _along_lps(planes: np.ndarray, header: Dataset) -> tuple[np.ndarray, list[fl
     return np.array(turned), [spacing, spacing], origin.tolist()
 
 
-def _evenly_spaced(planes: np.ndarray, heights: Floats, header: Dataset) -> tuple[np.ndarray, float]:
+def _evenly_spaced(
+    planes: np.ndarray, heights: Floats, header: Dataset
+) -> tuple[np.ndarray, float]:
     if len(heights) == 1:
         if not header.get("SliceThickness"):
             raise InputError("The CT has one slice, and does not give its thickness.")
@@ -162,9 +176,13 @@ def _evenly_spaced(planes: np.ndarray, heights: Floats, header: Dataset) -> tupl
         return planes, round(float(step), 6)
 
     gaps = [high - low for low, high in pairwise(heights)]
-    even, step = np.linspace(heights[0], heights[-1], round(np.ptp(heights) / min(gaps)) + 1, retstep=True)
+    even, step = np.linspace(
+        heights[0], heights[-1], round(np.ptp(heights) / min(gaps)) + 1, retstep=True
+    )
     check_size((len(even), *planes.shape[1:]), 0)
-    notify(f"The CT's slice spacing varies from {min(gaps):g} to {max(gaps):g} mm; it was resampled to {step:g} mm.")
+    notify(
+        f"The CT's slice spacing varies from {min(gaps):g} to {max(gaps):g} mm; it was resampled to {step:g} mm."
+    )
     places = np.interp(even, heights, np.arange(len(heights)))
     below = np.minimum(places.astype(int), len(heights) - 2)
     shares = (places - below).astype(np.float32)[:, None, None]

@@ -47,12 +47,16 @@ def scanned(path: Path) -> Iterator[list[DicomFile]]:
         if path.is_dir():
             for file in path.rglob("*"):
                 if file.is_file():
-                    found.append((str(file.relative_to(path)), file.stat().st_size, partial(file.open, "rb")))
+                    found.append(
+                        (str(file.relative_to(path)), file.stat().st_size, partial(file.open, "rb"))
+                    )
                 if len(found) > MAX_FILES:
                     break
         else:
             archive = stack.enter_context(zipfile.ZipFile(path))
-            found = [(m.filename, m.file_size, partial(archive.open, m)) for m in archive.infolist()]
+            found = [
+                (m.filename, m.file_size, partial(archive.open, m)) for m in archive.infolist()
+            ]
             if (unpacked := sum(size for _, size, _ in found)) > MAX_UNPACKED_BYTES:
                 raise InputError(
                     f"{path} unpacks to {unpacked / 1e9:.0f} GB, beyond the limit of {MAX_UNPACKED_BYTES / 1e9:.0f} GB."
@@ -73,7 +77,9 @@ def _peek(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | 
         if not (marked or start[:2] in _BARE_STARTS):
             return None
         if size > MAX_FILE_BYTES:
-            raise InputError(f"{name} is beyond the limit of {MAX_FILE_BYTES / 1e9:.0f} GB for a DICOM file.")
+            raise InputError(
+                f"{name} is beyond the limit of {MAX_FILE_BYTES / 1e9:.0f} GB for a DICOM file."
+            )
         stream.seek(0)
         try:
             with warnings.catch_warnings():
@@ -96,7 +102,9 @@ def _head(opener: Callable[[], IO[bytes]]) -> bytes:
         return stream.read(512)
 
 
-def choose(files: list[DicomFile], series: str | None, structure_set: str | None) -> tuple[list[DicomFile], DicomFile]:
+def choose(
+    files: list[DicomFile], series: str | None, structure_set: str | None
+) -> tuple[list[DicomFile], DicomFile]:
     """Return the one CT series and structure set that fit each other and the user's choice."""
     stacks: dict[str, list[DicomFile]] = {}
     for file in files:
@@ -107,12 +115,16 @@ def choose(files: list[DicomFile], series: str | None, structure_set: str | None
         raise InputError("There is no CT series among the DICOM files.")
     if any(file.header.Modality == "SEG" for file in files):
         if not sets:
-            raise InputError("The structures are DICOM SEG, which is not supported; export them as RTSTRUCT.")
+            raise InputError(
+                "The structures are DICOM SEG, which is not supported; export them as RTSTRUCT."
+            )
         notify("DICOM SEG files are not supported, and are skipped.")
     if not sets:
         raise InputError("There is no RT structure set among the DICOM files.")
 
-    labels = {uid: str(stack[0].header.get("SeriesDescription", "")) for uid, stack in stacks.items()}
+    labels = {
+        uid: str(stack[0].header.get("SeriesDescription", "")) for uid, stack in stacks.items()
+    }
     stacks = {uid: stacks[uid] for uid in _named(series, labels, "series")}
     set_labels = {uid: str(file.header.get("StructureSetLabel", "")) for uid, file in sets.items()}
     sets = {uid: sets[uid] for uid in _named(structure_set, set_labels, "structure set")}
@@ -128,10 +140,14 @@ def choose(files: list[DicomFile], series: str | None, structure_set: str | None
             f"\n  --structure-set {s} ({set_labels[s]!r}) --series {c} ({labels[c]!r}, {len(stacks[c])} slices)"
             for s, c in pairs
         )
-        raise InputError(f"Several structure sets or CT series fit. Choose by UID or by name:{options}")
+        raise InputError(
+            f"Several structure sets or CT series fit. Choose by UID or by name:{options}"
+        )
     ((chosen_set, chosen_series),) = pairs
     if not referred and _referred_series(sets[chosen_set].header):
-        notify("The structure set refers to another series; it is used on a CT of the same frame of reference.")
+        notify(
+            "The structure set refers to another series; it is used on a CT of the same frame of reference."
+        )
     if stacks[chosen_series][0].header.get("SOPClassUID") == EnhancedCTImageStorage:
         raise InputError("Enhanced multi-frame CT is not supported; export one file a slice.")
     return stacks[chosen_series], sets[chosen_set]
@@ -139,7 +155,11 @@ def choose(files: list[DicomFile], series: str | None, structure_set: str | None
 
 def _named(choice: str | None, labels: dict[str, str], kind: str) -> list[str]:
     """Return the UIDs that a user's choice leaves."""
-    left = [uid for uid, label in labels.items() if not choice or choice.casefold() in (uid, label.casefold())]
+    left = [
+        uid
+        for uid, label in labels.items()
+        if not choice or choice.casefold() in (uid, label.casefold())
+    ]
     if not left:
         known = ", ".join(f"{uid} ({label!r})" for uid, label in labels.items())
         raise InputError(f"There is no {kind} {choice!r}. Known: {known}.")
@@ -151,7 +171,10 @@ def _misfit(structures: DicomFile, ct: Dataset) -> str:
     header = structures.header
     if (own := header.get("PatientID", "")) != (other := ct.get("PatientID", "")):
         return f"The structure set {structures.name} is of another patient ({own!r}) than the CT ({other!r})."
-    frames = {roi.get("ReferencedFrameOfReferenceUID") for roi in header.get("StructureSetROISequence", [])}
+    frames = {
+        roi.get("ReferencedFrameOfReferenceUID")
+        for roi in header.get("StructureSetROISequence", [])
+    }
     if not frames:
         return f"The structure set {structures.name} holds no structures, or is truncated."
     if frames != {ct.get("FrameOfReferenceUID")}:

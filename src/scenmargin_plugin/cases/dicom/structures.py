@@ -44,7 +44,10 @@ def type_by_name(name: str) -> str:
 def read_structures(dataset: Dataset, image: Image, ct: CT) -> list[Any]:
     if "ROIContourSequence" not in dataset or "RTROIObservationsSequence" not in dataset:
         raise InputError("The structure set is truncated: it lacks its contours or their types.")
-    contours = {int(roi.ReferencedROINumber): roi.get("ContourSequence") or [] for roi in dataset.ROIContourSequence}
+    contours = {
+        int(roi.ReferencedROINumber): roi.get("ContourSequence") or []
+        for roi in dataset.ROIContourSequence
+    }
     types = {
         int(seen.ReferencedROINumber): str(seen.get("RTROIInterpretedType") or "").upper()
         for seen in dataset.RTROIObservationsSequence
@@ -81,7 +84,9 @@ def _planes(name: str, contours: list[Dataset], image: Image) -> dict[int, list[
     """Return, by slice, the closed contours of the plane nearest to it, in pixel coordinates."""
     grid, heights = image.grid, image.slices_mm
     if others := {str(c.ContourGeometricType) for c in contours} - set(_CLOSED):
-        notify(f"The {' and '.join(sorted(others))} contours of {name!r} enclose nothing, and are skipped.")
+        notify(
+            f"The {' and '.join(sorted(others))} contours of {name!r} enclose nothing, and are skipped."
+        )
     found: dict[int, list[tuple[float, Floats]]] = {}
     outside = 0
     for contour in contours:
@@ -102,7 +107,9 @@ def _planes(name: str, contours: list[Dataset], image: Image) -> dict[int, list[
     planes = {}
     for index, own in found.items():
         nearest = min((offset for offset, _ in own), key=abs)
-        planes[index] = [pixels for offset, pixels in own if abs(offset - nearest) <= 5 * SAME_PLACE_MM]
+        planes[index] = [
+            pixels for offset, pixels in own if abs(offset - nearest) <= 5 * SAME_PLACE_MM
+        ]
     return planes
 
 
@@ -117,7 +124,11 @@ def _bridge_gaps(name: str, mask: Mask, drawn: list[int], heights: Floats) -> No
             for index in range(low + 1, high if high - low <= usual else low):
                 share = (heights[index] - heights[low]) / (heights[high] - heights[low])
                 mask[index] = between(mask[low], mask[high], share)
-        notify(f"Structure {name!r} is drawn on one slice in {usual}; the slices between were interpolated.")
+        notify(
+            f"Structure {name!r} is drawn on one slice in {usual}; the slices between were interpolated."
+        )
         if steps.max() <= usual:
             return
-    notify(f"Structure {name!r} has slices without a contour between its ends; they are left empty.")
+    notify(
+        f"Structure {name!r} has slices without a contour between its ends; they are left empty."
+    )

@@ -1,0 +1,8 @@
+"""``python -m scenmargin_plugin`` is the ``scenmargin`` command."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,81 @@
+"""The ``scenmargin`` command."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+from ..core.messages import InputError, Notice
+from ..output.tables import printable
+from .parser import build_parser
+
+_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = vars(build_parser().parse_args(arguments))
+    command, debug = options.pop("command"), options.pop("debug")
+    try:
+        with _reporting():
+            command(**options)
+    except KeyboardInterrupt:
+        _say("Interrupted. Solved modes are kept, and the same command carries on from them.")
+        return _INTERRUPTED
+    except Exception as error:
+        if debug:
+            raise
+        if isinstance(error, InputError):
+            _say(f"Error: {error}")
+            return _BAD_INPUT
+        expected = isinstance(error, OSError | MemoryError | BrokenExecutor)
+        _say(
+            f"Error: {type(error).__name__}: {error}"
+            + ("" if expected else "\nRun with --debug to see where.")
+        )
+        return _FAILED
+    return 0
+
+
+def _say(text: str) -> None:
+    """Write to standard error, above any progress bar."""
+    tqdm.write("\n".join(map(printable, text.split("\n"))), file=sys.stderr)
+
+
+class _StageHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say(f"{record.getMessage()} ...")
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    """Show the stages of the work, and each warning once, as plain lines."""
+    seen: set[str] = set()
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            _say(f"{'Note' if issubclass(category, Notice) else 'Warning'}: {message}")
+
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name in any script, on any terminal.
+    logger, handler = logging.getLogger("scenmargin_plugin"), _StageHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", Notice)
+            # The toolkit raises these on every run: it has no GPU, and its rays can be axis-parallel.
+            warnings.filterwarnings("ignore", "Requested GPU device")
+            warnings.filterwarnings(
+                "ignore", category=RuntimeWarning, module=r"pyRadPlan\.raytracer"
+            )
+            warnings.showwarning = show
+            yield
+    finally:
+        logger.removeHandler(handler)

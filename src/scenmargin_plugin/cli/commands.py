@@ -1,0 +1,196 @@
+"""What each command does. The docstrings are the help texts."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+from ..cases.load import read_case
+from ..core.messages import InputError, notify
+from ..evaluation.results import Results
+from ..output.dicom.phantom import FILE_PATTERNS, write_phantom
+from ..output.folder import atomic_file, check_free, staged
+from ..output.numbers import DISCLAIMER
+from ..output.tables import aligned, comparison_text, plan_text, printable
+from ..paper import reproduce
+from ..toolkit.position import position_of
+from ..workflow import held_out, planning, reevaluation
+from ..workflow.settings import merge, read_config
+from ..workflow.setup import set_up
+from ..workflow.starter import starter_config
+
+
+def plan(scheduler: str | None, **options: Any) -> None:
+    """Make a robust plan, and report on it."""
+    with _cluster(scheduler) as executor:
+        results = planning.plan(executor=executor, **options)
+    ((mode, made),) = results.plans.items()
+    print(plan_text(results, mode), end="\n\n")
+    state = (
+        "converged"
+        if made.solve["converged"]
+        else f"STOPPED BEFORE CONVERGING ({made.solve['message']})"
+    )
+    print(
+        f"{mode}: objective {made.solve['objective']:.6g} after {made.solve['num_iter']} iterations, {state}."
+    )
+    if made.solve["violations_gy"]:
+        print(f"Largest violation of a hard constraint: {made.solve['max_violation_gy']:.3g} Gy.")
+    _conclude(results, options["out"])
+
+
+def compare(scheduler: str | None, **options: Any) -> None:
+    """Plan in several modes, and set them side by side."""
+    with _cluster(scheduler) as executor:
+        results = planning.compare(executor=executor, **options)
+    print(comparison_text(results), end="\n\n")
+    _conclude(results, options["out"])
+
+
+def evaluate(
+    folder: Path,
+    preset: bool,
+    random: int | None,
+    seed: int,
+    scenarios: str | None,
+    setup_mm: float | list[float] | None,
+    range_percent: float | None,
+    goals: list[str] | None,
+    config: Path | None,
+    out: Path | None,
+    scheduler: str | None,
+    **options: Any,
+) -> None:
+    """Recalculate a finished plan or comparison in other scenarios."""
+    own = reevaluation.stored_settings(folder).scenario_model()
+    own_setup, own_range = held_out.error_sizes(own)
+    setup = own_setup if setup_mm is None else setup_mm
+    depth = (own_range or 3.5 * preset) if range_percent is None else range_percent
+    models: list[Any] = []
+    if preset:
+        models.append(held_out.preset_scenarios(setup, depth))
+    if random is not None:
+        models.append(held_out.random_errors(random, setup, depth, seed))
+    if not models and (setup_mm, range_percent) != (None, None):
+        models += [own, held_out.preset_scenarios(setup, depth)]
+    if scenarios:
+        models.append(
+            merge(read_config(Path(scenarios))).scenario_model()
+            if Path(scenarios).suffix
+            else scenarios
+        )
+    if config and goals is None:
+        goals = merge(read_config(config)).goals
+    out = out or folder / "evaluation"
+    with _cluster(scheduler) as executor:
+        results = reevaluation.evaluate(
+            folder, scenarios=models or None, goals=goals, out=out, executor=executor, **options
+        )
+    print(comparison_text(results), end="\n\n")
+    _conclude(results, out)
+
+
+def _conclude(results: Results, out: Path) -> None:
+    optimised = int(results.optimised.sum())
+    print(
+        f"Scenarios: {optimised} optimised and {len(results.scenarios) - optimised} unseen. RBE {results.rbe:g}."
+    )
+    print(f"Report: {out / 'report.html'}\n{DISCLAIMER}")
+
+
+def inspect(
+    case: str,
+    series: str | None,
+    structure_set: str | None,
+    target: str | None,
+    dose_gy: float | None,
+    write_config: Path | None,
+    overwrite: bool,
+) -> None:
+    """List a case's grid and structures, and write a starter plan.toml."""
+    if write_config and write_config.exists() and not overwrite:
+        raise InputError(
+            f"{write_config} exists already. Choose another name, or pass --overwrite."
+        )
+    loaded = read_case(case, series, structure_set)
+    spacing = loaded.ct.cube_hu.GetSpacing()
+    print(
+        f"{printable(loaded.name)}: {' x '.join(map(str, loaded.ct.size))} voxels of "
+        f"{' x '.join(f'{mm:.4g}' for mm in spacing)} mm, position {printable(position_of(loaded.ct))}\n"
+    )
+    rows = [["Structure", "Type", "Voxels", "Volume (cc)", "Objectives"]]
+    for voi in loaded.cst.vois:
+        voxels = np.count_nonzero(sitk.GetArrayViewFromImage(voi.mask))
+        rows.append(
+            [
+                voi.name,
+                voi.voi_type,
+                f"{voxels:,}",
+                f"{voxels * np.prod(spacing) / 1000:.2f}",
+                str(len(voi.objectives)),
+            ]
+        )
+    print(aligned(rows, left=2))
+    if write_config:
+        chosen = {
+            "series": series,
+            "structure_set": structure_set,
+            "target": target,
+            "dose_gy": dose_gy,
+        }
+        text = starter_config(loaded, chosen)
+        with atomic_file(write_config) as stream:
+            stream.write(text.encode())
+        print(
+            f"\nWrote {write_config}. Edit it, then run: scenmargin plan CASE --config {write_config}"
+        )
+
+
+def phantom(name: str, out: Path, overwrite: bool) -> None:
+    """Write a phantom as a DICOM CT and structure set."""
+    check_free(out, FILE_PATTERNS, overwrite)
+    case = read_case(name)
+    with staged(out, replacing=FILE_PATTERNS) as staging:
+        write_phantom(staging, case)
+    print(f"Wrote {case.ct.size[2]} CT slices and {len(case.cst.vois)} structures to {out}.")
+
+
+def paper(out: Path, overwrite: bool) -> None:
+    """Solve the paper's four examples, and draw its figures."""
+    print(reproduce(out, overwrite))
+    print(f"\nDoses and figures: {out}")
+
+
+def gui(case: str, config: Path | None, **settings: Any) -> None:
+    """Open pyRadPlan's GUI on a case, with a robust plan set."""
+    try:
+        from ..gui import launch
+    except ImportError as error:
+        raise InputError(
+            f"The GUI cannot be loaded ({error}). Install scenmargin-plugin[gui]."
+        ) from error
+    setup = set_up(case, config, settings, objectives_required=False)
+    launch(setup.case.ct, setup.case.cst, setup.pln)
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask. Install scenmargin-plugin[dask].") from error
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
+    with client:
+        if not client.nthreads():
+            notify(f"The scheduler at {address} has no worker yet; waiting for one.")
+        yield client.get_executor(pure=False)

@@ -1,0 +1,211 @@
+"""The commands and their flags."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ..cases.load import built_in_cases
+from ..modes import available_modes
+from ..output.numbers import DISCLAIMER
+from ..workflow.assessment import USUAL_COVERAGE_PERCENT
+from ..workflow.planning import DEFAULT_MODES
+from . import commands
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 90,270") from None
+
+
+def _radius(text: str) -> float | list[float]:
+    numbers = _numbers(text)
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="scenmargin",
+        description=f"Robust radiotherapy planning for pyRadPlan. {DISCLAIMER}",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"scenmargin {version('scenmargin-plugin')}"
+    )
+    subparsers = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def add(
+        command: Callable[..., None], *groups: Callable[[ArgumentParser], None]
+    ) -> ArgumentParser:
+        summary = command.__doc__
+        sub = subparsers.add_parser(
+            command.__name__,
+            help=summary,
+            description=summary,
+            epilog=DISCLAIMER,
+            allow_abbrev=False,
+        )
+        sub.set_defaults(command=command)
+        for group in groups:
+            group(sub)
+        sub.add_argument("--debug", action="store_true", help="show a traceback with an error")
+        return sub
+
+    add(commands.plan, _case, _mode, _settings, _output("plan"), _cluster)
+    add(commands.compare, _case, _modes, _settings, _output("comparison"), _cluster)
+    add(commands.evaluate, _evaluation, _output(None), _cluster)
+    inspect = add(commands.inspect, _case, _prescription)
+    inspect.add_argument(
+        "--write-config",
+        nargs="?",
+        const=Path("plan.toml"),
+        type=Path,
+        metavar="FILE",
+        help="write a starter plan.toml",
+    )
+    inspect.add_argument("--overwrite", action="store_true", help="replace that file")
+    phantom = add(commands.phantom, _output("phantom"))
+    phantom.add_argument(
+        "name", metavar="NAME", help=f"{', '.join(built_in_cases())}, or a phantom file"
+    )
+    add(commands.paper, _output("paper"))
+    add(commands.gui, _case, _mode, _settings)
+    return parser
+
+
+def _case(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "case",
+        metavar="CASE",
+        help=f"a DICOM folder or zip, a file, or one of {', '.join(built_in_cases())}",
+    )
+    parser.add_argument("--series", help="the CT series, by UID or description, where several fit")
+    parser.add_argument(
+        "--structure-set", help="the structure set, by UID or label, where several fit"
+    )
+
+
+def _mode(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--mode", help=f"one of {', '.join(available_modes())} (default: scenario_margin)"
+    )
+
+
+def _modes(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--modes",
+        default=",".join(DEFAULT_MODES),
+        help="separated by commas (default: %(default)s)",
+    )
+    _equal_coverage(parser)
+
+
+def _equal_coverage(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--equal-coverage",
+        nargs="?",
+        const=USUAL_COVERAGE_PERCENT,
+        type=float,
+        metavar="PERCENT",
+        help="scale each plan to this worst-scenario target D98 (%(const)g if no number follows)",
+    )
+
+
+def _prescription(parser: Any) -> None:
+    parser.add_argument(
+        "--target", metavar="NAME", help="the target; with --dose-gy it gives default objectives"
+    )
+    parser.add_argument(
+        "--dose-gy", type=float, metavar="D", help="the prescription for the whole course"
+    )
+
+
+def _errors(parser: Any, setup: str, depth: str) -> None:
+    parser.add_argument(
+        "--setup-mm",
+        type=_radius,
+        metavar="R",
+        help=f"setup error: 1, 3 or 6 radii (default: {setup})",
+    )
+    parser.add_argument(
+        "--range-percent", type=float, metavar="P", help=f"range error (default: {depth})"
+    )
+    parser.add_argument(
+        "--goal",
+        dest="goals",
+        action="append",
+        metavar="GOAL",
+        help="such as 'CTV D98 >= 95%%'; may be repeated",
+    )
+
+
+def _settings(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("settings, which override the file and a phantom's own")
+    group.add_argument("--config", type=Path, metavar="plan.toml", help="a settings file")
+    _prescription(group)
+    _errors(group, "5", "0")
+    group.add_argument("--directions", help="axes, edges, corners or all (default: edges)")
+    group.add_argument(
+        "--gantry", type=_numbers, metavar="A,B", help="gantry angles (default: 90,270)"
+    )
+    group.add_argument("--couch", type=_numbers, metavar="A,B", help="couch angles (default: 0)")
+    group.add_argument("--grid-mm", type=float, metavar="MM", help="dose grid spacing (default: 5)")
+    group.add_argument("--spot-mm", type=float, metavar="MM", help="spot spacing (default: 5)")
+    group.add_argument(
+        "--radiation", help="protons, helium, carbon, oxygen or photons (default: protons)"
+    )
+    group.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="a table of HU and relative stopping power"
+    )
+    group.add_argument("--fractions", type=int, metavar="N", help="(default: 30)")
+    group.add_argument("--rbe", type=float, help="a constant RBE (default: 1)")
+    group.add_argument(
+        "--stock-engine",
+        dest="fast",
+        action="store_false",
+        default=None,
+        help="run the toolkit's own engine for each scenario",
+    )
+
+
+def _evaluation(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the output of plan or compare")
+    parser.add_argument("--preset", action="store_true", help="14 shifts x 2 range errors")
+    parser.add_argument("--random", type=int, metavar="N", help="N Gaussian errors")
+    parser.add_argument("--seed", type=int, default=0, help="for --random (default: 0)")
+    parser.add_argument(
+        "--scenarios",
+        metavar="MODEL",
+        help="wcScen, impScen, rndScen, or a file with a [scenarios] table",
+    )
+    _errors(parser, "the plan's", "the plan's; 3.5 for --preset if it has none")
+    parser.add_argument(
+        "--config", type=Path, metavar="plan.toml", help="a settings file to take the goals from"
+    )
+    _equal_coverage(parser)
+
+
+def _output(default: str | None) -> Callable[[ArgumentParser], None]:
+    def add(parser: ArgumentParser) -> None:
+        shown = default or "DIR/evaluation"
+        parser.add_argument(
+            "--out",
+            type=Path,
+            default=default,
+            metavar="DIR",
+            help=f"the folder to write (default: {shown})",
+        )
+        parser.add_argument("--overwrite", action="store_true", help="replace an earlier run there")
+
+    return add
+
+
+def _cluster(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run the scenario calculations on this Dask scheduler",
+    )

@@ -1,0 +1,100 @@
+"""The toolkit's plan form, with a row for the mode and the errors."""
+
+from typing import Any
+
+from pyRadPlan import Plan
+from pyRadPlan.gui.widgets.plan import PlanWidget
+from PySide6.QtWidgets import QComboBox, QDoubleSpinBox, QGridLayout, QHBoxLayout, QLabel
+
+from ..modes import available_modes
+from ..toolkit.robust_plan import make_robust
+from ..toolkit.scenarios import MAX_RANGE_PERCENT, MAX_SHIFT_MM, SetupScenarios
+
+
+class RobustPlanForm(PlanWidget):
+    """Every plan that it applies has passed through `make_robust`, with the mode that it shows.
+
+    The stock form knows only ``nomScen``, and would put that in the plan at every Apply.
+    """
+
+    def _build_fields(self, grid: QGridLayout) -> None:
+        super()._build_fields(grid)
+        self.mode = QComboBox()
+        self.mode.addItems(available_modes())
+        self.mode.setCurrentText("scenario_margin")
+        self.setup_mm = QDoubleSpinBox(maximum=MAX_SHIFT_MM, value=5, prefix="setup ", suffix=" mm")
+        self.range_percent = QDoubleSpinBox(maximum=MAX_RANGE_PERCENT, prefix="range ", suffix=" %")
+        row = QHBoxLayout()
+        for widget in (self.mode, self.setup_mm, self.range_percent):
+            row.addWidget(widget)
+        grid.addWidget(QLabel("Robustness:"), 8, 0)
+        grid.addLayout(row, 8, 1, 1, 3)
+        self._offer_scenarios(None)
+
+    def _connect_dirty_signals(self) -> None:
+        super()._connect_dirty_signals()
+        self._field_widgets.update(
+            mode=self.mode, setup_mm=self.setup_mm, range_percent=self.range_percent
+        )
+        for signal in (
+            self.mode.currentTextChanged,
+            self.setup_mm.valueChanged,
+            self.range_percent.valueChanged,
+        ):
+            signal.connect(self._on_field_edited)
+
+    def _capture_state(self) -> dict[str, Any]:
+        own = {
+            "mode": self.mode.currentText(),
+            "setup_mm": self.setup_mm.value(),
+            "range_percent": self.range_percent.value(),
+        }
+        return {**super()._capture_state(), **own}
+
+    def _offer_scenarios(self, model: Any) -> None:
+        """Show the plan's model. One that the two boxes cannot describe is kept as it is."""
+        editable = model is None or (
+            isinstance(model, SetupScenarios) and isinstance(model.radius_mm, float)
+        )
+        self._cmb_scenario.clear()
+        self._cmb_scenario.addItem((model or SetupScenarios).short_name)
+        self.setup_mm.setEnabled(editable)
+        self.range_percent.setEnabled(editable)
+        if editable and model:
+            self.setup_mm.setValue(model.radius_mm)
+            self.range_percent.setValue(model.range_percent)
+
+    def _sync_from_workspace(self) -> None:
+        super()._sync_from_workspace()
+        pln = self._ws.pln
+        self._offer_scenarios(pln.mult_scen if pln and pln.mult_scen.tot_num_scen > 1 else None)
+        if pln:
+            self.mode.setCurrentText(pln.prop_opt.get("mode", "nominal"))
+            if "dose_grid" not in pln.prop_dose_calc:
+                for spin in (self._spn_res_x, self._spn_res_y, self._spn_res_z):
+                    spin.setValue(5.0)  # What the engines take; the stock form would show 3.
+
+    def _build_plan(self) -> Plan:
+        current = self._ws.pln
+        # The stock method can keep a model, but can make none except the nominal.
+        shown = self._cmb_scenario.currentText()
+        self._cmb_scenario.setItemText(0, "nomScen")
+        try:
+            pln = super()._build_plan()
+        finally:
+            self._cmb_scenario.setItemText(0, shown)
+        if self.setup_mm.isEnabledTo(self):
+            directions = getattr(current and current.mult_scen, "directions", "edges")
+            model = SetupScenarios(self.setup_mm.value(), directions, self.range_percent.value())
+        else:
+            model = current.mult_scen
+        if current and "hlut" in current.prop_dose_calc:
+            pln.prop_dose_calc.setdefault("hlut", current.prop_dose_calc["hlut"])
+        return make_robust(pln, self.mode.currentText(), model)
+
+    def _on_apply(self) -> None:
+        before = self._ws.pln
+        super()._on_apply()
+        if self._ws.pln is not before:
+            # `make_robust` may have exchanged the engine.
+            self._do_update(["pln"])

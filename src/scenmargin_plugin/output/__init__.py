@@ -1,0 +1,1 @@
+"""Results as files: numbers, pictures, the report, and DICOM."""

@@ -1,0 +1,120 @@
+"""The case and the spots of a run, stored so that its folder can be evaluated on its own."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+from pydicom import Dataset
+from pyRadPlan import CT, SteeringInformation, StructureSet
+from pyRadPlan.stf import Beam, Beamlet
+
+from ..cases.case import Case, make_voi
+from ..cases.text import FORMAT_VERSION, check_version
+from ..core.geometry import VoxelGrid
+from ..core.messages import InputError
+from ..toolkit.anatomy import as_image
+from ..toolkit.position import POSITION_KEY, position_of
+from ..toolkit.spots import make_ray
+
+_BEAM_FIELDS = ("gantry_angle", "couch_angle", "bixel_width", "radiation_mode", "machine", "sad")
+_VOI_FIELDS = ("name", "voi_type", "overlap_priority")
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is missing or damaged: {error}") from error
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Mapping[str, np.ndarray]]:
+    """Yield the arrays of one of the plugin's ``.npz`` files."""
+    with _reading(path), np.load(path) as stored:
+        check_version(stored["format_version"].item(), path)
+        yield stored
+
+
+def read_array(path: Path) -> np.ndarray:
+    with _reading(path):
+        return np.asarray(np.load(path))
+
+
+def write_case(path: Path, case: Case) -> None:
+    image = case.ct.cube_hu
+    facts = {
+        "name": case.name,
+        "spacing_mm": image.GetSpacing(),
+        "origin_mm": image.GetOrigin(),
+        "position": position_of(case.ct),
+        "structures": [{name: getattr(voi, name) for name in _VOI_FIELDS} for voi in case.cst.vois],
+        "identity": case.identity and case.identity.to_json_dict(),
+    }
+    np.savez_compressed(
+        path,
+        format_version=FORMAT_VERSION,
+        facts=json.dumps(facts),
+        hu=sitk.GetArrayViewFromImage(image),
+        masks=np.array(
+            [np.packbits(sitk.GetArrayViewFromImage(voi.mask)) for voi in case.cst.vois]
+        ),
+    )
+
+
+def read_case(path: Path) -> Case:
+    with opened(path) as stored:
+        facts, hu = json.loads(str(stored["facts"])), stored["hu"]
+        nz, ny, nx = hu.shape
+        image = as_image(hu, VoxelGrid((nx, ny, nz), facts["spacing_mm"], facts["origin_mm"]))
+        image.SetMetaData(POSITION_KEY, facts["position"])
+        ct = CT(cube_hu=image)
+        vois = [
+            make_voi(mask=np.unpackbits(bits, count=hu.size).reshape(hu.shape), ct=ct, **fields)
+            for fields, bits in zip(facts["structures"], stored["masks"], strict=True)
+        ]
+        identity = facts["identity"] and Dataset.from_json(facts["identity"])
+    return Case(facts["name"], ct, StructureSet(vois=vois, ct_image=ct), identity)
+
+
+def spot_table(stf: SteeringInformation) -> np.ndarray:
+    """Return a row for each spot: its beam, its two positions at the isocentre, and its energy."""
+    return np.array(
+        [
+            (number, *ray.ray_pos_bev[::2], spot.energy)
+            for number, beam in enumerate(stf.beams)
+            for ray in beam.rays
+            for spot in ray.beamlets
+        ]
+    )
+
+
+def write_spots(path: Path, stf: SteeringInformation) -> None:
+    beams = [
+        {
+            "iso_center": beam.iso_center.tolist(),
+            **{name: getattr(beam, name) for name in _BEAM_FIELDS},
+        }
+        for beam in stf.beams
+    ]
+    np.savez_compressed(
+        path, format_version=FORMAT_VERSION, beams=json.dumps(beams), spots=spot_table(stf)
+    )
+
+
+def read_spots(path: Path) -> SteeringInformation:
+    with opened(path) as stored:
+        beams = [Beam(**fields, rays=[]) for fields in json.loads(str(stored["beams"]))]
+        rays: dict[tuple[int, float, float], list[Beamlet]] = {}
+        for number, x, z, energy in stored["spots"].tolist():
+            rays.setdefault((int(number), x, z), []).append(Beamlet(energy=energy))
+        for (number, x, z), spots in rays.items():
+            beams[number].rays.append(make_ray(beams[number], (x, z), spots))
+    return SteeringInformation(beams=beams)

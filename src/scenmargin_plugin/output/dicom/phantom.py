@@ -1,0 +1,138 @@
+"""A case as a new CT series and RT structure set."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from pydicom import Dataset
+from pydicom.uid import UID, CTImageStorage, RTStructureSetStorage, generate_uid
+
+from ...cases.case import Case
+from ...cases.dicom.contours import trace
+from ...core.geometry import VoxelGrid
+from ...toolkit.anatomy import outer_contours, voxel_grid
+from ...toolkit.position import position_of
+from .common import decimal, decimals, fill, item, new_dataset, pixel_fields, reference, short_text
+
+FILE_PATTERNS = ("CT_*.dcm", "RS.dcm")
+
+_INTERPRETED_TYPES = {"TARGET": "CTV", "OAR": "ORGAN", "EXTERNAL": "EXTERNAL", "HELPER": "CONTROL"}
+
+#: The retired Detached Study Management class, by which structure sets still refer to a study.
+_STUDY_CLASS = UID("1.2.840.10008.3.1.2.3.1")
+
+
+def write_phantom(folder: Path, case: Case) -> None:
+    now = datetime.now()
+    identity = item(
+        PatientName="Phantom^" + short_text(case.name, 50).replace("^", "_").replace("=", "_"),
+        PatientID=short_text(case.name, 64),
+        StudyInstanceUID=generate_uid(),
+        StudyDate=f"{now:%Y%m%d}",
+        StudyTime=f"{now:%H%M%S}",
+        StudyID="1",
+        FrameOfReferenceUID=generate_uid(),
+    )
+    grid, series = voxel_grid(case.ct.grid), generate_uid()
+    hu = np.rint(sitk.GetArrayViewFromImage(case.ct.cube_hu)).clip(-32768, 32767).astype("<i2")
+    slices = []
+    for number, (plane, height) in enumerate(zip(hu, grid.axis_mm(2), strict=True), start=1):
+        image = new_dataset(identity, CTImageStorage, "CT", case.name)
+        fill(
+            image,
+            **pixel_fields(plane.shape, 16, signed=True),
+            SeriesInstanceUID=series,
+            InstanceNumber=number,
+            ImageType=["DERIVED", "SECONDARY", "AXIAL"],
+            PatientPosition=position_of(case.ct),
+            BodyPartExamined="WHOLEBODY",
+            ImagePositionPatient=decimals((*grid.origin_mm[:2], height)),
+            PixelSpacing=decimals(grid.spacing_mm[1::-1]),
+            SliceThickness=decimal(grid.spacing_mm[2]),
+            RescaleIntercept="0",
+            RescaleSlope="1",
+            KVP=None,
+            AcquisitionNumber=None,
+            PixelData=plane.tobytes(),
+        )
+        image.save_as(folder / f"CT_{number:04}.dcm", enforce_file_format=True)
+        slices.append(image.SOPInstanceUID)
+    _structure_set(case, identity, grid, series, slices).save_as(
+        folder / "RS.dcm", enforce_file_format=True
+    )
+
+
+def _structure_set(
+    case: Case, identity: Dataset, grid: VoxelGrid, series: str, slices: list[str]
+) -> Dataset:
+    images = item(
+        SeriesInstanceUID=series,
+        ContourImageSequence=[reference(CTImageStorage, uid) for uid in slices],
+    )
+    study = reference(_STUDY_CLASS, identity.StudyInstanceUID)
+    study.RTReferencedSeriesSequence = [images]
+    outer = {voi.name for voi in outer_contours(case.cst)}
+    vois = list(enumerate(case.cst.vois, start=1))
+    dataset = new_dataset(identity, RTStructureSetStorage, "RTSTRUCT", case.name)
+    fill(
+        dataset,
+        StructureSetLabel=short_text(case.name, 16),
+        StructureSetDate=identity.StudyDate,
+        StructureSetTime=identity.StudyTime,
+        ReferencedFrameOfReferenceSequence=[
+            item(
+                FrameOfReferenceUID=identity.FrameOfReferenceUID, RTReferencedStudySequence=[study]
+            )
+        ],
+        StructureSetROISequence=[
+            item(
+                ROINumber=number,
+                ROIName=short_text(voi.name, 64),
+                ReferencedFrameOfReferenceUID=identity.FrameOfReferenceUID,
+                ROIGenerationAlgorithm="AUTOMATIC",
+            )
+            for number, voi in vois
+        ],
+        ROIContourSequence=[
+            item(
+                ReferencedROINumber=number,
+                ROIDisplayColor=list(voi.visible_color or voi.default_color),
+                ContourSequence=_contours(voi, grid, slices),
+            )
+            for number, voi in vois
+        ],
+        RTROIObservationsSequence=[
+            item(
+                ObservationNumber=number,
+                ReferencedROINumber=number,
+                RTROIInterpretedType=_INTERPRETED_TYPES[
+                    "EXTERNAL" if voi.name in outer else voi.voi_type
+                ],
+                ROIInterpreter="",
+            )
+            for number, voi in vois
+        ],
+    )
+    return dataset
+
+
+def _contours(voi: Any, grid: VoxelGrid, slices: list[str]) -> list[Dataset]:
+    contours = []
+    for plane, height, uid in zip(
+        sitk.GetArrayFromImage(voi.mask) > 0, grid.axis_mm(2), slices, strict=True
+    ):
+        for pixels in trace(plane):
+            points = np.column_stack(
+                (pixels * grid.spacing_mm[:2] + grid.origin_mm[:2], np.full(len(pixels), height))
+            )
+            contours.append(
+                item(
+                    ContourImageSequence=[reference(CTImageStorage, uid)],
+                    ContourGeometricType="CLOSED_PLANAR",
+                    NumberOfContourPoints=len(points),
+                    ContourData=decimals(points.ravel()),
+                )
+            )
+    return contours

@@ -1,0 +1,114 @@
+"""Results as JSON and CSV."""
+
+import csv
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ..cases.text import FORMAT_VERSION
+from ..evaluation.results import Results
+
+DISCLAIMER = "For research only. Not for treating patients."
+
+_PACKAGES = (
+    "scenmargin-plugin",
+    "pyRadPlan",
+    "numpy",
+    "scipy",
+    "numba",
+    "SimpleITK",
+    "pydicom",
+    "pydantic",
+)
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
+
+
+def result_record(results: Results, kind: str) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "purpose": DISCLAIMER,
+        "case": results.case_name,
+        "versions": versions(),
+        "settings": results.settings,
+        "rbe": results.rbe,
+        "prescriptions_gy": results.prescriptions_gy,
+        "notices": results.notices,
+        "plans": {name: _plan_record(results, name) for name in results.plans},
+        "scenarios": [
+            {**scenario._asdict(), "optimised": bool(optimised)}
+            for scenario, optimised in zip(results.scenarios, results.optimised, strict=True)
+        ],
+    }
+
+
+def _plan_record(results: Results, name: str) -> dict[str, Any]:
+    plan, unseen = results.plans[name], ~results.optimised
+    return {
+        "solve": {**plan.solve, "history": plan.history.tolist()},
+        "scale": plan.scale,
+        "table": {
+            structure: {
+                label: {
+                    "nominal": float(values[0]),
+                    "worst": results.worst(name, structure, label),
+                    "worst_optimised": results.worst(name, structure, label, results.optimised),
+                    "worst_unseen": results.worst(name, structure, label, unseen)
+                    if unseen.any()
+                    else None,
+                    "by_scenario": values.tolist(),
+                }
+                for label, values in indices.items()
+            }
+            for structure, indices in plan.indices.items()
+        },
+        "d98_of_minimum": plan.d98_of_minimum,
+        "integral_gy_l": plan.integral_gy_l.tolist(),
+        "integral_outside_gy_l": plan.integral_outside_gy_l.tolist(),
+        "goals": results.goal_results(name),
+    }
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return (
+        "'" + cell
+        if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+        else cell
+    )
+
+
+def write_csv(path: Path, results: Results) -> None:
+    """Write one row for each plan, scenario, structure and index."""
+    # The byte-order mark makes spreadsheets read the names as UTF-8.
+    with path.open("w", newline="", encoding="utf-8-sig") as stream:
+        writer = csv.writer(stream)
+        errors = ["iso_shift_x_mm", "iso_shift_y_mm", "iso_shift_z_mm", "range_rel", "range_abs_mm"]
+        writer.writerow(
+            ["plan", "scenario", "optimised", *errors, "structure", "index", "value", "unit"]
+        )
+        for name, plan in results.plans.items():
+            series = [
+                (structure, label, values, "%" if label.startswith("V") else results.dose_unit)
+                for structure, indices in plan.indices.items()
+                for label, values in indices.items()
+            ]
+            series.append(("", "integral", plan.integral_gy_l, f"{results.dose_unit} L"))
+            series.append(
+                (
+                    "",
+                    "integral outside targets",
+                    plan.integral_outside_gy_l,
+                    f"{results.dose_unit} L",
+                )
+            )
+            for s, scenario in enumerate(results.scenarios):
+                lead = [as_text(name), s, int(results.optimised[s]), *scenario.row]
+                writer.writerows(
+                    [*lead, as_text(st), label, f"{v[s]:.7g}", unit]
+                    for st, label, v, unit in series
+                )

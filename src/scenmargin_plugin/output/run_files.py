@@ -1,0 +1,128 @@
+"""Which files a plan, a comparison and an evaluation consist of."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from pyRadPlan import SteeringInformation
+
+from ..cases.case import Case
+from ..cases.text import check_version
+from ..core.messages import InputError, notify
+from ..evaluation.results import Results
+from ..toolkit.anatomy import as_image
+from . import archive, figures
+from .dicom.dose import dose_dataset
+from .dicom.ion_plan import ion_plan_dataset, plan_uid
+from .folder import SEAL as RESULT
+from .folder import files_in
+from .numbers import result_record, write_csv
+from .report import report_html
+
+CASE, SPOTS, WEIGHTS = "case.npz", "spots.npz", "weights.npy"
+
+_SHARED = (RESULT, "report.html", "metrics.csv")
+_DOSES = ("dose.nii.gz", "minimum.nii.gz", "maximum.nii.gz", "dicom/RD_*.dcm")
+_PLAN = (WEIGHTS, "dose.png", "dvh.png", "dicom/RN.dcm")
+
+
+def planned_names(kind: str, plans: Sequence[str]) -> list[str]:
+    """Return patterns for the files that a run will write."""
+    own = _DOSES if kind == "evaluation" else (*_DOSES, *_PLAN)
+    names = [(plan_folder(Path(), kind, plan) / name).as_posix() for plan in plans for name in own]
+    return [*_SHARED, *names, *(() if kind == "evaluation" else (CASE, SPOTS))]
+
+
+def plan_folder(folder: Path, kind: str, plan: str) -> Path:
+    """Return where one plan's files are. Its name is a user's text, which must not make a path."""
+    if kind == "plan":
+        return folder
+    return folder / re.sub(r"[^A-Za-z0-9_]", lambda found: f"-{ord(found[0]):x}-", plan or " ")
+
+
+def write_plans(
+    folder: Path, kind: str, results: Results, case: Case, stf: SteeringInformation
+) -> None:
+    archive.write_case(folder / CASE, case)
+    archive.write_spots(folder / SPOTS, stf)
+    for name, plan in results.plans.items():
+        own = plan_folder(folder, kind, name)
+        _write_doses(own, results, name, case, stf)
+        np.save(own / WEIGHTS, plan.weights)
+        figures.save(figures.doses(results, [name]), own / "dose.png")
+        figures.save(figures.dvh_of_plan(results, name), own / "dvh.png")
+        if case.identity and _has_ion_plan(stf):
+            plan_file = ion_plan_dataset(
+                case, stf, plan.weights, name, results.settings["fractions"]
+            )
+            plan_file.save_as(own / "dicom" / "RN.dcm", enforce_file_format=True)
+    _write_shared(folder, kind, results, stf)
+
+
+def write_evaluation(folder: Path, results: Results, case: Case, stf: SteeringInformation) -> None:
+    for name in results.plans:
+        _write_doses(plan_folder(folder, "evaluation", name), results, name, case, stf)
+    _write_shared(folder, "evaluation", results, stf)
+
+
+def _has_ion_plan(stf: SteeringInformation) -> bool:
+    return bool(stf.beams[0].radiation_mode != "photons")
+
+
+def _write_doses(
+    folder: Path, results: Results, name: str, case: Case, stf: SteeringInformation
+) -> None:
+    plan = results.plans[name]
+    folder.mkdir(exist_ok=True)
+    cubes = {"dose": plan.dose, "minimum": plan.minimum, "maximum": plan.maximum}
+    for label, cube in cubes.items():
+        try:
+            sitk.WriteImage(as_image(cube, results.grid), folder / f"{label}.nii.gz")
+        except RuntimeError as error:
+            raise OSError(f"{label}.nii.gz cannot be written in {folder}") from error
+    if case.identity is None:
+        return
+    if not _has_ion_plan(stf):
+        notify(
+            "Photon fluences are no deliverable plan, so no DICOM is written; the doses are in NIfTI."
+        )
+        return
+    (folder / "dicom").mkdir()
+    uid = plan_uid(case, stf, plan.weights, name, results.settings["fractions"])
+    for label, cube in cubes.items():
+        title = (
+            "Nominal dose"
+            if label == "dose"
+            else f"Voxelwise {label} of {len(results.scenarios)} scenarios"
+        )
+        dataset = dose_dataset(case.identity, cube, results.grid, uid, title, results.rbe)
+        dataset.save_as(folder / "dicom" / f"RD_{label}.dcm", enforce_file_format=True)
+
+
+def _write_shared(folder: Path, kind: str, results: Results, stf: SteeringInformation) -> None:
+    write_csv(folder / "metrics.csv", results)
+    (folder / "report.html").write_text(report_html(results, kind), "utf-8")
+    record = {
+        **result_record(results, kind),
+        "n_spots": stf.total_number_of_bixels,
+        "files": files_in(folder),
+    }
+    (folder / RESULT).write_text(json.dumps(record, indent=1, allow_nan=False) + "\n", "utf-8")
+
+
+def read_result(folder: Path) -> dict[str, Any]:
+    path = folder / RESULT
+    if not path.is_file():
+        raise InputError(f"{folder} holds no finished run: it has no {RESULT}.")
+    try:
+        result = dict(json.loads(path.read_text("utf-8")))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    check_version(result.get("format_version"), path)
+    if missing := {"kind", "settings", "plans", "prescriptions_gy"} - result.keys():
+        raise InputError(f"{path} is damaged: it has no {min(missing)!r}.")
+    return result

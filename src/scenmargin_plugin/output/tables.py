@@ -1,0 +1,153 @@
+"""The tables that the terminal and the report show."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..evaluation.results import PlanResult, Results
+
+
+class Row(NamedTuple):
+    """One line of the decision table, with a cell for each plan."""
+
+    section: str
+    label: str
+    cells: list[str]
+    #: Which cells are the best of the row, where there is a best.
+    best: list[bool]
+
+
+def decision_rows(results: Results) -> list[Row]:
+    """Return coverage, hot spot, organ doses, integral dose, goals and time."""
+    return [
+        *_target_rows(results),
+        *_organ_rows(results),
+        *_goal_rows(results),
+        *_solve_rows(results),
+    ]
+
+
+def _row(
+    section: str,
+    label: str,
+    values: Sequence[float],
+    better: Callable[[Sequence[float]], float] | None,
+) -> Row:
+    digits = 2 if max(values) >= 5 else 3
+    cells = [f"{value:.{digits}f}" for value in values]
+    top = f"{better(values):.{digits}f}" if better and len(set(cells)) > 1 else None
+    return Row(section, label, cells, [cell == top for cell in cells])
+
+
+def _target_rows(results: Results) -> Iterator[Row]:
+    unit, plans = results.dose_unit, results.plans
+    groups = {"optimised": results.optimised, "unseen": ~results.optimised}
+    for name in results.targets:
+        yield _row(
+            "Coverage",
+            f"{name} D98, nominal ({unit})",
+            [p.indices[name]["D98"][0] for p in plans.values()],
+            max,
+        )
+        for word, among in groups.items():
+            if among[1:].any():
+                label = f"{name} D98, worst of {among.sum()} {word} scenarios ({unit})"
+                yield _row(
+                    "Coverage", label, [results.worst(p, name, "D98", among) for p in plans], max
+                )
+        label = f"{name} D98 of the voxelwise minimum ({unit})"
+        yield _row("Coverage", label, [p.d98_of_minimum[name] for p in plans.values()], max)
+    for name in results.targets:
+        yield _row(
+            "Hot spot",
+            f"{name} D2, worst scenario ({unit})",
+            [results.worst(p, name, "D2") for p in plans],
+            min,
+        )
+
+
+def _organ_rows(results: Results) -> Iterator[Row]:
+    unit, plans = results.dose_unit, results.plans
+    for name in results.shown:
+        for label in ("D2", "mean") if name not in results.targets else ():
+            values = [results.worst(plan, name, label) for plan in plans]
+            yield _row("Organs", f"{name} {label}, worst scenario ({unit})", values, min)
+    yield _row(
+        "Integral dose",
+        f"Patient, nominal ({unit} L)",
+        [p.integral_gy_l[0] for p in plans.values()],
+        min,
+    )
+    outside = [plan.integral_outside_gy_l[0] for plan in plans.values()]
+    yield _row("Integral dose", f"Outside the targets, nominal ({unit} L)", outside, min)
+
+
+def _goal_rows(results: Results) -> Iterator[Row]:
+    for outcomes in zip(*map(results.goal_results, results.plans), strict=True):
+        # Rounded down, so that 100 % means every scenario.
+        cells = [
+            f"{o['worst']:.2f} {o['unit']}, {np.floor(100 * o['share_passing'] + 1e-9):.0f} % pass"
+            for o in outcomes
+        ]
+        yield Row(
+            "Goals: worst value, and scenarios that pass",
+            outcomes[0]["goal"],
+            cells,
+            [o["share_passing"] == 1 for o in outcomes],
+        )
+
+
+def _solve_rows(results: Results) -> Iterator[Row]:
+    plans = list(results.plans.values())
+
+    def text_row(label: str, cell: Callable[[PlanResult], str]) -> Row:
+        return Row("Optimisation", label, [cell(plan) for plan in plans], [False] * len(plans))
+
+    if any(plan.scale != 1 for plan in plans):
+        yield text_row("Scaled for equal coverage by", lambda plan: f"{plan.scale:.3f}")
+    if all(plan.solve for plan in plans):
+        yield text_row("Time to solve (s)", lambda plan: f"{plan.solve['seconds']:.1f}")
+        yield text_row("Converged", lambda plan: "yes" if plan.solve["converged"] else "NO")
+        if any(plan.solve["violations_gy"] for plan in plans):
+            label = "Largest constraint violation, before any scaling (Gy)"
+            yield text_row(label, lambda plan: f"{plan.solve['max_violation_gy']:.3g}")
+
+
+def comparison_text(results: Results) -> str:
+    rows = [[row.label, *row.cells] for row in decision_rows(results)]
+    return aligned([["", *results.plans], *rows])
+
+
+def plan_text(results: Results, name: str) -> str:
+    """Return each structure's D98, D2 and mean: nominal, and in the worst scenario."""
+    labels = ("D98", "D2", "mean")
+    rows = [
+        [
+            f"Dose in {results.dose_unit}",
+            *(f"{label} {kind}" for label in labels for kind in ("nominal", "worst")),
+        ]
+    ]
+    for structure, indices in results.plans[name].indices.items():
+        pairs = [(indices[label][0], results.worst(name, structure, label)) for label in labels]
+        rows.append([structure, *(f"{value:.2f}" for pair in pairs for value in pair)])
+    goals = [[row.label, *row.cells] for row in _goal_rows(results)]
+    return "\n\n".join(aligned(table) for table in (rows, goals) if table)
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """Lay out cells in columns: the first `left` to the left, the rest to the right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(
+            c.ljust(w) if n < left else c.rjust(w)
+            for n, (c, w) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    )
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal or an XML file would not show as text."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

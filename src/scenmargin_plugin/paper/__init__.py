@@ -1,0 +1,27 @@
+"""The four examples of Fredriksson and Bokrantz, solved and set beside what the paper says."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..cases.text import FORMAT_VERSION
+from ..output.figures import save
+from ..output.folder import check_free, staged
+from .examples import solve_example
+from .figures import figures
+from .statements import statements_table
+
+
+def reproduce(out: Path, overwrite: bool) -> str:
+    """Solve the examples, write their doses and figures, and return the table of statements."""
+    check_free(out, ("example[1-4].npz", "example[1-4]_*.png", "statements.md"), overwrite)
+    examples = {number: solve_example(number) for number in (1, 2, 3, 4)}
+    table = statements_table(examples)
+    with staged(out) as staging:
+        for number, example in examples.items():
+            doses = {mode: np.squeeze(plan.dose) for mode, plan in example.plans.items()}
+            np.savez_compressed(staging / f"example{number}.npz", **doses)  # type: ignore[arg-type]
+            for name, figure in figures(example):
+                save(figure, staging / f"example{number}_{name}.png")
+        (staging / "statements.md").write_text(table + "\n", "utf-8")
+    return table

@@ -1,0 +1,81 @@
+"""Solving one example under the paper's conventions."""
+
+import logging
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pyRadPlan import calc_dose_influence, fluence_optimization, generate_stf
+
+from ..core.arrays import Floats, Mask
+from ..core.geometry import Structure, VoxelGrid
+from ..core.scenarios import ScenarioSet
+from ..modes import MODES
+from ..modes.geometric import expand
+from ..toolkit.anatomy import structure_on
+from ..workflow.setup import set_up
+
+logger = logging.getLogger(__name__)
+
+#: The examples are small, so they are solved far closer to the optimum than a patient is.
+_SOLVER = {"tolerance": 1e-3, "max_iter": 20_000}
+
+
+class Solved(NamedTuple):
+    """Doses relative to the prescription, indexed [y, x] after the leading axis."""
+
+    beam_doses: Floats
+    scenario_doses: Floats
+    converged: bool
+
+    @property
+    def dose(self) -> Floats:
+        return self.scenario_doses[0]
+
+
+@dataclass(frozen=True)
+class Example:
+    number: int
+    grid: VoxelGrid
+    scenarios: ScenarioSet
+    structures: dict[str, Structure]
+    plans: dict[str, Solved]
+
+    def mask(self, name: str) -> Mask:
+        """Return the "CTV", "OAR", "PTV" or "PRV", indexed [y, x]."""
+        structure = self.structures[{"PTV": "CTV", "PRV": "OAR"}.get(name, name)]
+        if name in ("PTV", "PRV"):
+            structure = expand(structure, self.scenarios.displacements_mm)
+        return structure.cube()[0] >= 0.5
+
+    def scenario(self, x_mm: float, y_mm: float) -> int:
+        """Return the scenario in which the patient moves most nearly by this much."""
+        return int(
+            np.linalg.norm(self.scenarios.displacements_mm - (x_mm, y_mm, 0), axis=1).argmin()
+        )
+
+
+def solve_example(number: int) -> Example:
+    setup = set_up(f"example{number}", None, {"solver": _SOLVER})
+    ct, cst = setup.case.ct, setup.case.cst
+    stf = generate_stf(ct, cst, setup.pln)
+    dij = calc_dose_influence(ct, cst, stf, setup.pln)
+    modes = ["geometric_margin", "scenario_margin", "worst_case", "expected_value"]
+    if len(stf.beams) > 1:
+        modes.insert(2, "beam_specific_margin")
+
+    plans = {}
+    for mode in modes:
+        logger.info("Example %d: %s", number, mode)
+        pln = setup.settings.toolkit_plan(mode)
+        if not MODES[mode].weights_voxels:
+            # The paper applies these methods to the whole objective, the external term included.
+            pln.prop_opt["structures"] = [voi.name for voi in cst.vois]
+        weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := dict[str, dict]()))
+        doses = np.array(
+            [next(dij.source.doses(weights[None], [s]))[0] for s in dij.scenarios.scenarios]
+        )
+        doses = doses.reshape(*doses.shape[:2], *dij.source.grid.shape[1:])
+        plans[mode] = Solved(doses[0], doses.sum(axis=1), info["result_info"]["converged"])
+    structures = {voi.name: structure_on(cst, voi, setup.grid) for voi in cst.vois}
+    return Example(number, dij.source.grid, dij.scenarios, structures, plans)

@@ -1,0 +1,1 @@
+"""Whole runs, from a case and settings to results and files."""

@@ -1,0 +1,96 @@
+"""Everything about a run that is known, and checked, before any dose is calculated."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import SimpleITK as sitk
+from pyRadPlan import CT, Plan, StructureSet
+from pyRadPlan.core import Grid
+
+from ..cases.case import Case
+from ..cases.entries import entry_of
+from ..cases.load import PathLike, read_case
+from ..toolkit.engines import engine_for
+from ..toolkit.objectives import objectives_of
+from ..toolkit.position import position_of
+from .prescription import prescribe, prescriptions
+from .settings import Settings, merge, read_config
+
+CaseLike = PathLike | tuple[CT, StructureSet]
+
+
+@dataclass(frozen=True)
+class Setup:
+    #: Its structure set carries the run's objectives.
+    case: Case
+    settings: Settings
+    pln: Plan
+    grid: Grid
+
+    @cached_property
+    def prescriptions_gy(self) -> dict[str, float | None]:
+        return prescriptions(self.case.cst, self.settings.dose_gy, self.settings.target)
+
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        """The settings as plain data, with the objectives that are in force."""
+        objectives = [
+            entry_of(voi.name, o) for voi in self.case.cst.vois for o in objectives_of(voi)
+        ]
+        settings = {**self.settings.model_dump(), "objectives": objectives}
+        return dict(json.loads(json.dumps(settings, default=_describe)))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that decides a mode's weights."""
+        ct, vois = self.case.ct, self.case.cst.vois
+        facts = {
+            "release": version("scenmargin-plugin"),
+            "settings": {**self.record, "mode": None, "goals": None},
+            "ct": [ct.cube_hu, position_of(ct)],
+            "structures": [
+                (voi.name, voi.voi_type, voi.overlap_priority, voi.mask) for voi in vois
+            ],
+        }
+        return hashlib.sha256(json.dumps(facts, default=_describe).encode()).hexdigest()[:16]
+
+
+def _describe(value: Any) -> Any:
+    """Give JSON a stand-in for an image or an array that changes whenever it does."""
+    if isinstance(value, sitk.Image):
+        return f"image {sitk.Hash(value)} of {value.GetSize()}, {value.GetSpacing()} mm, at {value.GetOrigin()}"
+    if hasattr(value, "tobytes"):
+        return f"array {hashlib.sha1(value.tobytes()).hexdigest()}"
+    return repr(value)
+
+
+def set_up(
+    case: CaseLike,
+    config: PathLike | None,
+    overrides: Mapping[str, Any],
+    objectives_required: bool = True,
+) -> Setup:
+    """Read the case, and settle the settings: the phantom's, then the file's, then `overrides`."""
+    file = read_config(Path(config)) if config else {}
+    early = merge(file, overrides)
+    early.toolkit_plan()  # Faults in the settings show before a large case is read.
+    loaded = (
+        Case("case", *case)
+        if isinstance(case, tuple)
+        else read_case(case, early.series, early.structure_set)
+    )
+    settings = merge(loaded.defaults, file, overrides)
+    pln = settings.toolkit_plan()
+    grid = engine_for(pln).grid_for(loaded.ct)
+    if not (objectives_required or settings.objectives or settings.dose_gy):
+        return Setup(loaded, settings, pln, grid)
+    folder = Path(config).parent if config and not overrides.get("objectives") else Path()
+    return Setup(
+        replace(loaded, cst=prescribe(loaded.cst, settings, grid, folder)), settings, pln, grid
+    )

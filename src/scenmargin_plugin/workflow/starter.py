@@ -1,0 +1,64 @@
+"""A first ``plan.toml`` for a case."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..cases.case import Case
+from ..cases.entries import entry_of
+from ..cases.text import FORMAT_VERSION
+from ..core.messages import InputError
+from ..toolkit.engines import engine_for
+from ..toolkit.formulation import has_objectives
+from ..toolkit.objectives import objectives_of
+from .prescription import prescribe, prescriptions
+from .settings import merge
+
+_ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions", "rbe"}
+_ERRORS = {"setup_mm", "range_percent"}
+_USUAL_DOSE_GY = 60.0
+
+_HEADER = """\
+# Settings for `scenmargin plan CASE --config FILE`. Flags override them.
+# Check the prescription, the beams and each objective: they are only a starting point.
+
+"""
+
+
+def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
+    """Return settings with the case's own objectives, or else the default ones."""
+    guesses: dict[str, Any] = {}
+    if not has_objectives(case.cst):
+        targets = [voi.name for voi in case.cst.vois if voi.voi_type == "TARGET"]
+        # Robust planning starts from the CTV, where there is one.
+        target = min(targets, key=lambda name: "ctv" not in name.lower(), default=None)
+        guesses = {"target": target, "dose_gy": _USUAL_DOSE_GY}
+    settings = merge(case.defaults, guesses, chosen)
+    grid = engine_for(settings.toolkit_plan()).grid_for(case.ct)
+    cst = prescribe(case.cst, settings, grid, Path())
+    target = next(iter(prescriptions(cst, settings.dose_gy, settings.target)))
+
+    # The prescription is left to the target's objective, so that there is one place to change it.
+    keys = (settings.model_fields_set | _ALWAYS | (set() if settings.scenarios else _ERRORS)) - {
+        "dose_gy"
+    }
+    head = {
+        "format_version": FORMAT_VERSION,
+        **settings.model_dump(include=keys, exclude_none=True),
+    }
+    head |= {"target": target, "goals": [f"{target} D98 >= 95%", f"{target} D2 <= 107%"]}
+    if not settings.engine:
+        head.setdefault("grid_mm", max(grid.resolution.values()))
+    tables = [entry_of(voi.name, objective) for voi in cst.vois for objective in objectives_of(voi)]
+    try:
+        parts = [
+            tomli_w.dumps(head),
+            *("[[objectives]]\n" + tomli_w.dumps(table) for table in tables),
+        ]
+    except TypeError:
+        raise InputError(
+            "An objective of the case holds an image, which a starter file cannot."
+        ) from None
+    return _HEADER + "\n".join(parts)
