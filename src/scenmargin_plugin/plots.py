@@ -140,7 +140,7 @@ def _wash(ax: Axes, results: Results, cube: Floats, plane: str, top: float) -> A
 
 
 def _on_ct(
-    ax: Axes, results: Results, cube: Floats, plane: str, around_mm: float = 90, **look: Any
+    ax: Axes, results: Results, cube: Floats, plane: str, around_mm: float = 50, **look: Any
 ) -> AxesImage:
     """Draw a cube of the dose grid over the CT, with the structures' contours."""
     axes = _PLANES[match_name(plane, _PLANES, "plane")]

@@ -60,7 +60,10 @@ def _complement(t: Floats) -> tuple[Floats, Floats]:
     """Map ``log(-log p)`` to ``log(-log(1 - p))``; return that and its derivative."""
     x = np.exp(np.minimum(t, 300))
     safe = np.clip(x, 1e-17, 40)
-    minus_log = -np.where(safe < 1, np.log(-np.expm1(-safe)), np.log1p(-np.exp(-safe)))
+    # Two forms of log(1 - exp(-x)), each exact on its own side of 1.
+    minus_log = -np.where(
+        safe < 1, np.log(-np.expm1(-safe)), np.log1p(-np.exp(-np.maximum(safe, 1)))
+    )
     near_one, near_zero = x < 1e-17, x > 40
     minus_log = np.where(near_one, -t, minus_log)
     value = np.where(near_zero, -x, np.log(minus_log))

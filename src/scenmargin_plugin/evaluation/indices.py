@@ -41,7 +41,7 @@ def dose_at_volume(ordered: Floats, percent: Floats) -> Floats:
 def standard_indices(prescription_gy: float | None) -> dict[str, Index]:
     """Return the indices that every structure gets, by label."""
     indices = {f"D{level}": Index("D", level) for level in (98, 95, 50, 2)}
-    indices["mean"] = Index("mean")
+    indices |= {"mean": Index("mean"), "max": Index("D", 0)}
     if prescription_gy:
         indices |= {
             f"V{share}%": Index("V", share / 100 * prescription_gy) for share in (50, 95, 107)

@@ -40,11 +40,12 @@ def _panels(
     unit: str,
     draw: Callable[[Axes, str, int], AxesImage],
 ) -> Figure:
-    """Return a column for each plan and a row for each view; one plan's views go side by side."""
-    shape = (len(rows), len(plans)) if len(plans) > 1 else (1, len(rows))
+    """Return a panel for each plan and view, with whichever there are more of side by side."""
+    shape = sorted((len(rows), len(plans)))
     side = _PANEL_INCHES if len(plans) > 1 else 1.3 * _PANEL_INCHES
     figure = Figure(figsize=(side * shape[1] + 1.2, side * shape[0] + 0.6), layout="constrained")
-    axes = figure.subplots(*shape, squeeze=False).reshape(len(rows), len(plans))
+    axes = figure.subplots(*shape, squeeze=False)
+    axes = axes.T if len(rows) > len(plans) else axes
     for row, title in enumerate(rows):
         for ax, plan in zip(axes[row], plans, strict=True):
             image = draw(ax, plan, row)

@@ -12,12 +12,13 @@ from pyRadPlan import SteeringInformation
 
 from ..cases.case import Case
 from ..cases.text import check_version
+from ..core.arrays import Floats
 from ..core.messages import InputError, notify
-from ..evaluation.results import Results
+from ..evaluation.results import PlanResult, Results
 from ..toolkit.anatomy import as_image
 from . import archive, figures
-from .dicom.dose import dose_dataset
-from .dicom.ion_plan import ion_plan_dataset, plan_uid
+from .dicom.dose import dose_dataset, nominal_dose_uid
+from .dicom.ion_plan import ion_plan_dataset
 from .folder import SEAL as RESULT
 from .folder import files_in
 from .numbers import result_record, write_csv
@@ -26,8 +27,8 @@ from .report import report_html
 CASE, SPOTS, WEIGHTS = "case.npz", "spots.npz", "weights.npy"
 
 _SHARED = (RESULT, "report.html", "metrics.csv")
-_DOSES = ("dose.nii.gz", "minimum.nii.gz", "maximum.nii.gz", "dicom/RD_*.dcm")
-_PLAN = (WEIGHTS, "dose.png", "dvh.png", "dicom/RN.dcm")
+_DOSES = ("dose.nii.gz", "minimum.nii.gz", "maximum.nii.gz", "dicom/RD_*.dcm", "dicom/RN.dcm")
+_PLAN = (WEIGHTS, "dose.png", "dvh.png")
 
 
 def planned_names(kind: str, plans: Sequence[str]) -> list[str]:
@@ -51,56 +52,65 @@ def write_plans(
     archive.write_spots(folder / SPOTS, stf)
     for name, plan in results.plans.items():
         own = plan_folder(folder, kind, name)
-        _write_doses(own, results, name, case, stf)
+        _write_images(own, results, name)
+        _write_dicom(own / "dicom", results, name, case, stf, with_plan=True)
         np.save(own / WEIGHTS, plan.weights)
         figures.save(figures.doses(results, [name]), own / "dose.png")
         figures.save(figures.dvh_of_plan(results, name), own / "dvh.png")
-        if case.identity and _has_ion_plan(stf):
-            plan_file = ion_plan_dataset(
-                case, stf, plan.weights, name, results.settings["fractions"]
-            )
-            plan_file.save_as(own / "dicom" / "RN.dcm", enforce_file_format=True)
     _write_shared(folder, kind, results, stf)
 
 
 def write_evaluation(folder: Path, results: Results, case: Case, stf: SteeringInformation) -> None:
     for name in results.plans:
-        _write_doses(plan_folder(folder, "evaluation", name), results, name, case, stf)
+        own = plan_folder(folder, "evaluation", name)
+        _write_images(own, results, name)
+        # Scaling makes a new plan, which the doses must be able to refer to.
+        _write_dicom(
+            own / "dicom",
+            results,
+            name,
+            case,
+            stf,
+            with_plan=results.settings["equal_coverage"] is not None,
+        )
     _write_shared(folder, "evaluation", results, stf)
 
 
-def _has_ion_plan(stf: SteeringInformation) -> bool:
-    return bool(stf.beams[0].radiation_mode != "photons")
+def _cubes(plan: PlanResult) -> dict[str, Floats]:
+    return {"dose": plan.dose, "minimum": plan.minimum, "maximum": plan.maximum}
 
 
-def _write_doses(
-    folder: Path, results: Results, name: str, case: Case, stf: SteeringInformation
-) -> None:
-    plan = results.plans[name]
+def _write_images(folder: Path, results: Results, name: str) -> None:
     folder.mkdir(exist_ok=True)
-    cubes = {"dose": plan.dose, "minimum": plan.minimum, "maximum": plan.maximum}
-    for label, cube in cubes.items():
+    for label, cube in _cubes(results.plans[name]).items():
         try:
             sitk.WriteImage(as_image(cube, results.grid), folder / f"{label}.nii.gz")
         except RuntimeError as error:
             raise OSError(f"{label}.nii.gz cannot be written in {folder}") from error
+
+
+def _write_dicom(
+    folder: Path, results: Results, name: str, case: Case, stf: SteeringInformation, with_plan: bool
+) -> None:
     if case.identity is None:
         return
-    if not _has_ion_plan(stf):
-        notify(
-            "Photon fluences are no deliverable plan, so no DICOM is written; the doses are in NIfTI."
-        )
+    if stf.beams[0].radiation_mode == "photons":
+        notify("Photon fluences are no deliverable plan, so no DICOM is written.")
         return
-    (folder / "dicom").mkdir()
-    uid = plan_uid(case, stf, plan.weights, name, results.settings["fractions"])
-    for label, cube in cubes.items():
-        title = (
-            "Nominal dose"
-            if label == "dose"
-            else f"Voxelwise {label} of {len(results.scenarios)} scenarios"
+    folder.mkdir()
+    plan, count = results.plans[name], len(results.scenarios)
+    plan_file = ion_plan_dataset(case, stf, plan.weights, name, results.settings["fractions"])
+    uid = plan_file.SOPInstanceUID
+    files = {"RN": plan_file} if with_plan else {}
+    for label, cube in _cubes(plan).items():
+        nominal = label == "dose"
+        title = "Nominal dose" if nominal else f"Voxelwise {label} of {count} scenarios"
+        own_uid = nominal_dose_uid(uid) if nominal and with_plan else None
+        files[f"RD_{label}"] = dose_dataset(
+            case.identity, cube, results.structures, uid, title, results.rbe, own_uid
         )
-        dataset = dose_dataset(case.identity, cube, results.grid, uid, title, results.rbe)
-        dataset.save_as(folder / "dicom" / f"RD_{label}.dcm", enforce_file_format=True)
+    for stem, dataset in files.items():
+        dataset.save_as(folder / f"{stem}.dcm", enforce_file_format=True)
 
 
 def _write_shared(folder: Path, kind: str, results: Results, stf: SteeringInformation) -> None:

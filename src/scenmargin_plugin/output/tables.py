@@ -65,6 +65,8 @@ def _target_rows(results: Results) -> Iterator[Row]:
             [results.worst(p, name, "D2") for p in plans],
             min,
         )
+    highest = [float(plan.maximum.max()) for plan in plans.values()]
+    yield _row("Hot spot", f"Highest voxel anywhere, worst scenario ({unit})", highest, min)
 
 
 def _organ_rows(results: Results) -> Iterator[Row]:

@@ -1,6 +1,8 @@
 """The four examples of Fredriksson and Bokrantz, solved and set beside what the paper says."""
 
+import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +22,15 @@ def reproduce(out: Path, overwrite: bool) -> str:
     with staged(out) as staging:
         for number, example in examples.items():
             doses = {mode: np.squeeze(plan.dose) for mode, plan in example.plans.items()}
-            np.savez_compressed(staging / f"example{number}.npz", **doses)  # type: ignore[arg-type]
+            _write_doses(staging / f"example{number}.npz", doses)
             for name, figure in figures(example):
                 save(figure, staging / f"example{number}_{name}.png")
         (staging / "statements.md").write_text(table + "\n", "utf-8")
     return table
+
+
+def _write_doses(path: Path, doses: dict[str, Any]) -> None:
+    np.savez_compressed(path, **doses)
+    # In the archive's comment, so that every array in it is a mode's dose.
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.comment = f"format_version={FORMAT_VERSION}".encode()

@@ -18,7 +18,7 @@ from ..workflow.setup import set_up
 logger = logging.getLogger(__name__)
 
 #: The examples are small, so they are solved far closer to the optimum than a patient is.
-_SOLVER = {"tolerance": 1e-3, "max_iter": 20_000}
+_TOLERANCES = {1: 1e-9, 2: 1e-3, 3: 1e-3, 4: 1e-3}
 
 
 class Solved(NamedTuple):
@@ -56,7 +56,9 @@ class Example:
 
 
 def solve_example(number: int) -> Example:
-    setup = set_up(f"example{number}", None, {"solver": _SOLVER})
+    setup = set_up(
+        f"example{number}", None, {"solver": {"tolerance": _TOLERANCES[number], "max_iter": 50_000}}
+    )
     ct, cst = setup.case.ct, setup.case.cst
     stf = generate_stf(ct, cst, setup.pln)
     dij = calc_dose_influence(ct, cst, stf, setup.pln)

@@ -1,5 +1,6 @@
 """The default solver: SciPy's L-BFGS-B, in rounds, on scaled weights of the spots in play."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,9 @@ Watcher = Callable[[float], bool]
 
 #: An objective this far below its start is zero, where a relative tolerance has no meaning.
 _NEGLIGIBLE = 1e-9
+
+#: After a stall, a point is an optimum if a Newton step promises less than this share.
+_FLAT = 1e-3
 
 _FIRST_ROUND, _LONGEST_ROUND = 40, 400
 _MEMORY = 30
@@ -48,41 +52,49 @@ class ScaledLbfgs:
     def __call__(self, objective: Objective, start: Floats, watch: Watcher) -> Outcome:
         weights = start.copy()
         value, gradient = objective(weights)
-        history, rounds, stalls = [value], 0, 0
+        history, stalls, going = [value], 0, True
+
+        def record(latest: float, in_round: int) -> bool:
+            nonlocal going
+            history.append(latest)
+            going = watch(latest)
+            # The spots that a round brings back need some iterations to show what they gain.
+            return going and not (in_round >= _FIRST_ROUND and self._is_settled(history))
+
         while len(history) <= self.max_iterations:
-            rounds += 1
             in_play = (weights > 0) | (gradient < 0)
             if value == 0 or not gradient[in_play].any():
                 return Outcome(weights, True, "no spot can improve the objective")
             length = min(max(_FIRST_ROUND, len(history) // 2), _LONGEST_ROUND)
             length = min(length, self.max_iterations + 1 - len(history))
-            if not _round(objective, weights, in_play, length, history, watch):
+            weights = _round(objective.narrowed(in_play), weights, value, in_play, length, record)
+            if not going:
                 return Outcome(weights, False, "stopped on request")
             before, (value, gradient) = value, objective(weights)
-            stalls = stalls + 1 if before - value <= 1e-12 * abs(value) else 0
-            if abs(value) <= _NEGLIGIBLE * abs(history[0]) and not history[0] < 0:
+            if 0 <= value <= _NEGLIGIBLE * history[0]:
                 return Outcome(weights, True, "the objective is practically zero")
-            gain = history[len(history) // 2] - value
-            if rounds > 1 and gain <= self.tolerance * abs(value):
+            if self._is_settled(history):
+                gain = f"{100 * self.tolerance:g} %"
                 return Outcome(
-                    weights,
-                    True,
-                    f"gained under {100 * self.tolerance:g} % in the last half of the iterations",
+                    weights, True, f"the last half of the iterations gained under {gain}"
                 )
+            stalls = stalls + 1 if before - value <= 1e-12 * abs(value) else 0
             if stalls == 2:
-                return Outcome(
-                    weights, *_after_stall(objective, weights, value, gradient, self.tolerance)
-                )
+                return Outcome(weights, *_after_stall(objective, weights, value, gradient))
         return Outcome(weights, False, f"reached the limit of {self.max_iterations} iterations")
+
+    def _is_settled(self, history: list[float]) -> bool:
+        gain = history[len(history) // 2] - history[-1]
+        return len(history) > 2 * _FIRST_ROUND and gain <= self.tolerance * abs(history[-1])
 
 
 def _after_stall(
-    objective: Objective, weights: Floats, value: float, gradient: Floats, tolerance: float
+    objective: Objective, weights: Floats, value: float, gradient: Floats
 ) -> tuple[bool, str]:
     """Tell an optimum from a kink: at an optimum, a Newton step would gain next to nothing."""
     units = spot_units(objective, weights, abs(value))
     step = np.maximum(weights - units**2 * gradient / abs(value), 0) - weights
-    if -(gradient @ step) <= tolerance * abs(value):
+    if -(gradient @ step) <= _FLAT * abs(value):
         return True, "no step improves the objective"
     return False, "the line search is stuck at a kink of the objective"
 
@@ -90,30 +102,30 @@ def _after_stall(
 def _round(
     objective: Objective,
     weights: Floats,
+    value: float,
     in_play: Mask,
     length: int,
-    history: list[float],
-    watch: Watcher,
-) -> bool:
-    """Improve `weights` in place, and extend the history. Return False if told to stop."""
-    scale = abs(history[-1])
-    objective = objective.narrowed(in_play)
+    record: Callable[[float, int], bool],
+) -> Floats:
+    """Return better weights. `record` hears of each iteration, and can end the round."""
+    scale = abs(value)
     units = spot_units(objective, weights, scale)[in_play]
     # Short steps for light spots keep them from running into the bound again and again.
     if (loads := weights[in_play] / units).any():
         units *= np.sqrt((loads / loads[loads > 0].mean() + _TIMIDITY) / (1 + _TIMIDITY))
-    trial, going = np.zeros_like(weights), True
+    iterations = itertools.count(1)
+
+    def unscaled(scaled: Floats) -> Floats:
+        trial = np.zeros_like(weights)
+        trial[in_play] = np.maximum(scaled, 0) * units
+        return trial
 
     def function(scaled: Floats) -> tuple[float, Floats]:
-        trial[in_play] = scaled * units
-        value, gradient = objective(trial)
+        value, gradient = objective(unscaled(scaled))
         return value / scale, gradient[in_play] * (units / scale)
 
     def callback(intermediate_result: OptimizeResult) -> None:
-        nonlocal going
-        history.append(float(intermediate_result.fun * scale))
-        going = watch(history[-1])
-        if not going:
+        if not record(float(intermediate_result.fun * scale), next(iterations)):
             raise StopIteration
 
     result = minimize(
@@ -125,5 +137,4 @@ def _round(
         callback=callback,
         options={"maxiter": length, "maxcor": _MEMORY, "ftol": 0, "gtol": 0},
     )
-    weights[in_play] = np.maximum(result.x, 0) * units
-    return going
+    return unscaled(result.x)

@@ -19,7 +19,12 @@ from .formulation import RobustOptions
 #: below 1, so it must stay well above that.
 _START_VALUE = 1e6
 
-_IPOPT_CONVERGED = (0, 1)
+_IPOPT_CONVERGED = {0: "solved", 1: "solved to an acceptable level"}
+_IPOPT_MESSAGES = {
+    **_IPOPT_CONVERGED,
+    -1: "reached the limit of iterations",
+    5: "stopped on request",
+}
 
 
 class DefaultSolver(NonLinearOptimizer):
@@ -94,5 +99,6 @@ def _run(
     solver.status_callback = lambda objective=np.nan, **_: watch(objective * scale)
     scaled, info = solver.solve(start / units)
     converged = bool(info.get("success", info.get("status") in _IPOPT_CONVERGED))
-    message = str(info.get("message", f"status {info.get('status')}"))
+    status = info.get("status")
+    message = info.get("message") or _IPOPT_MESSAGES.get(status, f"ended with status {status}")
     return Outcome(np.maximum(scaled, 0) * units, converged, f"{solver.short_name}: {message}")

@@ -174,7 +174,9 @@ def _solve_all(
                 stf.total_number_of_bixels,
                 pln.mult_scen.tot_num_scen,
             )
-            dij = calc_dose_influence(ct, cst, stf, pln)
+            # For the hungriest mode first, so that each scenario is traced once.
+            hungriest = next((m for m in modes if m not in ("nominal", "geometric_margin")), mode)
+            dij = calc_dose_influence(ct, cst, stf, setup.settings.toolkit_plan(hungriest))
         load_rows(cst, dij, pln)  # So that a mode's time is that of its solve alone.
         logger.info("Optimising %s", mode)
         start, info = time.perf_counter(), dict[str, Any]()

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import SimpleITK as sitk
 from pyRadPlan import StructureSet
 from pyRadPlan.core import Grid
 from pyRadPlan.cst import validate_voi
@@ -14,6 +16,9 @@ from ..toolkit.formulation import has_objectives
 from ..toolkit.objectives import objectives_of, unwrap
 from ..toolkit.translate import prescription_gy
 from .settings import Settings
+
+#: Anything smaller, half a lens, is a marker, whose one voxel must not weigh as much as an organ.
+_SMALLEST_ORGAN_CC = 0.05
 
 
 def prescribe(cst: StructureSet, settings: Settings, grid: Grid, folder: Path) -> StructureSet:
@@ -54,6 +59,7 @@ def default_objectives(
 ) -> list[ObjectiveEntry]:
     """Ask for a uniform dose in the target, and at most half of it in each organ and the body."""
     outer = {voi.name for voi in outer_contours(cst)}
+    voxel_cc = np.prod(cst.ct_image.cube_hu.GetSpacing()) / 1000
     claimed = set(
         structure_on(cst, next(v for v in cst.vois if v.name == target), grid).voxels.tolist()
     )
@@ -62,6 +68,7 @@ def default_objectives(
         for voi in cst.vois
         if voi.name != target
         and (voi.voi_type == "OAR" or voi.name in outer)
+        and np.count_nonzero(sitk.GetArrayViewFromImage(voi.mask)) * voxel_cc >= _SMALLEST_ORGAN_CC
         and not claimed.issuperset(structure_on(cst, voi, grid).voxels.tolist())
     ]
     tables: list[dict[str, Any]] = [

@@ -131,14 +131,8 @@ def evaluate(
             check_free(Path(out), planned_names("evaluation", list(subject.plans)), overwrite)
 
         source = source_for(case.ct, case.cst, subject.stf, pln)
-        results = assessment.run(
-            source,
-            subject.stf,
-            subject.plans,
-            listed,
-            {**subject.record, "goals": texts},
-            coverage_gy,
-        )
+        record = {**subject.record, "goals": texts, "equal_coverage": equal_coverage or None}
+        results = assessment.run(source, subject.stf, subject.plans, listed, record, coverage_gy)
         results = replace(results, notices=notices)
         if out is not None:
             logger.info("Writing %s", out)

@@ -1,5 +1,6 @@
 """A first ``plan.toml`` for a case."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from .settings import merge
 _ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions", "rbe"}
 _ERRORS = {"setup_mm", "range_percent"}
 _USUAL_DOSE_GY = 60.0
+
+_NUMBER_LIST = re.compile(r"\[\n((?: +-?[\d.]+,\n)+) *\]")
 
 _HEADER = """\
 # Settings for `scenmargin plan CASE --config FILE`. Flags override them.
@@ -61,4 +64,8 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
         raise InputError(
             "An objective of the case holds an image, which a starter file cannot."
         ) from None
-    return _HEADER + "\n".join(parts)
+    return _HEADER + _NUMBER_LIST.sub(_on_one_line, "\n".join(parts))
+
+
+def _on_one_line(numbers: re.Match[str]) -> str:
+    return f"[{' '.join(numbers[1].split()).rstrip(',')}]"

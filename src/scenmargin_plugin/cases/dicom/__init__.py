@@ -1,8 +1,11 @@
 """A DICOM case: a CT series and the RT structure set drawn on it."""
 
+import warnings
 from pathlib import Path
 
 from pydicom import Dataset
+from pydicom.datadict import dictionary_VR
+from pydicom.valuerep import VALIDATORS
 from pyRadPlan import CT, StructureSet
 
 from ...toolkit.anatomy import as_image
@@ -30,6 +33,13 @@ SHARED_KEYWORDS = (
 
 
 def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Case:
+    with warnings.catch_warnings():
+        # Overlong and oddly spelt values are everyday DICOM, and change no anatomy.
+        warnings.filterwarnings("ignore", "The value length|Invalid value for VR")
+        return _read(path, series, structure_set)
+
+
+def _read(path: Path, series: str | None, structure_set: str | None) -> Case:
     with scanned(path) as files:
         slices, contoured = choose(files, series, structure_set)
         first, structures = slices[0].header, contoured.read()
@@ -44,7 +54,22 @@ def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Cas
 
     identity = Dataset()
     for keyword in SHARED_KEYWORDS:
-        setattr(identity, keyword, str(first.get(keyword) or ""))
+        setattr(identity, keyword, _conforming(keyword, str(first.get(keyword) or "")))
     identity.ReferencedSOPInstanceUID = structures.SOPInstanceUID
+    identity.StructureSetROISequence = [Dataset() for _ in structures.StructureSetROISequence]
+    for kept, roi in zip(
+        identity.StructureSetROISequence, structures.StructureSetROISequence, strict=True
+    ):
+        kept.ROINumber, kept.ROIName = roi.ROINumber, str(roi.get("ROIName") or "")
     cst = StructureSet(vois=read_structures(structures, image, ct), ct_image=ct)
     return Case(path.resolve().name.removesuffix(".zip"), ct, cst, identity)
+
+
+def _conforming(keyword: str, value: str) -> str:
+    """Mend a value that would make a written file invalid. What identifies the patient stays."""
+    kind = dictionary_VR(keyword)
+    if keyword == "PatientSex":
+        return value if value in ("M", "F", "O") else ""
+    if kind in ("DA", "TM"):
+        return value if VALIDATORS[kind](kind, value)[0] else ""
+    return value.encode()[:16].decode(errors="ignore") if kind == "SH" else value

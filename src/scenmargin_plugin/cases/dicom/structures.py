@@ -27,6 +27,10 @@ _TARGET_WORD = r"(?<![a-z])i?[gcpi]tv|(?<![a-z])(target|tumou?r|boost)"
 _DERIVED = re.compile(
     rf"(?<![a-z])(ring|shell|minus|without|sub|excl|avoid|not)(?![a-z])|(ring|shell)\d*$|\w\s*[-\u2212\\!]\s*({_TARGET_WORD})"
 )
+#: A hyphen after a target subtracts, unless a dose level or a side follows.
+_LESS_AN_ORGAN = re.compile(
+    r"tv\w*\s*-\s*(?!high|low|mid|int|left|right|node|prim|boost|total)[a-z]{3}"
+)
 _OUTER = re.compile(r"(body|external|skin|outline|patient|outer)([ _](contour|outline))?[ _]?\d*")
 _SUPPORT = re.compile(r"couch|table|bolus")
 
@@ -34,7 +38,7 @@ _SUPPORT = re.compile(r"couch|table|bolus")
 def type_by_name(name: str) -> str:
     """Guess the type of a structure that has none. A subtraction or a ring is never a target."""
     name = name.strip().lower()
-    if _DERIVED.search(name) or _SUPPORT.search(name):
+    if _DERIVED.search(name) or _LESS_AN_ORGAN.search(name) or _SUPPORT.search(name):
         return "HELPER"
     if re.search(_TARGET_WORD, name):
         return "TARGET"

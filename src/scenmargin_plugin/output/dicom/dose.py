@@ -1,29 +1,47 @@
 """RT Dose."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from pydicom import Dataset
 from pydicom.tag import Tag
-from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage
+from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage, generate_uid
 
 from ...core.arrays import Floats
-from ...core.geometry import VoxelGrid
+from ...core.geometry import Structure, VoxelGrid
 from ...core.messages import InputError
-from .common import decimal, decimals, fill, new_dataset, pixel_fields, reference
+from .common import decimal, decimals, fill, item, new_dataset, pixel_fields, reference
 
 #: Sixteen bits resolve 1.5e-5 of the highest dose, and every reader takes them.
 _HIGHEST_PIXEL = 65_000
 
 
+_DVH_BINS = 200
+
+
+def nominal_dose_uid(plan_uid: str) -> str:
+    """Return the UID under which a plan refers to the dose that is written with it."""
+    return generate_uid(entropy_srcs=[plan_uid, "dose"])
+
+
 def dose_dataset(
-    identity: Dataset, dose_gy: Floats, grid: VoxelGrid, plan_uid: str, title: str, rbe: float
+    identity: Dataset,
+    dose_gy: Floats,
+    structures: Mapping[str, Structure],
+    plan_uid: str,
+    title: str,
+    rbe: float,
+    uid: str | None = None,
 ) -> Dataset:
-    """Return the dose of the whole course."""
+    """Return the dose of the whole course, with the DVHs of the structure set's structures."""
+    grid = next(iter(structures.values())).grid
+    dose_type = "PHYSICAL" if rbe == 1 else "EFFECTIVE"
     if not (np.isfinite(dose_gy).all() and dose_gy.min() >= 0):
         raise InputError(
             "The dose is not finite, or is negative, in some voxel; it is not written."
         )
     scaling = decimal(float(dose_gy.max()) / _HIGHEST_PIXEL or 1.0)
-    dataset = new_dataset(identity, RTDoseStorage, "RTDOSE", title)
+    dataset = new_dataset(identity, RTDoseStorage, "RTDOSE", title, uid)
     fill(
         dataset,
         **pixel_fields(grid.shape, 16, signed=False),
@@ -31,14 +49,11 @@ def dose_dataset(
         PixelSpacing=decimals(grid.spacing_mm[1::-1]),
         SliceThickness=decimal(grid.spacing_mm[2]),
         DoseUnits="GY",
-        DoseType="PHYSICAL" if rbe == 1 else "EFFECTIVE",
+        DoseType=dose_type,
         DoseComment=f"{title}, RBE {rbe:g}",
         DoseSummationType="PLAN",
         DoseGridScaling=scaling,
         ReferencedRTPlanSequence=[reference(RTIonPlanStorage, plan_uid)],
-        ReferencedStructureSetSequence=[
-            reference(RTStructureSetStorage, identity.ReferencedSOPInstanceUID)
-        ],
         PixelData=np.rint(dose_gy.astype(np.float64) / float(scaling)).astype("<u2").tobytes(),
     )
     if grid.size[2] > 1:
@@ -48,4 +63,30 @@ def dose_dataset(
             FrameIncrementPointer=Tag("GridFrameOffsetVector"),
             GridFrameOffsetVector=decimals(grid.axis_mm(2) - grid.origin_mm[2]),
         )
+    names = [roi.ROIName for roi in identity.StructureSetROISequence]
+    dvhs = [
+        _dvh(roi.ROINumber, dose_gy.ravel()[structures[name].voxels], grid, dose_type)
+        for name, roi in zip(names, identity.StructureSetROISequence, strict=True)
+        if name in structures and names.count(name) == 1
+    ]
+    if dvhs:  # A dose can name its structure set only beside DVHs.
+        structure_set = reference(RTStructureSetStorage, identity.ReferencedSOPInstanceUID)
+        fill(dataset, ReferencedStructureSetSequence=[structure_set], DVHSequence=dvhs)
     return dataset
+
+
+def _dvh(roi_number: int, doses_gy: Floats, grid: VoxelGrid, dose_type: str) -> Dataset:
+    width = (float(doses_gy.max()) or 1.0) / (_DVH_BINS - 1)
+    reached = len(doses_gy) - np.searchsorted(np.sort(doses_gy), width * np.arange(_DVH_BINS))
+    return item(
+        DVHReferencedROISequence=[
+            item(ReferencedROINumber=roi_number, DVHROIContributionType="INCLUDED")
+        ],
+        DVHType="CUMULATIVE",
+        DoseUnits="GY",
+        DoseType=dose_type,
+        DVHDoseScaling="1",
+        DVHVolumeUnits="CM3",
+        DVHNumberOfBins=_DVH_BINS,
+        DVHData=decimals(value for count in reached for value in (width, count * grid.voxel_cc)),
+    )

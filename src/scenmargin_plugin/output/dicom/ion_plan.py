@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from pydicom import Dataset
-from pydicom.uid import RTIonPlanStorage, RTStructureSetStorage, generate_uid
+from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage, generate_uid
 from pyRadPlan import SteeringInformation
 from pyRadPlan.stf import Beam
 
@@ -15,6 +15,7 @@ from ...core.messages import InputError
 from ...toolkit.position import convert_angles, position_of
 from ..archive import spot_table
 from .common import decimal, decimals, fill, item, new_dataset, reference, short_text
+from .dose import nominal_dose_uid
 
 #: A spot weight of 1 is this many particles.
 PARTICLES = 1e6
@@ -23,7 +24,7 @@ PARTICLES = 1e6
 _IONS = {"helium": (4, 2), "carbon": (12, 6), "oxygen": (16, 8)}
 
 
-def plan_uid(
+def _plan_uid(
     case: Case, stf: SteeringInformation, weights: Floats, name: str, fractions: int
 ) -> str:
     """Return a UID that follows from the plan, so that a later evaluation's doses refer to it."""
@@ -50,7 +51,7 @@ def ion_plan_dataset(
         _beam(int(n) + 1, stf.beams[int(n)], spots[spots[:, 0] == n, 1:], position)
         for n in np.unique(spots[:, 0])
     ]
-    uid = plan_uid(case, stf, weights, name, fractions)
+    uid = _plan_uid(case, stf, weights, name, fractions)
     dataset = new_dataset(case.identity, RTIonPlanStorage, "RTPLAN", name, uid)
     fill(
         dataset,
@@ -65,6 +66,7 @@ def ion_plan_dataset(
         ReferencedStructureSetSequence=[
             reference(RTStructureSetStorage, case.identity.ReferencedSOPInstanceUID)
         ],
+        ReferencedDoseSequence=[reference(RTDoseStorage, nominal_dose_uid(uid))],
         PatientSetupSequence=[
             item(PatientSetupNumber=1, PatientPosition=position, SetupTechnique="ISOCENTRIC")
         ],

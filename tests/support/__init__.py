@@ -1,0 +1,72 @@
+"""What several test files share."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, generate_stf
+
+ROOT = Path(__file__).parents[2]
+BOX = Path(__file__).with_name("box.toml")
+
+
+def real_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public data set {name} is not beside the checkout")
+    return path
+
+
+def proton_plan(gantry=(90, 0), couch=None, spot_mm=8, grid_mm=4, **dose_settings):
+    pln = IonPlan(radiation_mode="protons")
+    couch = couch or [0] * len(gantry)
+    pln.prop_stf = {
+        "gantry_angles": list(gantry),
+        "couch_angles": list(couch),
+        "bixel_width": spot_mm,
+    }
+    pln.prop_dose_calc = {
+        "dose_grid": {"resolution": dict.fromkeys("xyz", grid_mm)},
+        **dose_settings,
+    }
+    return pln
+
+
+def with_objectives(cst, **objectives):
+    """Return a copy in which the named structures have these objectives, and no other has any."""
+    vois = [voi.model_copy(update={"objectives": objectives.get(voi.name, [])}) for voi in cst.vois]
+    return cst.model_copy(update={"vois": vois})
+
+
+def calculate(ct, cst, pln):
+    stf = generate_stf(ct, cst, pln)
+    return stf, calc_dose_influence(ct, cst, stf, pln)
+
+
+def optimise(ct, cst, stf, dij, pln):
+    weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := {}))
+    return weights, info["result_info"]
+
+
+def stock_matrix(ct, cst, stf, pln, scenario):
+    """Return one scenario's matrix from the unmodified toolkit, which shifts a copy of the beams."""
+    from pyRadPlan.dose.engines import get_engine
+
+    engine = get_engine(pln)
+    engine.console_progress = False
+    engine.mult_scen._iso_shift = np.array([scenario.iso_shift_mm])
+    engine.mult_scen._rel_range_shift = np.array([scenario.range_rel])
+    engine.mult_scen._abs_range_shift = np.array([scenario.range_abs_mm])
+    return engine.calc_dose_influence(ct, cst, stf.model_copy(deep=True)).physical_dose.flat[0]
+
+
+def assert_gradient(function, x, rng, step=1e-6, rtol=2e-6):
+    """Check a function that returns (value, gradient) against central differences."""
+    value, gradient = function(x)
+    assert np.isfinite(value) and gradient.any()  # noqa: PT018
+    for _ in range(3):
+        move = step * x * rng.standard_normal(len(x))
+        measured = (function(x + move)[0] - function(x - move)[0]) / 2
+        assert abs(gradient @ move - measured) <= rtol * np.linalg.norm(
+            gradient * move
+        ) + 1e-14 * abs(value)

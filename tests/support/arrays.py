@@ -1,0 +1,95 @@
+"""Problems made of plain arrays, with no dose engine."""
+
+import numpy as np
+
+from scenmargin_plugin.core.geometry import Structure, VoxelGrid
+from scenmargin_plugin.core.scenarios import Scenario, ScenarioSet
+from scenmargin_plugin.criteria.dvh import DoseVolume
+from scenmargin_plugin.criteria.quadratic import Painted, Quadratic
+from scenmargin_plugin.criteria.response import Complication, TumourControl
+from scenmargin_plugin.criteria.statistics import PowerMean, StandardDeviation
+from scenmargin_plugin.dose.operator import DoseOperator
+from scenmargin_plugin.modes.base import Aim, Setting
+from scenmargin_plugin.solve.objective import Formulation
+
+GRID = VoxelGrid((11, 10, 9), (2.0, 3.0, 2.5), (0.0, 0.0, 0.0))
+
+CRITERIA = {
+    "deviation": Quadratic(50.0),
+    "overdose": Quadratic(45.0, "over"),
+    "underdose": Quadratic(55.0, "under"),
+    "painting": Painted(np.random.default_rng(0).uniform(40, 60, GRID.shape)),
+    "mean": PowerMean(20.0),
+    "mean_linear": PowerMean(20.0, power=1),
+    "eud_organ": PowerMean(20.0, 8.0, side="over"),
+    "eud_target": PowerMean(80.0, -10.0, side="under"),
+    "eud_parallel": PowerMean(0.0, 0.4, 1),
+    "max_dvh": DoseVolume(30.0, 0.73, "over"),
+    "min_dvh": DoseVolume(70.0, 0.87, "under"),
+    "uniformity": StandardDeviation(),
+    "tcp": TumourControl(48.0, 2.0),
+    "ntcp_serial": Complication(55.0, 2.5, 1.0),
+    "ntcp_parallel": Complication(45.0, 1.2, 0.05),
+}
+
+
+class DenseOperator(DoseOperator):
+    """Holds an array of shape (scenarios, beams, voxels, spots)."""
+
+    def __init__(self, scenarios, matrices):
+        self.scenarios, self.matrices = list(scenarios), matrices
+        count, self.n_beams, self.n_voxels, self.n_spots = matrices.shape
+        self.n_rows = count * self.n_voxels
+
+    def rows(self, scenario, voxels):
+        return self.scenarios.index(scenario) * self.n_voxels + voxels
+
+    def forward(self, weights):
+        return (self.matrices @ weights).transpose(1, 0, 2).reshape(self.n_beams, -1)
+
+    def adjoint(self, slopes, squared=False):
+        slopes = slopes.reshape(self.n_beams, -1, self.n_voxels)
+        return np.einsum("sbvn,bsv->n", self.matrices ** (1 + squared), slopes)
+
+
+def setting_for(
+    displacements_mm, axes=((1.0, 0, 0),), ranges=None, depths=None, probabilities=None
+):
+    count = len(displacements_mm)
+    ranges = np.zeros(count) if ranges is None else ranges
+    scenarios = tuple(
+        Scenario.from_row([*-np.array(j), r, 0])
+        for j, r in zip(displacements_mm, ranges, strict=True)
+    )
+    chances = np.ones(count) / count if probabilities is None else probabilities
+    return Setting(
+        ScenarioSet(scenarios, chances), np.array(axes, float), lambda beam: depths[beam]
+    )
+
+
+def random_structure(rng, partial, is_target=True):
+    """Return a ragged shape that stays on the grid when it moves by two voxels."""
+    cube = np.zeros(GRID.shape)
+    inner = cube[2:-2, 2:-2, 2:-2]
+    inner[:] = rng.random(inner.shape) < 0.5
+    if partial:
+        inner *= np.minimum(rng.uniform(0.05, 1.5, inner.shape), 1)
+    return Structure.from_cube("shape", is_target, GRID, cube)
+
+
+def lopsided_steps(rng, count=5):
+    """Return the zero step and a few distinct others, in voxels, with no symmetry."""
+    steps = [(0, 0, 0), (2, 0, 1), *map(tuple, rng.integers(-1, 3, (count, 3)))]
+    return np.array(list(dict.fromkeys(steps)))
+
+
+def static_cloud(rng, steps, n_spots=6):
+    """Return matrices in which voxel i of scenario s gets the nominal dose of voxel i + j(s)."""
+    nominal = rng.random((*GRID.shape, n_spots)) * 100 / n_spots
+    moved = [np.roll(nominal, -step[::-1], axis=(0, 1, 2)) for step in steps]
+    return np.reshape(moved, (len(steps), 1, -1, n_spots))
+
+
+def objective_of(mode, aims, setting, matrices):
+    formulation = Formulation([(Aim(*aim), mode) for aim in aims], [], setting)
+    return formulation.objective(DenseOperator(setting.scenarios.scenarios, matrices))

@@ -1,0 +1,100 @@
+"""The toolkit's GUI, driven offscreen through its own buttons."""
+
+import os
+
+import numpy as np
+import pytest
+
+import scenmargin_plugin as sm
+from scenmargin_plugin.workflow.setup import set_up
+
+from support import BOX, optimise
+
+os.environ["QT_QPA_PLATFORM"] = "offscreen"
+widgets = pytest.importorskip("PySide6.QtWidgets", exc_type=ImportError)
+pytest.importorskip("pyqtgraph")
+
+
+@pytest.fixture
+def window(monkeypatch):
+    from scenmargin_plugin.gui.window import RobustWindow
+
+    app = widgets.QApplication.instance() or widgets.QApplication([])
+    errors = []
+    monkeypatch.setattr(widgets.QMessageBox, "critical", lambda *said: errors.append(said[-1]))
+    setup = set_up(BOX, None, {"spot_mm": 12})
+    made = RobustWindow(setup.case.ct, setup.case.cst, setup.pln)
+    made.show()
+
+    def press(text):
+        next(b for b in made.findChildren(widgets.QPushButton) if b.text().startswith(text)).click()
+        while made.workflow_widget.is_busy:
+            app.processEvents()
+        return errors
+
+    made.press = press
+    yield made
+    made.close()
+
+
+def test_the_buttons_plan_robustly_with_an_objectives_own_mode(window, tmp_path):
+    form, table, space = window.plan_widget, window.optimization_widget, window.workspace
+    form.mode.setCurrentText("beam_specific_margin")
+    form.setup_mm.setValue(3)
+    table._table.cellWidget(1, table.COL_MODE).setCurrentText("worst_case")
+    table._table.cellWidget(1, table._COL_PENALTY).setValue(55)
+    assert not [
+        error for text in ("Apply", "Calc. Dose", "Optimize") for error in window.press(text)
+    ]
+
+    cord = space.cst.vois[1].objectives[0]
+    assert (cord.mode, cord.objective.priority) == ("worst_case", 55)
+    assert (
+        space.pln.prop_opt["mode"],
+        space.pln.mult_scen.radius_mm,
+        len(space.dij.scenarios),
+    ) == ("beam_specific_margin", 3, 7)
+    assert np.array_equal(
+        space.result["w"], optimise(space.ct, space.cst, space.stf, space.dij, space.pln)[0]
+    )
+    assert not window.press("Recalculate")
+    assert window.grab().save(os.environ.get("GUI_SCREENSHOT", str(tmp_path / "gui.png")))
+
+    form.setup_mm.setValue(5)
+    window.press("Apply")
+    assert "other scenarios" in window.press("Optimize")[0]
+
+
+def test_no_use_of_the_form_makes_a_nominal_plan_in_silence(window):
+    form, space = window.plan_widget, window.workspace
+
+    def is_robust():
+        pln = space.pln
+        chosen = pln.prop_opt["mode"], pln.prop_stf["generator"], pln.prop_dose_calc["engine"][:9]
+        return (
+            chosen == ("scenario_margin", "scenario_spots", "scenarios")
+            and pln.mult_scen.tot_num_scen > 1
+        )
+
+    for change in (
+        lambda: form._cmb_engine.setCurrentText("HongPB"),
+        lambda: form._cmb_radiation.setCurrentText("photons"),
+    ):
+        change()
+        window.press("Apply")
+        assert is_robust()
+    assert space.pln.radiation_mode == "photons"
+    space.pln = sm.make_robust(space.pln, "scenario_margin", "wcScen")
+    window.press("Apply")
+    assert space.pln.mult_scen.short_name == "wcScen"
+    ct, cst = sm.load_case("slab")
+    window.workflow_widget._merge_loaded_data({"ct": ct, "cst": cst})
+    assert is_robust()
+
+
+def test_modes_follow_their_objectives_when_rows_come_and_go(window):
+    table, target = window.optimization_widget, window.workspace.cst.vois[0]
+    window.press("+ Add objective")
+    table._table.cellWidget(1, table.COL_MODE).setCurrentText("expected_value")
+    table._table.cellWidget(0, table._COL_REMOVE).click()
+    assert [objective.mode for objective in target.objectives] == ["expected_value"]

@@ -1,0 +1,187 @@
+"""Scenario doses against the unmodified toolkit."""
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from pyRadPlan import PhotonPlan, calc_dose_forward, calc_dose_influence, generate_stf
+
+import scenmargin_plugin as sm
+from scenmargin_plugin.core.scenarios import Scenario
+from scenmargin_plugin.toolkit.anatomy import structure_on
+from scenmargin_plugin.toolkit.fast_source import FastSource
+from scenmargin_plugin.toolkit.stock_source import StockSource
+
+from support import calculate, optimise, proton_plan, stock_matrix
+
+LOPSIDED = sm.ExplicitScenarios([(3, -2, 1.5), (3, -2, 1.5), (0, 0, 0)], [0, 3.5, -3])
+
+
+def assert_matches_stock(ct, cst, pln, model, source_type, **options):
+    robust = sm.make_robust(pln, "worst_case", model, quantity="physical_dose", **options)
+    stf, dij = calculate(ct, cst, robust)
+    assert isinstance(dij.source, source_type)
+    weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 8
+    target = structure_on(cst, cst.vois[0], dij.dose_grid).voxels
+    operator = dij.source.operator(dict.fromkeys(dij.scenarios.scenarios, target))
+    for index, scenario in enumerate(dij.scenarios.scenarios):
+        truth = stock_matrix(ct, cst, stf, pln, scenario)
+        dose = truth @ weights
+        assert np.abs(dij.physical_dose.flat[index] @ weights - dose).max() <= 1e-4 * dose.max()
+        stored = operator.forward(weights).sum(axis=0)[operator.rows(scenario, target)]
+        assert np.abs(stored - dose[target]).max() <= 1e-4 * dose.max()
+    assert abs(dij.physical_dose.flat[-1].tocsc() - truth).max() <= 1e-4 * truth.max()
+
+
+@pytest.mark.parametrize(
+    ("gantry", "couch", "settings"),
+    [
+        ((90, 0), (0, 0), {}),
+        ((37.3, 221), (25, -70), {"grid_mm": 3.3}),
+        (
+            (140,),
+            (10,),
+            {
+                "lateral_model": "double",
+                "dosimetric_lateral_cutoff": 0.99,
+                "air_offset_correction": False,
+            },
+        ),
+        (
+            (10,),
+            (0,),
+            {
+                "hlut": np.array([[-1000, 0.0], [0, 1.05], [1000, 1.9]]),
+                "ignore_outside_densities": False,
+            },
+        ),
+    ],
+)
+def test_the_compiled_engine_matches_the_stock_one(box, gantry, couch, settings):
+    assert_matches_stock(*box, proton_plan(gantry, couch, 12, **settings), LOPSIDED, FastSource)
+
+
+@pytest.mark.parametrize("ion", ["helium", "carbon", "oxygen"])
+def test_other_ions_match_too_with_absolute_range_errors(box, ion):
+    pln = proton_plan([60], spot_mm=12)
+    pln.radiation_mode = ion
+    assert_matches_stock(*box, pln, sm.WorstCaseScenarios(shift_sd=(0, 0, 0)), FastSource)
+
+
+@pytest.mark.slow
+def test_tg119_matches_in_every_scenario():
+    ct, cst = sm.load_case("tg119")
+    assert_matches_stock(
+        ct, cst, proton_plan([90, 250], [0, 15], 7, 5), sm.SetupScenarios(5, "axes"), FastSource
+    )
+
+
+def test_the_stock_route_can_be_asked_for(box):
+    assert_matches_stock(
+        *box,
+        proton_plan([90], spot_mm=14),
+        sm.ExplicitScenarios([(3, -2, 1)], [3]),
+        StockSource,
+        fast=False,
+    )
+
+
+def test_an_uncovered_setting_takes_the_stock_route_with_a_notice(box):
+    pln = sm.make_robust(proton_plan([90], spot_mm=14, calc_let=True), "nominal", "nomScen")
+    with pytest.warns(sm.Notice, match="does not cover calc_let"):
+        stf, dij = calculate(*box, pln)
+    assert (
+        dij.get_result_arrays_from_intensity(np.ones(stf.total_number_of_bixels))["let"].max() > 1
+    )
+
+
+def test_photons_plan_by_the_same_route(box):
+    ct, cst = box
+    pln = PhotonPlan(
+        prop_stf={"gantry_angles": [0, 100], "couch_angles": [0, 0], "bixel_width": 10}
+    )
+    robust = sm.make_robust(pln, "scenario_margin", sm.ExplicitScenarios([(4, 0, 0)]))
+    stf, dij = calculate(ct, cst, robust)
+    weights, info = optimise(ct, cst, stf, dij, robust)
+    dose = stock_matrix(ct, cst, stf, pln, dij.scenarios.scenarios[1]) @ weights
+    assert info["converged"]
+    assert dij.physical_dose.flat[1] @ weights == pytest.approx(dose)
+    assert dose[structure_on(cst, cst.vois[0], dij.dose_grid).voxels].mean() == pytest.approx(
+        60, rel=0.03
+    )
+
+
+@pytest.mark.parametrize(("gantry", "couch"), [(0, 0), (90, 0), (35, 50), (250, -30)])
+def test_the_sign_of_j_and_the_beams_plane_are_the_engines(gantry, couch):
+    """In the patient, a spot moves by minus the part of j(s) that lies across its beam."""
+    ct, cst = sm.load_case("example2-3d")
+    pln = proton_plan([gantry], [couch], 15, 2.5)
+    stf, dij = calculate(
+        ct, cst, sm.make_robust(pln, "nominal", sm.ExplicitScenarios([(4, -3, 5)]))
+    )
+    beam = stf.beams[0]
+    ray = min(beam.rays, key=lambda ray: np.abs(ray.ray_pos_bev).sum())
+    one_spot = ray.model_copy(update={"beamlets": ray.beamlets[len(ray.beamlets) // 2 :][:1]})
+    stf = stf.model_copy(update={"beams": [beam.model_copy(update={"rays": [one_spot]})]})
+    axis, points = (
+        dij.source.beam_axes[0],
+        dij.source.grid.positions_mm(np.arange(dij.source.grid.n_voxels)),
+    )
+    near = np.linalg.norm(points, axis=1) < 40
+    doses = [stock_matrix(ct, cst, stf, pln, s).toarray()[near, 0] for s in dij.scenarios.scenarios]
+    centres = [dose @ points[near] / dose.sum() for dose in doses]
+    across = np.eye(3) - np.outer(axis, axis)
+    assert across @ (centres[1] - centres[0]) == pytest.approx(
+        -across @ dij.scenarios.displacements_mm[1], abs=0.5
+    )
+    assert centres[0] @ -axis > 5  # The dose lies upstream.
+    along = stock_matrix(ct, cst, stf, pln, Scenario(tuple(20 * axis))).toarray()[near, 0]
+    assert along @ points[near] / along.sum() == pytest.approx(centres[0], abs=0.1)
+
+
+def test_the_forward_calculation_is_the_toolkits_and_leaves_the_spots_alone(robust):
+    ct, cst, stf, _, pln = robust
+    weights = np.random.default_rng(0).random(stf.total_number_of_bixels)
+    found = sitk.GetArrayFromImage(calc_dose_forward(ct, cst, stf, pln, weights)["physical_dose"])
+    truth = sitk.GetArrayFromImage(
+        calc_dose_forward(ct, cst, stf.model_copy(deep=True), proton_plan(), weights)[
+            "physical_dose"
+        ]
+    )
+    assert np.abs(found - truth).max() < 1e-4 * truth.max()
+    assert stf.beams[0].rays[0].beamlets[0].weight == 1
+
+
+def test_a_job_too_large_is_refused_with_a_fair_estimate(robust, monkeypatch):
+    ct, cst, stf, dij, pln = robust
+    request = dict.fromkeys(
+        dij.scenarios.scenarios[:2], structure_on(cst, cst.vois[2], dij.dose_grid).voxels
+    )
+    source = calc_dose_influence(ct, cst, stf, pln).source
+    assert source.estimate_bytes(request) == pytest.approx(source.operator(request).nbytes, rel=0.4)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 1e6}))
+    with pytest.raises(sm.InputError, match=r"would need about [\d.]+ GB"):
+        calc_dose_influence(ct, cst, stf, pln)
+
+
+def test_spots_cover_every_scenario_with_a_spacing_to_spare():
+    """In a water block, from the front, a point's depth is its distance from the face at -60 mm."""
+    ct, cst = sm.load_case("example2-3d")
+    model = sm.ExplicitScenarios([(9, 0, 0), (0, 4, -6), (-2, 0, 0)], [0, 10, -10])
+    beam = generate_stf(
+        ct, cst, sm.make_robust(proton_plan([0], spot_mm=5, grid_mm=2.5), "nominal", model)
+    ).beams[0]
+    machine = sm.toolkit.engines.FastScenarioEngine.load_machine("protons", "Generic")
+    peak = dict(zip(machine.energies, machine.peak_positions, strict=True))
+    spots = np.array(
+        [(r.ray_pos[0], peak[s.energy], r.ray_pos[2]) for r in beam.rays for s in r.beamlets]
+    )
+    for shift, error in zip(model.iso_shift, model.rel_range_shift, strict=True):
+        for corner in 13.75 * (2 * np.array(list(np.ndindex(2, 2, 2))) - 1):
+            point = np.array(
+                [corner[0] - shift[0], (corner[1] + 60) * (1 + error), corner[2] - shift[2]]
+            )
+            for axis in range(3):
+                beside = np.abs(np.delete(spots - point, axis, axis=1)).max(axis=1) <= 2.6
+                assert spots[beside, axis].min() <= point[axis] - 4.9
+                assert spots[beside, axis].max() >= point[axis] + 4.9
+    assert np.ptp(spots[:, 0]) <= 27.5 + 11 + 4 * 5

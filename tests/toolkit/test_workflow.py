@@ -1,0 +1,376 @@
+"""The toolkit's three calls on a robust plan."""
+
+import copy
+import pickle
+from typing import Literal
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, generate_stf, load_tg119
+from pyRadPlan.optimization import objectives as stock
+from pyRadPlan.optimization.problems import get_problem_from_pln
+from pyRadPlan.optimization.solvers import get_available_solvers
+
+import scenmargin_plugin as sm
+from scenmargin_plugin.toolkit.anatomy import structure_on
+
+from support import assert_gradient, calculate, optimise, proton_plan, stock_matrix, with_objectives
+
+SOLVERS = [
+    "scaled_lbfgs",
+    "scipy",
+    pytest.param(
+        "ipopt",
+        marks=pytest.mark.skipif(
+            "ipopt" not in get_available_solvers(), reason="ipyopt is not installed"
+        ),
+    ),
+]
+
+
+def in_mode(pln, mode, *structures, **prop_opt):
+    pln = sm.make_robust(pln, mode, pln.mult_scen, structures or None)
+    pln.prop_opt |= prop_opt
+    return pln
+
+
+def doses_in(name, cst, dij, weights):
+    voi = next(voi for voi in cst.vois if voi.name == name)
+    voxels = structure_on(cst, voi, dij.dose_grid, overlap=True).voxels
+    return np.array([(matrix @ weights)[voxels] for matrix in dij.physical_dose.flat])
+
+
+def gradient_image(ct):
+    image = sitk.GetImageFromArray(np.broadcast_to(60 + 0.5 * ct.x, ct.size[::-1]).copy())
+    image.CopyInformation(ct.cube_hu)
+    return image
+
+
+def all_stock_objectives(ct, cst):
+    return with_objectives(
+        cst,
+        CTV=[
+            stock.SquaredDeviation(d_ref=60, priority=100),
+            stock.SquaredUnderdosing(d_min=58, priority=50),
+            stock.MinDVH(d=59, v_min=95, priority=10),
+            stock.DoseUniformity(priority=20),
+            stock.SquaredMimicking(d_ref=gradient_image(ct), priority=5),
+        ],
+        Cord=[
+            stock.MaxDVH(d=5, v_max=30, priority=3),
+            stock.EUD(k=0.2, priority=0.2),
+            stock.MeanDose(f_diff="linear"),
+        ],
+        Body=[stock.SquaredOverdosing(d_max=10, priority=20)],
+    )
+
+
+@pytest.fixture(scope="module")
+def weights(robust):
+    return np.random.default_rng(0).uniform(50, 250, robust[2].total_number_of_bixels)
+
+
+@pytest.mark.slow
+def test_the_documented_example_beats_the_nominal_plan():
+    ct, cst = load_tg119()
+    pln = IonPlan(radiation_mode="protons")
+    pln.prop_stf = {"gantry_angles": [90, 270], "couch_angles": [0, 0]}
+    pln = sm.make_robust(pln, mode="scenario_margin", scenarios=sm.SetupScenarios(radius_mm=5))
+    stf = generate_stf(ct, cst, pln)
+    dij = calc_dose_influence(ct, cst, stf, pln)
+    weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := {}))
+    assert info["result_info"]["objective"] == pytest.approx(
+        sm.objective_function(cst, dij, pln)(weights)[0]
+    )
+    nominal, _ = optimise(ct, cst, stf, dij, in_mode(pln, "nominal"))
+    worst = [
+        np.percentile(doses_in("OuterTarget", cst, dij, w), 2, axis=1).min()
+        for w in (weights, nominal)
+    ]
+    assert worst[0] > worst[1] + 5
+    assert len(dij.source._held[dij.scenarios.scenarios[1]][0].voxels) < 2000  # BODY stays nominal.
+
+
+def test_nominal_is_the_toolkits_own_objective(robust, weights):
+    ct, cst, stf, dij, pln = robust
+    cst = all_stock_objectives(ct, cst)
+    stock_dij = calc_dose_influence(ct, cst, stf, proton_plan())
+    problem = get_problem_from_pln(proton_plan())
+    problem._ct, problem._cst, problem._stf, problem._dij = ct, copy.deepcopy(cst), stf, stock_dij
+    problem._initialize()
+    for own_dij in (dij, stock_dij):
+        value = sm.objective_function(cst, own_dij, in_mode(pln, "nominal"))(weights)[0]
+        assert value == pytest.approx(float(problem._objective_function(weights)), rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("mode", sm.available_modes())
+def test_all_objectives_work_in_every_mode_with_every_solver(robust, mode, solver):
+    ct, cst, stf, dij, pln = robust
+    cst, pln = all_stock_objectives(ct, cst), in_mode(pln, mode, solver=solver, max_iter=25)
+    weights, info = optimise(ct, cst, stf, dij, pln)
+    function = sm.objective_function(cst, dij, pln)
+    uniform = min(function(np.full(len(weights), level))[0] for level in np.geomspace(5, 200, 12))
+    assert weights.min() >= 0
+    assert info["objective"] == pytest.approx(function(weights)[0])
+    assert info["objective"] < 0.5 * uniform
+
+
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+def test_the_solvers_find_the_same_optimum(robust, solver):
+    *data, pln = robust
+    default = optimise(*data, pln)[1]
+    other = optimise(*data, in_mode(pln, "scenario_margin", solver=solver, max_iter=250))[1]
+    assert default["converged"]
+    assert other["converged"] or other["num_iter"] >= 250
+    assert default["objective"] < 1.01 * other["objective"] < 1.05 * default["objective"]
+
+
+@pytest.mark.parametrize("mode", sm.available_modes())
+def test_gradients_through_the_real_engine(robust, weights, mode):
+    ct, cst, _, dij, pln = robust
+    cst = all_stock_objectives(ct, cst)
+    cst.vois[0].objectives += [sm.PoissonTCP(), sm.DosePainting(prescription=gradient_image(ct))]
+    cst.vois[1].objectives += [sm.SerialityNTCP(d50=30), sm.GeneralizedEUD(a=6)]
+    function = sm.objective_function(cst, dij, in_mode(pln, mode, partial_volumes=True, rbe=1.1))
+    assert_gradient(function, weights, np.random.default_rng(0), 1e-7, 1e-5)
+
+
+def test_new_objectives_on_the_same_dij_get_whole_doses(box, weights):
+    ct, cst = box
+    first = with_objectives(cst, CTV=[stock.SquaredDeviation()])
+    pln = sm.make_robust(proton_plan(), "expected_value", sm.SetupScenarios(4, "axes"))
+    stf, dij = calculate(ct, first, pln)
+    assert sum(len(chunk.voxels) for chunk in dij.source._held[dij.scenarios.scenarios[3]]) == len(
+        cst.vois[0].indices
+    )
+
+    second = with_objectives(cst, Body=[stock.SquaredDeviation(d_ref=0)])
+    doses = [
+        stock_matrix(ct, cst, stf, proton_plan(), s) @ weights for s in dij.scenarios.scenarios
+    ]
+    body = structure_on(cst, cst.vois[2], dij.dose_grid, overlap=True).voxels
+    expected = pln.mult_scen.scen_prob @ [np.mean(dose[body] ** 2) for dose in doses]
+    assert sm.objective_function(second, dij, in_mode(pln, "expected_value", "body"))(weights)[
+        0
+    ] == pytest.approx(expected)
+    for same in (dij, pickle.loads(pickle.dumps(dij)), copy.deepcopy(dij)):
+        result = same.compute_result_ct_grid(weights, scenario_index=3)["physical_dose"]
+        assert sitk.GetArrayFromImage(result).ravel() == pytest.approx(doses[3], abs=1e-4)
+
+
+def test_modes_mix_additively_and_the_outer_contour_stays_nominal(robust, weights):
+    _, cst, _, dij, pln = robust
+    target, cord, body = (voi.objectives for voi in cst.vois)
+
+    def value(mode, *structures, **objectives):
+        return sm.objective_function(
+            with_objectives(cst, **objectives), dij, in_mode(pln, mode, *structures)
+        )(weights)[0]
+
+    parts = (
+        value("scenario_margin", CTV=target)
+        + 2 * value("worst_case", Cord=cord)
+        + value("nominal", Body=body)
+    )
+    own = [sm.RobustObjective(objective=cord[0], mode="COWC", priority=2)]
+    assert value("scenario_margin", CTV=target, Cord=own, Body=body) == pytest.approx(parts)
+    assert value("worst_case", "Body", Body=body) != pytest.approx(
+        value("nominal", Body=body), rel=1e-6
+    )
+
+
+def test_the_callers_objects_are_unchanged(box):
+    ct, cst = box[0], all_stock_objectives(*box)
+    plain = proton_plan([90], spot_mm=14)
+    for fast in (True, False):
+        pln = sm.make_robust(
+            plain, "beam_specific_margin", sm.ExplicitScenarios([(3, 2, 1)], [0]), fast=fast
+        )
+        stf = generate_stf(ct, cst, pln)
+
+        def state(stf=stf, pln=pln):
+            objectives = [
+                (repr(o), len(o._resampled_image_reference_cache))
+                for v in cst.vois
+                for o in v.objectives
+            ]
+            masks = [sitk.Hash(image) for image in (ct.cube_hu, *(voi.mask for voi in cst.vois))]
+            return (
+                masks,
+                objectives,
+                repr(stf.model_dump()),
+                repr(pln.model_dump()),
+                repr(plain.model_dump()),
+            )
+
+        before = state()
+        weights, _ = optimise(ct, cst, stf, calc_dose_influence(ct, cst, stf, pln), pln)
+        sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.mult_scen)
+        assert state() == before
+    assert plain == proton_plan([90], spot_mm=14)
+
+
+class Quartic(stock.Objective):
+    name: Literal["Quartic"] = "Quartic"
+
+    def compute_objective(self, values):
+        return np.mean((values - 60) ** 4)
+
+    def compute_gradient(self, values):
+        return 4 * (values - 60) ** 3 / len(values)
+
+
+class WeightedQuartic(Quartic):
+    def compute_weighted(self, dose, weights, volume):
+        penalty = (dose - 60) ** 4 / volume
+        return weights @ penalty, 4 * weights * (dose - 60) ** 3 / volume, penalty
+
+
+def test_a_users_objective_needs_the_hook_only_for_margins(robust, weights):
+    _, cst, _, dij, pln = robust
+    plain, hooked = (with_objectives(cst, CTV=[kind()]) for kind in (Quartic, WeightedQuartic))
+    expected = pln.mult_scen.scen_prob @ np.mean(
+        (doses_in("CTV", cst, dij, weights) - 60) ** 4, axis=1
+    )
+    for own in (plain, hooked):
+        assert sm.objective_function(own, dij, in_mode(pln, "expected_value"))(weights)[
+            0
+        ] == pytest.approx(expected)
+    assert_gradient(
+        sm.objective_function(hooked, dij, in_mode(pln, "beam_specific_margin")),
+        weights,
+        np.random.default_rng(0),
+    )
+    with pytest.raises(sm.InputError, match=r"'Quartic' of 'CTV'.*compute_weighted"):
+        sm.objective_function(plain, dij, pln)
+
+
+@pytest.mark.parametrize("mode", ["nominal", "scenario_margin", "worst_case"])
+def test_hard_constraints_hold_on_real_doses(robust, mode):
+    ct, cst, stf, dij, pln = robust
+    target, cord, body = (voi.objectives for voi in cst.vois)
+    cst = with_objectives(
+        cst,
+        CTV=[*target, sm.MinDoseConstraint(dose_gy=59.5)],
+        Cord=[*cord, sm.MaxDoseConstraint(dose_gy=55)],
+        Body=body,
+    )
+    weights, info = optimise(ct, cst, stf, dij, in_mode(pln, mode))
+    held = slice(1 if mode == "nominal" else None)
+    missed = max(
+        59.5 - doses_in("CTV", cst, dij, weights)[held].min(),
+        doses_in("Cord", cst, dij, weights)[held].max() - 55,
+        0,
+    )
+    assert info["converged"]
+    assert info["max_violation_gy"] == pytest.approx(missed, abs=1e-6)
+    assert missed < 0.006
+
+
+def test_conflicting_constraints_are_reported(robust):
+    ct, cst, stf, dij, pln = robust
+    cst = with_objectives(
+        cst,
+        CTV=[
+            stock.SquaredDeviation(),
+            sm.MinDoseConstraint(dose_gy=60),
+            sm.MaxDoseConstraint(dose_gy=50),
+        ],
+    )
+    with pytest.warns(sm.Notice, match="conflict"):
+        info = optimise(ct, cst, stf, dij, pln)[1]
+    assert info["constraints_conflict"]
+    assert info["max_violation_gy"] >= 5
+
+
+def test_a_painted_prescription_moves_with_the_patient(robust):
+    ct, cst, stf, dij, pln = robust
+    cst = with_objectives(cst, CTV=[sm.DosePainting(prescription=gradient_image(ct))])
+    weights, _ = optimise(ct, cst, stf, dij, in_mode(pln, "beam_specific_margin"))
+    wanted = sitk.GetArrayFromImage(gradient_image(ct)).ravel()[cst.vois[0].indices_numpy]
+    # A dose that stood still would miss by 2 Gy in the two shifts along x.
+    assert np.abs(doses_in("CTV", cst, dij, weights) - wanted).mean(axis=1).max() < 0.5
+
+
+def test_a_constant_rbe_scales_the_physical_dose(robust):
+    ct, cst, stf, dij, pln = robust
+    assert optimise(ct, cst, stf, dij, in_mode(pln, "nominal", rbe=1.1))[0] == pytest.approx(
+        optimise(ct, cst, stf, dij, in_mode(pln, "nominal"))[0] / 1.1
+    )
+
+
+def test_a_margin_mode_says_that_it_ignores_range_errors(box):
+    pln = sm.make_robust(
+        proton_plan([90], spot_mm=14), "scenario_margin", sm.SetupScenarios(0, range_percent=3)
+    )
+    with pytest.warns(sm.Notice, match="do not account for range errors"):
+        optimise(*box, *calculate(*box, pln), pln)
+
+
+def test_the_stock_problem_refuses_robust_objectives_and_mentions_unused_scenarios(robust):
+    ct, cst, stf, dij, _ = robust
+    pln = proton_plan()
+    pln.prop_opt = {"solver": "scipy", "max_iter": 2}
+    for objective in (sm.RobustObjective(), sm.MaxDoseConstraint()):
+        with pytest.raises(sm.InputError, match="needs the robust problem"):
+            fluence_optimization(ct, with_objectives(cst, CTV=[objective]), stf, dij, pln)
+    with pytest.warns(sm.Notice, match="not robust"):
+        assert fluence_optimization(ct, copy.deepcopy(cst), stf, dij, pln).any()
+
+
+def test_a_dij_for_other_scenarios_or_spots_is_refused(robust):
+    ct, cst, stf, dij, pln = robust
+    with pytest.raises(sm.InputError, match="nominal only"):
+        optimise(ct, cst, stf, calc_dose_influence(ct, cst, stf, proton_plan()), pln)
+    with pytest.raises(sm.InputError, match="other scenarios"):
+        optimise(ct, cst, stf, dij, sm.make_robust(pln, "worst_case", sm.SetupScenarios(3, "axes")))
+    with pytest.raises(sm.InputError, match="only the nominal one"):
+        optimise(ct, cst, stf, dij, sm.make_robust(pln, "worst_case", "nomScen"))
+    with pytest.raises(sm.InputError, match="spots"):
+        optimise(ct, cst, generate_stf(ct, cst, proton_plan()), dij, pln)
+
+
+@pytest.mark.parametrize(
+    ("part", "change", "cause"),
+    [
+        ("prop_opt", {"mode": "minimax"}, "Known: nominal, geometric_margin"),
+        ("prop_opt", {"structures": ["Chord"]}, "Did you mean 'Cord'"),
+        ("prop_opt", {"exponnent": 3}, "unknown setting 'exponnent'"),
+        ("prop_opt", {"solver": "snopt"}, "Unknown solver"),
+        ("prop_opt", {"solver": {"name": "scipy", "tolerence": 1}}, "tolerence"),
+        ("prop_opt", {"quantity": "let"}, "'let'"),
+        ("prop_stf", {"bixel_widht": 3}, "Did you mean 'bixel_width'"),
+        ("prop_stf", {"couch_angles": [0]}, "a gantry and a couch angle"),
+        ("prop_stf", {"bixel_width": 0.01}, "limit"),
+        ("prop_dose_calc", {"cutoff": 3}, "Unknown setting"),
+        ("prop_dose_calc", {"lateral_model": "multi"}, "no data"),
+        (
+            "prop_dose_calc",
+            {"dose_grid": {"resolution": dict.fromkeys("xyz", 45)}},
+            "'CTV' has no voxel on the 45 mm",
+        ),
+        ("prop_dose_calc", {"dose_grid": {"resolution": dict.fromkeys("xyz", 0.05)}}, "limit"),
+    ],
+)
+def test_bad_settings_are_refused(robust, part, change, cause):
+    ct, cst, *_, pln = robust
+    pln = pln.model_copy(update={part: getattr(pln, part) | change})
+    with pytest.raises(sm.InputError, match=cause):
+        optimise(ct, cst, *calculate(ct, cst, pln), pln)
+
+
+def test_bad_cases_are_refused(robust):
+    ct, cst, stf, dij, pln = robust
+    with pytest.raises(sm.InputError, match="No structure is a target"):
+        generate_stf(ct, cst.model_copy(update={"vois": cst.vois[1:]}), pln)
+    with pytest.raises(sm.InputError, match="No structure has an objective"):
+        optimise(ct, with_objectives(cst), stf, dij, pln)
+    with pytest.raises(sm.InputError, match="'let_dose'"):
+        optimise(ct, with_objectives(cst, CTV=[stock.MeanDose(quantity="let_dose")]), stf, dij, pln)
+    with pytest.raises(sm.InputError, match="'rbe_x_dose'"):
+        sm.make_robust(IonPlan(radiation_mode="carbon"), "worst_case", "wcScen")
+    with pytest.raises(sm.InputError, match="cover the whole structure"):
+        optimise(ct, with_objectives(cst, CTV=[sm.DosePainting()]), stf, dij, pln)
