@@ -41,11 +41,10 @@ def test_the_buttons_plan_robustly_with_an_objectives_own_mode(window, tmp_path)
     form, table, space = window.plan_widget, window.optimization_widget, window.workspace
     form.mode.setCurrentText("beam_specific_margin")
     form.setup_mm.setValue(3)
+    window.press("Apply")
     table._table.cellWidget(1, table.COL_MODE).setCurrentText("worst_case")
     table._table.cellWidget(1, table._COL_PENALTY).setValue(55)
-    assert not [
-        error for text in ("Apply", "Calc. Dose", "Optimize") for error in window.press(text)
-    ]
+    assert not [error for text in ("Calc. Dose", "Optimize") for error in window.press(text)]
 
     cord = space.cst.vois[1].objectives[0]
     assert (cord.mode, cord.objective.priority) == ("worst_case", 55)

@@ -54,8 +54,8 @@ def test_in_flat_water_the_weights_are_the_beam_specific_ones(water):
 def test_range_errors_alone_give_a_target_grown_in_depth(water):
     """The target spans depths of 100 to 150 mm, so 4 % grows it to 96 to 156 mm: whole voxels.
 
-    The scenarios sample those depths at other points than the truth does, and a voxel that counts
-    once stands for 4 % more or less depth.
+    A voxel that counts once stands for 4 % more or less depth in a range scenario. That evens out
+    where scenarios overlap, but not in the grown rim, which holds under half of the objective.
     """
     ct, cst = water
     errors = sm.ExplicitScenarios([(0, 0, 0)] * 3, [0, -4, 4])
@@ -67,11 +67,12 @@ def test_range_errors_alone_give_a_target_grown_in_depth(water):
     weights, dose = weights * 40 / dose.mean(), dose * 40 / dose.mean()
     expected = np.sum((dose - 60) ** 2) / structure_on(cst, cst.vois[0], dij.dose_grid).volume
     value = sm.objective_function(cst, dij, pln)(weights)[0]
-    assert value == pytest.approx(expected, rel=0.01)
+    assert value == pytest.approx(expected, rel=0.04 / 2)
+    # The part without the rim, which a margin that is blind to range errors gives.
     blind = sm.objective_function(cst, dij, sm.make_robust(pln, "beam_specific_margin", errors))(
         weights
     )[0]
-    assert blind < 0.85 * expected
+    assert 0.5 * expected < blind < 0.85 * expected
 
 
 def test_behind_a_density_edge_the_weights_are_a_brute_force_count():

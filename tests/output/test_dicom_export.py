@@ -14,7 +14,7 @@ from scenmargin_plugin.output.dicom.dose import dose_dataset
 from support import proton_plan, real_data
 from support.dicom import FRAME, STUDY, assert_valid, write_case
 
-NAME = "山田^太郎=Ямада^Таро"
+NAME = "山田^太郎=Ямада^Юдзи"
 SETTINGS = {
     "dose_gy": 60,
     "grid_mm": 2,
@@ -148,6 +148,7 @@ def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(planned):
         ct, cst, SteeringInformation(beams=beams), proton_plan(grid_mm=2), np.array(weights)
     )["physical_dose"]
     written = sitk.Resample(sitk.ReadImage(out / "dicom/RD_dose.dcm", sitk.sitkFloat64), ct.cube_hu)
+    written *= float(dcmread(out / "dicom/RD_dose.dcm").DoseGridScaling)
     # Leaving out the empty spots can move the engine's cut-off, which holds 0.5 % of a spot's dose.
     assert (
         np.abs(sitk.GetArrayFromImage(written) - 1.1 * sitk.GetArrayFromImage(physical)).max()

@@ -80,7 +80,7 @@ def test_it_says_when_it_stops_early():
 
 
 def test_hard_limits_hold_in_every_scenario_at_the_constrained_optimum():
-    limits = [Limit(TARGET, 57, True), Limit(TARGET, 61, False), Limit(ORGAN, 3, False)]
+    limits = [Limit(TARGET, 57, True), Limit(TARGET, 61, False), Limit(ORGAN, 8, False)]
     solution = run(usual_aims(), [(limit, "scenario_margin") for limit in limits])
     matrices = spots()[:, 0] / spots()[0, 0].max(axis=0)
     a, b = least_squares(matrices[0], 60, 1)
@@ -90,14 +90,15 @@ def test_hard_limits_hold_in_every_scenario_at_the_constrained_optimum():
         np.full(25, 10.0),
         jac=True,
         method="SLSQP",
+        options={"ftol": 1e-10, "maxiter": 1000},
         bounds=[(0, None)] * 25,
-        constraints=[LinearConstraint(in_target, 57, 61), LinearConstraint(in_organ, ub=3)],
+        constraints=[LinearConstraint(in_target, 57, 61), LinearConstraint(in_organ, ub=8)],
     )
     dose = spots()[:, 0] @ solution.weights
     worst = max(
         57 - dose[:, TARGET.voxels].min(),
         dose[:, TARGET.voxels].max() - 61,
-        dose[:, ORGAN.voxels].max() - 3,
+        dose[:, ORGAN.voxels].max() - 8,
         0,
     )
     assert truth.success

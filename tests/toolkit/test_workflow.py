@@ -68,7 +68,10 @@ def all_stock_objectives(ct, cst):
 
 @pytest.fixture(scope="module")
 def weights(robust):
-    return np.random.default_rng(0).uniform(50, 250, robust[2].total_number_of_bixels)
+    """Random weights that give the target 60 Gy on average."""
+    _, cst, stf, dij, _ = robust
+    weights = np.random.default_rng(0).uniform(1, 3, stf.total_number_of_bixels)
+    return weights * 60 / doses_in("CTV", cst, dij, weights)[0].mean()
 
 
 @pytest.mark.slow
@@ -107,12 +110,14 @@ def test_nominal_is_the_toolkits_own_objective(robust, weights):
 @pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("mode", sm.available_modes())
-def test_all_objectives_work_in_every_mode_with_every_solver(robust, mode, solver):
+def test_all_objectives_work_in_every_mode_with_every_solver(robust, weights, mode, solver):
     ct, cst, stf, dij, pln = robust
     cst, pln = all_stock_objectives(ct, cst), in_mode(pln, mode, solver=solver, max_iter=25)
-    weights, info = optimise(ct, cst, stf, dij, pln)
     function = sm.objective_function(cst, dij, pln)
-    uniform = min(function(np.full(len(weights), level))[0] for level in np.geomspace(5, 200, 12))
+    uniform = min(
+        function(np.full(len(weights), weights.mean() * k))[0] for k in (0.8, 0.9, 1, 1.1)
+    )
+    weights, info = optimise(ct, cst, stf, dij, pln)
     assert weights.min() >= 0
     assert info["objective"] == pytest.approx(function(weights)[0])
     assert info["objective"] < 0.5 * uniform

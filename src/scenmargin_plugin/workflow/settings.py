@@ -36,7 +36,8 @@ class Settings(BaseModel):
 
     mode: str = "scenario_margin"
     structures: Names | None = None
-    setup_mm: float | list[float] = 5.0
+    #: Checked by the scenario model, which takes one radius or several.
+    setup_mm: Any = 5.0
     directions: Directions = "edges"
     range_percent: Percent = 0.0
     scenarios: dict[str, Any] | None = None
@@ -66,6 +67,11 @@ class Settings(BaseModel):
     solver: str | dict[str, Any] = "scaled_lbfgs"
 
     _known_mode = field_validator("mode")(mode_name)
+
+    @field_validator("setup_mm")
+    @classmethod
+    def _as_radius(cls, given: Any) -> Any:
+        return SetupScenarios(given).radius_mm
 
     @field_validator("radiation")
     @classmethod
