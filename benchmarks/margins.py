@@ -107,7 +107,7 @@ def fall_off_mm(results, dose, prescription):
 
 
 def easy_scenarios(results, organs):
-    """Mark the scenarios in which the target, on average, comes no nearer to where the organs were."""
+    """Mark the scenarios that bring the target, on average, no nearer to where the organs were."""
     grid, target = results.grid, results.structures[results.targets[0]]
     outside = np.all([results.structures[name].cube() == 0 for name in organs], axis=0)
     distance = ndimage.distance_transform_edt(outside, grid.spacing_mm[::-1])
@@ -147,15 +147,15 @@ def report(title, rows):
     columns = list(rows[COMPARED[0]])
     print(f"\n{title}\n\n| Plan | {' | '.join(columns)} |\n|---|{'--:|' * len(columns)}")
     for name, row in rows.items():
-        print(
-            f"| {name} | {' | '.join(f'{value:.2f}' if 'Gy L' in label else f'{value:.1f}' for label, value in row.items())} |"
-        )
+        cells = [f"{value:.{2 if 'Gy L' in label else 1}f}" for label, value in row.items()]
+        print(f"| {name} | {' | '.join(cells)} |")
     (coverage, integral, *_, easy), ours = columns, rows[COMPARED[0]]
     margins = [name for name in rows if name == "geometric_margin" or name.startswith("PTV")]
     enough = [name for name in margins if rows[name][coverage] >= ours[coverage]]
     rival = enough[0] if enough else max(margins, key=lambda name: rows[name][coverage])
+    why = "the smallest margin that covers as well" if enough else "which covers best, but less"
     print(
-        f"\nIntegral dose against {rival}, {'the smallest margin that covers as well' if enough else 'which covers best, though less well'}: "
+        f"\nIntegral dose against {rival}, {why}: "
         f"{100 * (ours[integral] / rows[rival][integral] - 1):+.1f} %. "
         f"Easy D98 against worst_case: {ours[easy] - rows['worst_case'][easy]:+.1f} points.",
         flush=True,

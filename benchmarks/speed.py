@@ -78,9 +78,7 @@ def growth():
         grown = {name: large[name] / small[name] for name in small}
         row(
             f"Ten times the {label}",
-            "{matrix_gb:.1f}x the entries, {seconds:.1f}x the time, {peak_gb:.1f}x the memory".format(
-                **grown
-            ),
+            "entries {matrix_gb:.1f}x, time {seconds:.1f}x, memory {peak_gb:.1f}x".format(**grown),
         )
     few, many = (alone(jobs.evaluation, count) for count in (100, 1000))
     row(

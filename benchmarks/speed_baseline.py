@@ -112,7 +112,7 @@ def _opentps_class(module, name):
 
 
 def _opentps(matrices, vois):
-    """Run its worst-case optimiser as its planner assembles it, on matrices cut to the rows in use."""
+    """Run its worst-case optimiser as its planner assembles it, with unused rows zeroed."""
     if not importlib.util.find_spec("opentps"):
         return None
     sums = [_opentps_class("objectives.weightedSum", "WeightedSum")() for _ in range(2)]

@@ -68,7 +68,7 @@ def dvh_bands(
 def dose_slice(
     ax: Axes, results: Results, plan: str, plane: str = "axial", kind: str = "dose"
 ) -> AxesImage:
-    """Draw the nominal "dose", or the voxelwise "minimum" or "maximum", on the scale of all plans."""
+    """Draw the nominal "dose", or the voxelwise "minimum" or "maximum". Plans share a scale."""
     kind = match_name(kind, ("dose", "minimum", "maximum"), "kind of dose")
     top = max(
         float((p.maximum if kind == "maximum" else p.dose).max()) for p in results.plans.values()
@@ -113,7 +113,7 @@ def margin_weights(
         plane,
         20,
         cmap="cividis",
-        norm=LogNorm(min(least, 0.5), 1),
+        norm=LogNorm(min(float(least), 0.5), 1),
         alpha=1,
     )
 

@@ -9,7 +9,8 @@ import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.path import Path as Polygon
-from pydicom.uid import ImplicitVRLittleEndian, JPEG2000Lossless, RLELossless
+from pydicom import dcmread
+from pydicom.uid import RLELossless
 from pyRadPlan import generate_stf
 
 import scenmargin_plugin as sm
@@ -259,14 +260,22 @@ def test_dicom_seg_is_refused(tmp_path):
 def test_a_messy_folder_and_a_zip_of_it(tmp_path):
     folder, slices = tmp_path / "export", ct_series()
     slices[0].compress(RLELossless, generate_instance_uid=False)
-    slices[1].compress(JPEG2000Lossless, generate_instance_uid=False)
+    for dataset, codec in zip(slices[1:], ("JPEG2000", "JPEG"), strict=False):
+        sitk.WriteImage(
+            sitk.GetImageFromArray(dataset.pixel_array),
+            tmp_path / "packed.dcm",
+            True,
+            compressor=codec,
+        )
+        packed = dcmread(tmp_path / "packed.dcm")
+        assert ("2000" in packed.file_meta.TransferSyntaxUID.name) == (codec == "JPEG2000")
+        dataset["PixelData"] = packed["PixelData"]
+        dataset.file_meta.TransferSyntaxUID = packed.file_meta.TransferSyntaxUID
     for number, dataset in enumerate([*slices[::-1], structure_set(slices)]):
         (folder / str(number % 3) / "deep").mkdir(parents=True, exist_ok=True)
         path = folder / str(number % 3) / "deep" / f"IM{number}"
         if number == 4:  # No preamble, and no file meta information.
-            make(**{e.keyword: e.value for e in dataset}).save_as(
-                path, implicit_vr=ImplicitVRLittleEndian.is_implicit_VR
-            )
+            make(**{e.keyword: e.value for e in dataset}).save_as(path, implicit_vr=True)
         else:
             dataset.save_as(path, enforce_file_format=True)
     (folder / "notes.txt").write_text("stray")

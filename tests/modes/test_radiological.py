@@ -76,7 +76,7 @@ def test_range_errors_alone_give_a_target_grown_in_depth(water):
 
 
 def test_behind_a_density_edge_the_weights_are_a_brute_force_count():
-    """A beam along +y, through a slab of density 2 on the left and 0 on the right: whole numbers."""
+    """A beam along +y crosses density 2 on the left and 0 on the right, so depths are whole."""
     grid = VoxelGrid((14, 40, 1), (1, 1, 1), (0, 0, 0))
     density = np.ones(grid.shape)
     density[0, 2:6, :7], density[0, 2:6, 7:] = 2, 0

@@ -27,7 +27,7 @@ SETTINGS = {
 
 @pytest.fixture(scope="module")
 def planned(tmp_path_factory):
-    """A feet-first patient, planned with an RBE and an oblique beam: (case folder, output, results)."""
+    """A feet-first patient, an RBE and an oblique beam: (case folder, output, results)."""
     folder = tmp_path_factory.mktemp("dicom")
     case = write_case(
         folder / "case", position="FFS", orientation=(-1, 0, 0, 0, 1, 0), PatientName=NAME

@@ -80,7 +80,8 @@ def test_the_page_in_a_real_browser(compared, tmp_path):
         pytest.skip("chromium and chromedriver are not on the path")
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync"
     for flag in [*flags.split(), f"user-data-dir={tmp_path}", "window-size=1300,900"]:
         options.add_argument(f"--{flag}")
     if hasattr(os, "geteuid") and os.geteuid() == 0:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, generate_stf
+from pyRadPlan.dose.engines import get_engine
 
 ROOT = Path(__file__).parents[2]
 BOX = Path(__file__).with_name("box.toml")
@@ -49,9 +50,7 @@ def optimise(ct, cst, stf, dij, pln):
 
 
 def stock_matrix(ct, cst, stf, pln, scenario):
-    """Return one scenario's matrix from the unmodified toolkit, which shifts a copy of the beams."""
-    from pyRadPlan.dose.engines import get_engine
-
+    """Return one scenario's matrix from the unmodified toolkit."""
     engine = get_engine(pln)
     engine.console_progress = False
     engine.mult_scen._iso_shift = np.array([scenario.iso_shift_mm])

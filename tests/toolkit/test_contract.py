@@ -50,7 +50,8 @@ def test_private_methods_keep_their_signatures(owner):
 
 
 def test_private_attributes_exist():
-    tables = "ct_scen_ix iso_shift rel_range_shift abs_range_shift tot_num_scen tot_num_shift_scen tot_num_range_scen"
+    tables = "ct_scen_ix iso_shift rel_range_shift abs_range_shift"
+    tables += " tot_num_scen tot_num_shift_scen tot_num_range_scen"
     tables += " scen_prob scen_weight linear_mask scen_mask scen_for_prob"
     assert {f"_{name}" for name in tables.split()} <= set(ScenarioModel.__private_attributes__)
     assert "_resampled_image_reference_cache" in Objective.__private_attributes__

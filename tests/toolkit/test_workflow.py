@@ -315,6 +315,21 @@ def test_a_margin_mode_says_that_it_ignores_range_errors(box):
         optimise(*box, *calculate(*box, pln), pln)
 
 
+def test_a_mode_or_spots_without_effect_are_mentioned(robust):
+    ct, cst, stf, dij, pln = robust
+    own = [sm.RobustObjective(mode="none")]
+    with pytest.warns(sm.Notice, match="No objective takes the plan's mode"):
+        optimise(
+            ct,
+            with_objectives(cst, CTV=own),
+            stf,
+            dij,
+            in_mode(pln, "worst_case", solver={"tolerance": 0.5}),
+        )
+    with pytest.warns(sm.Notice, match="may not cover every scenario"):
+        calculate(ct, cst, pln.model_copy(update={"prop_stf": {"bixel_width": 15}}))
+
+
 def test_the_stock_problem_refuses_robust_objectives_and_mentions_unused_scenarios(robust):
     ct, cst, stf, dij, _ = robust
     pln = proton_plan()

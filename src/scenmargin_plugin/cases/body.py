@@ -26,7 +26,7 @@ def with_outer_contour(ct: CT, cst: StructureSet) -> StructureSet:
         raise InputError(
             f"The case has no outer contour, and no voxel above {SKIN_HU} HU to derive one from."
         )
-    # The largest piece is the patient; a smaller one, such as the other leg, is kept if it is sizeable.
+    # The largest piece is the patient. Sizeable others, such as the second leg, are kept too.
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0
     body = (sizes >= sizes.max() / 5)[labels]
@@ -39,7 +39,8 @@ def with_outer_contour(ct: CT, cst: StructureSet) -> StructureSet:
     while name in {voi.name for voi in cst.vois}:
         name += "_derived"
     notify(
-        f"The case has no outer contour, so {name!r} was derived from the CT: all above {SKIN_HU} HU, "
+        f"The case has no outer contour, so {name!r} was derived from the CT: "
+        f"all above {SKIN_HU} HU, "
         "with its holes filled. Check that it leaves out the couch."
     )
     last = max(voi.overlap_priority for voi in cst.vois) + 1

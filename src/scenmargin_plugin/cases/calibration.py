@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,7 @@ def _looks_like_data(cells: list[str]) -> bool:
     return False
 
 
-def checked_calibration(rows: list[list[float]], name: str) -> Floats:
+def checked_calibration(rows: Sequence[Sequence[float]], name: str) -> Floats:
     table = np.unique(np.array(rows, dtype=float).reshape(-1, 2), axis=0)
     if len(table) < 2:
         raise InputError(
@@ -70,7 +71,8 @@ def checked_calibration(rows: list[list[float]], name: str) -> Floats:
     if not (np.isfinite(table).all() and power.min() >= 0 and power.max() <= _DENSEST):
         raise InputError(
             f"{name}: the second column must be a stopping power relative to water, from 0 to "
-            f"{_DENSEST:g}; it runs from {power.min():g} to {power.max():g}. Are the columns swapped?"
+            f"{_DENSEST:g}; it runs from {power.min():g} to {power.max():g}. "
+            "Are the columns swapped?"
         )
     if len(repeated := hu[1:][np.diff(hu) == 0]):
         raise InputError(f"{name} gives two different values for {repeated[0]:g} HU.")

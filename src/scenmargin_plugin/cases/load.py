@@ -12,6 +12,7 @@ from pyRadPlan import CT, StructureSet, load_patient
 from pyRadPlan.io import get_available_formats, get_importer
 
 from ..core.messages import InputError, match_name, notify
+from ..toolkit.position import position_of
 from .body import with_outer_contour
 from .case import Case, check_size, make_voi
 from .dicom import read_dicom
@@ -41,6 +42,12 @@ def load_case(
         Where a DICOM folder holds several that fit: the UID, or the label or description.
     """
     loaded = read_case(case, series, structure_set)
+    if (position := position_of(loaded.ct)) != "HFS":
+        notify(
+            f"The patient position is {position}. "
+            "Plans from make_robust take angles as the room's; "
+            "the toolkit's own spot generators take them as if it were HFS."
+        )
     return loaded.ct, loaded.cst
 
 

@@ -81,7 +81,8 @@ def _read(entry: Any, structure: str) -> list[tuple[stock.Objective, str]]:
     """Return the objectives for one matRad entry, with their mode; name what cannot be read."""
     if not isinstance(entry, dict):
         notify(
-            f"An objective of {structure!r} is a MATLAB object, which cannot be read; save it as a struct."
+            f"An objective of {structure!r} is a MATLAB object, which cannot be read; "
+            "save it as a struct."
         )
         return []
     name = str(entry.get("className", entry.get("type", "without a class")))
@@ -89,7 +90,8 @@ def _read(entry: Any, structure: str) -> list[tuple[stock.Objective, str]]:
         objectives = _convert(name.rpartition("matRad_")[2], entry)
     except (KeyError, IndexError, TypeError, ValueError):
         notify(
-            f"The objective {name} of {structure!r}, with the parameters {entry.get('parameters')}, "
+            f"The objective {name} of {structure!r}, "
+            f"with the parameters {entry.get('parameters')}, "
             "has no counterpart here and is NOT part of the plan."
         )
         return []

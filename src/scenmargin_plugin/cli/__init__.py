@@ -57,7 +57,7 @@ def _reporting() -> Iterator[None]:
     """Show the stages of the work, and each warning once, as plain lines."""
     seen: set[str] = set()
 
-    def show(message: Any, category: type[Warning], *where: Any) -> None:
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             _say(f"{'Note' if issubclass(category, Notice) else 'Warning'}: {message}")
@@ -70,7 +70,7 @@ def _reporting() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", Notice)
-            # The toolkit raises these on every run: it has no GPU, and its rays can be axis-parallel.
+            # The toolkit raises these on every run: there is no GPU, and rays can be axis-parallel.
             warnings.filterwarnings("ignore", "Requested GPU device")
             warnings.filterwarnings(
                 "ignore", category=RuntimeWarning, module=r"pyRadPlan\.raytracer"

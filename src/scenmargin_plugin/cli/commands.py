@@ -36,7 +36,8 @@ def plan(scheduler: str | None, **options: Any) -> None:
         else f"STOPPED BEFORE CONVERGING ({made.solve['message']})"
     )
     print(
-        f"{mode}: objective {made.solve['objective']:.6g} after {made.solve['num_iter']} iterations, {state}."
+        f"{mode}: objective {made.solve['objective']:.6g} after "
+        f"{made.solve['num_iter']} iterations, {state}."
     )
     if made.solve["violations_gy"]:
         print(f"Largest violation of a hard constraint: {made.solve['max_violation_gy']:.3g} Gy.")
@@ -95,10 +96,8 @@ def evaluate(
 
 
 def _conclude(results: Results, out: Path) -> None:
-    optimised = int(results.optimised.sum())
-    print(
-        f"Scenarios: {optimised} optimised and {len(results.scenarios) - optimised} unseen. RBE {results.rbe:g}."
-    )
+    optimised, unseen = results.optimised.sum(), (~results.optimised).sum()
+    print(f"Scenarios: {optimised} optimised and {unseen} unseen. RBE {results.rbe:g}.")
     print(f"Report: {out / 'report.html'}\n{DISCLAIMER}")
 
 
@@ -120,7 +119,8 @@ def inspect(
     spacing = loaded.ct.cube_hu.GetSpacing()
     print(
         f"{printable(loaded.name)}: {' x '.join(map(str, loaded.ct.size))} voxels of "
-        f"{' x '.join(f'{mm:.4g}' for mm in spacing)} mm, position {printable(position_of(loaded.ct))}\n"
+        f"{' x '.join(f'{mm:.4g}' for mm in spacing)} mm, "
+        f"position {printable(position_of(loaded.ct))}\n"
     )
     rows = [["Structure", "Type", "Voxels", "Volume (cc)", "Objectives"]]
     for voi in loaded.cst.vois:
@@ -146,7 +146,8 @@ def inspect(
         with atomic_file(write_config) as stream:
             stream.write(text.encode())
         print(
-            f"\nWrote {write_config}. Edit it, then run: scenmargin plan CASE --config {write_config}"
+            f"\nWrote {write_config}. Edit it, then run: "
+            f"scenmargin plan CASE --config {write_config}"
         )
 
 

@@ -32,7 +32,8 @@ class DoseVolume(Criterion):
         order = np.argsort(miss)
         running = np.cumsum(weights[order])
         budget = math.floor(self.kept * max(running[-1] - 1, 0) + _DUST) + 1
-        edge = miss[order[min(np.searchsorted(running, budget - _DUST), len(order) - 1)]]
+        last = min(int(np.searchsorted(running, budget - _DUST)), len(order) - 1)
+        edge = float(miss[order[last]])
 
         inside, tied = miss < edge, miss == edge
         left, tied_weight = budget - weights[inside].sum(), weights[tied].sum()

@@ -58,7 +58,7 @@ class BaseData(NamedTuple):
 class Rays(NamedTuple):
     """One beam's rays and spots at one isocentre shift."""
 
-    #: (rays, 3, 3), float32: rows give the first lateral, the axial and the second lateral distance.
+    #: (rays, 3, 3), float32: rows give the lateral, axial and other lateral distance.
     axes: Floats
     #: (rays,), float32: squared tangent of the cone beyond which a ray gives no dose.
     cones: Floats

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,7 +22,8 @@ _GOAL = re.compile(
 _WORDS = {"mean": Index("mean"), "max": Index("D", 0), "min": Index("D", 100)}
 
 
-class Goal(NamedTuple):
+@dataclass(frozen=True)
+class Goal:
     """A least or a greatest value of one index. The limit is in the index's own unit."""
 
     text: str

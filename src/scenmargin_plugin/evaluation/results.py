@@ -114,7 +114,7 @@ class Results:
         return float(pick(values if among is None else values[among]))
 
     def goal_results(self, plan: str) -> list[dict[str, Any]]:
-        """Return each goal with its nominal and worst value, and the share of scenarios that pass."""
+        """Return each goal's nominal and worst value, and the share of scenarios that pass."""
         return [
             {
                 "goal": goal.text,

@@ -38,7 +38,7 @@ class _Task(NamedTuple):
     weights: Floats
     voxels: Indices
     #: For each structure: its places within `voxels`, and its indices.
-    readings: list[tuple[Indices, list[Index]]]
+    readings: Sequence[tuple[Indices, list[Index]]]
 
 
 def sweep(

@@ -84,7 +84,7 @@ class RobustPlanForm(PlanWidget):
         finally:
             self._cmb_scenario.setItemText(0, shown)
         if self.setup_mm.isEnabledTo(self):
-            directions = getattr(current and current.mult_scen, "directions", "edges")
+            directions: Any = getattr(current and current.mult_scen, "directions", "edges")
             model = SetupScenarios(self.setup_mm.value(), directions, self.range_percent.value())
         else:
             model = current.mult_scen

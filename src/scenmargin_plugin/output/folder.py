@@ -18,7 +18,7 @@ _STAGING = ".scenmargin-staging"
 
 
 def check_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
-    """Refuse, before any long work, a folder that cannot be written or already holds these files."""
+    """Refuse, before any long work, a folder that cannot be written or holds these files."""
     taken = [path for name in names for path in folder.glob(name)]
     if taken and not overwrite:
         raise InputError(f"{taken[0]} exists already. Choose another folder, or pass --overwrite.")

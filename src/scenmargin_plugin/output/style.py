@@ -1,4 +1,4 @@
-"""One look for every picture. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+"""One look for every picture, in Okabe and Ito's colours, which suit colour-blind readers."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +22,7 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def contour_styles(results: Results) -> dict[str, dict[str, str]]:
+def contour_styles(results: Results) -> dict[str, dict[str, Any]]:
     inner = [name for name in results.shown if name not in results.outer]
     styles = {
         name: {"color": _OUTER_COLOUR, "linestyle": ":"}

@@ -1,6 +1,7 @@
 """The paper's kinds of figure: doses with contours, line doses, DVHs and beam doses."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,7 +13,7 @@ from ..output.style import COLOURS, line_style
 from .examples import Example
 
 _DOSE_LABEL = "Dose (% of prescription)"
-_OUTLINES = {
+_OUTLINES: dict[str, tuple[str, Any]] = {
     "CTV": ("#D55E00", "-"),
     "PTV": ("#D55E00", "--"),
     "OAR": ("#56B4E9", "-"),

@@ -7,8 +7,8 @@ from ..core.arrays import Floats
 from ..core.messages import InputError
 from .objective import Objective
 
-#: The doses, in Gy, between which the starting point's highest dose is sought.
-_DOSE_RANGE_GY = (1e-5, 1e6)
+#: The starting point's highest dose is first sought among these.
+_LEVELS_GY = np.geomspace(1e-5, 1e6, 23)
 
 #: The step over which curvature is measured, as a share of the highest dose. It is wide, so that
 #: a voxel which is about to meet a one-sided penalty already counts.
@@ -26,7 +26,7 @@ def uniform_start(objective: Objective) -> Floats:
     def value(log_dose: float) -> float:
         return objective.of_dose(dose * (np.exp(log_dose) / peak))[0]
 
-    levels = np.linspace(*np.log(_DOSE_RANGE_GY), 23)
+    levels = np.log(_LEVELS_GY)
     best = levels[np.nanargmin([value(level) for level in levels])]
     step = levels[1] - levels[0]
     found = minimize_scalar(value, bounds=(best - step, best + step), options={"xatol": 0.01})

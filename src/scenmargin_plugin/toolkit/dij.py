@@ -123,9 +123,7 @@ class ScenarioDij(Dij):
 
     def _nominal(self, reader: str) -> Dij:
         if len(self.scenarios) > 1:
-            notify(
-                f"{reader} takes only the nominal one of {len(self.scenarios)} scenarios: it is not robust."
-            )
+            notify(f"{reader} takes only the nominal scenario of this dij: it is not robust.")
         if isinstance(self.source, StockSource):
             return self.source.dij(NOMINAL)
         matrices = np.empty((1, 1, 1), dtype=object)

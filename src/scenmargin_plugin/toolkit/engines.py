@@ -65,6 +65,11 @@ class ScenarioEngine(DoseEngineBase):
         scenarios = scenario_set(validate_scenario_model(self.mult_scen))
         dij = self._empty_dij(ct, cst, stf, scenarios)
         if self._pln and self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(cst):
+            if "generator" not in self._pln.prop_stf and len(scenarios) > 1:
+                notify(
+                    "prop_stf names no spot generator, so the spots may not cover every scenario. "
+                    "Set prop_stf before calling make_robust."
+                )
             load_rows(cst, dij, self._pln, self)
         return dij
 
@@ -119,9 +124,7 @@ class StockScenarioEngine(ScenarioEngine):
             match_name(self.base_engine or next(iter(engines)), engines, "dose engine")
         ]
         if not hasattr(engine, "_extract_single_scenario_ray"):
-            raise InputError(
-                f"The dose engine {engine.short_name!r} is no pencil beam, and cannot calculate scenarios."
-            )
+            raise InputError(f"The dose engine {engine.short_name!r} cannot calculate scenarios.")
         settings = getattr(self, "_settings", {})
         check_settings(engine, settings)
         return StockSource(engine, settings, ct, cst, stf, grid)

@@ -87,7 +87,7 @@ class FastSource(StoredSource):
             for beam, view in enumerate(views):
                 own = np.ascontiguousarray(weights[:, self.beams[beam]], dtype=np.float64)
                 for chunk in reached[beam]:
-                    matrix = self._influence(view, scenario, chunk, own.any(axis=0))
+                    matrix = self._influence(view, scenario, chunk, np.abs(own).max(axis=0) > 0)
                     parts = np.zeros((len(weights), padded(len(chunk))))
                     for plan, part in zip(own, parts, strict=True):
                         add_dose(*matrix, plan, part)

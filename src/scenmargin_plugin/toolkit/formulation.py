@@ -134,7 +134,7 @@ def collect(
                 need = f"the mode {mode!r}" if MODES[mode].weights_voxels else "partial_volumes"
                 raise InputError(
                     f"{subject} takes no voxel weights, which {need} needs. Give its class a "
-                    "method compute_weighted(dose, weights, volume); see docs/extending.md."
+                    "method compute_weighted(dose, weights, volume); see docs/objectives.md."
                 )
             aims.append((Aim(structure, criterion, priority), mode))
     return aims, limits

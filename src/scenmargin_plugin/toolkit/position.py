@@ -1,7 +1,7 @@
 """Beam angles for a patient who does not lie head first and supine.
 
 The toolkit's angles are fixed to the patient's own axes, which makes them the treatment room's
-angles only for that position. A CT from DICOM carries its position, and the spot generator converts.
+angles only for that position. A CT from DICOM carries its own, and the spot generator converts.
 """
 
 from pyRadPlan import CT

@@ -45,7 +45,7 @@ class RobustProblem(PlanningProblem):
         if self._ct.grid != self._dij.ct_grid:
             raise InputError("The dij was calculated on another CT.")
         self._formulation = _formulate(self._cst, self._dij, self._pln)
-        _mention_blind_spots(self._formulation)
+        _mention_blind_spots(self._formulation, self._options.mode)
 
     def _solve(self) -> tuple[Floats, dict[str, Any]]:
         operator = _operator(self._dij, self._formulation, self)
@@ -62,9 +62,7 @@ class RobustProblem(PlanningProblem):
 
             solution = solve(self._formulation, operator, self._solver, watch)
         if not solution.converged:
-            notify(
-                f"The solver stopped before converging in {self._options.mode!r}: {solution.message}."
-            )
+            mention_early_stop(self._options.mode, solution.message)
         info = {
             "objective": solution.objective,
             "converged": solution.converged,
@@ -76,6 +74,10 @@ class RobustProblem(PlanningProblem):
         }
         # The solver's weights give the RBE-weighted dose from physical matrices.
         return solution.weights / self._options.rbe, info
+
+
+def mention_early_stop(mode: str, reason: str) -> None:
+    notify(f"The solver stopped before converging in {mode!r}: {reason}.")
 
 
 def _operator(dij: Dij, formulation: Formulation, reporter: ProgressReporter) -> DoseOperator:
@@ -94,7 +96,12 @@ def load_rows(
     _operator(dij, _formulate(cst, dij, pln), reporter or ProgressReporter())
 
 
-def _mention_blind_spots(formulation: Formulation) -> None:
+def _mention_blind_spots(formulation: Formulation, plans_mode: str) -> None:
+    if plans_mode not in ("nominal", *(mode for _, mode in formulation.uses())):
+        notify(
+            f"No objective takes the plan's mode {plans_mode!r}: each has a mode of its own, or is "
+            "on a structure that is not robust."
+        )
     if formulation.setting.scenarios.has_range_errors:
         for mode in dict.fromkeys(mode for _, mode in formulation.aims):
             if MODES[mode].ignores_range:

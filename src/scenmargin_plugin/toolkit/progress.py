@@ -1,15 +1,18 @@
 """Progress, reported the toolkit's way: to its observers (the GUI) and to the console."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from pyRadPlan.core import ComputeCancelledError, ProgressReporter
 from tqdm import tqdm
 
+_LOG_INTERVAL_S = 20
+
 
 @contextmanager
 def progress_bar(reporter: ProgressReporter, name: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function to tell how many steps of how many are done. It opens the bar when called."""
+    """Yield a function that takes the steps done and their total. Its first call opens the bar."""
     with ExitStack() as stack:
         opened = []
 
@@ -27,7 +30,7 @@ def progress_bar(reporter: ProgressReporter, name: str) -> Iterator[Callable[[in
 
 
 def console_bar(reporter: ProgressReporter, name: str, total: int | None = None) -> tqdm:
-    """Return a bar that shows on a terminal, and stays out of log files."""
-    return tqdm(
-        desc=name, total=total, leave=False, disable=None if reporter.console_progress else True
-    )
+    """Return a bar that is live on a terminal, and sparing in a log file or a notebook."""
+    live = sys.stderr is not None and sys.stderr.isatty()
+    pace = {} if live else dict.fromkeys(("delay", "mininterval", "maxinterval"), _LOG_INTERVAL_S)
+    return tqdm(desc=name, total=total, leave=False, disable=not reporter.console_progress, **pace)

@@ -28,7 +28,7 @@ _IPOPT_MESSAGES = {
 
 
 class DefaultSolver(NonLinearOptimizer):
-    """The settings of `ScaledLbfgs`. It needs the dose operator, so only the robust problem has it."""
+    """The settings of `ScaledLbfgs`, which needs the robust problem's dose operator."""
 
     name = "Scaled L-BFGS-B on a working set"
     short_name = "scaled_lbfgs"

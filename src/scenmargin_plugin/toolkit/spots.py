@@ -46,11 +46,10 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
         for name in self._pln.prop_stf:
             match_name(name, self.settings, "setting in prop_stf:")
         super().__init__(pln)
-        gantry = np.atleast_1d(np.asarray(self.gantry_angles, dtype=float))
-        couch = np.atleast_1d(
-            np.asarray(self._pln.prop_stf.get("couch_angles", 0 * gantry), dtype=float)
-        )
-        if not (0 < len(gantry) == len(couch) <= MAX_BEAMS and np.isfinite([gantry, couch]).all()):
+        given = self._pln.prop_stf
+        gantry = np.array(given.get("gantry_angles", 0), dtype=np.float64, ndmin=1)
+        couch = np.array(given.get("couch_angles", 0 * gantry), dtype=np.float64, ndmin=1)
+        if not (0 < len(gantry) == len(couch) <= MAX_BEAMS and np.isfinite(gantry + couch).all()):
             raise InputError(
                 f"Each of 1 to {MAX_BEAMS} beams needs a gantry and a couch angle; got gantry "
                 f"{gantry.tolist()} and couch {couch.tolist()}."
@@ -183,8 +182,8 @@ class ScenarioSpots(CheckedGenerator):
                     np.add.at(runs, (*own[known].T, last + 1), -1)
         if missed:
             notify(
-                f"From gantry {frame.gantry_angle:g}, up to {100 * missed:.2g} % of the target lies "
-                f"outside the machine's Bragg peak depths, {peaks[0]:.0f} to {peaks[-1]:.0f} mm."
+                f"From gantry {frame.gantry_angle:g}, up to {100 * missed:.2g} % of the target "
+                f"lies outside the Bragg peak depths, {peaks[0]:.0f} to {peaks[-1]:.0f} mm."
             )
         if not changes.any():
             raise InputError("The target lies outside the dose grid.")

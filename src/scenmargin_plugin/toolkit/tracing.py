@@ -92,7 +92,7 @@ def rotation_of(beam: Beam) -> Floats:
 
 
 def outline(beam: Beam) -> Beam:
-    """Return a beam's geometry without its spots, as the toolkit's engine hands it to the tracer."""
+    """Return a beam's geometry without its spots, as the toolkit's engine has it traced."""
     rays = [
         SimpleNamespace(
             ray_pos_bev=ray.ray_pos_bev,

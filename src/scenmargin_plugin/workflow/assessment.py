@@ -55,7 +55,7 @@ class Assessment:
         goals: Sequence[str],
         planned: Sequence[str],
     ) -> None:
-        """`prescriptions_gy` begins with the main target; `planned` names structures with objectives."""
+        """`prescriptions_gy` begins with the main target; `planned` structures have objectives."""
         self._case, self._prescriptions = case, prescriptions_gy
         self._rbe = float(pln.prop_opt.get("rbe", 1.0))
         self._own = scenario_set(pln.mult_scen)
@@ -69,9 +69,7 @@ class Assessment:
                 f"Structure {lost[0]!r} has no voxel on the dose grid; use a finer grid."
             )
         if lost := [name for name in everything if name not in self._structures]:
-            notify(
-                f"These structures have no voxel on the dose grid, and are not evaluated: {', '.join(lost)}."
-            )
+            notify(f"Not evaluated, for want of a voxel on the dose grid: {', '.join(lost)}.")
         self._main = self._structures[main]
         self._outer = [voi.name for voi in outer_contours(case.cst)]
         shown = [*asked[:1], *(planned or everything), *asked, *self._outer]
@@ -99,7 +97,7 @@ class Assessment:
         settings: dict[str, Any],
         coverage_gy: float | None = None,
     ) -> Results:
-        """Evaluate the plans; first scale each to a worst-scenario D98 of `coverage_gy`, if given."""
+        """Evaluate the plans, each scaled to a worst-scenario D98 of `coverage_gy` if given."""
         weights = np.array([plan.weights for plan in plans.values()])
         scales = np.ones(len(plans))
         logger.info("Evaluating in %d scenarios", len(scenarios))
@@ -185,7 +183,7 @@ class Assessment:
         return standard_indices(self._prescriptions[name]) | asked
 
     def _regions(self) -> list[Structure]:
-        """Return the patient, and the patient less the targets, under names that no structure has."""
+        """Return the patient, and the patient less the targets, under unused names."""
         parts = [
             s for name, s in self._structures.items() if name in self._outer or not self._outer
         ]
@@ -214,6 +212,6 @@ class Assessment:
 
 
 def _weight_scenarios(own: ScenarioSet) -> list[int]:
-    """Return the scenarios whose margin weights are drawn: the nominal, and the furthest in x and y."""
+    """Return the scenarios whose weights are drawn: the nominal, and the furthest in x and y."""
     furthest = np.argmax(own.displacements_mm[:, :2], axis=0).tolist()
     return list(dict.fromkeys([own.scenarios.index(NOMINAL), *furthest]))

@@ -51,7 +51,7 @@ def random_errors(
     return RandomScenarios(
         n_samples=count + 1,
         seed=seed,
-        shift_sd=tuple(radii / sigmas_to_95(max(np.count_nonzero(radii), 1))),
+        shift_sd=tuple(radii / sigmas_to_95(int(np.count_nonzero(radii)) or 1)),
         range_rel_sd=range_percent / sigmas_to_95(1),
         range_abs_sd=0,
     )
@@ -69,7 +69,7 @@ def error_sizes(model: ScenarioModel) -> tuple[Radius, float]:
 
 
 def default_scenarios(model: ScenarioModel) -> list[Scenario]:
-    """Return a plan's own scenarios and the preset of the same size; random ones if that adds none."""
+    """Return a plan's own scenarios and the preset of that size; random ones if it adds none."""
     own = scenario_set(model).scenarios
     others = scenario_set(preset_scenarios(*error_sizes(model))).scenarios
     if set(others) <= set(own):

@@ -13,7 +13,7 @@ import numpy as np
 from pyRadPlan import SteeringInformation, calc_dose_influence, fluence_optimization, generate_stf
 
 from ..cases.load import PathLike
-from ..core.messages import InputError, collecting_notices, notify
+from ..core.messages import InputError, collecting_notices
 from ..core.parallel import running_on
 from ..dose.operator import DoseSource
 from ..evaluation.results import Results
@@ -21,7 +21,7 @@ from ..modes import mode_name
 from ..toolkit.engines import source_for
 from ..toolkit.formulation import RobustOptions, check_has_errors, collect
 from ..toolkit.objectives import objectives_of
-from ..toolkit.problem import load_rows
+from ..toolkit.problem import load_rows, mention_early_stop
 from ..toolkit.scenarios import scenario_set
 from .assessment import Assessment, Finished
 from .held_out import default_scenarios
@@ -155,16 +155,14 @@ def _run(
 def _solve_all(
     setup: Setup, stf: SteeringInformation, modes: list[str], folder: RunFolder | None
 ) -> tuple[dict[str, Finished], DoseSource]:
-    """Solve the modes that the folder does not hold yet. Return all, and a source without its rows."""
+    """Solve the modes that the folder lacks. Return all, and a source without its rows."""
     ct, cst = setup.case.ct, setup.case.cst
     plans, dij = {}, None
     for mode in modes:
         if folder and (kept := folder.kept(mode)):
             logger.info("Keeping %s from the earlier run", mode)
             if not kept.solve["converged"]:
-                notify(
-                    f"The solver stopped before converging in {mode!r}: {kept.solve['message']}."
-                )
+                mention_early_stop(mode, kept.solve["message"])
             plans[mode] = kept
             continue
         pln = setup.settings.toolkit_plan(mode)

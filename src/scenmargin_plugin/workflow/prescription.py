@@ -34,12 +34,10 @@ def prescribe(cst: StructureSet, settings: Settings, grid: Grid, folder: Path) -
         target = target or _only_target(cst)
         if not settings.dose_gy:
             raise InputError(
-                "The case has no objectives. Give --target and --dose-gy, or objectives in a plan.toml."
+                "The case has no objectives. Give --target and --dose-gy, or a --config with some."
             )
         if own:
-            notify(
-                f"The case's own objectives are replaced by the defaults for {settings.dose_gy:g} Gy in {target!r}."
-            )
+            notify(f"The case's own objectives give way to the defaults for {target!r}.")
         entries = default_objectives(cst, target, settings.dose_gy, grid)
     return _without_bystanders(_as_target(with_objectives(cst, entries, folder), target))
 

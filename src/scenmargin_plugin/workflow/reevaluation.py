@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pyRadPlan import (
@@ -47,7 +47,7 @@ from .settings import Settings, merge
 
 logger = logging.getLogger(__name__)
 
-Described = ScenarioModel | str | Mapping[str, Any]
+Described: TypeAlias = ScenarioModel | str | Mapping[str, Any]
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,8 @@ class Setup:
 def _describe(value: Any) -> Any:
     """Give JSON a stand-in for an image or an array that changes whenever it does."""
     if isinstance(value, sitk.Image):
-        return f"image {sitk.Hash(value)} of {value.GetSize()}, {value.GetSpacing()} mm, at {value.GetOrigin()}"
+        layout = value.GetSize(), value.GetSpacing(), value.GetOrigin(), value.GetDirection()
+        return f"image {sitk.Hash(value)} {layout}"
     if hasattr(value, "tobytes"):
         return f"array {hashlib.sha1(value.tobytes()).hexdigest()}"
     return repr(value)

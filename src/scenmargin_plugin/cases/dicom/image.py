@@ -1,9 +1,12 @@
 """A CT series as an evenly spaced cube along the LPS axes."""
 
+import tempfile
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import SimpleITK as sitk
 from pydicom import Dataset
 from scipy.ndimage import affine_transform
 
@@ -81,6 +84,8 @@ def _check_geometry(files: list[DicomFile]) -> None:
 def _hounsfield(file: DicomFile) -> np.ndarray:
     try:
         dataset = file.read()
+        if dataset.file_meta.TransferSyntaxUID.is_compressed:
+            return _decoded(dataset)
         return dataset.pixel_array * float(dataset.get("RescaleSlope", 1)) + float(
             dataset.get("RescaleIntercept", 0)
         )
@@ -91,6 +96,13 @@ def _hounsfield(file: DicomFile) -> np.ndarray:
         ) from error
 
 
+def _decoded(dataset: Dataset) -> np.ndarray:
+    """Decode and rescale with SimpleITK, which has the JPEG family built in and needs a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        dataset.save_as(path := Path(folder, "slice.dcm"))
+        return sitk.GetArrayFromImage(sitk.ReadImage(path))[0]
+
+
 def _without_duplicates(files: list[DicomFile]) -> list[DicomFile]:
     kept = files[:1]
     for file in files[1:]:
@@ -98,7 +110,8 @@ def _without_duplicates(files: list[DicomFile]) -> list[DicomFile]:
             kept.append(file)
         elif not np.array_equal(_hounsfield(file), _hounsfield(kept[-1])):
             raise InputError(
-                f"The CT has two different slices at z = {_height(file):g} mm: {kept[-1].name} and {file.name}."
+                f"The CT has two different slices at z = {_height(file):g} mm: "
+                f"{kept[-1].name} and {file.name}."
             )
     if len(kept) < len(files):
         notify(f"{len(files) - len(kept)} identical duplicates of CT slices were skipped.")
@@ -181,7 +194,8 @@ def _evenly_spaced(
     )
     check_size((len(even), *planes.shape[1:]), 0)
     notify(
-        f"The CT's slice spacing varies from {min(gaps):g} to {max(gaps):g} mm; it was resampled to {step:g} mm."
+        f"The CT's slice spacing varies from {min(gaps):g} to {max(gaps):g} mm; "
+        f"it was resampled to {step:g} mm."
     )
     places = np.interp(even, heights, np.arange(len(heights)))
     below = np.minimum(places.astype(int), len(heights) - 2)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from pydicom import Dataset, dcmread
-from pydicom.uid import EnhancedCTImageStorage, ImplicitVRLittleEndian
+from pydicom.uid import CTImageStorage, EnhancedCTImageStorage, ImplicitVRLittleEndian
 
 from ...core.messages import InputError, notify
 
@@ -45,10 +45,10 @@ def scanned(path: Path) -> Iterator[list[DicomFile]]:
     with ExitStack() as stack:
         found: list[tuple[str, int, Callable[[], IO[bytes]]]] = []
         if path.is_dir():
-            for file in path.rglob("*"):
-                if file.is_file():
+            for entry in path.rglob("*"):
+                if entry.is_file():
                     found.append(
-                        (str(file.relative_to(path)), file.stat().st_size, partial(file.open, "rb"))
+                        (str(entry.relative_to(path)), entry.stat().st_size, partial(_open, entry))
                     )
                 if len(found) > MAX_FILES:
                     break
@@ -59,21 +59,26 @@ def scanned(path: Path) -> Iterator[list[DicomFile]]:
             ]
             if (unpacked := sum(size for _, size, _ in found)) > MAX_UNPACKED_BYTES:
                 raise InputError(
-                    f"{path} unpacks to {unpacked / 1e9:.0f} GB, beyond the limit of {MAX_UNPACKED_BYTES / 1e9:.0f} GB."
+                    f"{path} unpacks to {unpacked / 1e9:.0f} GB, "
+                    f"beyond the limit of {MAX_UNPACKED_BYTES / 1e9:.0f} GB."
                 )
         if len(found) > MAX_FILES:
             raise InputError(f"{path} holds more than the limit of {MAX_FILES:,} files.")
-        files = [file for entry in sorted(found, key=lambda e: e[0]) if (file := _peek(*entry))]
+        files = [file for one in sorted(found, key=lambda one: one[0]) if (file := _peek(*one))]
         if not files:
             raise NoDicomError(f"{path} holds no DICOM file.")
         yield files
 
 
+def _open(path: Path) -> IO[bytes]:
+    return path.open("rb")
+
+
 def _peek(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | None:
     """Read a file's header; return None for a stray file."""
     with opener() as stream:
-        start = stream.read(132)
-        marked = start[128:] == b"DICM"
+        start = stream.read(512)
+        marked = start[128:132] == b"DICM"
         if not (marked or start[:2] in _BARE_STARTS):
             return None
         if size > MAX_FILE_BYTES:
@@ -91,15 +96,10 @@ def _peek(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | 
     if whole:
         return DicomFile(name, opener, header)
     if marked and Path(name).name.upper() != "DICOMDIR":
-        if b"1.2.840.10008.5.1.4.1.1.2" in _head(opener):
+        if CTImageStorage.encode() in start:
             raise InputError(f"The CT slice {name} is truncated or damaged.")
         notify(f"The DICOM file {name} cannot be read, and is skipped.")
     return None
-
-
-def _head(opener: Callable[[], IO[bytes]]) -> bytes:
-    with opener() as stream:
-        return stream.read(512)
 
 
 def choose(
@@ -137,7 +137,8 @@ def choose(
     pairs = referred or pairs
     if len(pairs) > 1:
         options = "".join(
-            f"\n  --structure-set {s} ({set_labels[s]!r}) --series {c} ({labels[c]!r}, {len(stacks[c])} slices)"
+            f"\n  --structure-set {s} ({set_labels[s]!r}) --series {c} ({labels[c]!r}, "
+            f"{len(stacks[c])} slices)"
             for s, c in pairs
         )
         raise InputError(
@@ -146,7 +147,8 @@ def choose(
     ((chosen_set, chosen_series),) = pairs
     if not referred and _referred_series(sets[chosen_set].header):
         notify(
-            "The structure set refers to another series; it is used on a CT of the same frame of reference."
+            "The structure set refers to another series; "
+            "it is used on a CT of the same frame of reference."
         )
     if stacks[chosen_series][0].header.get("SOPClassUID") == EnhancedCTImageStorage:
         raise InputError("Enhanced multi-frame CT is not supported; export one file a slice.")
@@ -170,7 +172,10 @@ def _misfit(structures: DicomFile, ct: Dataset) -> str:
     """Say why a structure set does not belong on a CT, or nothing if it does."""
     header = structures.header
     if (own := header.get("PatientID", "")) != (other := ct.get("PatientID", "")):
-        return f"The structure set {structures.name} is of another patient ({own!r}) than the CT ({other!r})."
+        return (
+            f"The structure set {structures.name} is of another patient ({own!r}) than the CT "
+            f"({other!r})."
+        )
     frames = {
         roi.get("ReferencedFrameOfReferenceUID")
         for roi in header.get("StructureSetROISequence", [])
@@ -182,11 +187,10 @@ def _misfit(structures: DicomFile, ct: Dataset) -> str:
     return ""
 
 
-def referenced_series(structures: Dataset) -> Iterator[Dataset]:
-    for frame in structures.get("ReferencedFrameOfReferenceSequence", []):
-        for study in frame.get("RTReferencedStudySequence", []):
-            yield from study.get("RTReferencedSeriesSequence", [])
-
-
 def _referred_series(structures: Dataset) -> set[str]:
-    return {series.get("SeriesInstanceUID") for series in referenced_series(structures)}
+    return {
+        series.get("SeriesInstanceUID")
+        for frame in structures.get("ReferencedFrameOfReferenceSequence", [])
+        for study in frame.get("RTReferencedStudySequence", [])
+        for series in study.get("RTReferencedSeriesSequence", [])
+    }

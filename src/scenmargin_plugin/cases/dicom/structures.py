@@ -46,15 +46,17 @@ def type_by_name(name: str) -> str:
 
 
 def read_structures(dataset: Dataset, image: Image, ct: CT) -> list[Any]:
-    if "ROIContourSequence" not in dataset or "RTROIObservationsSequence" not in dataset:
-        raise InputError("The structure set is truncated: it lacks its contours or their types.")
+    if "RTROIObservationsSequence" not in dataset:
+        if len(dataset.get("ROIContourSequence", [])) < len(dataset.StructureSetROISequence):
+            raise InputError("The structure set is truncated: it lacks contours and their types.")
+        notify("The structure set gives no types, so they are guessed. Is the file complete?")
     contours = {
         int(roi.ReferencedROINumber): roi.get("ContourSequence") or []
-        for roi in dataset.ROIContourSequence
+        for roi in dataset.get("ROIContourSequence", [])
     }
     types = {
         int(seen.ReferencedROINumber): str(seen.get("RTROIInterpretedType") or "").upper()
-        for seen in dataset.RTROIObservationsSequence
+        for seen in dataset.get("RTROIObservationsSequence", [])
     }
     vois = []
     for roi in dataset.StructureSetROISequence:
@@ -89,7 +91,8 @@ def _planes(name: str, contours: list[Dataset], image: Image) -> dict[int, list[
     grid, heights = image.grid, image.slices_mm
     if others := {str(c.ContourGeometricType) for c in contours} - set(_CLOSED):
         notify(
-            f"The {' and '.join(sorted(others))} contours of {name!r} enclose nothing, and are skipped."
+            f"The {' and '.join(sorted(others))} contours of {name!r} enclose nothing, "
+            "and are skipped."
         )
     found: dict[int, list[tuple[float, Floats]]] = {}
     outside = 0
@@ -129,7 +132,8 @@ def _bridge_gaps(name: str, mask: Mask, drawn: list[int], heights: Floats) -> No
                 share = (heights[index] - heights[low]) / (heights[high] - heights[low])
                 mask[index] = between(mask[low], mask[high], share)
         notify(
-            f"Structure {name!r} is drawn on one slice in {usual}; the slices between were interpolated."
+            f"Structure {name!r} is drawn on one slice in {usual}; "
+            "the slices between were interpolated."
         )
         if steps.max() <= usual:
             return
