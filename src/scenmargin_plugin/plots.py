@@ -192,6 +192,8 @@ def _on_ct(
         xlim=(low[axes[0]], high[axes[0]]), ylim=(low[axes[1]], high[axes[1]]), facecolor="black"
     )
     ax.set(xlabel=f"{'xyz'[axes[0]]} (mm)", ylabel=f"{'xyz'[axes[1]]} (mm)")
+    if grid.size[axes[1]] == 1:
+        ax.set_aspect("auto")  # A line of voxels would be too thin to see.
     if axes[1] == 1:
         ax.invert_yaxis()  # Anterior is up.
     return drawn

@@ -173,6 +173,7 @@ def test_a_damaged_file_is_named(tmp_path, name):
         "Scanner 2, 120 kV\nHU;Br\u00e4ms\n1500;1,85;\n0;1;\n\u22121000;0,001;\n".encode("utf-16"),
         b"Br\xe4msverm\xf6gen\n-1000\t1e-3 # air\n0\t1.0\n1500\t1.85\n",
         b'"-1000","0,001"\n"0","1"\n"1500","1,85"\n',
+        b"Material,RSP,HU\nair,0.001,-1000\n,1,0\ndense bone,1.85,1500\n",
         b"  -1000   0,001\n  0   1\n  1500   1,85\n",
     ],
 )
@@ -185,6 +186,7 @@ def test_calibration_tables_as_people_write_them(tmp_path, data):
     ("text", "cause"),
     [
         ("-1000,0\n0,1\n1500,n/a\n", "line 3"),
+        ("about -1000,0\n-950,0.05\n0,1\n", "line 1"),
         ("-1O00,0\n-950,0.05\n0,1\n", "line 1"),
         ("-1000;0\n0;1\n1.500;1,85\n", "ambiguous"),
         ("0,-1000\n1,0\n1.85,1500\n", "swapped"),

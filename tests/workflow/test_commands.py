@@ -16,6 +16,7 @@ import SimpleITK as sitk
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.workflow import planning, run_folder
+from scenmargin_plugin.workflow.setup import set_up
 
 from support import BOX, ROOT
 from support.dicom import BODY, CTV, HEIGHTS, prism, write_case
@@ -134,6 +135,21 @@ def test_a_config_sets_objectives_modes_and_the_solver_and_flags_override_it(run
         sum(s["optimised"] for s in result(tmp_path / "p")["scenarios"])
         == sm.evaluate(tmp_path / "p").optimised.sum()
         == 7
+    )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        sm.WorstCaseScenarios(wc_sigma=2),
+        sm.ExplicitScenarios([[1, 2, 3]], [2]),
+        sm.SetupScenarios([3, 0, 0]),
+    ],
+)
+def test_a_scenario_model_is_a_setting_that_can_be_stored(model):
+    stored = json.loads(json.dumps(set_up(BOX, None, {"scenarios": model}).record["scenarios"]))
+    assert np.array_equal(
+        set_up(BOX, None, {"scenarios": stored}).pln.mult_scen.scen_for_prob, model.scen_for_prob
     )
 
 

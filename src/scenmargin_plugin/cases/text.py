@@ -51,11 +51,15 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is not valid TOML: {error}. {line!r:.100}".removesuffix(" ''")
         ) from None
+    if not contents:
+        raise InputError(f"{path} is empty.")
     check_version(contents.pop("format_version", FORMAT_VERSION), path)
     return contents
 
 
 def check_version(version: Any, path: Path) -> None:
+    if not isinstance(version, int):
+        raise InputError(f"{path}: the format version must be a whole number, not {version!r}.")
     if version != FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version!r}, but this release reads version "

@@ -70,11 +70,9 @@ def _reporting() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", Notice)
-            # The toolkit raises these on every run: there is no GPU, and rays can be axis-parallel.
+            # The toolkit raises this on every run without a GPU.
             warnings.filterwarnings("ignore", "Requested GPU device")
-            warnings.filterwarnings(
-                "ignore", category=RuntimeWarning, module=r"pyRadPlan\.raytracer"
-            )
+
             warnings.showwarning = show
             yield
     finally:

@@ -25,7 +25,7 @@ def save(figure: Figure, to: Path | IO[bytes], kind: str = "png") -> None:
     """Save a figure. An SVG keeps its text as text, so a browser's fonts show any script."""
     with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure.savefig(to, format=kind, dpi=110)
+        figure.savefig(to, format=kind, dpi=110, bbox_inches="tight")
 
 
 def svg(figure: Figure) -> bytes:

@@ -1,5 +1,6 @@
 """The tables that the terminal and the report show."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -34,7 +35,8 @@ def _row(
     values: Sequence[float],
     better: Callable[[Sequence[float]], float] | None,
 ) -> Row:
-    digits = 2 if max(values) >= 5 else 3
+    # Two decimals, or as many as three significant digits need.
+    digits = min(max(2, 2 - math.floor(math.log10(max(values) or 1))), 7)
     cells = [f"{value:.{digits}f}" for value in values]
     top = f"{better(values):.{digits}f}" if better and len(set(cells)) > 1 else None
     return Row(section, label, cells, [cell == top for cell in cells])

@@ -59,7 +59,8 @@ class StockSource(MatrixSource):
         engine = self._engine(None)
         engine.apply_config(self._settings, strict=True)
         engine.mult_scen, engine.console_progress = single_scenario(scenario), False
-        with _ONE_AT_A_TIME:
+        # Its ray tracer divides by zero for every ray that runs along an axis, and copes.
+        with _ONE_AT_A_TIME, np.errstate(divide="ignore", invalid="ignore"):
             return engine.calc_dose_influence(self._ct, self._cst, stf)
 
     def matrix(self, scenario: Scenario) -> sparse.csc_array:

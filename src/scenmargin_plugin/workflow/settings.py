@@ -82,7 +82,7 @@ class Settings(BaseModel):
     @classmethod
     def _as_table(cls, given: Any) -> Any:
         if isinstance(given, ScenarioModel):
-            fields = given.model_dump(include=given.model_fields_set, mode="json")
+            fields = {name: getattr(given, name) for name in sorted(given.model_fields_set)}
             return {**fields, "model": given.short_name}
         return {"model": given} if isinstance(given, str) else given
 
