@@ -6,7 +6,7 @@ precision at the same places as there.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -96,7 +96,7 @@ def cutoff_radii(data: BaseData, variances: Floats) -> Floats:
     """Return, by energy and depth, the radius that holds the enclosed share of a spot's dose."""
     radii = np.full(data.rim_kernel.shape[:2], _RING_RADII[0])
     for energy in range(len(radii)):
-        for point in range(radii.shape[1]):
+        for point in range(len(radii[energy])):
             dose, narrow, broad, weight = data.rim_kernel[energy, point]
             if dose <= 0 or variances[energy] < 0:
                 continue
@@ -122,7 +122,7 @@ def _project(points: Floats, n: int, axes: Floats, ray: int, row: int) -> np.flo
 @njit(cache=True, nogil=True, inline="always", error_model="numpy")
 def _locate(depths: Floats, segments: Indices, energy: int, depth: float) -> tuple[int, float]:
     """Return the table segment that holds a depth, and how far along it the depth lies."""
-    n = np.int64(segments[energy, int(max(depth, 0.0) * _BINS_PER_MM)])
+    n: Any = np.int64(segments[energy, int(max(depth, 0.0) * _BINS_PER_MM)])
     while depths[energy, n + 1] < depth:
         n += 1
     return n, max((depth - depths[energy, n]) / (depths[energy, n + 1] - depths[energy, n]), 0.0)

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from pyRadPlan.core import ComputeCancelledError, ProgressReporter
 from tqdm import tqdm
@@ -14,7 +15,7 @@ _LOG_INTERVAL_S = 20
 def progress_bar(reporter: ProgressReporter, name: str) -> Iterator[Callable[[int, int], None]]:
     """Yield a function that takes the steps done and their total. Its first call opens the bar."""
     with ExitStack() as stack:
-        opened = []
+        opened: list[Any] = []
 
         def advance(done: int, total: int) -> None:
             if not opened:
