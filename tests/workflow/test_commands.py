@@ -153,6 +153,21 @@ def test_a_scenario_model_is_a_setting_that_can_be_stored(model):
     )
 
 
+def test_hard_constraints_from_a_file_are_reported(run, tmp_path):
+    (tmp_path / "plan.toml").write_text(
+        """spot_mm = 12
+        objectives = [
+            {structure = "CTV", type = "poisson_tcp", d50 = 50},
+            {structure = "CTV", type = "max_dose_constraint", dose_gy = 62},
+        ]"""
+    )
+    status, out, _ = run("plan", BOX, "--config", "plan.toml", "--out", "p")
+    made = result(tmp_path / "p")["plans"]["scenario_margin"]
+    assert (status, made["solve"]["converged"]) == (0, True)
+    assert f"hard constraint: {made['solve']['max_violation_gy']:.3g} Gy" in out
+    assert made["table"]["CTV"]["max"]["worst_optimised"] == pytest.approx(62, abs=0.007)
+
+
 def test_a_starter_config_plans_like_target_and_dose(run, tmp_path):
     ptv = ("PTV", "PTV", prism((-12, 18), (-14, 12), HEIGHTS[2:8]))
     case = write_case(

@@ -55,7 +55,9 @@ def _with_limits(
 ) -> Solution:
     operator = objective.operator
     weights = uniform_start(Objective(operator, [*objective.terms, *_floors(limits)]))
-    level = max(limit.dose_gy for limit, _ in limits) or operator.forward(weights).sum(axis=0).max()
+    # A limit far above any dose must not set the scale for the others.
+    peak = operator.forward(weights).sum(axis=0).max()
+    level = min(max(limit.dose_gy for limit, _ in limits) or peak, peak)
     # At first, a tenth of the dose level missed in every row costs as much as the whole objective.
     worth = 2 * (abs(objective.value(weights)) or 1) / (level / 10) ** 2
     terms = [LimitTerm(limit, rows, worth / len(rows)) for limit, rows in limits]
@@ -77,7 +79,8 @@ def _with_limits(
         met = max(excess.max() for excess in excesses) <= TOLERANCE * level
         norms.append(float(np.sqrt(sum(np.mean(excess**2) for excess in excesses))))
         conflict = (
-            not met
+            converged
+            and not met
             and len(norms) > _STUCK_PASSES + 2
             and norms[-1] > 0.9 * norms[-1 - _STUCK_PASSES]
         )

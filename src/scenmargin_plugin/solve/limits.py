@@ -8,7 +8,7 @@ from ..core.arrays import Floats, Indices
 from ..core.geometry import Structure
 from ..modes.base import Doses
 
-#: A limit is met when no voxel passes it by more than this share of the highest limit.
+#: A limit is met when no voxel passes it by more than this share of the plan's dose level.
 TOLERANCE = 1e-4
 
 

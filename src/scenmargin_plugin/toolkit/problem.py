@@ -64,13 +64,13 @@ class RobustProblem(PlanningProblem):
         if not solution.converged:
             mention_early_stop(self._options.mode, solution.message)
         info = {
-            "objective": solution.objective,
-            "converged": solution.converged,
+            "objective": float(solution.objective),
+            "converged": bool(solution.converged),
             "message": solution.message,
             "num_iter": len(history),
             "max_violation_gy": max(solution.violations_gy.values(), default=0.0),
             "violations_gy": solution.violations_gy,
-            "constraints_conflict": solution.conflict,
+            "constraints_conflict": bool(solution.conflict),
         }
         # The solver's weights give the RBE-weighted dose from physical matrices.
         return solution.weights / self._options.rbe, info
