@@ -33,6 +33,7 @@ COMPARED = [
     "worst_case",
     "expected_value",
 ]
+TARGET_ONLY = "radiological, target only"
 GROWN_MM = (3.75, 4.5, 6, 9)
 PRESET, RANDOM = (
     sm.preset_scenarios(SETUP_MM, RANGE_PERCENT),
@@ -44,10 +45,25 @@ def plans_by_mode(setup):
     ct, cst = setup.case.ct, setup.case.cst
     stf = generate_stf(ct, cst, setup.pln)
     dij = calc_dose_influence(ct, cst, stf, setup.pln)
+    problems = {mode: (cst, setup.settings.toolkit_plan(mode)) for mode in COMPARED}
+    problems[TARGET_ONLY] = (
+        radiological_target(cst),
+        setup.settings.toolkit_plan("geometric_margin"),
+    )
     return stf, {
-        mode: fluence_optimization(ct, cst, stf, dij, setup.settings.toolkit_plan(mode))
-        for mode in COMPARED
+        name: fluence_optimization(ct, own, stf, dij, pln) for name, (own, pln) in problems.items()
     }
+
+
+def radiological_target(cst):
+    """Grow the target alone in beam coordinates, as the larger PTVs grow it alone in space."""
+    cst = cst.model_copy(update={"vois": [voi.model_copy() for voi in cst.vois]})
+    for voi in cst.vois:
+        if voi.voi_type == "TARGET":
+            voi.objectives = [
+                sm.RobustObjective(objective=o, mode=COMPARED[0]) for o in voi.objectives
+            ]
+    return cst
 
 
 def plans_by_margin(setup):
@@ -149,17 +165,19 @@ def report(title, rows):
     for name, row in rows.items():
         cells = [f"{value:.{2 if 'Gy L' in label else 1}f}" for label, value in row.items()]
         print(f"| {name} | {' | '.join(cells)} |")
-    (coverage, integral, *_, easy), ours = columns, rows[COMPARED[0]]
+    coverage, integral, *_, easy = columns
     margins = [name for name in rows if name == "geometric_margin" or name.startswith("PTV")]
-    enough = [name for name in margins if rows[name][coverage] >= ours[coverage]]
-    rival = enough[0] if enough else max(margins, key=lambda name: rows[name][coverage])
-    why = "the smallest margin that covers as well" if enough else "which covers best, but less"
-    print(
-        f"\nIntegral dose against {rival}, {why}: "
-        f"{100 * (ours[integral] / rows[rival][integral] - 1):+.1f} %. "
-        f"Easy D98 against worst_case: {ours[easy] - rows['worst_case'][easy]:+.1f} points.",
-        flush=True,
-    )
+    for name in (COMPARED[0], TARGET_ONLY):
+        ours = rows[name]
+        enough = [margin for margin in margins if rows[margin][coverage] >= ours[coverage]]
+        rival = enough[0] if enough else max(margins, key=lambda margin: rows[margin][coverage])
+        why = "the smallest margin that covers as well" if enough else "which covers best, but less"
+        print(
+            f"\n{name}: integral dose {100 * (ours[integral] / rows[rival][integral] - 1):+.1f} % "
+            f"against {rival}, {why}; easy D98 {ours[easy] - rows['worst_case'][easy]:+.1f} points "
+            "against worst_case.",
+            flush=True,
+        )
 
 
 def main():

@@ -61,6 +61,7 @@ def test_the_compiled_engine_matches_the_stock_one(box, gantry, couch, settings)
 
 
 @pytest.mark.parametrize("ion", ["helium", "carbon", "oxygen"])
+@pytest.mark.slow
 def test_other_ions_match_too_with_absolute_range_errors(box, ion):
     pln = proton_plan([60], spot_mm=12)
     pln.radiation_mode = ion
@@ -94,6 +95,7 @@ def test_an_uncovered_setting_takes_the_stock_route_with_a_notice(box):
     )
 
 
+@pytest.mark.slow
 def test_photons_plan_by_the_same_route(box):
     ct, cst = box
     pln = PhotonPlan(

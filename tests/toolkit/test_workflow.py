@@ -22,9 +22,12 @@ SOLVERS = [
     "scipy",
     pytest.param(
         "ipopt",
-        marks=pytest.mark.skipif(
-            "ipopt" not in get_available_solvers(), reason="ipyopt is not installed"
-        ),
+        marks=[
+            pytest.mark.slow,
+            pytest.mark.skipif(
+                "ipopt" not in get_available_solvers(), reason="ipyopt is not installed"
+            ),
+        ],
     ),
 ]
 
@@ -124,6 +127,7 @@ def test_all_objectives_work_in_every_mode_with_every_solver(robust, weights, mo
 
 
 @pytest.mark.parametrize("solver", SOLVERS[1:])
+@pytest.mark.slow
 def test_the_solvers_find_the_same_optimum(robust, solver):
     *data, pln = robust
     default = optimise(*data, pln)[1]
@@ -291,6 +295,7 @@ def test_conflicting_constraints_are_reported(robust):
     assert info["max_violation_gy"] >= 5
 
 
+@pytest.mark.slow
 def test_a_painted_prescription_moves_with_the_patient(robust):
     ct, cst, stf, dij, pln = robust
     cst = with_objectives(cst, CTV=[sm.DosePainting(prescription=gradient_image(ct))])

@@ -168,6 +168,7 @@ def test_hard_constraints_from_a_file_are_reported(run, tmp_path):
     assert made["table"]["CTV"]["max"]["worst_optimised"] == pytest.approx(62, abs=0.007)
 
 
+@pytest.mark.slow
 def test_a_starter_config_plans_like_target_and_dose(run, tmp_path):
     ptv = ("PTV", "PTV", prism((-12, 18), (-14, 12), HEIGHTS[2:8]))
     case = write_case(
@@ -194,6 +195,7 @@ def test_a_starter_config_plans_like_target_and_dose(run, tmp_path):
     assert "Nerve" in by_flags.shown
 
 
+@pytest.mark.slow
 def test_a_calibration_table_moves_spots_and_dose_alike(tmp_path):
     (tmp_path / "dense.csv").write_text("-1000,0\n0,1.2\n1000,2.4\n")
     options = {"mode": "nominal", "gantry": 0, "setup_mm": 0, "grid_mm": 5, "spot_mm": 6}
@@ -257,6 +259,7 @@ def test_an_interrupted_comparison_carries_on_and_notices_changes(
     assert solved == MODES.split(",")
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing_and_overwriting_spares_other_files(
     run, tmp_path, solved, monkeypatch
 ):
