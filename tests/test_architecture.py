@@ -20,6 +20,7 @@ LAYERS = [
     "solve",
     "evaluation",
     "toolkit",
+    "dicom",
     "cases",
     "output",
     "workflow",

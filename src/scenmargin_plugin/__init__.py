@@ -6,7 +6,6 @@ the toolkit. The public interface is what this module exports; subpackages are i
 
 from importlib.metadata import version
 
-from . import plots
 from .cases.load import built_in_cases, load_case
 from .core.messages import InputError, Notice
 from .evaluation.results import PlanResult, Results

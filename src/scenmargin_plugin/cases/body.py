@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from ..core.messages import InputError, notify
 from ..toolkit.anatomy import outer_contours, union_mask
-from .case import make_voi
+from ..toolkit.case import make_voi
 
 #: Between air and the lightest soft tissue. Lungs come back as filled holes.
 SKIN_HU = -400

@@ -11,7 +11,7 @@ from ..core.arrays import Mask
 from ..core.geometry import VoxelGrid
 from ..core.messages import InputError, explained
 from ..toolkit.anatomy import as_image
-from .case import Case, check_size, make_voi
+from ..toolkit.case import Case, check_size, make_voi
 from .entries import ObjectiveEntry, with_objectives
 from .text import read_toml
 

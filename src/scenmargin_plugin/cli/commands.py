@@ -11,8 +11,8 @@ import SimpleITK as sitk
 
 from ..cases.load import read_case
 from ..core.messages import InputError, notify
+from ..dicom.phantom import FILE_PATTERNS, write_phantom
 from ..evaluation.results import Results
-from ..output.dicom.phantom import FILE_PATTERNS, write_phantom
 from ..output.folder import atomic_file, check_free, staged
 from ..output.numbers import DISCLAIMER
 from ..output.tables import aligned, comparison_text, plan_text, printable

@@ -13,13 +13,13 @@ from pydicom import Dataset
 from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.stf import Beam, Beamlet
 
-from ..cases.case import Case, make_voi
 from ..cases.text import FORMAT_VERSION, check_version
 from ..core.geometry import VoxelGrid
 from ..core.messages import InputError
 from ..toolkit.anatomy import as_image
+from ..toolkit.case import Case, make_voi
 from ..toolkit.position import POSITION_KEY, position_of
-from ..toolkit.spots import make_ray
+from ..toolkit.spots import make_ray, spot_table
 
 _BEAM_FIELDS = ("gantry_angle", "couch_angle", "bixel_width", "radiation_mode", "machine", "sad")
 _VOI_FIELDS = ("name", "voi_type", "overlap_priority")
@@ -82,18 +82,6 @@ def read_case(path: Path) -> Case:
         ]
         identity = facts["identity"] and Dataset.from_json(facts["identity"])
     return Case(facts["name"], ct, StructureSet(vois=vois, ct_image=ct), identity)
-
-
-def spot_table(stf: SteeringInformation) -> np.ndarray:
-    """Return a row for each spot: its beam, its two positions at the isocentre, and its energy."""
-    return np.array(
-        [
-            (number, *ray.ray_pos_bev[::2], spot.energy)
-            for number, beam in enumerate(stf.beams)
-            for ray in beam.rays
-            for spot in ray.beamlets
-        ]
-    )
 
 
 def write_spots(path: Path, stf: SteeringInformation) -> None:

@@ -10,15 +10,15 @@ import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import SteeringInformation
 
-from ..cases.case import Case
 from ..cases.text import check_version
 from ..core.arrays import Floats
 from ..core.messages import InputError, notify
+from ..dicom.dose import dose_dataset, nominal_dose_uid
+from ..dicom.ion_plan import ion_plan_dataset
 from ..evaluation.results import PlanResult, Results
 from ..toolkit.anatomy import as_image
+from ..toolkit.case import Case
 from . import archive, figures
-from .dicom.dose import dose_dataset, nominal_dose_uid
-from .dicom.ion_plan import ion_plan_dataset
 from .folder import SEAL as RESULT
 from .folder import files_in
 from .numbers import result_record, write_csv

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import SimpleITK as sitk
-from pyRadPlan import Plan, validate_pln
+from pyRadPlan import Plan, SteeringInformation, validate_pln
 from pyRadPlan.stf import Beam, IonSpot, PhotonBixel, Ray
 from pyRadPlan.stf.generators import StfGeneratorExternalBeamRayBixel
 from scipy.ndimage import binary_dilation
@@ -217,3 +217,15 @@ def _sample(mask: sitk.Image, grid: VoxelGrid) -> Floats:
     # The first and the last of each cube, so that both sides of the surface are kept.
     ends = [np.unique(order, return_index=True)[1] for order in (keys, keys[::-1])]
     return points[np.union1d(ends[0], len(keys) - 1 - ends[1])]
+
+
+def spot_table(stf: SteeringInformation) -> np.ndarray:
+    """Return a row for each spot: its beam, its two positions at the isocentre, and its energy."""
+    return np.array(
+        [
+            (number, *ray.ray_pos_bev[::2], spot.energy)
+            for number, beam in enumerate(stf.beams)
+            for ray in beam.rays
+            for spot in ray.beamlets
+        ]
+    )

@@ -18,7 +18,6 @@ from pyRadPlan import (
 )
 from pyRadPlan.scenarios import ScenarioModel
 
-from ..cases.case import Case
 from ..cases.load import PathLike
 from ..core.arrays import Floats
 from ..core.messages import InputError, collecting_notices
@@ -35,6 +34,7 @@ from ..output.run_files import (
     read_result,
     write_evaluation,
 )
+from ..toolkit.case import Case
 from ..toolkit.dij import checked_weights
 from ..toolkit.engines import engine_for, source_for
 from ..toolkit.matrad_scenarios import scenario_model

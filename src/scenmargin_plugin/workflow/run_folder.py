@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from pyRadPlan import SteeringInformation
 
-from ..cases.case import Case
 from ..cases.text import FORMAT_VERSION
 from ..core.messages import InputError
 from ..evaluation.results import Results
 from ..output import archive
 from ..output.folder import atomic_file, check_free, staged
 from ..output.run_files import RESULT, planned_names, read_result, write_plans
+from ..toolkit.case import Case
 from .assessment import Finished
 
 logger = logging.getLogger(__name__)

@@ -13,9 +13,9 @@ import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
 from pyRadPlan.core import Grid
 
-from ..cases.case import Case
 from ..cases.entries import entry_of
 from ..cases.load import PathLike, read_case
+from ..toolkit.case import Case
 from ..toolkit.engines import engine_for
 from ..toolkit.objectives import objectives_of
 from ..toolkit.position import position_of

@@ -7,10 +7,10 @@ from typing import Any
 
 import tomli_w
 
-from ..cases.case import Case
 from ..cases.entries import entry_of
 from ..cases.text import FORMAT_VERSION
 from ..core.messages import InputError
+from ..toolkit.case import Case
 from ..toolkit.engines import engine_for
 from ..toolkit.formulation import has_objectives
 from ..toolkit.objectives import objectives_of

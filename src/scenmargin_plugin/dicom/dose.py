@@ -7,10 +7,10 @@ from pydicom import Dataset
 from pydicom.tag import Tag
 from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage, generate_uid
 
-from ...core.arrays import Floats
-from ...core.geometry import Structure, VoxelGrid
-from ...core.messages import InputError
-from .common import decimal, decimals, fill, item, new_dataset, pixel_fields, reference
+from ..core.arrays import Floats
+from ..core.geometry import Structure, VoxelGrid
+from ..core.messages import InputError
+from .datasets import decimal, decimals, fill, item, new_dataset, pixel_fields, reference
 
 #: Sixteen bits resolve 1.5e-5 of the highest dose, and every reader takes them.
 _HIGHEST_PIXEL = 65_000

@@ -8,9 +8,9 @@ import numpy as np
 from pydicom import Dataset
 from pyRadPlan import CT
 
-from ...core.arrays import Floats, Mask
-from ...core.messages import InputError, notify
-from ..case import make_voi
+from ..core.arrays import Floats, Mask
+from ..core.messages import InputError, notify
+from ..toolkit.case import make_voi
 from .contours import between, combine
 from .image import SAME_PLACE_MM, Image
 

@@ -9,12 +9,21 @@ import SimpleITK as sitk
 from pydicom import Dataset
 from pydicom.uid import UID, CTImageStorage, RTStructureSetStorage, generate_uid
 
-from ...cases.case import Case
-from ...cases.dicom.contours import trace
-from ...core.geometry import VoxelGrid
-from ...toolkit.anatomy import outer_contours, voxel_grid
-from ...toolkit.position import position_of
-from .common import decimal, decimals, fill, item, new_dataset, pixel_fields, reference, short_text
+from ..core.geometry import VoxelGrid
+from ..toolkit.anatomy import outer_contours, voxel_grid
+from ..toolkit.case import Case
+from ..toolkit.position import position_of
+from .contours import trace
+from .datasets import (
+    decimal,
+    decimals,
+    fill,
+    item,
+    new_dataset,
+    pixel_fields,
+    reference,
+    short_text,
+)
 
 FILE_PATTERNS = ("CT_*.dcm", "RS.dcm")
 

@@ -9,12 +9,12 @@ from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage, 
 from pyRadPlan import SteeringInformation
 from pyRadPlan.stf import Beam
 
-from ...cases.case import Case
-from ...core.arrays import Floats
-from ...core.messages import InputError
-from ...toolkit.position import convert_angles, position_of
-from ..archive import spot_table
-from .common import decimal, decimals, fill, item, new_dataset, reference, short_text
+from ..core.arrays import Floats
+from ..core.messages import InputError
+from ..toolkit.case import Case
+from ..toolkit.position import convert_angles, position_of
+from ..toolkit.spots import spot_table
+from .datasets import decimal, decimals, fill, item, new_dataset, reference, short_text
 from .dose import nominal_dose_uid
 
 #: A spot weight of 1 is this many particles.

@@ -10,10 +10,10 @@ import SimpleITK as sitk
 from pydicom import Dataset
 from scipy.ndimage import affine_transform
 
-from ...core.arrays import Floats
-from ...core.geometry import VoxelGrid
-from ...core.messages import InputError, notify
-from ..case import check_size
+from ..core.arrays import Floats
+from ..core.geometry import VoxelGrid
+from ..core.messages import InputError, notify
+from ..toolkit.case import check_size
 from .scan import DicomFile
 
 #: Positions closer than this are one; scanners round them.

@@ -8,28 +8,13 @@ from pydicom.datadict import dictionary_VR
 from pydicom.valuerep import VALIDATORS
 from pyRadPlan import CT, StructureSet
 
-from ...toolkit.anatomy import as_image
-from ...toolkit.position import POSITION_KEY
-from ..case import Case, check_size
+from ..toolkit.anatomy import as_image
+from ..toolkit.case import Case, check_size
+from ..toolkit.position import POSITION_KEY
+from .datasets import SHARED_KEYWORDS
 from .image import read_image
 from .scan import choose, scanned
 from .structures import read_structures
-
-#: What the files that are written for a case share with its CT. All may be empty but the UIDs.
-SHARED_KEYWORDS = (
-    "PatientName",
-    "PatientID",
-    "PatientBirthDate",
-    "PatientSex",
-    "StudyInstanceUID",
-    "StudyDate",
-    "StudyTime",
-    "StudyID",
-    "AccessionNumber",
-    "ReferringPhysicianName",
-    "FrameOfReferenceUID",
-    "PositionReferenceIndicator",
-)
 
 
 def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Case:

@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 from pydicom import Dataset, dcmread
 from pydicom.uid import CTImageStorage, EnhancedCTImageStorage, ImplicitVRLittleEndian
 
-from ...core.messages import InputError, notify
+from ..core.messages import InputError, notify
 
 MAX_FILES = 100_000
 MAX_UNPACKED_BYTES = 16_000_000_000

@@ -8,7 +8,21 @@ from typing import Any
 from pydicom import Dataset, FileMetaDataset
 from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
 
-from ...cases.dicom import SHARED_KEYWORDS
+#: What the files that are written for a case share with its CT. All may be empty but the UIDs.
+SHARED_KEYWORDS = (
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyInstanceUID",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+    "FrameOfReferenceUID",
+    "PositionReferenceIndicator",
+)
 
 
 def item(**values: Any) -> Dataset:

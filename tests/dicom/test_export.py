@@ -9,7 +9,7 @@ from pyRadPlan.stf import Beam, Ray
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.output.dicom.dose import dose_dataset
+from scenmargin_plugin.dicom.dose import dose_dataset
 
 from support import proton_plan, real_data
 from support.dicom import FRAME, STUDY, assert_valid, write_case

@@ -6,7 +6,7 @@ import contourpy
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from ...core.arrays import Floats, Mask
+from ..core.arrays import Floats, Mask
 
 
 def fill(polygon: Floats, shape: tuple[int, int]) -> Mask:
