@@ -11,7 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..core.messages import InputError, Notice
-from ..output.tables import printable
+from ..report.tables import printable
 from .parser import build_parser
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130

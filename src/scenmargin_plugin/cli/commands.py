@@ -10,13 +10,13 @@ import numpy as np
 import SimpleITK as sitk
 
 from ..cases.load import read_case
+from ..core.about import DISCLAIMER
 from ..core.messages import InputError, notify
 from ..dicom.phantom import FILE_PATTERNS, write_phantom
 from ..evaluation.results import Results
-from ..output.folder import atomic_file, check_free, staged
-from ..output.numbers import DISCLAIMER
-from ..output.tables import aligned, comparison_text, plan_text, printable
 from ..paper import reproduce
+from ..report.tables import aligned, comparison_text, plan_text, printable
+from ..runs.folder import atomic_file, check_free, staged
 from ..toolkit.position import position_of
 from ..workflow import held_out, planning, reevaluation
 from ..workflow.settings import merge, read_config

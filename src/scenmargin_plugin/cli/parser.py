@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..cases.load import built_in_cases
+from ..core.about import DISCLAIMER
 from ..modes import available_modes
-from ..output.numbers import DISCLAIMER
 from ..workflow.assessment import USUAL_COVERAGE_PERCENT
 from ..workflow.planning import DEFAULT_MODES
 from . import commands

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..cases.text import FORMAT_VERSION
-from ..output.figures import save
-from ..output.folder import check_free, staged
+from ..report.figures import save
+from ..runs.folder import check_free, staged
 from .examples import solve_example
 from .figures import figures
 from .statements import statements_table

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from ..core.arrays import Floats
 from ..evaluation.indices import DVH_VOLUMES, dose_at_volume
-from ..output.style import COLOURS, line_style
+from ..report.style import COLOURS, line_style
 from .examples import Example
 
 _DOSE_LABEL = "Dose (% of prescription)"

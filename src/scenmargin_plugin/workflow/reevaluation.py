@@ -23,9 +23,8 @@ from ..core.arrays import Floats
 from ..core.messages import InputError, collecting_notices
 from ..core.parallel import running_on
 from ..evaluation.results import Results
-from ..output import archive
-from ..output.folder import check_free, staged
-from ..output.run_files import (
+from ..runs import archive
+from ..runs.files import (
     CASE,
     SPOTS,
     WEIGHTS,
@@ -34,6 +33,7 @@ from ..output.run_files import (
     read_result,
     write_evaluation,
 )
+from ..runs.folder import check_free, staged
 from ..toolkit.case import Case
 from ..toolkit.dij import checked_weights
 from ..toolkit.engines import engine_for, source_for

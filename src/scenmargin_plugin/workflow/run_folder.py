@@ -12,9 +12,9 @@ from pyRadPlan import SteeringInformation
 from ..cases.text import FORMAT_VERSION
 from ..core.messages import InputError
 from ..evaluation.results import Results
-from ..output import archive
-from ..output.folder import atomic_file, check_free, staged
-from ..output.run_files import RESULT, planned_names, read_result, write_plans
+from ..runs import archive
+from ..runs.files import RESULT, planned_names, read_result, write_plans
+from ..runs.folder import atomic_file, check_free, staged
 from ..toolkit.case import Case
 from .assessment import Finished
 

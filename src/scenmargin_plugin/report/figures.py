@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
-from .. import plots
 from ..core.scenarios import Scenario
 from ..evaluation.results import Results
+from . import plots
 from .style import add_legend, contour_styles, literal
 
 _PANEL_INCHES = 2.7

@@ -1,30 +1,12 @@
 """Results as JSON and CSV."""
 
 import csv
-import platform
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from ..cases.text import FORMAT_VERSION
+from ..core.about import DISCLAIMER, versions
 from ..evaluation.results import Results
-
-DISCLAIMER = "For research only. Not for treating patients."
-
-_PACKAGES = (
-    "scenmargin-plugin",
-    "pyRadPlan",
-    "numpy",
-    "scipy",
-    "numba",
-    "SimpleITK",
-    "pydicom",
-    "pydantic",
-)
-
-
-def versions() -> dict[str, str]:
-    return {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
 
 
 def result_record(results: Results, kind: str) -> dict[str, Any]:

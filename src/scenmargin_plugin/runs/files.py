@@ -16,13 +16,14 @@ from ..core.messages import InputError, notify
 from ..dicom.dose import dose_dataset, nominal_dose_uid
 from ..dicom.ion_plan import ion_plan_dataset
 from ..evaluation.results import PlanResult, Results
+from ..report import figures
+from ..report.page import report_html
 from ..toolkit.anatomy import as_image
 from ..toolkit.case import Case
-from . import archive, figures
+from . import archive
 from .folder import SEAL as RESULT
 from .folder import files_in
 from .numbers import result_record, write_csv
-from .report import report_html
 
 CASE, SPOTS, WEIGHTS = "case.npz", "spots.npz", "weights.npy"
 

@@ -8,9 +8,9 @@ from itertools import groupby
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from ..core.about import DISCLAIMER, versions
 from ..evaluation.results import Results
 from . import figures
-from .numbers import DISCLAIMER, versions
 from .tables import decision_rows
 
 
@@ -23,7 +23,7 @@ def report_html(results: Results, kind: str) -> str:
     )
     settings = dict(results.settings)
     objectives = settings.pop("objectives", [])
-    return environment.get_template("report.html").render(
+    return environment.get_template("page.html").render(
         kind=kind,
         results=results,
         disclaimer=DISCLAIMER,

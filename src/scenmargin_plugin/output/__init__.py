@@ -1,1 +1,0 @@
-"""Results as files: numbers, pictures, the report, and DICOM."""

@@ -1,0 +1,1 @@
+"""What people look at: tables, plots, figures and the report."""

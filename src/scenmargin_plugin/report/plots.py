@@ -1,0 +1,198 @@
+"""The single plots, which `scenmargin_plugin.plots` makes public."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.image import AxesImage
+
+from ..core.arrays import Floats
+from ..core.geometry import VoxelGrid
+from ..core.messages import InputError, match_name
+from ..evaluation.indices import DVH_VOLUMES
+from ..evaluation.results import Results
+from .style import add_legend, contour_styles, line_style
+
+#: The axis across the picture, the axis up it, and the axis through it.
+_PLANES = {"axial": (0, 1, 2), "coronal": (0, 2, 1), "sagittal": (1, 2, 0)}
+
+#: Doses below this share of the scale leave the CT uncovered.
+_FAINT = 0.02
+
+
+def dvh_bands(
+    ax: Axes,
+    results: Results,
+    plans: Sequence[str] | None = None,
+    structures: Sequence[str] | None = None,
+) -> None:
+    """Draw nominal DVHs as lines, and the range over all scenarios as bands."""
+    plans, structures = list(plans or results.plans), list(structures or results.shown)
+    pairs = [(plan, structure) for plan in plans for structure in structures]
+    lines, labels = [], []
+    for n, (plan, structure) in enumerate(pairs):
+        doses = results.plans[plan].dvhs[structure]
+        style = line_style(list(results.plans).index(plan) if len(structures) == 1 else n)
+        ax.fill_betweenx(
+            DVH_VOLUMES,
+            doses.min(axis=0),
+            doses.max(axis=0),
+            color=style["color"],
+            alpha=0.18,
+            lw=0,
+        )
+        lines += ax.plot(doses[0], DVH_VOLUMES, **style)
+        labels.append(
+            structure
+            if len(plans) == 1
+            else plan
+            if len(structures) == 1
+            else f"{plan}: {structure}"
+        )
+    ax.set(xlabel=f"Dose ({results.dose_unit})", ylabel="Volume (%)", ylim=(0, 101))
+    ax.set_xlim(left=0)
+    ax.grid(alpha=0.25)
+    add_legend(ax, lines, labels)
+
+
+def dose_slice(
+    ax: Axes, results: Results, plan: str, plane: str = "axial", kind: str = "dose"
+) -> AxesImage:
+    """Draw the nominal "dose", or the voxelwise "minimum" or "maximum". Plans share a scale."""
+    kind = match_name(kind, ("dose", "minimum", "maximum"), "kind of dose")
+    top = max(
+        float((p.maximum if kind == "maximum" else p.dose).max()) for p in results.plans.values()
+    )
+    return _wash(ax, results, getattr(results.plans[plan], kind), plane, top)
+
+
+def beam_dose(ax: Axes, results: Results, plan: str, beam: int, plane: str = "axial") -> AxesImage:
+    """Draw one beam's nominal dose, on the scale of all beams and plans."""
+    top = max(float(p.beam_doses.max()) for p in results.plans.values())
+    return _wash(ax, results, results.plans[plan].beam_doses[beam], plane, top)
+
+
+def difference(
+    ax: Axes, results: Results, plan: str, reference: str, plane: str = "axial"
+) -> AxesImage:
+    """Draw a plan's nominal dose minus another's, on the scale of all plans."""
+    base = results.plans[reference].dose
+    top = max(float(np.abs(p.dose - base).max()) for p in results.plans.values()) or 1.0
+    cube = results.plans[plan].dose - base
+    cube = np.where(np.abs(cube) < _FAINT * top, np.nan, cube)
+    return _on_ct(ax, results, cube, plane, cmap="PuOr_r", vmin=-top, vmax=top)
+
+
+def margin_weights(
+    ax: Axes, results: Results, plan: str, scenario: int = 0, plane: str = "axial"
+) -> AxesImage:
+    """Draw the main target's weights in one of `results.weight_scenarios`.
+
+    Weights that differ from beam to beam are shown as they are for equal beam doses.
+    """
+    cubes = results.plans[plan].margin_weights
+    if cubes is None:
+        raise InputError(f"The plan {plan!r} has no margin weights.")
+    least = min(
+        np.nanmin(p.margin_weights) for p in results.plans.values() if p.margin_weights is not None
+    )
+    return _on_ct(
+        ax,
+        results,
+        cubes[scenario],
+        plane,
+        20,
+        cmap="cividis",
+        norm=LogNorm(min(float(least), 0.5), 1),
+        alpha=1,
+    )
+
+
+def convergence(ax: Axes, results: Results) -> None:
+    """Draw each plan's objective, relative to its last value, against the iteration."""
+    lines, labels = [], []
+    for n, (name, plan) in enumerate(results.plans.items()):
+        if len(plan.history):
+            lines += ax.plot(
+                np.arange(1, len(plan.history) + 1),
+                plan.history / (plan.history[-1] or 1),
+                **line_style(n),
+            )
+            labels.append(name)
+    ax.set(xlabel="Iteration", ylabel="Objective / final objective", xscale="log", yscale="log")
+    ax.grid(alpha=0.25)
+    add_legend(ax, lines, labels)
+
+
+def _wash(ax: Axes, results: Results, cube: Floats, plane: str, top: float) -> AxesImage:
+    shown = np.where(cube < _FAINT * top, np.nan, cube)
+    return _on_ct(ax, results, shown, plane, cmap=colormaps["viridis"], vmin=0, vmax=top or 1)
+
+
+def _on_ct(
+    ax: Axes, results: Results, cube: Floats, plane: str, around_mm: float = 50, **look: Any
+) -> AxesImage:
+    """Draw a cube of the dose grid over the CT, with the structures' contours."""
+    axes = _PLANES[match_name(plane, _PLANES, "plane")]
+    grid, image = results.grid, results.ct_image
+    target = grid.positions_mm(results.structures[results.shown[0]].voxels)
+    # A voxel of the target, since the centre of a hollow one lies outside it.
+    focus = target[np.linalg.norm(target - target.mean(axis=0), axis=1).argmin()]
+
+    def cut(values: np.ndarray, on: VoxelGrid) -> dict[str, Any]:
+        index = np.abs(on.axis_mm(axes[2]) - focus[axes[2]]).argmin()
+        edges = [
+            on.origin_mm[a] + on.spacing_mm[a] * (end - 0.5)
+            for a in axes[:2]
+            for end in (0, on.size[a])
+        ]
+        return {
+            "X": values.take(index, axis=2 - axes[2]),
+            "extent": edges,
+            "origin": "lower",
+            "interpolation": "nearest",
+        }
+
+    ct_grid = VoxelGrid(image.GetSize(), image.GetSpacing(), image.GetOrigin())
+    ax.imshow(**cut(sitk.GetArrayViewFromImage(image), ct_grid), cmap="gray", vmin=-1000, vmax=1200)
+    drawn = ax.imshow(**cut(cube, grid), **{"alpha": 0.85, **look})
+
+    across, up = (
+        np.pad(grid.axis_mm(a), 1, "linear_ramp", end_values=_beyond(grid, a)) for a in axes[:2]
+    )
+    for name, style in contour_styles(results).items():
+        if (mask := cut(results.structures[name].cube(), grid)["X"]).any():
+            ax.contour(
+                across,
+                up,
+                np.pad(mask, 1),
+                [0.5],
+                colors=[style["color"]],
+                linestyles=[style["linestyle"]],
+                linewidths=1.2,
+            )
+
+    patient = grid.positions_mm(
+        np.concatenate([results.structures[name].voxels for name in results.shown])
+    )
+    pad = 2 * np.array(grid.spacing_mm)
+    low = np.maximum(patient.min(axis=0), target.min(axis=0) - around_mm) - pad
+    high = np.minimum(patient.max(axis=0), target.max(axis=0) + around_mm) + pad
+    ax.set(
+        xlim=(low[axes[0]], high[axes[0]]), ylim=(low[axes[1]], high[axes[1]]), facecolor="black"
+    )
+    ax.set(xlabel=f"{'xyz'[axes[0]]} (mm)", ylabel=f"{'xyz'[axes[1]]} (mm)")
+    if grid.size[axes[1]] == 1:
+        ax.set_aspect("auto")  # A line of voxels would be too thin to see.
+    if axes[1] == 1:
+        ax.invert_yaxis()  # Anterior is up.
+    return drawn
+
+
+def _beyond(grid: VoxelGrid, axis: int) -> tuple[float, float]:
+    centres = grid.axis_mm(axis)
+    return centres[0] - grid.spacing_mm[axis], centres[-1] + grid.spacing_mm[axis]
