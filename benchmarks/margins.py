@@ -20,8 +20,9 @@ from scenmargin_plugin.modes import MODES
 from scenmargin_plugin.solve.lbfgs import ScaledLbfgs
 from scenmargin_plugin.solve.objective import Formulation, Objective
 from scenmargin_plugin.solve.scaling import uniform_start
-from scenmargin_plugin.toolkit.formulation import RobustOptions, formulate
-from scenmargin_plugin.toolkit.scenarios import scenario_set
+from scenmargin_plugin.toolkit.problem.formulation import formulate
+from scenmargin_plugin.toolkit.problem.options import RobustOptions
+from scenmargin_plugin.toolkit.scenarios.models import scenario_set
 from scenmargin_plugin.workflow.setup import set_up
 
 SETUP_MM, RANGE_PERCENT, COVERAGE = 3.0, 3.5, 0.95

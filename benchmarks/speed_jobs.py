@@ -11,7 +11,8 @@ from speed_case import SCENARIOS, peak_gb, tg119
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.parallel import N_THREADS
-from scenmargin_plugin.toolkit.formulation import RobustOptions, formulate
+from scenmargin_plugin.toolkit.problem.formulation import formulate
+from scenmargin_plugin.toolkit.problem.options import RobustOptions
 
 
 def timed(function, *arguments, **options):

@@ -14,6 +14,7 @@ from support import ROOT
 PACKAGE = ROOT / "src" / "scenmargin_plugin"
 LAYERS = [
     "core",
+    "beams",
     "dose",
     "criteria",
     "modes",
@@ -22,7 +23,8 @@ LAYERS = [
     "toolkit",
     "dicom",
     "cases",
-    "output",
+    "report",
+    "runs",
     "workflow",
     "paper",
     "cli",

@@ -6,12 +6,12 @@ the toolkit. The public interface is what this module exports; subpackages are i
 
 from importlib.metadata import version
 
+from . import plots
 from .cases.load import built_in_cases, load_case
 from .core.messages import InputError, Notice
 from .evaluation.results import PlanResult, Results
 from .modes import available_modes
-from .toolkit.matrad_scenarios import ImportanceScenarios, RandomScenarios, WorstCaseScenarios
-from .toolkit.objectives import (
+from .toolkit.objectives.classes import (
     DosePainting,
     GeneralizedEUD,
     MaxDoseConstraint,
@@ -20,9 +20,10 @@ from .toolkit.objectives import (
     RobustObjective,
     SerialityNTCP,
 )
-from .toolkit.problem import objective_function
+from .toolkit.problem.robust import objective_function
 from .toolkit.robust_plan import make_robust
-from .toolkit.scenarios import ExplicitScenarios, SetupScenarios
+from .toolkit.scenarios.matrad import ImportanceScenarios, RandomScenarios, WorstCaseScenarios
+from .toolkit.scenarios.models import ExplicitScenarios, SetupScenarios
 from .workflow.held_out import preset_scenarios, random_errors
 from .workflow.planning import compare, plan
 from .workflow.reevaluation import evaluate

@@ -7,7 +7,7 @@ from scipy.io import loadmat, savemat
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cases.calibration import read_calibration
-from scenmargin_plugin.toolkit.objectives import unwrap
+from scenmargin_plugin.toolkit.objectives.classes import unwrap
 
 from support import BOX, real_data, with_objectives
 

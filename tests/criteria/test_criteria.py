@@ -8,7 +8,7 @@ from pyRadPlan.optimization import objectives as stock
 import scenmargin_plugin as sm
 from scenmargin_plugin.criteria.response import Complication, TumourControl
 from scenmargin_plugin.criteria.statistics import PowerMean
-from scenmargin_plugin.toolkit.translate import criterion_for
+from scenmargin_plugin.toolkit.objectives.translate import criterion_for
 
 from support import assert_gradient
 from support.arrays import CRITERIA, random_structure

@@ -102,7 +102,9 @@ def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(planned):
     case, out, _ = planned
     plan, (ct, cst) = dcmread(out / "dicom/RN.dcm"), sm.load_case(case)
     group = plan.FractionGroupSequence[0]
-    energies = sm.toolkit.engines.FastScenarioEngine.load_machine("protons", "Generic").energies
+    energies = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine(
+        "protons", "Generic"
+    ).energies
     beams, weights = [], []
     for written, use in zip(plan.IonBeamSequence, group.ReferencedBeamSequence, strict=True):
         first = written.IonControlPointSequence[0]
@@ -114,7 +116,7 @@ def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(planned):
             sad=10_000,
             rays=[],
         )
-        rotation, rays = sm.toolkit.tracing.rotation_of(beam), {}
+        rotation, rays = sm.toolkit.stf.rotation_of(beam), {}
         for point in written.IonControlPointSequence:
             energy = energies[np.abs(energies - point.NominalBeamEnergy).argmin()]
             for place, share in zip(

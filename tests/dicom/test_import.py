@@ -15,7 +15,7 @@ from pyRadPlan import generate_stf
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.dicom import contours
-from scenmargin_plugin.toolkit.tracing import rotation_of
+from scenmargin_plugin.toolkit.stf import rotation_of
 
 from support import proton_plan, real_data
 from support.dicom import (

@@ -5,7 +5,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.dose import bortfeld
+from scenmargin_plugin.dose.paper import bortfeld
 from scenmargin_plugin.workflow.setup import set_up
 
 from support import assert_gradient, calculate

@@ -6,8 +6,8 @@ from scipy import sparse
 
 from scenmargin_plugin.core.geometry import VoxelGrid
 from scenmargin_plugin.core.scenarios import NOMINAL
-from scenmargin_plugin.dose.tiled_operator import Chunk, TiledOperator
-from scenmargin_plugin.dose.tiles import TiledMatrix, split_into_chunks
+from scenmargin_plugin.dose.stored.operator import Chunk, TiledOperator
+from scenmargin_plugin.dose.stored.tiles import TiledMatrix, split_into_chunks
 
 GRID = VoxelGrid((23, 19, 17), (1, 1, 1), (0, 0, 0))
 BEAMS = [slice(0, 7), slice(7, 20)]

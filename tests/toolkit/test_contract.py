@@ -17,8 +17,8 @@ from pyRadPlan.stf.generators import StfGeneratorExternalBeamRayBixel
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.toolkit.anatomy import density_on, structure_on
-from scenmargin_plugin.toolkit.scenarios import single_scenario
-from scenmargin_plugin.toolkit.tracing import Tracer
+from scenmargin_plugin.toolkit.engines.tracer import Tracer
+from scenmargin_plugin.toolkit.scenarios.models import single_scenario
 
 from support import proton_plan
 

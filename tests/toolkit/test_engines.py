@@ -7,9 +7,9 @@ from pyRadPlan import PhotonPlan, calc_dose_forward, calc_dose_influence, genera
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.scenarios import Scenario
+from scenmargin_plugin.dose.exact.source import ExactSource
 from scenmargin_plugin.toolkit.anatomy import structure_on
-from scenmargin_plugin.toolkit.fast_source import FastSource
-from scenmargin_plugin.toolkit.stock_source import StockSource
+from scenmargin_plugin.toolkit.engines.stock_source import StockSource
 
 from support import calculate, optimise, proton_plan, stock_matrix
 
@@ -57,7 +57,7 @@ def assert_matches_stock(ct, cst, pln, model, source_type, **options):
     ],
 )
 def test_the_compiled_engine_matches_the_stock_one(box, gantry, couch, settings):
-    assert_matches_stock(*box, proton_plan(gantry, couch, 12, **settings), LOPSIDED, FastSource)
+    assert_matches_stock(*box, proton_plan(gantry, couch, 12, **settings), LOPSIDED, ExactSource)
 
 
 @pytest.mark.parametrize("ion", ["helium", "carbon", "oxygen"])
@@ -65,14 +65,14 @@ def test_the_compiled_engine_matches_the_stock_one(box, gantry, couch, settings)
 def test_other_ions_match_too_with_absolute_range_errors(box, ion):
     pln = proton_plan([60], spot_mm=12)
     pln.radiation_mode = ion
-    assert_matches_stock(*box, pln, sm.WorstCaseScenarios(shift_sd=(0, 0, 0)), FastSource)
+    assert_matches_stock(*box, pln, sm.WorstCaseScenarios(shift_sd=(0, 0, 0)), ExactSource)
 
 
 @pytest.mark.slow
 def test_tg119_matches_in_every_scenario():
     ct, cst = sm.load_case("tg119")
     assert_matches_stock(
-        ct, cst, proton_plan([90, 250], [0, 15], 7, 5), sm.SetupScenarios(5, "axes"), FastSource
+        ct, cst, proton_plan([90, 250], [0, 15], 7, 5), sm.SetupScenarios(5, "axes"), ExactSource
     )
 
 
@@ -172,7 +172,7 @@ def test_spots_cover_every_scenario_with_a_spacing_to_spare():
     beam = generate_stf(
         ct, cst, sm.make_robust(proton_plan([0], spot_mm=5, grid_mm=2.5), "nominal", model)
     ).beams[0]
-    machine = sm.toolkit.engines.FastScenarioEngine.load_machine("protons", "Generic")
+    machine = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine("protons", "Generic")
     peak = dict(zip(machine.energies, machine.peak_positions, strict=True))
     spots = np.array(
         [(r.ray_pos[0], peak[s.energy], r.ray_pos[2]) for r in beam.rays for s in r.beamlets]

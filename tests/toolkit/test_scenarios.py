@@ -4,8 +4,8 @@ from pyRadPlan import IonPlan
 from scipy.spatial.distance import pdist
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.toolkit.matrad_scenarios import scenario_model
-from scenmargin_plugin.toolkit.scenarios import scenario_set
+from scenmargin_plugin.toolkit.scenarios.matrad import scenario_model
+from scenmargin_plugin.toolkit.scenarios.models import scenario_set
 
 
 @pytest.mark.parametrize(

@@ -214,9 +214,9 @@ def test_a_calibration_table_moves_spots_and_dose_alike(tmp_path):
 
 
 def test_equal_coverage_and_doses_calculated_once(monkeypatch):
-    calculated, real = [], sm.toolkit.fast_source.FastSource.calculate
+    calculated, real = [], sm.dose.exact.source.ExactSource.calculate
     monkeypatch.setattr(
-        sm.toolkit.fast_source.FastSource,
+        sm.dose.exact.source.ExactSource,
         "calculate",
         lambda self, scenarios, chunks: (
             calculated.extend(scenarios) or real(self, scenarios, chunks)

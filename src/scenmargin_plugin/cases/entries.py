@@ -10,7 +10,7 @@ from pyRadPlan import StructureSet
 from pyRadPlan.optimization.objectives import Objective, get_available_objectives
 
 from ..core.messages import InputError, explained, match_name
-from ..toolkit.objectives import RobustObjective, unwrap
+from ..toolkit.objectives.classes import RobustObjective, unwrap
 
 
 class ObjectiveEntry(BaseModel):

@@ -14,8 +14,7 @@ from pyRadPlan.io import get_available_formats, get_importer
 from ..core.messages import InputError, match_name, notify
 from ..dicom.reader import read_dicom
 from ..dicom.scan import NoDicomError
-from ..toolkit.case import Case, check_size, make_voi
-from ..toolkit.position import position_of
+from ..toolkit.case import Case, check_size, make_voi, position_of
 from .body import with_outer_contour
 from .matrad import read_matrad
 from .phantoms import built_in_phantoms, read_phantom

@@ -13,7 +13,7 @@ from pyRadPlan.optimization import objectives as stock
 from ..core.messages import InputError, notify
 from ..modes import mode_name
 from ..toolkit.case import Case, check_size
-from ..toolkit.objectives import MaxDoseConstraint, MinDoseConstraint, RobustObjective
+from ..toolkit.objectives.classes import MaxDoseConstraint, MinDoseConstraint, RobustObjective
 
 #: matRad's classes whose parameters are the toolkit's, in the same order.
 _SAME = {

@@ -17,7 +17,7 @@ from ..evaluation.results import Results
 from ..paper import reproduce
 from ..report.tables import aligned, comparison_text, plan_text, printable
 from ..runs.folder import atomic_file, check_free, staged
-from ..toolkit.position import position_of
+from ..toolkit.case import position_of
 from ..workflow import held_out, planning, reevaluation
 from ..workflow.settings import merge, read_config
 from ..workflow.setup import set_up

@@ -9,11 +9,11 @@ from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage, 
 from pyRadPlan import SteeringInformation
 from pyRadPlan.stf import Beam
 
+from ..beams.position import convert_angles
 from ..core.arrays import Floats
 from ..core.messages import InputError
-from ..toolkit.case import Case
-from ..toolkit.position import convert_angles, position_of
-from ..toolkit.spots import spot_table
+from ..toolkit.case import Case, position_of
+from ..toolkit.stf import spot_table
 from .datasets import decimal, decimals, fill, item, new_dataset, reference, short_text
 from .dose import nominal_dose_uid
 

@@ -11,8 +11,7 @@ from pydicom.uid import UID, CTImageStorage, RTStructureSetStorage, generate_uid
 
 from ..core.geometry import VoxelGrid
 from ..toolkit.anatomy import outer_contours, voxel_grid
-from ..toolkit.case import Case
-from ..toolkit.position import position_of
+from ..toolkit.case import Case, position_of
 from .contours import trace
 from .datasets import (
     decimal,

@@ -9,8 +9,7 @@ from pydicom.valuerep import VALIDATORS
 from pyRadPlan import CT, StructureSet
 
 from ..toolkit.anatomy import as_image
-from ..toolkit.case import Case, check_size
-from ..toolkit.position import POSITION_KEY
+from ..toolkit.case import POSITION_KEY, Case, check_size
 from .datasets import SHARED_KEYWORDS
 from .image import read_image
 from .scan import choose, scanned

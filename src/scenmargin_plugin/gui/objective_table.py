@@ -7,7 +7,7 @@ from pyRadPlan.optimization.objectives import Objective
 from PySide6.QtWidgets import QComboBox
 
 from ..modes import available_modes
-from ..toolkit.objectives import RobustObjective, objectives_of, unwrap
+from ..toolkit.objectives.classes import RobustObjective, objectives_of, unwrap
 
 PLANS_MODE = "(the plan's)"
 

@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QComboBox, QDoubleSpinBox, QGridLayout, QHBoxLayou
 
 from ..modes import available_modes
 from ..toolkit.robust_plan import make_robust
-from ..toolkit.scenarios import MAX_RANGE_PERCENT, MAX_SHIFT_MM, SetupScenarios
+from ..toolkit.scenarios.models import MAX_RANGE_PERCENT, MAX_SHIFT_MM, SetupScenarios
 
 
 class RobustPlanForm(PlanWidget):

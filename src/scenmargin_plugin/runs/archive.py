@@ -17,9 +17,8 @@ from ..cases.text import FORMAT_VERSION, check_version
 from ..core.geometry import VoxelGrid
 from ..core.messages import InputError
 from ..toolkit.anatomy import as_image
-from ..toolkit.case import Case, make_voi
-from ..toolkit.position import POSITION_KEY, position_of
-from ..toolkit.spots import make_ray, spot_table
+from ..toolkit.case import POSITION_KEY, Case, make_voi, position_of
+from ..toolkit.stf import make_ray, spot_table
 
 _BEAM_FIELDS = ("gantry_angle", "couch_angle", "bixel_width", "radiation_mode", "machine", "sad")
 _VOI_FIELDS = ("name", "voi_type", "overlap_priority")

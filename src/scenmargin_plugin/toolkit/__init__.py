@@ -9,12 +9,14 @@ from pyRadPlan.optimization.problems import register_problem
 from pyRadPlan.optimization.solvers import register_solver
 from pyRadPlan.stf.generators import register_generator
 
-from .engines import FastScenarioEngine, StockScenarioEngine
-from .objectives import OBJECTIVES
-from .paper_engines import BortfeldEngine, GaussianSpotEngine, VoxelSpots
-from .problem import RobustProblem
-from .solvers import DefaultSolver
-from .spots import ScenarioSpots
+from .engines.paper import BortfeldEngine, GaussianSpotEngine
+from .engines.pencil_beam import FastScenarioEngine
+from .engines.stock import StockScenarioEngine
+from .objectives.classes import OBJECTIVES
+from .problem.robust import RobustProblem
+from .problem.solvers import DefaultSolver
+from .spots.scenario_spots import ScenarioSpots
+from .spots.voxel_spots import VoxelSpots
 
 for _engine in (FastScenarioEngine, StockScenarioEngine, GaussianSpotEngine, BortfeldEngine):
     register_engine(_engine)

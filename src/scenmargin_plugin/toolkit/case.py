@@ -14,6 +14,9 @@ from ..core.messages import InputError, require_memory
 MAX_CT_VOXELS = 1024 * 1024 * 1024
 MAX_STRUCTURES = 500
 
+#: The key of Patient Position in a SimpleITK image's metadata.
+POSITION_KEY = "0018|5100"
+
 
 @dataclass(frozen=True)
 class Case:
@@ -46,3 +49,8 @@ def make_voi(name: str, voi_type: str, mask: np.ndarray, ct: CT, **fields: Any) 
     """Return a toolkit structure for a mask on the CT's grid."""
     image = sitk.GetImageFromArray(mask.astype(np.uint8, copy=False))
     return validate_voi(name=name, voi_type=voi_type, mask=image, grid=ct.grid, **fields)
+
+
+def position_of(ct: CT) -> str:
+    image = ct.cube_hu
+    return image.GetMetaData(POSITION_KEY).strip() if image.HasMetaDataKey(POSITION_KEY) else "HFS"

@@ -9,12 +9,15 @@ from pyRadPlan.scenarios import ScenarioModel
 from pyRadPlan.stf.generators import get_available_generators
 
 from ..core.messages import InputError, match_name, notify
-from .engines import RADIATION_MODES, scenario_settings
-from .formulation import PROBLEM, RobustOptions
-from .matrad_scenarios import scenario_model
-from .paper_engines import SliceEngine, VoxelSpots
-from .solvers import solver_for
-from .spots import CheckedGenerator, ScenarioSpots
+from .engines.base import RADIATION_MODES
+from .engines.choice import scenario_settings
+from .engines.paper import SliceEngine
+from .problem.options import PROBLEM, RobustOptions
+from .problem.solvers import solver_for
+from .scenarios.matrad import scenario_model
+from .spots.generator import CheckedGenerator
+from .spots.scenario_spots import ScenarioSpots
+from .spots.voxel_spots import VoxelSpots
 
 #: The toolkit's generators that place spots over the whole target, which `ScenarioSpots` replaces.
 _REPLACED_GENERATORS = ("IMPT", "photonIMRT")

@@ -9,6 +9,7 @@ import numpy as np
 from pyRadPlan import Plan, SteeringInformation
 from pyRadPlan.core import Grid, ProgressReporter
 
+from ..beams.position import convert_angles
 from ..core.arrays import Floats
 from ..core.geometry import Structure
 from ..core.messages import InputError, notify
@@ -21,10 +22,9 @@ from ..evaluation.sweep import Sweep, nominal_beam_doses, sweep
 from ..modes import MODES
 from ..modes.base import Setting
 from ..toolkit.anatomy import outer_contours, structure_on
-from ..toolkit.case import Case
-from ..toolkit.position import convert_angles, position_of
+from ..toolkit.case import Case, position_of
 from ..toolkit.progress import progress_bar
-from ..toolkit.scenarios import scenario_set
+from ..toolkit.scenarios.models import scenario_set
 
 logger = logging.getLogger(__name__)
 

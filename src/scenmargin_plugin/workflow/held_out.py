@@ -7,8 +7,8 @@ from pyRadPlan.scenarios import ScenarioModel
 
 from ..core.messages import InputError
 from ..core.scenarios import Scenario
-from ..toolkit.matrad_scenarios import RandomScenarios
-from ..toolkit.scenarios import (
+from ..toolkit.scenarios.matrad import RandomScenarios
+from ..toolkit.scenarios.models import (
     MAX_SCENARIOS,
     ExplicitScenarios,
     SetupScenarios,

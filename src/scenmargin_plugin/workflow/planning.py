@@ -18,11 +18,12 @@ from ..core.parallel import running_on
 from ..dose.operator import DoseSource
 from ..evaluation.results import Results
 from ..modes import mode_name
-from ..toolkit.engines import source_for
-from ..toolkit.formulation import RobustOptions, check_has_errors, collect
-from ..toolkit.objectives import objectives_of
-from ..toolkit.problem import load_rows, mention_early_stop
-from ..toolkit.scenarios import scenario_set
+from ..toolkit.engines.choice import source_for
+from ..toolkit.objectives.classes import objectives_of
+from ..toolkit.problem.formulation import check_has_errors, collect
+from ..toolkit.problem.options import RobustOptions
+from ..toolkit.problem.robust import load_rows, mention_early_stop
+from ..toolkit.scenarios.models import scenario_set
 from .assessment import Assessment, Finished
 from .held_out import default_scenarios
 from .run_folder import RunFolder

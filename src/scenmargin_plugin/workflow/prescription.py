@@ -12,9 +12,9 @@ from pyRadPlan.cst import validate_voi
 from ..cases.entries import ObjectiveEntry, with_objectives
 from ..core.messages import InputError, match_name, notify
 from ..toolkit.anatomy import outer_contours, structure_on
-from ..toolkit.formulation import has_objectives
-from ..toolkit.objectives import objectives_of, unwrap
-from ..toolkit.translate import prescription_gy
+from ..toolkit.objectives.classes import objectives_of, unwrap
+from ..toolkit.objectives.translate import prescription_gy
+from ..toolkit.problem.formulation import has_objectives
 from .settings import Settings
 
 #: Anything smaller, half a lens, is a marker, whose one voxel must not weigh as much as an organ.

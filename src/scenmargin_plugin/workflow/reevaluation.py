@@ -35,11 +35,11 @@ from ..runs.files import (
 )
 from ..runs.folder import check_free, staged
 from ..toolkit.case import Case
-from ..toolkit.dij import checked_weights
-from ..toolkit.engines import engine_for, source_for
-from ..toolkit.matrad_scenarios import scenario_model
-from ..toolkit.objectives import objectives_of
-from ..toolkit.scenarios import scenario_set
+from ..toolkit.engines.choice import engine_for, source_for
+from ..toolkit.engines.dij import checked_weights
+from ..toolkit.objectives.classes import objectives_of
+from ..toolkit.scenarios.matrad import scenario_model
+from ..toolkit.scenarios.models import scenario_set
 from .assessment import Assessment, Finished
 from .held_out import default_scenarios
 from .prescription import prescriptions

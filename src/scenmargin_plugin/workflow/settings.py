@@ -13,10 +13,10 @@ from ..cases.entries import ObjectiveEntry
 from ..cases.text import read_toml
 from ..core.messages import InputError, explained, match_name
 from ..modes import mode_name
-from ..toolkit.engines import RADIATION_MODES
-from ..toolkit.matrad_scenarios import scenario_model
+from ..toolkit.engines.base import RADIATION_MODES
 from ..toolkit.robust_plan import make_robust
-from ..toolkit.scenarios import Directions, Percent, SetupScenarios
+from ..toolkit.scenarios.matrad import scenario_model
+from ..toolkit.scenarios.models import Directions, Percent, SetupScenarios
 
 _SETUP_KEYS = {"setup_mm", "directions", "range_percent"}
 

@@ -15,10 +15,9 @@ from pyRadPlan.core import Grid
 
 from ..cases.entries import entry_of
 from ..cases.load import PathLike, read_case
-from ..toolkit.case import Case
-from ..toolkit.engines import engine_for
-from ..toolkit.objectives import objectives_of
-from ..toolkit.position import position_of
+from ..toolkit.case import Case, position_of
+from ..toolkit.engines.choice import engine_for
+from ..toolkit.objectives.classes import objectives_of
 from .prescription import prescribe, prescriptions
 from .settings import Settings, merge, read_config
 

@@ -11,9 +11,9 @@ from ..cases.entries import entry_of
 from ..cases.text import FORMAT_VERSION
 from ..core.messages import InputError
 from ..toolkit.case import Case
-from ..toolkit.engines import engine_for
-from ..toolkit.formulation import has_objectives
-from ..toolkit.objectives import objectives_of
+from ..toolkit.engines.choice import engine_for
+from ..toolkit.objectives.classes import objectives_of
+from ..toolkit.problem.formulation import has_objectives
 from .prescription import prescribe, prescriptions
 from .settings import merge
 

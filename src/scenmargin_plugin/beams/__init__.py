@@ -1,0 +1,1 @@
+"""The beams themselves: their machine data, their geometry, and their way through the patient."""

@@ -1,0 +1,1 @@
+"""Dose from stored matrices, whichever engine fills them."""

@@ -1,0 +1,36 @@
+"""A dose source over whole sparse matrices, as any toolkit engine makes them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...core.arrays import Floats, Indices
+from ...core.scenarios import Scenario
+from .operator import Chunk
+from .source import StoredSource
+from .tiles import TiledMatrix
+
+
+class MatrixSource(StoredSource):
+    """Takes the wanted rows from `matrix`, one scenario at a time, and lets the rest go."""
+
+    def calculate(
+        self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
+    ) -> list[list[Chunk]]:
+        return [self._cut(*pair) for pair in zip(scenarios, chunks, strict=True)]
+
+    def _cut(self, scenario: Scenario, chunks: Sequence[Indices]) -> list[Chunk]:
+        matrix = self.matrix(scenario).tocsr()
+        return [
+            Chunk(voxels, [TiledMatrix.from_sparse(rows[:, spots]) for spots in self.beams])
+            for voxels in chunks
+            for rows in [matrix[voxels]]
+        ]
+
+    def doses(
+        self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
+    ) -> Iterator[Floats]:
+        for scenario in scenarios:
+            matrix = self.matrix(scenario)
+            dose = np.stack([(matrix[:, own] @ weights[:, own].T).T for own in self.beams], axis=1)
+            yield dose if voxels is None else dose[:, :, voxels]

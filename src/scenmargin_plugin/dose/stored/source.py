@@ -1,0 +1,85 @@
+"""A dose source that keeps the rows which planning asked for, and adds to them on demand."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Indices
+from ...core.messages import require_memory
+from ...core.parallel import map_scenarios
+from ...core.scenarios import Scenario, group_by_shift
+from ..operator import DoseOperator, DoseSource, Progress, Request, quiet
+from .operator import NARROWED_SHARE, Chunk, TiledOperator
+from .tiles import split_into_chunks
+
+#: For each of some scenarios that share an isocentre shift, the voxels to calculate.
+Job = Sequence[tuple[Scenario, Indices]]
+
+#: Working memory of a solve: dose, gradient and index vectors for each row, and more a beam.
+_BYTES_PER_ROW, _BYTES_PER_ROW_AND_BEAM = 96, 24
+
+
+class StoredSource(DoseSource):
+    """Subclasses calculate chunks; this class decides which, and remembers them."""
+
+    def __init__(self) -> None:
+        self._held: dict[Scenario, list[Chunk]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the stored rows behind: a worker has no use for them."""
+        return {**self.__dict__, "_held": {}}
+
+    @abstractmethod
+    def calculate(
+        self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
+    ) -> list[list[Chunk]]:
+        """Calculate each scenario's chunks. The scenarios share one isocentre shift."""
+
+    @abstractmethod
+    def estimate_bytes(self, request: Request) -> float:
+        """Estimate the memory that calculating and storing these rows takes."""
+
+    def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
+        missing = {
+            scenario: voxels
+            for scenario, wanted in request.items()
+            if len(voxels := self._missing(scenario, wanted))
+        }
+        if missing:
+            self._check_memory(missing)
+            jobs = [[(s, missing[s]) for s in group] for group in group_by_shift(missing)]
+            results = map_scenarios(partial(_run, copy.copy(self)), jobs)
+            for done, (job, result) in enumerate(zip(jobs, results, strict=True), start=1):
+                for (scenario, _), chunks in zip(job, result, strict=True):
+                    self._held.setdefault(scenario, []).extend(chunks)
+                progress(done, len(jobs))
+        return TiledOperator({s: self._touching(s, v) for s, v in request.items()}, self.beams)
+
+    def _missing(self, scenario: Scenario, wanted: Indices) -> Indices:
+        held = np.zeros(self.grid.n_voxels, dtype=bool)
+        for chunk in self._held.get(scenario, []):
+            held[chunk.voxels] = True
+        return wanted[~held[wanted]]
+
+    def _touching(self, scenario: Scenario, voxels: Indices) -> list[Chunk]:
+        wanted = np.zeros(self.grid.n_voxels, dtype=bool)
+        wanted[voxels] = True
+        return [chunk for chunk in self._held[scenario] if wanted[chunk.voxels].any()]
+
+    def _check_memory(self, request: Request) -> None:
+        n_rows = sum(len(voxels) for voxels in request.values())
+        working = n_rows * (_BYTES_PER_ROW + _BYTES_PER_ROW_AND_BEAM * len(self.beams))
+        require_memory(
+            (1 + NARROWED_SHARE) * self.estimate_bytes(request) + working,
+            f"The doses of {self.n_spots} spots in {len(request)} scenarios",
+            "Use a coarser grid, wider spots, fewer scenarios or fewer robust structures.",
+        )
+
+
+def _run(source: StoredSource, job: Job) -> list[list[Chunk]]:
+    chunks = [split_into_chunks(source.grid, voxels) for _, voxels in job]
+    return source.calculate([scenario for scenario, _ in job], chunks)

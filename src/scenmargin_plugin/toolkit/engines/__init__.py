@@ -1,0 +1,1 @@
+"""The dose engines, and the `Dij` that they return."""

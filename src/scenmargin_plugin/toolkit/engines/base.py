@@ -1,0 +1,89 @@
+"""What every engine that calculates scenarios shares."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from pyRadPlan import CT, Plan, SteeringInformation, StructureSet, validate_pln
+from pyRadPlan.core import Grid
+from pyRadPlan.dose.engines import (
+    DoseEngineBase,
+)
+from pyRadPlan.scenarios import validate_scenario_model
+
+from ...core.arrays import Floats
+from ...core.messages import InputError, explained, match_name, notify
+from ...core.scenarios import NOMINAL, ScenarioSet
+from ...dose.operator import DoseSource
+from ..anatomy import dose_grid_for
+from ..problem.formulation import has_objectives
+from ..problem.options import PROBLEM
+from ..problem.robust import load_rows
+from ..scenarios.models import scenario_set
+from .dij import ScenarioDij
+
+RADIATION_MODES = ["protons", "helium", "carbon", "oxygen", "photons"]
+
+
+class ScenarioEngine(DoseEngineBase):
+    """An engine whose `Dij` covers every scenario of the plan."""
+
+    def __init__(self, pln: Plan | None = None) -> None:
+        self._pln = None if pln is None else validate_pln(pln)
+        super().__init__(pln)
+
+    def apply_config(self, values: Any, **kwargs: Any) -> None:
+        """Take settings, refusing the unknown and the invalid where the toolkit only warns."""
+        self._settings = dict(values)
+        check_settings(type(self), self._settings)
+        super().apply_config(values, strict=True)
+
+    @abstractmethod
+    def dose_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+    ) -> DoseSource:
+        """Return what calculates the dose of these spots."""
+
+    def grid_for(self, ct: CT) -> Grid:
+        return dose_grid_for(ct, self.dose_grid)
+
+    def calc_dose_forward(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, w: Floats | None
+    ) -> dict[str, Any]:
+        """Return the nominal dose of the weights, or of those stored in `stf`."""
+        if w is None:
+            w = np.array(
+                [spot.weight for beam in stf.beams for ray in beam.rays for spot in ray.beamlets]
+            )
+        dij = self._empty_dij(ct, cst, stf, ScenarioSet((NOMINAL,), np.ones(1)))
+        return dij.compute_result_ct_grid(w)
+
+    def _calc_dose(self, ct: CT, cst: StructureSet, stf: SteeringInformation) -> ScenarioDij:
+        scenarios = scenario_set(validate_scenario_model(self.mult_scen))
+        dij = self._empty_dij(ct, cst, stf, scenarios)
+        if self._pln and self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(cst):
+            if "generator" not in self._pln.prop_stf and len(scenarios) > 1:
+                notify(
+                    "prop_stf names no spot generator, so the spots may not cover every scenario. "
+                    "Set prop_stf before calling make_robust."
+                )
+            load_rows(cst, dij, self._pln, self)
+        return dij
+
+    def _empty_dij(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, scenarios: ScenarioSet
+    ) -> ScenarioDij:
+        grid = self.grid_for(ct)
+        return ScenarioDij.of(self.dose_source(ct, cst, stf, grid), scenarios, stf, ct.grid, grid)
+
+
+def check_settings(engine: type[DoseEngineBase], settings: dict[str, Any]) -> None:
+    model = engine.config_model()
+    for name in settings:
+        if name not in model.model_fields:
+            match_name(
+                name, model.model_fields, f"setting of the dose engine {engine.short_name!r}:"
+            )
+            raise InputError(f"Write the dose engine's setting {name!r} in lower case.")
+    with explained(f"The dose engine {engine.short_name!r}"):
+        model.model_validate(settings)

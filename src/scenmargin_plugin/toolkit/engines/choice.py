@@ -1,0 +1,47 @@
+"""Which scenario engine serves a plan."""
+
+from typing import Any
+
+from pyRadPlan import CT, Plan, SteeringInformation, StructureSet
+from pyRadPlan.dose.engines import (
+    ParticleHongPencilBeamEngine,
+    get_available_engines,
+)
+
+from ...core.messages import match_name
+from ...dose.operator import DoseSource
+from .base import ScenarioEngine
+from .pencil_beam import FastScenarioEngine
+from .stock import StockScenarioEngine
+
+
+def scenario_settings(pln: Plan, fast: bool | None = None) -> dict[str, Any]:
+    """Return ``prop_dose_calc`` for the scenario engine that matches the plan's engine.
+
+    With `fast` left open, a scenario engine that the plan already names is kept.
+    """
+    settings = dict(pln.prop_dose_calc)
+    engines = get_available_engines(pln.radiation_mode)
+    name = match_name(settings.pop("engine", None) or next(iter(engines)), engines, "dose engine")
+    hong = ParticleHongPencilBeamEngine.short_name
+    if fast is not None and name == FastScenarioEngine.short_name:
+        name = hong
+    if fast is not None and name == StockScenarioEngine.short_name:
+        name = settings.pop("base_engine", None) or next(iter(engines))
+    if issubclass(engines.get(name, object), ScenarioEngine):
+        return {"engine": name, **settings}
+    if name == hong and fast is not False:
+        return {"engine": FastScenarioEngine.short_name, **settings}
+    return {"engine": StockScenarioEngine.short_name, "base_engine": name, **settings}
+
+
+def engine_for(pln: Plan) -> ScenarioEngine:
+    """Return the scenario engine for any plan, the stock toolkit's included."""
+    settings = scenario_settings(pln)
+    engine = get_available_engines(pln.radiation_mode)[settings["engine"]]
+    return engine(pln.model_copy(update={"prop_dose_calc": settings}))
+
+
+def source_for(ct: CT, cst: StructureSet, stf: SteeringInformation, pln: Plan) -> DoseSource:
+    engine = engine_for(pln)
+    return engine.dose_source(ct, cst, stf, engine.grid_for(ct))

@@ -1,0 +1,82 @@
+"""The beams' way through the dose grid, as the toolkit's own engine finds it."""
+
+from typing import Any
+
+import numpy as np
+from pyRadPlan import CT, StructureSet
+from pyRadPlan.core import Grid
+from pyRadPlan.dose.engines import ParticleHongPencilBeamEngine
+from pyRadPlan.geometry.lps import get_beam_rotation_matrix
+from pyRadPlan.stf import Beam
+
+from ...core.arrays import Floats, Indices
+from ...core.scenarios import Shift
+from ...dose.exact.source import Traced
+from ..anatomy import density_on, mask_on, union_mask, voxel_grid
+from ..stf import outline
+from .tracer import Tracer
+
+
+class GridTracing:
+    """Serves the exact route."""
+
+    def __init__(
+        self,
+        engine: ParticleHongPencilBeamEngine,
+        ct: CT,
+        cst: StructureSet,
+        beams: list[Beam],
+        grid: Grid,
+    ) -> None:
+        self.grid = voxel_grid(grid)
+        self._density = density_on(ct, cst, grid, engine.hlut, engine.ignore_outside_densities)
+        self._outside = ~mask_on(union_mask(cst.vois), grid, extrapolate="nearest").ravel()
+        self._cutoff_mm = engine.geometric_lateral_cutoff
+        self._skin_density = engine.ssd_density_threshold
+        self._beams = [outline(beam) for beam in beams]
+        self._ray_axes = [
+            np.array([_ray_axes(engine, beam, ray) for ray in beam.rays]) for beam in self._beams
+        ]
+        self._limits_mm = [_depth_limit(engine, beam) for beam in beams]
+
+    def patient_voxels(self) -> Indices:
+        return np.flatnonzero(~self._outside)
+
+    def depths(self, beam: int) -> Floats:
+        return Tracer(self._density, self._cutoff_mm).depths(self._beams[beam])
+
+    def trace(self, shift: Shift) -> list[Traced]:
+        tracer, traced = Tracer(self._density, self._cutoff_mm), []
+        for own, axes, limit in zip(self._beams, self._ray_axes, self._limits_mm, strict=True):
+            beam = own.model_copy(update={"iso_center": own.iso_center + shift})
+            depths = tracer.depths(beam).ravel()
+            depths[self._outside | (depths >= limit)] = np.nan
+            angles = (np.asarray(a, np.float32) for a in (beam.gantry_angle, beam.couch_angle))
+            frame = get_beam_rotation_matrix(*angles), beam.iso_center, beam.source_point_bev
+            skin_mm = tracer.skin_distances(beam, self._skin_density)
+            traced.append(Traced(depths, skin_mm, axes, *(a.astype(np.float32) for a in frame)))
+        return traced
+
+
+def _depth_limit(engine: ParticleHongPencilBeamEngine, beam: Beam) -> float:
+    """Return the nominal depth from which on the toolkit gives a beam's voxels no dose."""
+    energy = max(spot.energy for ray in beam.rays for spot in ray.beamlets)
+    deepest = engine._machine.get_kernel_by_energy(energy)
+    return float(deepest.depths[-1] - deepest.offset)
+
+
+def _ray_axes(engine: ParticleHongPencilBeamEngine, beam: Beam, ray: Any) -> Floats:
+    """Return a ray's frame, to the last bit as the toolkit has it, by handing it unit vectors."""
+    # The toolkit drops a point that is level with the source, so each is a hair downstream.
+    units = np.eye(3, dtype=np.float32) + np.array([0, 1e-20, 0], dtype=np.float32)
+    with np.errstate(all="ignore"):
+        lateral = engine.calc_geo_dists(
+            units,
+            beam.source_point_bev,
+            ray.target_point_bev,
+            beam.sad,
+            np.ones(3, dtype=bool),
+            np.inf,
+        )[2]
+    along = ray.target_point_bev - beam.source_point_bev
+    return np.array([lateral[:, 0], along / np.linalg.norm(along), lateral[:, 1]], dtype=np.float32)

@@ -1,0 +1,86 @@
+"""The toolkit's machine data and spots, as the arrays that the compiled loops read."""
+
+from typing import Any
+
+import numpy as np
+from pyRadPlan.dose.engines import ParticleHongPencilBeamEngine
+from pyRadPlan.stf import Beam
+from scipy.interpolate import make_interp_spline
+
+from ...beams.machine import BaseData, DepthTable, Focus, stack_ragged
+from ...beams.spots import SpotBeam
+from ...core.arrays import Floats
+from ...core.messages import InputError
+from ..stf import frame_of
+
+#: From MeV cm^2 / g for one primary to Gy mm^2 for a million.
+_DOSE_UNIT = 1.6021766208e-2
+
+#: The water-equivalent thickness of a millimetre of air.
+_AIR = 0.0011
+
+
+def read_machine(
+    engine: ParticleHongPencilBeamEngine, beams: list[Beam]
+) -> tuple[BaseData, list[SpotBeam]]:
+    """Read what the beams need from the machine that `engine` has loaded."""
+    machine = engine._machine
+    spots = [[spot for ray in beam.rays for spot in ray.beamlets] for beam in beams]
+    energies = np.unique([spot.energy for own in spots for spot in own])
+    if unknown := sorted(set(energies.tolist()) - set(machine.energies.tolist())):
+        raise InputError(f"The machine {machine.name!r} has no energy of {unknown[0]} MeV.")
+
+    # At a level of 1 the toolkit picks the depths of its cut-off tables, and spares the radii.
+    samples = [{"energy": e, "focus_ix": 0, "range_shifter": {"eq_thickness": 0}} for e in energies]
+    engine._calc_lateral_particle_cut_off(
+        1, {"beam": {"rays": [{"SSD": machine.sad, "beamlets": samples}]}}
+    )
+    kernels = [machine.get_kernel_by_energy(energy) for energy in energies]
+    columns = [_columns(kernel, engine.lateral_model) for kernel in kernels]
+    rim_depths = [kernel.lateral_cut_off.depths for kernel in kernels]
+    at_rim = [
+        np.column_stack([np.interp(depths, kernel.depths, column) for column in own.T])
+        for depths, kernel, own in zip(rim_depths, kernels, columns, strict=True)
+    ]
+    data = BaseData(
+        DepthTable.of([kernel.depths for kernel in kernels]),
+        stack_ragged(columns, 0.0),
+        DepthTable.of(rim_depths),
+        stack_ragged(at_rim, 0.0),
+        float(engine.dosimetric_lateral_cutoff),
+    )
+    return data, [_read_beam(engine, *pair, energies) for pair in zip(beams, spots, strict=True)]
+
+
+def _columns(kernel: Any, lateral_model: str) -> Floats:
+    if lateral_model == "single":
+        lateral = kernel.sigma, kernel.sigma, np.zeros_like(kernel.sigma)
+    else:
+        lateral = kernel.sigma_1, kernel.sigma_2, kernel.weight
+    return np.column_stack((_DOSE_UNIT * kernel.idd, *lateral))
+
+
+def _read_beam(
+    engine: ParticleHongPencilBeamEngine, beam: Beam, spots: list[Any], energies: Floats
+) -> SpotBeam:
+    machine = engine._machine
+    sharing: dict[tuple[float, int], list[int]] = {}
+    for number, spot in enumerate(spots):
+        sharing.setdefault((spot.energy, spot.focus_ix), []).append(number)
+    foci = []
+    for (energy, index), numbers in sharing.items():
+        table = machine.foci[energy][index]
+        line = make_interp_spline(table.dist, table.sigma, k=1)
+        foci.append((Focus(table.dist, table.sigma, line), np.array(numbers)))
+    rows = np.searchsorted(energies, [spot.energy for spot in spots])
+    offsets = np.array([machine.get_kernel_by_energy(energy).offset for energy in energies])
+    return SpotBeam(
+        frame_of(beam),
+        np.array([ray.ray_pos_bev[::2] for ray in beam.rays], dtype=float),
+        beam.bixel_ray_map,
+        rows,
+        foci,
+        offsets[rows],
+        machine.sad - machine.bams_to_iso_dist + machine.fit_air_offset,
+        _AIR if engine.air_offset_correction else 0.0,
+    )

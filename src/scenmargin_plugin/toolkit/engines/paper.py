@@ -1,0 +1,88 @@
+"""The paper's two dose models, for phantoms of one slice."""
+
+from typing import ClassVar
+
+import numpy as np
+from pyRadPlan import CT, SteeringInformation, StructureSet
+from pyRadPlan.core import Grid
+from pyRadPlan.stf import Beam
+
+from ...core.geometry import VoxelGrid
+from ...core.messages import InputError
+from ...dose.operator import DoseSource
+from ...dose.paper.separable import Profile, SeparableSource
+from ..anatomy import dose_grid_for, voxel_grid
+from ..stf import layout_of, rotation_of
+from .base import ScenarioEngine
+
+
+def axis_of(beam: Beam) -> tuple[int, int]:
+    """Return the axis that a beam travels along, and which way."""
+    direction = rotation_of(beam)[:, 1]
+    axis = int(np.abs(direction).argmax())
+    if abs(direction[axis]) < 1 - 1e-12:
+        raise InputError(
+            "The paper's dose models need beams along x, y or z, not gantry "
+            f"{beam.gantry_angle:g} with couch {beam.couch_angle:g}."
+        )
+    return axis, round(direction[axis])
+
+
+def slice_grid(ct: CT) -> VoxelGrid:
+    if ct.size[2] != 1:
+        raise InputError(f"The paper's dose models need a CT of one slice, not of {ct.size[2]}.")
+    return voxel_grid(ct.grid)
+
+
+class SliceEngine(ScenarioEngine):
+    """Calculates on the CT's own grid, as if it were water."""
+
+    possible_radiation_modes: ClassVar[list[str]] = ["protons"]
+    #: The axes that its beams may travel along.
+    beam_axes: ClassVar[tuple[int, ...]]
+
+    def grid_for(self, ct: CT) -> Grid:
+        if self.dose_grid is not None and dose_grid_for(ct, self.dose_grid) != ct.grid:
+            raise InputError(
+                f"The dose engine {self.short_name!r} works on the CT's own grid; set no other."
+            )
+        return ct.grid
+
+    def dose_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+    ) -> DoseSource:
+        return SeparableSource(
+            slice_grid(ct), *layout_of(stf.beams), [self._profiles(b) for b in stf.beams]
+        )
+
+    def _profiles(self, beam: Beam) -> tuple[Profile, Profile]:
+        axis, heading = axis_of(beam)
+        if axis not in self.beam_axes:
+            raise InputError(
+                f"The dose engine {self.short_name!r} takes no beam along {'xyz'[axis]}."
+            )
+        positions = np.array([ray.ray_pos + beam.iso_center for ray in beam.rays])[
+            beam.bixel_ray_map
+        ]
+        energies = np.array([spot.energy for ray in beam.rays for spot in ray.beamlets])
+        x, y = (
+            Profile.of(a, energies, heading) if a == axis else Profile.of(a, positions[:, a])
+            for a in (0, 1)
+        )
+        return x, y
+
+
+class GaussianSpotEngine(SliceEngine):
+    """The paper's orthogonal beam: a Gaussian of sigma 3 mm around each spot."""
+
+    short_name = "gaussian_spots"
+    name = "Gaussian spots across one slice"
+    beam_axes = (2,)
+
+
+class BortfeldEngine(SliceEngine):
+    """The paper's coplanar beams: Bortfeld's depth dose, times a Gaussian of sigma 3 mm."""
+
+    short_name = "bortfeld"
+    name = "Bortfeld depth dose within one slice"
+    beam_axes = (0, 1)

@@ -1,0 +1,52 @@
+"""The engine that runs any of the toolkit's, once for each scenario."""
+
+from typing import Any, ClassVar
+
+from pyRadPlan import CT, SteeringInformation, StructureSet
+from pyRadPlan.core import Grid
+from pyRadPlan.dose.engines import (
+    get_available_engines,
+)
+
+from ...core.messages import InputError, match_name
+from ...dose.operator import DoseSource
+from .base import RADIATION_MODES, ScenarioEngine, check_settings
+from .stock_source import StockSource
+
+
+class StockScenarioEngine(ScenarioEngine):
+    """Runs one of the toolkit's engines, unmodified, once for each scenario.
+
+    `base_engine` names it; the default is the toolkit's own choice for the radiation. Every other
+    setting is handed on to it.
+    """
+
+    short_name = "scenarios_stock"
+    name = "Scenarios by a stock engine"
+    possible_radiation_modes: ClassVar[list[str]] = RADIATION_MODES
+
+    base_engine: str | None = None
+
+    def apply_config(self, values: Any, **kwargs: Any) -> None:
+        own = {
+            name: value for name, value in values.items() if name in ("base_engine", "dose_grid")
+        }
+        super().apply_config(own)
+        self._settings = {name: value for name, value in values.items() if name not in own}
+
+    def dose_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+    ) -> DoseSource:
+        engines = {
+            name: engine
+            for name, engine in get_available_engines(stf.beams[0].radiation_mode).items()
+            if not issubclass(engine, ScenarioEngine)
+        }
+        engine = engines[
+            match_name(self.base_engine or next(iter(engines)), engines, "dose engine")
+        ]
+        if not hasattr(engine, "_extract_single_scenario_ray"):
+            raise InputError(f"The dose engine {engine.short_name!r} cannot calculate scenarios.")
+        settings = getattr(self, "_settings", {})
+        check_settings(engine, settings)
+        return StockSource(engine, settings, ct, cst, stf, grid)

@@ -1,0 +1,101 @@
+"""Scenario doses from any toolkit engine, run once a scenario; and from a stock `Dij`."""
+
+import copy
+import threading
+from typing import Any
+
+import numpy as np
+from pyRadPlan import CT, SteeringInformation, StructureSet
+from pyRadPlan.core import Grid
+from pyRadPlan.dij import Dij
+from pyRadPlan.dose.engines import DoseEngineBase
+from scipy import sparse
+
+from ...core.arrays import Floats
+from ...core.messages import InputError
+from ...core.scenarios import NOMINAL, Scenario
+from ...dose.operator import Request
+from ...dose.stored.matrices import MatrixSource
+from ..anatomy import density_on, voxel_grid
+from ..scenarios.models import single_scenario
+from ..stf import layout_of, outline
+from .tracer import Tracer
+
+#: The toolkit's engines are not safe to run side by side in one process.
+_ONE_AT_A_TIME = threading.Lock()
+
+#: The volume that one spot reaches: a cylinder 20 cm long, of radius 25 mm (50 mm for photons).
+_SPOT_CC = {"photons": 1570.0}
+_ION_SPOT_CC = 390.0
+
+#: A matrix's entry while the toolkit assembles it, and once it is stored in tiles.
+_BYTES_IN_ASSEMBLY, _BYTES_STORED = 40, 7
+
+#: About this share of the spots reach any one voxel of a target.
+_REACHING = 0.2
+
+
+class StockSource(MatrixSource):
+    """Runs an unmodified engine on a copy of the beams, moved by each scenario's shift."""
+
+    def __init__(
+        self,
+        engine: type[DoseEngineBase],
+        settings: dict[str, Any],
+        ct: CT,
+        cst: StructureSet,
+        stf: SteeringInformation,
+        grid: Grid,
+    ) -> None:
+        super().__init__()
+        self.grid, self._grid = voxel_grid(grid), grid
+        self.beams, self.beam_axes = layout_of(stf.beams)
+        self._engine, self._settings = engine, {**settings, "dose_grid": grid}
+        # Later changes to the caller's objects must not reach rows that are calculated later.
+        self._ct, self._cst, self._stf = ct, cst, stf = copy.deepcopy((ct, cst, stf))
+
+    def dij(self, scenario: Scenario) -> Dij:
+        # The engine adds the shift to the isocentres in place, and photon fields replace beamlets.
+        stf = copy.deepcopy(self._stf)
+        engine = self._engine(None)
+        engine.apply_config(self._settings, strict=True)
+        engine.mult_scen, engine.console_progress = single_scenario(scenario), False
+        # Its ray tracer divides by zero for every ray that runs along an axis, and copes.
+        with _ONE_AT_A_TIME, np.errstate(divide="ignore", invalid="ignore"):
+            return engine.calc_dose_influence(self._ct, self._cst, stf)
+
+    def matrix(self, scenario: Scenario) -> sparse.csc_array:
+        return sparse.csc_array(self.dij(scenario).physical_dose.flat[0])
+
+    def depths(self, beam: int) -> Floats:
+        ignore_outside = self._settings.get("ignore_outside_densities", True)
+        density = density_on(
+            self._ct, self._cst, self._grid, self._settings.get("hlut"), ignore_outside
+        )
+        return Tracer(density).depths(outline(self._stf.beams[beam]))
+
+    def estimate_bytes(self, request: Request) -> float:
+        reach_cc = _SPOT_CC.get(self._stf.beams[0].radiation_mode, _ION_SPOT_CC)
+        entries = self.n_spots * min(reach_cc / self.grid.voxel_cc, self.grid.n_voxels)
+        kept = sum(min(entries, _REACHING * self.n_spots * len(v)) for v in request.values())
+        return _BYTES_IN_ASSEMBLY * entries + _BYTES_STORED * kept
+
+
+class NominalSource(MatrixSource):
+    """The one matrix of a stock `Dij`."""
+
+    def __init__(self, dij: Dij) -> None:
+        super().__init__()
+        self.grid, self._matrix = voxel_grid(dij.dose_grid), dij.physical_dose.flat[0]
+        self.beams, self.beam_axes = [slice(0, dij.total_num_of_bixels)], np.zeros((1, 3))
+
+    def matrix(self, scenario: Scenario) -> sparse.csc_array:
+        if scenario != NOMINAL:
+            raise InputError("This dij holds the nominal scenario alone.")
+        return sparse.csc_array(self._matrix)
+
+    def depths(self, beam: int) -> Floats:
+        return np.full(self.grid.shape, np.nan)
+
+    def estimate_bytes(self, request: Request) -> float:
+        return _BYTES_IN_ASSEMBLY / 2 * self._matrix.size

@@ -1,0 +1,1 @@
+"""The objectives, and the criteria that they stand for."""

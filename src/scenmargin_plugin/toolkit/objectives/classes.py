@@ -1,0 +1,216 @@
+"""The objective classes that the plugin registers."""
+
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar, Literal, NoReturn
+
+import numpy as np
+import SimpleITK as sitk
+from pydantic import ConfigDict, Field, SerializeAsAny, field_validator
+from pyRadPlan.optimization.objectives import (
+    Objective,
+    SquaredDeviation,
+    SquaredMimicking,
+    get_objective,
+)
+from pyRadPlan.optimization.objectives._objective import ParameterMetadata
+
+from ...core.arrays import Floats
+from ...core.messages import InputError, notify
+from ...criteria.base import Criterion
+from ...criteria.quadratic import Side
+from ...criteria.response import Complication, TumourControl
+from ...criteria.statistics import PowerMean
+from ...modes import MATRAD_NAMES, mode_name
+
+_DOSE, _NUMBER = ParameterMetadata(kind="reference"), ParameterMetadata()
+
+Dose = Annotated[float, Field(ge=0), _DOSE]
+HalfResponseDose = Annotated[float, Field(gt=0), _DOSE]
+Gamma = Annotated[float, Field(gt=0, le=50), _NUMBER]
+
+
+class _PluginObjective(Objective):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    def to_matrad(self, context: str = "mat-file") -> dict[str, Any] | None:
+        notify(f"The objective {self.name!r} cannot be written to a matRad file, and is left out.")
+        return None
+
+
+class CriterionObjective(_PluginObjective):
+    """An objective that is one criterion. It works in the toolkit's own problem too."""
+
+    @abstractmethod
+    def criterion(self) -> Criterion:
+        """Return the mathematics."""
+
+    def compute_objective(self, values: Floats) -> Floats:
+        return np.asarray(self._unweighted(values).value)
+
+    def compute_gradient(self, values: Floats) -> Floats:
+        return self._unweighted(values).by_dose
+
+    def _unweighted(self, values: Floats) -> Any:
+        return self.criterion().score(np.asarray(values, float), np.ones(len(values)), len(values))
+
+
+class GeneralizedEUD(CriterionObjective):
+    """The squared distance of Niemierko's EUD, ``mean(dose**a) ** (1/a)``, from `eud_ref`.
+
+    `side` says which way is penalised: "both", "over" (for an organ) or "under" (for a target).
+    """
+
+    name: Literal["Generalized EUD"] = "Generalized EUD"
+    eud_ref: Dose = 0.0
+    a: Annotated[float, _NUMBER] = 3.5
+    side: Annotated[Side, ParameterMetadata(kind=["both", "under", "over"])] = "both"
+
+    @field_validator("a")
+    @classmethod
+    def _not_zero(cls, a: float) -> float:
+        if a == 0:
+            raise ValueError("the EUD exponent must not be 0")
+        return a
+
+    def criterion(self) -> Criterion:
+        return PowerMean(self.eud_ref, self.a, side=self.side)
+
+
+class PoissonTCP(CriterionObjective):
+    """Minus the logarithm of the Poisson tumour control probability.
+
+    A uniform dose of `d50` controls half of the tumours; `gamma` is the normalised slope.
+    """
+
+    name: Literal["Poisson TCP"] = "Poisson TCP"
+    d50: HalfResponseDose = 50.0
+    gamma: Gamma = 2.0
+
+    def criterion(self) -> Criterion:
+        return TumourControl(self.d50, self.gamma)
+
+
+class SerialityNTCP(CriterionObjective):
+    """Minus the logarithm of the chance of no complication, in the relative-seriality model."""
+
+    name: Literal["Relative Seriality NTCP"] = "Relative Seriality NTCP"
+    d50: HalfResponseDose = 65.0
+    gamma: Gamma = 2.0
+    seriality: Annotated[float, Field(gt=0), _NUMBER] = 1.0
+
+    def criterion(self) -> Criterion:
+        return Complication(self.d50, self.gamma, self.seriality)
+
+
+class _RobustProblemOnly(_PluginObjective):
+    """Refuses the toolkit's own problem, which would take it for an ordinary nominal objective."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise InputError(
+            f"The objective {self.name!r} needs the robust problem, but the plan asks for the "
+            "toolkit's own. Pass the plan through scenmargin_plugin.make_robust."
+        )
+
+    preprocess_image_reference_parameters = compute_objective = compute_gradient = _refuse
+
+
+class DosePainting(_RobustProblemOnly):
+    """The squared distance from a prescription image, in Gy, that moves with the patient."""
+
+    name: Literal["Dose Painting"] = "Dose Painting"
+    prescription: Annotated[sitk.Image, ParameterMetadata(kind="image_reference")] = Field(
+        default_factory=lambda: SquaredMimicking().d_ref
+    )
+    side: Annotated[Side, ParameterMetadata(kind=["both", "under", "over"])] = "both"
+
+
+class DoseConstraint(_RobustProblemOnly):
+    """A hard limit on every voxel's dose, in every scenario that the mode reads."""
+
+    is_minimum: ClassVar[bool]
+    dose_gy: Dose
+
+
+class MinDoseConstraint(DoseConstraint):
+    """No voxel gets less than `dose_gy`. The priority plays no part."""
+
+    name: Literal["Min Dose Constraint"] = "Min Dose Constraint"
+    is_minimum = True
+    dose_gy: Dose = 0.0
+
+
+class MaxDoseConstraint(DoseConstraint):
+    """No voxel gets more than `dose_gy`. The priority plays no part."""
+
+    name: Literal["Max Dose Constraint"] = "Max Dose Constraint"
+    is_minimum = False
+    dose_gy: Dose = 60.0
+
+
+class RobustObjective(_RobustProblemOnly):
+    """An objective with a mode of its own, whatever the plan's.
+
+    Its priority multiplies that of the objective inside.
+
+    Examples
+    --------
+    >>> RobustObjective(objective=SquaredOverdosing(d_max=25, priority=300), mode="worst_case")
+    """
+
+    name: Literal["Robust"] = "Robust"
+    objective: SerializeAsAny[Objective] = Field(default_factory=SquaredDeviation)
+    mode: str = "scenario_margin"
+
+    @field_validator("objective", mode="before")
+    @classmethod
+    def _read_objective(cls, described: Any) -> Objective:
+        objective = get_objective(described)
+        if isinstance(objective, RobustObjective):
+            raise ValueError("an objective can have only one mode")
+        return objective
+
+    @field_validator("mode")
+    @classmethod
+    def _known_mode(cls, mode: str) -> str:
+        return mode_name(mode)
+
+    def to_matrad(self, context: str = "mat-file") -> dict[str, Any] | None:
+        saved = self.objective.to_matrad(context)
+        robustness = {mode: alias for alias, mode in MATRAD_NAMES.items()}.get(self.mode, self.mode)
+        return saved and {
+            **saved,
+            "penalty": saved["penalty"] * self.priority,
+            "robustness": robustness,
+        }
+
+
+OBJECTIVES = (
+    GeneralizedEUD,
+    PoissonTCP,
+    SerialityNTCP,
+    DosePainting,
+    MinDoseConstraint,
+    MaxDoseConstraint,
+    RobustObjective,
+)
+
+
+def objectives_of(voi: Any) -> list[Objective]:
+    """Return a structure's objectives, without the empty placeholders of a matRad file."""
+    return [
+        get_objective(entry)
+        for entry in voi.objectives
+        if entry is not None
+        and not (isinstance(entry, list | tuple | dict | np.ndarray) and not len(entry))
+    ]
+
+
+def unwrap(objective: Objective) -> tuple[Objective, float, str | None]:
+    """Return the plain objective, its whole priority, and its own mode if it has one."""
+    if isinstance(objective, RobustObjective):
+        return (
+            objective.objective,
+            objective.priority * objective.objective.priority,
+            objective.mode,
+        )
+    return objective, objective.priority, None

@@ -1,0 +1,111 @@
+"""From an objective object to the criterion that it stands for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from pyRadPlan.core import Grid, resample_image
+from pyRadPlan.optimization import objectives as stock
+from scipy.ndimage import distance_transform_edt
+
+from ...core.arrays import Floats
+from ...core.geometry import Structure
+from ...core.messages import InputError
+from ...criteria.base import Criterion, Score
+from ...criteria.dvh import DoseVolume
+from ...criteria.quadratic import Painted, Quadratic
+from ...criteria.statistics import PowerMean, StandardDeviation
+from .classes import CriterionObjective, DosePainting
+
+_POWERS = {"linear": 1, "quadratic": 2}
+
+#: Looked up by exact type: a subclass may compute something else.
+_STOCK: dict[type, Callable[[Any], Criterion]] = {
+    stock.SquaredDeviation: lambda o: Quadratic(o.d_ref),
+    stock.SquaredOverdosing: lambda o: Quadratic(o.d_max, "over"),
+    stock.SquaredUnderdosing: lambda o: Quadratic(o.d_min, "under"),
+    stock.MeanDose: lambda o: PowerMean(o.d_ref, power=_POWERS[o.f_diff]),
+    # The toolkit's k is the reciprocal of Niemierko's exponent.
+    stock.EUD: lambda o: PowerMean(o.eud_ref, 1 / o.k, _POWERS[o.f_diff]),
+    stock.MaxDVH: lambda o: DoseVolume(o.d, 1 - o.v_max / 100, "over"),
+    stock.MinDVH: lambda o: DoseVolume(o.d, o.v_min / 100, "under"),
+    stock.DoseUniformity: lambda o: StandardDeviation(),
+}
+
+
+def criterion_for(objective: stock.Objective, structure: Structure, grid: Grid) -> Criterion:
+    """Return the criterion for an objective on a structure of the dose grid."""
+    numbers = [v for v in (objective.priority, *objective.parameters) if isinstance(v, float)]
+    if not np.isfinite(numbers).all() or (type(objective) is stock.EUD and objective.k == 0):
+        raise InputError(
+            f"The objective {objective.name!r} of {structure.name!r} has a priority or parameter "
+            f"that cannot be used: {numbers}."
+        )
+    if type(objective) in _STOCK:
+        return _STOCK[type(objective)](objective)
+    if isinstance(objective, CriterionObjective):
+        return objective.criterion()
+    if isinstance(objective, DosePainting):
+        return Painted(_painted_cube(objective.prescription, structure, grid), objective.side)
+    # The toolkit caches a resampled reference inside the objective, which is the caller's.
+    own = objective.model_copy(deep=True)
+    if type(own) is stock.SquaredMimicking:
+        own.preprocess_image_reference_parameters(grid, np.arange(grid.num_voxels))
+        reference = own._resampled_image_reference_cache["d_ref"]
+        return Painted(np.asarray(reference, np.float64).reshape(structure.grid.shape))
+    own.preprocess_image_reference_parameters(grid, structure.voxels)
+    return _WeightedByUser(own) if hasattr(own, "compute_weighted") else _UnweightedByUser(own)
+
+
+def _painted_cube(image: sitk.Image, structure: Structure, grid: Grid) -> Floats:
+    image = sitk.Cast(image, sitk.sitkFloat64)
+    known = resample_image(image, sitk.sitkLinear, target_grid=grid, extrapolate=np.nan)
+    inside = sitk.GetArrayFromImage(known).ravel()[structure.voxels]
+    if not (np.isfinite(inside) & (inside >= 0)).all():
+        raise InputError(
+            f"The prescription image of {structure.name!r} must cover the whole structure with "
+            "doses of 0 Gy or more. Check its origin and spacing."
+        )
+    # Between voxel centres the prescription is interpolated, and must not pick up the zeros that
+    # usually surround the structure: each outside voxel takes the nearest inside value.
+    nearest = distance_transform_edt(
+        structure.cube() == 0, return_distances=False, return_indices=True
+    )
+    return sitk.GetArrayFromImage(known)[tuple(nearest)]
+
+
+@dataclass(frozen=True)
+class _UnweightedByUser(Criterion):
+    objective: stock.Objective
+    takes_weights = False
+
+    def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
+        value = float(self.objective.compute_objective(dose.copy()))
+        return Score(value, np.asarray(self.objective.compute_gradient(dose.copy())), None)
+
+
+@dataclass(frozen=True)
+class _WeightedByUser(Criterion):
+    objective: stock.Objective
+
+    def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
+        value, by_dose, by_weight = self.objective.compute_weighted(
+            dose.copy(), weights.copy(), volume
+        )
+        return Score(float(value), by_dose, by_weight)
+
+
+def prescription_gy(objective: stock.Objective) -> float | None:
+    """Return the dose that an objective asks a target to reach, if it names one."""
+    if isinstance(objective, stock.MinDVH):
+        return float(objective.d)
+    if getattr(objective, "is_minimum", False):
+        return float(objective.dose_gy)
+    if getattr(objective, "side", "both") == "over":
+        return None
+    for name in ("d_ref", "d_min", "eud_ref"):
+        if isinstance(dose := getattr(objective, name, None), float):
+            return dose
+    return None

@@ -1,0 +1,129 @@
+"""The planning problem that `fluence_optimization` runs for a robust plan."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyRadPlan import Plan, StructureSet, validate_pln
+from pyRadPlan.core import ProgressReporter
+from pyRadPlan.dij import Dij
+from pyRadPlan.optimization.problems import PlanningProblem
+
+from ...core.arrays import Floats
+from ...core.messages import InputError, notify
+from ...dose.operator import DoseOperator
+from ...modes import MODES
+from ...solve.driver import solve
+from ...solve.objective import Formulation
+from ..engines.dij import checked_weights
+from ..progress import console_bar, progress_bar
+from ..scenarios.models import scenario_set
+from .formulation import formulate, source_of
+from .options import PROBLEM, RobustOptions
+from .solvers import solver_for
+
+
+class RobustProblem(PlanningProblem):
+    """Minimises a sum of objectives, each in its mode, over non-negative spot weights."""
+
+    name = "Robust Fluence Planning Problem"
+    short_name = PROBLEM
+    records_obj_history = True
+
+    def __init__(self, pln: Plan | None = None) -> None:
+        # The base class would warn about unknown settings and carry on.
+        super().__init__(None)
+        self._pln = validate_pln(pln) if pln else validate_pln(radiation_mode="protons")
+        self._options = RobustOptions.of(self._pln)
+        self._solver = solver_for(self._options)
+
+    def _initialize(self) -> None:
+        if self._stf.total_number_of_bixels != self._dij.total_num_of_bixels:
+            raise InputError(
+                f"The stf has {self._stf.total_number_of_bixels} spots, but the dij was calculated "
+                f"for {self._dij.total_num_of_bixels}."
+            )
+        if self._ct.grid != self._dij.ct_grid:
+            raise InputError("The dij was calculated on another CT.")
+        self._formulation = _formulate(self._cst, self._dij, self._pln)
+        _mention_blind_spots(self._formulation, self._options.mode)
+
+    def _solve(self) -> tuple[Floats, dict[str, Any]]:
+        operator = _operator(self._dij, self._formulation, self)
+        history = [] if self.obj_history is None else self.obj_history
+        with console_bar(self, "Optimising") as bar:
+
+            def watch(value: float) -> bool:
+                history.append(value)
+                bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
+                bar.update()
+                return self._emit_solver_status(
+                    f"iteration {len(history)}", iteration=len(history), objective=value
+                )
+
+            solution = solve(self._formulation, operator, self._solver, watch)
+        if not solution.converged:
+            mention_early_stop(self._options.mode, solution.message)
+        info = {
+            "objective": float(solution.objective),
+            "converged": bool(solution.converged),
+            "message": solution.message,
+            "num_iter": len(history),
+            "max_violation_gy": max(solution.violations_gy.values(), default=0.0),
+            "violations_gy": solution.violations_gy,
+            "constraints_conflict": bool(solution.conflict),
+        }
+        # The solver's weights give the RBE-weighted dose from physical matrices.
+        return solution.weights / self._options.rbe, info
+
+
+def mention_early_stop(mode: str, reason: str) -> None:
+    notify(f"The solver stopped before converging in {mode!r}: {reason}.")
+
+
+def _operator(dij: Dij, formulation: Formulation, reporter: ProgressReporter) -> DoseOperator:
+    with progress_bar(reporter, "Scenario doses") as advance:
+        return source_of(dij).operator(formulation.request(), advance)
+
+
+def _formulate(cst: StructureSet, dij: Dij, pln: Plan) -> Formulation:
+    return formulate(cst, dij, scenario_set(pln.mult_scen), RobustOptions.of(pln))
+
+
+def load_rows(
+    cst: StructureSet, dij: Dij, pln: Plan, reporter: ProgressReporter | None = None
+) -> None:
+    """Have a `dij` calculate the rows that a plan needs and it does not hold yet."""
+    _operator(dij, _formulate(cst, dij, pln), reporter or ProgressReporter())
+
+
+def _mention_blind_spots(formulation: Formulation, plans_mode: str) -> None:
+    if plans_mode not in ("nominal", *(mode for _, mode in formulation.uses())):
+        notify(
+            f"No objective takes the plan's mode {plans_mode!r}: each has a mode of its own, or is "
+            "on a structure that is not robust."
+        )
+    if formulation.setting.scenarios.has_range_errors:
+        for mode in dict.fromkeys(mode for _, mode in formulation.aims):
+            if MODES[mode].ignores_range:
+                notify(
+                    f"The weights of {mode!r} do not account for range errors; those of "
+                    "'radiological_margin' do."
+                )
+
+
+def objective_function(
+    cst: StructureSet, dij: Dij, pln: Plan
+) -> Callable[[Floats], tuple[float, Floats]]:
+    """Return what a robust plan minimises, as a function from spot weights to (value, gradient).
+
+    Hard constraints are no part of it.
+    """
+    options, formulation = RobustOptions.of(pln), _formulate(cst, dij, pln)
+    objective = formulation.objective(_operator(dij, formulation, ProgressReporter()))
+
+    def evaluate(weights: Floats) -> tuple[float, Floats]:
+        value, gradient = objective(options.rbe * checked_weights(weights, dij.total_num_of_bixels))
+        return value, np.asarray(options.rbe * gradient)
+
+    return evaluate

@@ -1,0 +1,104 @@
+"""The default solver as a toolkit solver, and the toolkit's solvers as the plugin's."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyRadPlan.optimization.solvers import NonLinearOptimizer, get_available_solvers, get_solver
+
+from ...core.arrays import Floats
+from ...core.messages import InputError, match_name
+from ...solve.driver import Solver
+from ...solve.lbfgs import Outcome, ScaledLbfgs, Watcher
+from ...solve.objective import Objective
+from ...solve.scaling import spot_units
+from .options import RobustOptions
+
+#: The toolkit's solvers see an objective that starts at this value. Their tolerances turn absolute
+#: below 1, so it must stay well above that.
+_START_VALUE = 1e6
+
+_IPOPT_CONVERGED = {0: "solved", 1: "solved to an acceptable level"}
+_IPOPT_MESSAGES = {
+    **_IPOPT_CONVERGED,
+    -1: "reached the limit of iterations",
+    5: "stopped on request",
+}
+
+
+class DefaultSolver(NonLinearOptimizer):
+    """The settings of `ScaledLbfgs`, which needs the robust problem's dose operator."""
+
+    name = "Scaled L-BFGS-B on a working set"
+    short_name = "scaled_lbfgs"
+    gpu_compatible = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.max_iter = ScaledLbfgs.max_iterations
+        self.tolerance = ScaledLbfgs.tolerance
+
+    def _solve_problem(self, *args: Any) -> Any:
+        raise InputError(f"The solver {self.short_name!r} needs a plan from make_robust.")
+
+    _callback = _solve_problem
+
+
+def solver_for(options: RobustOptions) -> Solver:
+    """Return the solver that the options describe, refusing unknown names and settings."""
+    solver = _toolkit_solver(options.solver)
+    if options.max_iter is not None:
+        solver.max_iter = options.max_iter
+    if not (isinstance(solver.max_iter, int) and solver.max_iter >= 1):
+        raise InputError(f"max_iter must be a whole number of at least 1, not {solver.max_iter!r}.")
+    if not isinstance(solver, DefaultSolver):
+        solver.display = bool(options.display)
+        return partial(_run, solver)
+    if not (isinstance(solver.tolerance, int | float) and 0 <= solver.tolerance < 1):
+        raise InputError(
+            f"The solver's tolerance must be from 0 to below 1, not {solver.tolerance!r}."
+        )
+    return ScaledLbfgs(solver.tolerance, solver.max_iter)
+
+
+def _toolkit_solver(described: Any) -> NonLinearOptimizer:
+    if isinstance(described, NonLinearOptimizer):
+        return copy.copy(described)
+    settings = dict(described) if isinstance(described, dict) else {"name": described}
+    name = str(settings.pop("name", DefaultSolver.short_name))
+    if name == "ipopt" and name not in get_available_solvers():
+        raise InputError("The solver 'ipopt' is not available; install scenmargin-plugin[ipopt].")
+    name = match_name(name, get_available_solvers(), "solver")
+    known = [key for key in vars(get_solver(name)) if not key.startswith("_")]
+    if name == DefaultSolver.short_name:
+        known = ["max_iter", "tolerance"]
+    kind = f"setting of the solver {name!r}:"
+    return get_solver(
+        {"name": name, **{match_name(k, known, kind): v for k, v in settings.items()}}
+    )
+
+
+def _run(
+    solver: NonLinearOptimizer, objective: Objective, start: Floats, watch: Watcher
+) -> Outcome:
+    scale = (abs(objective.value(start)) or 1) / _START_VALUE
+    units = spot_units(objective, start, scale)
+    latest: list[Any] = [None, None]
+
+    def evaluate(scaled: Floats) -> tuple[float, Floats]:
+        """Solvers ask for the value and the gradient separately; one pass gives both."""
+        if not np.array_equal(scaled, latest[0]):
+            value, gradient = objective(np.maximum(scaled, 0) * units)
+            latest[:] = scaled.copy(), (value / scale, gradient * units / scale)
+        return latest[1]
+
+    solver.objective = lambda scaled: np.asarray(evaluate(scaled)[0])
+    solver.gradient = lambda scaled: evaluate(scaled)[1]
+    solver.bounds = (0.0, np.inf)
+    solver.status_callback = lambda objective=np.nan, **_: watch(objective * scale)
+    scaled, info = solver.solve(start / units)
+    converged = bool(info.get("success", info.get("status") in _IPOPT_CONVERGED))
+    status = info.get("status")
+    message = info.get("message") or _IPOPT_MESSAGES.get(status, f"ended with status {status}")
+    return Outcome(np.maximum(scaled, 0) * units, converged, f"{solver.short_name}: {message}")

@@ -1,0 +1,150 @@
+"""matRad's scenario models, with its counts, order and weights, and lookup of models by name."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+from pyRadPlan.scenarios import NominalScenario, ScenarioModel
+
+from ...core.arrays import Floats
+from ...core.messages import InputError, match_name
+from .models import MAX_SCENARIOS, ExplicitScenarios, ListedScenarios, SetupScenarios
+
+
+class _GaussianScenarios(ListedScenarios):
+    @property
+    def sds(self) -> Floats:
+        """The standard deviation of each column of `errors`."""
+        sds = np.array([*self.shift_sd, self.range_rel_sd / 100, self.range_abs_sd])
+        if not (sds >= 0).all():
+            raise ValueError(f"a standard deviation must be 0 or more, not {self.shift_sd}")
+        return sds
+
+
+class _GriddedScenarios(_GaussianScenarios):
+    combinations: Literal["none", "shift", "all"] = "none"
+    combine_range: bool = True
+
+    def on_grid(self, setup_points: int, range_points: int) -> tuple[Floats, Floats]:
+        """Return the errors and weights of grids from ``-wc_sigma`` to ``wc_sigma`` sigmas."""
+        setup, depth = (
+            self.wc_sigma * np.round(np.linspace(-1, 1, n), 14) if n > 1 else np.zeros(1)
+            for n in (setup_points, range_points)
+        )
+        if self.combinations == "none":
+            shifts = [tuple(step * axis) for axis in np.eye(3) for step in setup]
+        else:
+            shifts = [(x, y, z) for z, x, y in itertools.product(setup, repeat=3)]
+        if self.combine_range:
+            ranges = [(step, step) for step in depth]
+        else:
+            ranges = [(rel, absolute) for absolute, rel in itertools.product(depth, repeat=2)]
+        shifts, ranges = [(0, 0, 0), *shifts], [(0, 0), *ranges]
+        if self.combinations != "all":
+            rows = [(*shift, 0, 0) for shift in shifts] + [(0, 0, 0, *error) for error in ranges]
+        elif (len(shifts) - 1) * (len(ranges) - 1) > MAX_SCENARIOS:
+            raise ValueError(f"these grids give more than the limit of {MAX_SCENARIOS} scenarios")
+        else:
+            rows = [(*shift, *error) for error in ranges for shift in shifts]
+        sigmas = np.array(list(dict.fromkeys(map(tuple, np.array(rows) * (self.sds > 0)))))
+        return sigmas * self.sds, np.exp(-0.5 * (sigmas**2).sum(axis=1))
+
+
+class WorstCaseScenarios(_GriddedScenarios):
+    """matRad's ``wcScen``: each error at minus and plus `wc_sigma` standard deviations.
+
+    Parameters
+    ----------
+    shift_sd : 3 floats, default 2.25 mm each
+    range_abs_sd : float, default 1 mm
+    range_rel_sd : float, default 3.5 %
+    wc_sigma : float, default 1
+    combinations : {"none", "shift", "all"}
+        Which errors are crossed with each other.
+    combine_range : bool, default True
+        Pair the absolute and relative range errors of one sign, rather than cross them.
+    """
+
+    name: ClassVar[str] = "Worst Case Scenarios"
+    short_name: ClassVar[str] = "wcScen"
+
+    def errors(self) -> tuple[Floats, Floats]:
+        return self.on_grid(3, 3)
+
+
+class ImportanceScenarios(_GriddedScenarios):
+    """matRad's ``impScen``: `WorstCaseScenarios` on finer grids.
+
+    Parameters
+    ----------
+    num_of_setup_grid_points, num_of_range_grid_points : int, default 9
+    """
+
+    name: ClassVar[str] = "Gridded Scenarios with Importance Weights"
+    short_name: ClassVar[str] = "impScen"
+
+    num_of_setup_grid_points: int = Field(default=9, ge=1, le=51)
+    num_of_range_grid_points: int = Field(default=9, ge=1, le=51)
+
+    def errors(self) -> tuple[Floats, Floats]:
+        return self.on_grid(self.num_of_setup_grid_points, self.num_of_range_grid_points)
+
+
+class RandomScenarios(_GaussianScenarios):
+    """matRad's ``rndScen``: untruncated Gaussian samples of equal weight.
+
+    Parameters
+    ----------
+    n_samples : int, default 10
+        The number of scenarios. The nominal one takes the place of the first sample.
+    seed : int, default 0
+    shift_sd, range_abs_sd, range_rel_sd
+        As in `WorstCaseScenarios`.
+    """
+
+    name: ClassVar[str] = "Random Scenarios"
+    short_name: ClassVar[str] = "rndScen"
+
+    n_samples: int = Field(default=10, ge=1, le=MAX_SCENARIOS)
+    seed: int = Field(default=0, ge=0)
+
+    def errors(self) -> tuple[Floats, Floats]:
+        rows = np.random.default_rng(self.seed).standard_normal((self.n_samples, 5)) * self.sds
+        rows[0] = 0
+        return rows, np.ones(self.n_samples)
+
+
+_MODELS: dict[str, Any] = {
+    model.short_name: model
+    for model in (
+        NominalScenario,
+        SetupScenarios,
+        ExplicitScenarios,
+        WorstCaseScenarios,
+        ImportanceScenarios,
+        RandomScenarios,
+    )
+}
+
+
+def scenario_model(described: ScenarioModel | str | Mapping[str, Any]) -> ScenarioModel:
+    """Return the model for an instance, a short name, or settings with the name under "model"."""
+    if isinstance(described, ScenarioModel):
+        return described
+    if isinstance(described, str):
+        described = {"model": described}
+    if not isinstance(described, Mapping) or "model" not in described:
+        raise InputError(
+            "The scenarios must be a scenario model such as SetupScenarios(radius_mm=5), a name "
+            f"({', '.join(_MODELS)}), or settings with such a name under 'model'."
+        )
+    settings = dict(described)
+    name = match_name(str(settings.pop("model")), _MODELS, "scenario model")
+    try:
+        return _MODELS[name](**settings)
+    except TypeError as error:
+        raise InputError(
+            f"The scenario model {name!r} cannot take these settings: {error}."
+        ) from None

@@ -1,0 +1,58 @@
+"""What both spot generators share."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import SimpleITK as sitk
+from pyRadPlan import Plan, validate_pln
+from pyRadPlan.stf.generators import StfGeneratorExternalBeamRayBixel
+
+from ...beams.position import convert_angles
+from ...core.messages import InputError, match_name
+from ..anatomy import union_mask
+from ..case import position_of
+
+MAX_BEAMS = 72
+
+
+class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
+    """Checks its settings and the case, and reads the angles as the treatment room's."""
+
+    settings: ClassVar[tuple[str, ...]] = (
+        "generator",
+        "gantry_angles",
+        "couch_angles",
+        "iso_center",
+        "bixel_width",
+    )
+
+    def __init__(self, pln: Plan) -> None:
+        self._pln = validate_pln(pln)
+        for name in self._pln.prop_stf:
+            match_name(name, self.settings, "setting in prop_stf:")
+        super().__init__(pln)
+        given = self._pln.prop_stf
+        gantry = np.array(given.get("gantry_angles", 0), dtype=np.float64, ndmin=1)
+        couch = np.array(given.get("couch_angles", 0 * gantry), dtype=np.float64, ndmin=1)
+        if not (0 < len(gantry) == len(couch) <= MAX_BEAMS and np.isfinite(gantry + couch).all()):
+            raise InputError(
+                f"Each of 1 to {MAX_BEAMS} beams needs a gantry and a couch angle; got gantry "
+                f"{gantry.tolist()} and couch {couch.tolist()}."
+            )
+        if not 0 < self.bixel_width < np.inf:
+            raise InputError(f"The spot spacing must be above 0 mm, not {self.bixel_width}.")
+        self._room_angles = list(zip(gantry.tolist(), couch.tolist(), strict=True))
+
+    def _initialize_patient_geometry(self) -> None:
+        angles = [convert_angles(position_of(self._ct), *pair) for pair in self._room_angles]
+        self.gantry_angles, self.couch_angles = map(list, zip(*angles, strict=True))
+        targets = [voi for voi in self._cst.vois if voi.voi_type == "TARGET"]
+        if not targets:
+            raise InputError("No structure is a target, so there is nowhere to place spots.")
+        self._target_mask = union_mask(targets)
+        if not sitk.GetArrayViewFromImage(self._target_mask).any():
+            raise InputError(f"The target {targets[0].name!r} is empty.")
+
+    def _generate_source_geometry(self) -> Any:
+        self.console_progress = False
+        return {"beams": super()._generate_source_geometry()}

@@ -1,0 +1,71 @@
+"""The toolkit's beams and rays, to and from plain arrays."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from pyRadPlan import SteeringInformation
+from pyRadPlan.geometry.lps import get_beam_rotation_matrix
+from pyRadPlan.stf import Beam, Ray
+
+from ..beams.frame import Frame
+from ..beams.spots import beam_layout
+from ..core.arrays import Floats
+
+
+def rotation_of(beam: Beam) -> Floats:
+    """Return the matrix whose columns are the beam's axes in LPS; it travels along the second."""
+    return get_beam_rotation_matrix(float(beam.gantry_angle), float(beam.couch_angle))
+
+
+def outline(beam: Beam) -> Beam:
+    """Return a beam's geometry without its spots, as the toolkit's engine has it traced."""
+    rays = [
+        SimpleNamespace(
+            ray_pos_bev=ray.ray_pos_bev,
+            target_point=_target(ray.target_point, ray.ray_pos, beam.source_point),
+            target_point_bev=_target(ray.target_point_bev, ray.ray_pos_bev, beam.source_point_bev),
+        )
+        for ray in beam.rays
+    ]
+    angles = {
+        name: float(np.float32(getattr(beam, name))) for name in ("gantry_angle", "couch_angle")
+    }
+    return beam.model_copy(update={"rays": rays, **angles})
+
+
+def _target(given: Floats | None, position: Floats, source: Floats) -> Floats:
+    return 2 * position - source if given is None else given
+
+
+def frame_of(beam: Beam) -> Frame:
+    return Frame(rotation_of(beam), np.array(beam.iso_center, dtype=float), float(beam.sad))
+
+
+def layout_of(beams: list[Beam]) -> tuple[list[slice], Floats]:
+    return beam_layout([beam.total_number_of_bixels for beam in beams], list(map(frame_of, beams)))
+
+
+def make_ray(beam: Beam, lateral: Floats | tuple[float, float], spots: list[Any]) -> Ray:
+    """Return the ray through a point of the isocentre plane, given in the beam's (x, z)."""
+    in_beam = np.array([lateral[0], 0.0, lateral[1]])
+    in_patient = rotation_of(beam) @ in_beam
+    return Ray.model_construct(
+        beamlets=spots,
+        ray_pos_bev=in_beam,
+        ray_pos=in_patient,
+        target_point=2 * in_patient - beam.source_point,
+        target_point_bev=2 * in_beam - beam.source_point_bev,
+    )
+
+
+def spot_table(stf: SteeringInformation) -> np.ndarray:
+    """Return a row for each spot: its beam, its two positions at the isocentre, and its energy."""
+    return np.array(
+        [
+            (number, *ray.ray_pos_bev[::2], spot.energy)
+            for number, beam in enumerate(stf.beams)
+            for ray in beam.rays
+            for spot in ray.beamlets
+        ]
+    )
