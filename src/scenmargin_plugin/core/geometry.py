@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -49,6 +50,21 @@ class VoxelGrid:
         """Express vectors in voxels, rounded so that a whole number of voxels is exactly whole."""
         return np.round(vectors_mm / np.array(self.spacing_mm), 12)
 
+    def box(self, low: Indices, size: Indices) -> "VoxelGrid":
+        """Return the part of the grid that begins at this (x, y, z) index."""
+        origin = self.origin_mm + low * np.array(self.spacing_mm)
+        return VoxelGrid(tuple(size.tolist()), self.spacing_mm, tuple(origin.tolist()))
+
+
+class Cover(NamedTuple):
+    """The share of a structure at any place: `cube`, read at ``place * scale + offset``."""
+
+    cube: np.ndarray
+    scale: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    offset: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    #: False takes the voxel in which the place lies.
+    interpolated: bool = True
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:
@@ -71,6 +87,14 @@ class Structure:
     def volume(self) -> float:
         """The volume in voxels."""
         return float(self.shares.sum())
+
+    @property
+    def cells(self) -> Floats:
+        """The (x, y, z) voxel coordinates of the points."""
+        return self.grid.cells(self.voxels).astype(np.float64)
+
+    def cover(self) -> Cover:
+        return Cover(self.cube())
 
     def cube(self) -> Floats:
         cube = np.zeros(self.grid.shape)
@@ -99,6 +123,40 @@ def clamped_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     return value_at(
         cube, min(max(x, 0.0), nx - 1.0), min(max(y, 0.0), ny - 1.0), min(max(z, 0.0), nz - 1.0)
     )
+
+
+@njit(cache=True, nogil=True, inline="always")
+def inner_value_at(cube: Floats, x: float, y: float, z: float) -> float:
+    """Interpolate quickly, where the voxel coordinate is known to have all eight neighbours."""
+    i, j, k = np.uint64(x), np.uint64(y), np.uint64(z)
+    i1, j1, k1 = i + np.uint64(1), j + np.uint64(1), k + np.uint64(1)
+    a, b, c = x - i, y - j, z - k
+    below = (1 - b) * ((1 - a) * cube[k, j, i] + a * cube[k, j, i1])
+    below += b * ((1 - a) * cube[k, j1, i] + a * cube[k, j1, i1])
+    above = (1 - b) * ((1 - a) * cube[k1, j, i] + a * cube[k1, j, i1])
+    above += b * ((1 - a) * cube[k1, j1, i] + a * cube[k1, j1, i1])
+    return (1 - c) * below + c * above
+
+
+@njit(cache=True, nogil=True, inline="always")
+def nearest_value_at(cube: np.ndarray, x: float, y: float, z: float) -> float:
+    """Return the voxel in which a voxel coordinate lies, or zero beyond the cube's edge."""
+    nz, ny, nx = cube.shape
+    if -0.5 <= x < nx - 0.5 and -0.5 <= y < ny - 0.5 and -0.5 <= z < nz - 0.5:
+        return 1.0 * cube[np.uint64(z + 0.5), np.uint64(y + 0.5), np.uint64(x + 0.5)]
+    return 0.0
+
+
+@njit(cache=True, nogil=True, inline="always")
+def share_at(cover: Cover, x: float, y: float, z: float) -> float:
+    cube, scale, offset, interpolated = cover
+    x, y, z = x * scale[0] + offset[0], y * scale[1] + offset[1], z * scale[2] + offset[2]
+    if not interpolated:
+        return nearest_value_at(cube, x, y, z)
+    nz, ny, nx = cube.shape
+    if 0 <= x < nx - 1 and 0 <= y < ny - 1 and 0 <= z < nz - 1:
+        return inner_value_at(cube, x, y, z)
+    return value_at(cube, x, y, z)
 
 
 @njit(cache=True, nogil=True)

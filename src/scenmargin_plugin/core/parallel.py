@@ -61,11 +61,13 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     return list(_threads(os.getpid()).map(function, items))
 
 
+def tasks_in_flight() -> int:
+    return MAX_PENDING_TASKS if _executor.get() else 2 * N_THREADS
+
+
 def map_scenarios(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Yield results in order from the current executor, with a bounded number in flight."""
-    chosen = _executor.get()
-    executor = chosen or _threads(os.getpid())
-    window = MAX_PENDING_TASKS if chosen else 2 * N_THREADS
+    executor, window = _executor.get() or _threads(os.getpid()), tasks_in_flight()
     pending: deque[Future[Result]] = deque()
     try:
         with single_threaded_blas():

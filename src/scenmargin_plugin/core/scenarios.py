@@ -52,6 +52,10 @@ class ScenarioSet:
         return -np.array([scenario.iso_shift_mm for scenario in self.scenarios])
 
     @property
+    def longest_shift_mm(self) -> float:
+        return float(np.linalg.norm(self.displacements_mm, axis=1).max())
+
+    @property
     def has_range_errors(self) -> bool:
         return any(scenario.range_rel or scenario.range_abs_mm for scenario in self.scenarios)
 

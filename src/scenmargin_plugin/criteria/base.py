@@ -24,6 +24,9 @@ class Criterion(ABC):
     #: False if `score` ignores the weights, and is right only where they are all 1.
     takes_weights = True
 
+    #: True if the entries must be the voxels of the dose grid, and not scattered points.
+    needs_voxels = False
+
     #: True if the criterion differs from place to place, and must be bound with `at`.
     is_local = False
 

@@ -7,11 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Floats, Indices, Mask
-from ..core.geometry import VoxelGrid
+from ..core.geometry import Structure, VoxelGrid
+from ..core.sampling import Sample
 from ..core.scenarios import Scenario
+from .grid_probe import GridProbe
+from .probe import Probe
 
-#: The voxels whose dose is wanted in each scenario.
-Request = Mapping[Scenario, Indices]
+#: The samples whose dose is wanted in each scenario.
+Request = Mapping[Scenario, Sequence[Sample]]
 
 #: Told how many steps are done, and of how many.
 Progress = Callable[[int, int], None]
@@ -21,16 +24,34 @@ def quiet(done: int, total: int) -> None:
     """Show no progress."""
 
 
+def voxels_of(sample: Sample) -> Indices:
+    """Return a sample's voxels, for a source that knows no other points."""
+    if not isinstance(sample, Structure):
+        raise TypeError("Only beam tables give the dose between the voxels of a grid.")
+    return sample.voxels
+
+
+def all_voxels(request: Request) -> dict[Scenario, Indices]:
+    """Return the distinct voxels that are wanted in each scenario."""
+    merged = {s: np.sort(np.concatenate([*map(voxels_of, own)])) for s, own in request.items()}
+    return {s: voxels[np.diff(voxels, prepend=-1) > 0] for s, voxels in merged.items()}
+
+
+def working_bytes(n_rows: int, n_beams: int) -> int:
+    """Return what a solve needs for its vectors of doses, slopes and indices."""
+    return n_rows * (96 + 24 * n_beams)
+
+
 class DoseOperator(ABC):
-    """The linear map from spot weights to dose over (beam, row). A row is a (scenario, voxel)."""
+    """The linear map from spot weights to dose over (beam, row). A row is a (scenario, point)."""
 
     n_spots: int
     n_beams: int
     n_rows: int
 
     @abstractmethod
-    def rows(self, scenario: Scenario, voxels: Indices) -> Indices:
-        """Return the rows of some of the requested voxels."""
+    def rows(self, scenario: Scenario, sample: Sample) -> Indices:
+        """Return the rows of a requested sample's points. Points without dose may share one."""
 
     @abstractmethod
     def forward(self, weights: Floats) -> Floats:
@@ -41,10 +62,11 @@ class DoseOperator(ABC):
         """Return the transposed product with `slopes`, of shape (beams, rows).
 
         With `squared`, the entries are squared first, which gives the diagonal of a Hessian.
+        That serves only to scale the spots, and may be rough.
         """
 
     def narrowed(self, spots: Mask) -> "DoseOperator":
-        """Return an operator that need only be right for the marked spots, if that is faster."""
+        """Return a faster operator, right only for the marked spots and to single precision."""
         return self
 
 
@@ -81,6 +103,13 @@ class DoseSource(ABC):
     @abstractmethod
     def depths(self, beam: int) -> Floats:
         """Return the cube of nominal water-equivalent depths; NaN where there is none."""
+
+    def probe(self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask) -> Probe:
+        """Return what reads the dose at any points. `inside` marks the patient's voxels."""
+        return GridProbe(self, inside, points_mm)
+
+    def load(self, request: Request, progress: Progress = quiet) -> None:  # noqa: B027
+        """Calculate ahead of `operator` whatever the source keeps between requests."""
 
     def total_dose(self, weights: Floats, scenario: Scenario) -> Floats:
         """Return the dose of one plan in every voxel."""

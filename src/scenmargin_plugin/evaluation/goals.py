@@ -41,9 +41,10 @@ class Goal:
         return float(values.min() if self.at_least else values.max())
 
     def share_passing(self, values: Floats) -> float:
-        # A plan that was scaled to this very limit must not miss it by a rounding error.
+        # A plan that was scaled to this very limit must not miss it by a rounding error
+        # of the doses, which are in single precision.
         met = values >= self.limit if self.at_least else values <= self.limit
-        return float(np.mean(met | np.isclose(values, self.limit, rtol=1e-9, atol=0)))
+        return float(np.mean(met | np.isclose(values, self.limit, rtol=1e-6, atol=0)))
 
 
 def parse_goal(text: str, prescriptions_gy: Mapping[str, float | None]) -> Goal:

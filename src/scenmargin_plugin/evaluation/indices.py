@@ -3,11 +3,18 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numba import njit
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Indices
+from ..core.sampling import THINNING
 
 #: A DVH is kept as the dose at each of these volumes, in percent.
 DVH_VOLUMES = np.linspace(0, 100, 201)
+
+#: The volume whose dose is reported as a plan's hot spot.
+HOT_SPOT_CC = 0.1
+
+_WEIGHT = THINNING**3
 
 
 class Index(NamedTuple):
@@ -20,22 +27,69 @@ class Index(NamedTuple):
     kind: Literal["D", "Dcc", "V", "mean"]
     level: float = 0.0
 
-    def of(self, ordered: Floats, voxel_cc: float) -> float:
-        """Read the index from voxel doses in rising order."""
+    def of(self, dvh: "Dvh") -> float:
         if self.kind == "mean":
-            return float(ordered.mean())
+            return dvh.mean()
         if self.kind == "V":
-            return float(100 - 100 * np.searchsorted(ordered, self.level) / len(ordered))
-        percent = self.level if self.kind == "D" else 100 * self.level / (len(ordered) * voxel_cc)
-        return float(dose_at_volume(ordered, np.array(min(percent, 100))))
+            return dvh.volume_at(self.level)
+        percent = self.level if self.kind == "D" else 100 * self.level / dvh.volume_cc
+        return float(dvh.dose_at(np.array([min(percent, 100.0)]))[0])
 
 
-def dose_at_volume(ordered: Floats, percent: Floats) -> Floats:
-    """Interpolate between voxel doses in rising order, as the toolkit's indices do."""
-    place = (1 - percent / 100) * (len(ordered) - 1)
-    below = place.astype(int)
-    above = np.minimum(below + 1, len(ordered) - 1)
-    return ordered[below] + (place - below) * (ordered[above] - ordered[below])
+class Dvh(NamedTuple):
+    """A structure's doses in rising order. Each thinned point counts as several close ones."""
+
+    close: Floats
+    thinned: Floats
+    volume_cc: float
+
+    @classmethod
+    def of(cls, dose: Floats, n_close: int, volume_cc: float) -> "Dvh":
+        return cls(np.sort(dose[:n_close]), np.sort(dose[n_close:]), volume_cc)
+
+    @property
+    def count(self) -> int:
+        return len(self.close) + _WEIGHT * len(self.thinned)
+
+    def mean(self) -> float:
+        return (float(self.close.sum()) + _WEIGHT * float(self.thinned.sum())) / self.count
+
+    def volume_at(self, dose_gy: float) -> float:
+        """Return the percentage that gets at least a dose."""
+        level = self.close.dtype.type(dose_gy)
+        below = np.searchsorted(self.close, level) + _WEIGHT * np.searchsorted(self.thinned, level)
+        return float(100 - 100 * below / self.count)
+
+    def dose_at(self, percent: Floats) -> Floats:
+        """Interpolate between the doses, as the toolkit's indices do."""
+        place = (1 - percent / 100) * (self.count - 1)
+        ranks = place.astype(int)
+        below, above = (
+            _ranked(self.close, self.thinned, own)
+            for own in (ranks, np.minimum(ranks + 1, self.count - 1))
+        )
+        return below + (place - ranks) * (above - below)
+
+
+@njit(cache=True, nogil=True)
+def _ranked(close: Floats, thinned: Floats, ranks: Indices) -> Floats:
+    """Return the doses at some places in the merged order, without merging."""
+    doses = np.empty(len(ranks))
+    for n, rank in enumerate(ranks):
+        # Count the thinned points whose whole weight lies before the rank.
+        low, high = 0, len(thinned)
+        while low < high:
+            middle = (low + high) // 2
+            if np.searchsorted(close, thinned[middle]) + _WEIGHT * (middle + 1) <= rank:
+                low = middle + 1
+            else:
+                high = middle
+        left = rank - _WEIGHT * low
+        doses[n] = min(
+            close[left] if left < len(close) else np.inf,
+            thinned[low] if low < len(thinned) else np.inf,
+        )
+    return doses
 
 
 def standard_indices(prescription_gy: float | None) -> dict[str, Index]:

@@ -1,6 +1,7 @@
 """The results of an evaluation, as users get them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,11 @@ class PlanResult:
         Each target's D98 in the voxelwise minimum.
     margin_weights : array or None
         The main target's margin weights, as a cube for each of `Results.weight_scenarios`.
+    extreme_dvhs : dict
+        ``extreme_dvhs[structure]`` has the DVHs of the voxelwise minimum and maximum.
+    hottest_gy, hottest_at_mm, hottest_in
+        For each scenario: the least dose of the patient's hottest 0.1 cc, the position (x, y, z)
+        of the highest dose, and the structures that hold it, the smallest first.
     """
 
     weights: Floats
@@ -53,8 +59,12 @@ class PlanResult:
     maximum: Floats
     d98_of_minimum: dict[str, float]
     margin_weights: Floats | None
+    extreme_dvhs: dict[str, Floats] = field(default_factory=dict)
+    hottest_gy: Floats = field(default_factory=lambda: np.zeros(0))
+    hottest_at_mm: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    hottest_in: list[list[str]] = field(default_factory=list)
 
-    @property
+    @cached_property
     def dose(self) -> Floats:
         return self.beam_doses.sum(axis=0)
 
@@ -72,9 +82,11 @@ class Results:
     optimised : array of bool
         Which scenarios belong to the model that the plans were made with.
     grid
-        The dose grid, with `size`, `spacing_mm` and `origin_mm` in (x, y, z).
+        The grid of the cubes, with `size`, `spacing_mm` and `origin_mm` in (x, y, z).
     notices : list of str
         What the run warned about.
+    volumes_cc : dict
+        The volume of each structure's CT voxels.
     """
 
     plans: dict[str, PlanResult]
@@ -94,6 +106,7 @@ class Results:
     rbe: float
     settings: dict[str, Any]
     notices: list[str] = field(default_factory=list)
+    volumes_cc: dict[str, float] = field(default_factory=dict)
 
     @property
     def targets(self) -> list[str]:

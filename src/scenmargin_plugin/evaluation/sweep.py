@@ -1,122 +1,142 @@
-"""Recalculates plans in many scenarios, and keeps no dose cube but the nominal and the extremes."""
+"""Recalculates plans in many scenarios, and keeps of each point only its extreme doses."""
 
-import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices
-from ..core.geometry import Structure
+from ..core.arrays import Floats, Mask
 from ..core.messages import require_memory
-from ..core.parallel import MAX_PENDING_TASKS, map_scenarios
-from ..core.scenarios import NOMINAL, Scenario, group_by_shift
+from ..core.parallel import map_scenarios, tasks_in_flight
+from ..core.sampling import Points
+from ..core.scenarios import Scenario, group_by_shift
 from ..dose.operator import DoseSource, Progress, quiet
-from .indices import DVH_VOLUMES, Index, dose_at_volume
+from ..dose.probe import Probe
+from .indices import DVH_VOLUMES, Dvh, Index
 
-#: Isocentre shifts in one task: enough to repay sending the patient to a worker.
-_SHIFTS_PER_TASK = 4
+#: A task sets up each plan afresh, and may be sent to a worker. These keep that worth while.
+_LEAST_SHIFTS, _MOST_TASKS = 8, 48
+
+
+class Read(NamedTuple):
+    """What one structure gave. Arrays lead with the axes (plans, scenarios), or (plans,)."""
+
+    indices: dict[Index, Floats]
+    #: The dose at each of `DVH_VOLUMES`.
+    dvhs: Floats
+    #: Where the highest dose lies.
+    peaks_mm: Floats
+    #: The DVHs of each point's lowest and highest dose, of shape (plans, 2, volumes).
+    extreme_dvhs: Floats
 
 
 @dataclass(frozen=True)
+class Swept:
+    structures: list[Read]
+    #: The lowest and the highest dose of the further points, of shape (plans, 2, points).
+    extremes: Floats
+
+
+class _Reading(NamedTuple):
+    points: slice
+    n_close: int
+    volume_cc: float
+    indices: Sequence[Index] = ()
+
+    def dvh(self, dose: Floats) -> Dvh:
+        return Dvh.of(dose[self.points], self.n_close, self.volume_cc)
+
+    def row(self, dose: Floats) -> Floats:
+        """Return the hottest point's number, the indices, and the DVH."""
+        dvh = self.dvh(dose)
+        head = [dose[self.points].argmax(), *(index.of(dvh) for index in self.indices)]
+        return np.append(head, dvh.dose_at(DVH_VOLUMES))
+
+
 class Sweep:
-    """The results for several plans. Arrays lead with the axes (plans, scenarios) or (plans,)."""
+    """The points of some structures, and further ones, ready to be read in some scenarios."""
 
-    #: By structure, then by label.
-    indices: dict[str, dict[str, Floats]]
-    #: By structure: the dose at each of `DVH_VOLUMES`.
-    dvhs: dict[str, Floats]
-    #: The lowest and the highest dose of each voxel in the grid; 0 outside all the structures.
-    minimum: Floats
-    maximum: Floats
+    def __init__(
+        self,
+        source: DoseSource,
+        inside: Mask,
+        scenarios: Sequence[Scenario],
+        structures: Sequence[tuple[Points, Sequence[Index]]],
+        further_mm: Floats | None = None,
+    ) -> None:
+        """`inside` marks the patient's voxels in the source's grid."""
+        self._scenarios, self._positions = scenarios, [p.positions_mm for p, _ in structures]
+        stops = np.cumsum([0, *map(len, self._positions)]).tolist()
+        self._readings = [
+            _Reading(slice(start, stop), points.n_close, points.volume_cc, indices)
+            for (points, indices), start, stop in zip(structures, stops, stops[1:], strict=False)
+        ]
+        self._further = slice(stops[-1], None)
+        parts = self._positions if further_mm is None else [*self._positions, further_mm]
+        self._probe = source.probe(np.concatenate(parts), scenarios, inside)
+
+    def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
+        """Return the dose of the further points, of shape (plans, beams, points)."""
+        return self._probe.beam_doses(weights, scenario)[..., self._further]
+
+    def run(self, weights: Floats, progress: Progress = quiet) -> Swept:
+        """Evaluate (plans, spots) weights in each scenario, on the current executor."""
+        tables = 16 * len(self._scenarios) * len(self._readings) * len(DVH_VOLUMES)
+        require_memory(
+            len(weights) * (8 * (tasks_in_flight() + 2) * self._probe.n_points + tables),
+            "The evaluation",
+            "Use a larger eval_mm, or fewer plans or scenarios.",
+        )
+        groups = group_by_shift(self._scenarios)
+        size = max(_LEAST_SHIFTS, -(-len(groups) // _MOST_TASKS))
+        batches = [
+            [scenario for group in groups[n : n + size] for scenario in group]
+            for n in range(0, len(groups), size)
+        ]
+        rows: dict[tuple[int, Scenario], list[Floats]] = {}
+        extremes = _no_extremes(len(weights), self._probe.n_points)
+        for read, own in map_scenarios(
+            partial(_run, self._probe, weights, self._readings), batches
+        ):
+            rows |= read
+            np.minimum(extremes[:, 0], own[:, 0], out=extremes[:, 0])
+            np.maximum(extremes[:, 1], own[:, 1], out=extremes[:, 1])
+            progress(len(rows) // len(weights), sum(map(len, groups)))
+
+        structures = []
+        for n, (reading, positions) in enumerate(zip(self._readings, self._positions, strict=True)):
+            table = np.array(
+                [[rows[p, s][n] for s in self._scenarios] for p in range(len(weights))]
+            )
+            dvhs = [[reading.dvh(dose).dose_at(DVH_VOLUMES) for dose in own] for own in extremes]
+            structures.append(
+                Read(
+                    {index: table[..., k] for k, index in enumerate(reading.indices, start=1)},
+                    table[..., -len(DVH_VOLUMES) :],
+                    positions[table[..., 0].astype(int)],
+                    np.array(dvhs),
+                )
+            )
+        return Swept(structures, extremes[..., self._further])
 
 
-class _Task(NamedTuple):
-    source: DoseSource
-    weights: Floats
-    voxels: Indices
-    #: For each structure: its places within `voxels`, and its indices.
-    readings: Sequence[tuple[Indices, list[Index]]]
-
-
-def sweep(
-    source: DoseSource,
-    weights: Floats,
-    scenarios: Sequence[Scenario],
-    wanted: Mapping[Structure, Mapping[str, Index]],
-    progress: Progress = quiet,
-) -> Sweep:
-    """Evaluate (plans, spots) weights in each scenario, on the current executor."""
-    voxels = np.unique(np.concatenate([structure.voxels for structure in wanted]))
-    cubes = 2 * 4 * MAX_PENDING_TASKS * len(voxels) + 8 * source.grid.n_voxels * (
-        len(source.beams) + 3
-    )
-    tables = 8 * len(scenarios) * len(wanted) * len(DVH_VOLUMES)
-    require_memory(
-        len(weights) * (cubes + tables), "The evaluation", "Use a coarser grid or fewer scenarios."
-    )
-    readings = [
-        (np.searchsorted(voxels, s.voxels), list(own.values())) for s, own in wanted.items()
-    ]
-    task = _Task(copy.copy(source), weights, voxels, readings)
-    groups = group_by_shift(scenarios)
-    batches = [groups[n : n + _SHIFTS_PER_TASK] for n in range(0, len(groups), _SHIFTS_PER_TASK)]
-
-    rows: dict[Scenario, list[Floats]] = {}
-    lowest = np.full((len(weights), len(voxels)), np.inf, dtype=np.float32)
-    highest = np.zeros_like(lowest)
-    for read, low, high in map_scenarios(partial(_run, task), batches):
-        rows |= read
-        np.minimum(lowest, low, out=lowest)
-        np.maximum(highest, high, out=highest)
-        progress(len(rows), sum(map(len, groups)))
-
-    indices, dvhs = {}, {}
-    for n, (structure, labels) in enumerate(wanted.items()):
-        table = np.stack([rows[scenario][n] for scenario in scenarios], axis=1)
-        indices[structure.name] = {label: table[..., k] for k, label in enumerate(labels)}
-        dvhs[structure.name] = table[..., len(labels) :]
-    extremes = np.zeros((2, len(weights), source.grid.n_voxels), dtype=np.float32)
-    extremes[:, :, voxels] = lowest, highest
-    return Sweep(indices, dvhs, extremes[0], extremes[1])
+def _no_extremes(n_plans: int, n_points: int) -> Floats:
+    extremes = np.zeros((n_plans, 2, n_points), dtype=np.float32)
+    extremes[:, 0] = np.inf
+    return extremes
 
 
 def _run(
-    task: _Task, groups: list[list[Scenario]]
-) -> tuple[dict[Scenario, list[Floats]], Floats, Floats]:
-    rows = {}
-    lowest = np.full((len(task.weights), len(task.voxels)), np.inf, dtype=np.float32)
-    highest = np.zeros_like(lowest)
-    for group in groups:
-        for scenario, beams in zip(
-            group, task.source.doses(task.weights, group, task.voxels), strict=True
-        ):
-            doses = beams.sum(axis=1)
-            if not np.isfinite(doses).all():
-                raise ArithmeticError(f"The dose is not finite in the scenario {scenario}.")
-            np.minimum(lowest, doses, out=lowest)
-            np.maximum(highest, doses, out=highest)
-            rows[scenario] = [
-                np.array(
-                    [
-                        _read(np.sort(dose[places]), indices, task.source.grid.voxel_cc)
-                        for dose in doses
-                    ]
-                )
-                for places, indices in task.readings
-            ]
-    return rows, lowest, highest
-
-
-def _read(ordered: Floats, indices: list[Index], voxel_cc: float) -> Floats:
-    return np.append(
-        [index.of(ordered, voxel_cc) for index in indices], dose_at_volume(ordered, DVH_VOLUMES)
-    )
-
-
-def nominal_beam_doses(source: DoseSource, weights: Floats) -> Floats:
-    """Return the nominal dose, of shape (plans, beams, z, y, x)."""
-    doses = next(source.doses(weights, [NOMINAL]))
-    return doses.reshape(*doses.shape[:2], *source.grid.shape).astype(np.float32)
+    probe: Probe, weights: Floats, readings: Sequence[_Reading], scenarios: Sequence[Scenario]
+) -> tuple[dict[tuple[int, Scenario], list[Floats]], Floats]:
+    rows, extremes = {}, _no_extremes(len(weights), probe.n_points)
+    for plan, scenario, dose in probe.doses(weights, scenarios):
+        if not np.isfinite(dose.sum()):
+            raise ArithmeticError(f"The dose is not finite in the scenario {scenario}.")
+        lowest, highest = extremes[plan]
+        np.minimum(lowest, dose, out=lowest)
+        np.maximum(highest, dose, out=highest)
+        rows[plan, scenario] = [reading.row(dose) for reading in readings]
+    return rows, extremes

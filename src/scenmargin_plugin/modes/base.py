@@ -1,17 +1,17 @@
 """What every mode provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Floats, Indices
-from ..core.geometry import Structure
-from ..core.scenarios import ScenarioSet
+from ..core.sampling import Sample
+from ..core.scenarios import Scenario, ScenarioSet
 from ..criteria.base import Criterion, Score
-from ..dose.operator import DoseOperator, Request
+from ..dose.operator import DoseOperator
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,14 @@ class Setting:
     depths: Callable[[int], Floats]
     #: The exponent of the power mean that stands in for a maximum.
     exponent: float = 10.0
+    #: The PTVs and PRVs made so far. An operator knows a sample by its identity.
+    expanded: dict[Sample, Sample] = field(default_factory=dict, init=False)
 
 
 class Aim(NamedTuple):
     """One objective on one structure."""
 
-    structure: Structure
+    structure: Sample
     criterion: Criterion
     priority: float
 
@@ -38,8 +40,7 @@ class Aim(NamedTuple):
         """Return the criterion for the structure's own voxels, listed `repeats` times over."""
         if not self.criterion.is_local:
             return self.criterion
-        cells = self.structure.grid.cells(self.structure.voxels).astype(np.float64)
-        return self.criterion.at(np.tile(cells, (repeats, 1)))
+        return self.criterion.at(np.tile(self.structure.cells, (repeats, 1)))
 
 
 class Doses:
@@ -82,11 +83,14 @@ class Mode(ABC):
     #: True if those weights take no account of range errors.
     ignores_range = False
 
-    def request(self, structure: Structure, setting: Setting) -> Request:
-        """Return the voxels whose dose the mode reads. A hard constraint holds in all of them."""
-        return dict.fromkeys(setting.scenarios.scenarios, structure.voxels)
+    #: False if it reads the nominal dose alone.
+    reads_scenarios = True
 
-    def margin_weights(self, structure: Structure, setting: Setting) -> Floats | None:
+    def request(self, structure: Sample, setting: Setting) -> Mapping[Scenario, Sample]:
+        """Return the points whose dose the mode reads. A hard constraint holds in all of them."""
+        return dict.fromkeys(setting.scenarios.scenarios, structure)
+
+    def margin_weights(self, structure: Sample, setting: Setting) -> Floats | None:
         """Return the weights p, of shape (scenarios, voxels), if the mode has such weights."""
         return None
 
@@ -95,9 +99,9 @@ class Mode(ABC):
         """Return the terms for all the aims that take this mode."""
 
 
-def scenario_rows(structure: Structure, setting: Setting, operator: DoseOperator) -> Indices:
+def scenario_rows(structure: Sample, setting: Setting, operator: DoseOperator) -> Indices:
     """Return the structure's rows, of shape (scenarios, voxels)."""
-    return np.stack([operator.rows(s, structure.voxels) for s in setting.scenarios.scenarios])
+    return np.stack([operator.rows(s, structure) for s in setting.scenarios.scenarios])
 
 
 def weighted_term(aim: Aim, criterion: Criterion, rows: Indices, weights: Floats) -> Term:

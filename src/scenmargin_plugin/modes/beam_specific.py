@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.arrays import Floats, Indices
-from ..core.geometry import Structure
 from ..core.messages import InputError
+from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
 from .base import Aim, Doses, Mode, Setting, Term, scenario_rows
 from .scenario_margin import margin_weights
@@ -24,11 +24,11 @@ class BeamSpecificMargin(Mode):
     weights_voxels = True
     ignores_range = True
 
-    def beam_weights(self, structure: Structure, setting: Setting, beam: int) -> Floats:
+    def beam_weights(self, structure: Sample, setting: Setting, beam: int) -> Floats:
         """Return one beam's weights, of shape (scenarios, voxels)."""
         return margin_weights(structure, across_beam(setting, beam))
 
-    def margin_weights(self, structure: Structure, setting: Setting) -> Floats:
+    def margin_weights(self, structure: Sample, setting: Setting) -> Floats:
         """Return the weights where the beams give equal doses."""
         beams = range(len(setting.beam_axes))
         return np.mean([self.beam_weights(structure, setting, beam) for beam in beams], axis=0)
@@ -54,7 +54,7 @@ def across_beam(setting: Setting, beam: int) -> Floats:
 
 def _mixed_term(aims: Sequence[Aim], rows: Indices, beam_weights: Floats) -> Term:
     structure = aims[0].structure
-    criteria = [aim.bound(len(rows) // len(structure.voxels)) for aim in aims]
+    criteria = [aim.bound(len(rows) // len(structure.shares)) for aim in aims]
     even = beam_weights.mean(axis=0)
     contrast = beam_weights - even
 

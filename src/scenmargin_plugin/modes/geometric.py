@@ -1,26 +1,31 @@
 """The two modes that read the nominal dose alone: no margin, and a PTV or PRV."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.geometry import Structure, interpolate
-from ..core.scenarios import NOMINAL
-from ..dose.operator import DoseOperator, Request
+from ..core.sampling import Cloud, Sample
+from ..core.scenarios import NOMINAL, Scenario
+from ..dose.operator import DoseOperator
 from .base import Aim, Mode, Setting, Term, weighted_term
+from .scenario_margin import margin_weights
 
 
 class Nominal(Mode):
     """The toolkit's own objective."""
 
-    def request(self, structure: Structure, setting: Setting) -> Request:
-        return {NOMINAL: structure.voxels}
+    reads_scenarios = False
+
+    def request(self, structure: Sample, setting: Setting) -> Mapping[Scenario, Sample]:
+        return {NOMINAL: structure}
 
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
         return [
             weighted_term(
-                aim, aim.bound(), operator.rows(NOMINAL, aim.structure.voxels), aim.structure.shares
+                aim, aim.bound(), operator.rows(NOMINAL, aim.structure), aim.structure.shares
             )
             for aim in aims
         ]
@@ -31,21 +36,47 @@ class GeometricMargin(Mode):
 
     weights_voxels = True
     ignores_range = True
+    reads_scenarios = False
 
-    def request(self, structure: Structure, setting: Setting) -> Request:
-        return {NOMINAL: expand(structure, setting.scenarios.displacements_mm).voxels}
+    def request(self, structure: Sample, setting: Setting) -> Mapping[Scenario, Sample]:
+        return {NOMINAL: _expanded(structure, setting)}
 
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
-        terms = []
+        return [self._term(aim, setting, operator) for aim in aims]
+
+    def _term(self, aim: Aim, setting: Setting, operator: DoseOperator) -> Term:
+        structure, expanded = aim.structure, _expanded(aim.structure, setting)
+        rows = operator.rows(NOMINAL, expanded)
+        if aim.criterion.is_local and isinstance(structure, Structure):
+            places, weights, origins = _visitors(
+                structure, expanded, setting.scenarios.displacements_mm
+            )
+            return weighted_term(aim, aim.criterion.at(origins), rows[places], weights)
+        return weighted_term(
+            aim, aim.bound(len(rows) // len(structure.shares)), rows, expanded.shares
+        )
+
+
+def _expanded(structure: Sample, setting: Setting) -> Sample:
+    if structure not in setting.expanded:
         displacements = setting.scenarios.displacements_mm
-        for aim in aims:
-            expanded = expand(aim.structure, displacements)
-            voxels, weights, criterion = expanded.voxels, expanded.shares, aim.criterion
-            if criterion.is_local:
-                voxels, weights, origins = _visitors(aim.structure, expanded, displacements)
-                criterion = criterion.at(origins)
-            terms.append(weighted_term(aim, criterion, operator.rows(NOMINAL, voxels), weights))
-        return terms
+        setting.expanded[structure] = (
+            expand(structure, displacements)
+            if isinstance(structure, Structure)
+            else _moved_copies(structure, displacements)
+        )
+    return setting.expanded[structure]
+
+
+def _moved_copies(cloud: Cloud, displacements_mm: Floats) -> Cloud:
+    """Return the expansion of scattered points: all their displaced copies.
+
+    The margin weights make the copies count once where they overlap.
+    """
+    distinct = np.unique(displacements_mm, axis=0)
+    cells = cloud.cells + cloud.grid.steps(distinct)[:, None]
+    shares = cloud.shares * margin_weights(cloud, distinct)
+    return replace(cloud, cells=cells.reshape(-1, 3), shares=shares.ravel())
 
 
 def expand(structure: Structure, displacements_mm: Floats) -> Structure:
@@ -65,16 +96,16 @@ def expand(structure: Structure, displacements_mm: Floats) -> Structure:
 
 
 def _visitors(
-    structure: Structure, expanded: Structure, displacements_mm: Floats
+    structure: Structure, expanded: Sample, displacements_mm: Floats
 ) -> tuple[Indices, Floats, Floats]:
     """Share each voxel of the expansion among the points of the structure that visit it.
 
     A painted prescription has no single value in a PTV voxel, so each visitor brings its own.
-    Returns the voxel, the weight and the point of origin of each visit.
+    Returns the place in the expansion, the weight and the point of origin of each visit.
     """
     grid, cube = structure.grid, structure.cube()
-    origins = grid.cells(expanded.voxels) - grid.steps(displacements_mm)[:, None]
+    origins = expanded.cells - grid.steps(displacements_mm)[:, None]
     shares = np.stack([interpolate(cube, points, False) for points in origins])
     scenario, place = np.nonzero(shares)
     weights = shares * (expanded.shares / shares.sum(axis=0))
-    return expanded.voxels[place], weights[scenario, place], origins[scenario, place]
+    return place, weights[scenario, place], origins[scenario, place]

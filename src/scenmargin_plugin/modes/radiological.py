@@ -6,8 +6,9 @@ import numpy as np
 from numba import njit
 
 from ..core.arrays import Floats
-from ..core.geometry import Structure, clamped_value_at, value_at
+from ..core.geometry import Cover, clamped_value_at, share_at
 from ..core.parallel import map_threads
+from ..core.sampling import Sample
 from .base import Setting
 from .beam_specific import BeamSpecificMargin, across_beam
 
@@ -27,10 +28,10 @@ class RadiologicalMargin(BeamSpecificMargin):
 
     ignores_range = False
 
-    def beam_weights(self, structure: Structure, setting: Setting, beam: int) -> Floats:
+    def beam_weights(self, structure: Sample, setting: Setting, beam: int) -> Floats:
         grid = structure.grid
-        cube, depths = structure.cube(), setting.depths(beam).astype(np.float64)
-        cells = grid.cells(structure.voxels).astype(np.float64)
+        cover, depths = structure.cover(), setting.depths(beam).astype(np.float64)
+        cells = structure.cells
         ranges = [(1 + s.range_rel, s.range_abs_mm) for s in setting.scenarios.scenarios]
         errors, which, counts = np.unique(
             np.column_stack((grid.steps(across_beam(setting, beam)), ranges)),
@@ -42,14 +43,14 @@ class RadiologicalMargin(BeamSpecificMargin):
         stride /= np.abs(stride).max()
         repeats = counts.astype(np.float64)
         distinct = map_threads(
-            lambda own: _weights(cube, depths, cells, stride, own, errors, repeats), errors
+            lambda own: _weights(cover, depths, cells, stride, own, errors, repeats), errors
         )
         return np.array(distinct)[which.ravel()]
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _weights(
-    cube: Floats,
+    cover: Cover,
     depths: Floats,
     cells: Floats,
     stride: Floats,
@@ -62,17 +63,17 @@ def _weights(
     dx, dy, dz = stride
     for n in range(len(cells)):
         i, j, k = cells[n]
-        seen = own[3] * depths[int(k), int(j), int(i)] + own[4]
+        seen = own[3] * clamped_value_at(depths, i, j, k) + own[4]
         most = total = 0.0
         for t in range(len(errors)):
             x, y, z = (
-                i + own[0] - errors[t, 0],
-                j + own[1] - errors[t, 1],
-                k + own[2] - errors[t, 2],
+                i + (own[0] - errors[t, 0]),
+                j + (own[1] - errors[t, 1]),
+                k + (own[2] - errors[t, 2]),
             )
             far = _strides_to(depths, x, y, z, dx, dy, dz, (seen - errors[t, 4]) / errors[t, 3])
             if not math.isinf(far):
-                share = value_at(cube, x + far * dx, y + far * dy, z + far * dz)
+                share = share_at(cover, x + far * dx, y + far * dy, z + far * dz)
                 most = max(most, share)
                 total += repeats[t] * share
         weights[n] = most / total

@@ -6,8 +6,9 @@ import numpy as np
 from numba import njit
 
 from ..core.arrays import Floats
-from ..core.geometry import Structure, value_at
+from ..core.geometry import Cover, share_at
 from ..core.parallel import map_threads
+from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
 from .base import Aim, Mode, Setting, Term, scenario_rows, weighted_term
 
@@ -18,7 +19,7 @@ class ScenarioMargin(Mode):
     weights_voxels = True
     ignores_range = True
 
-    def margin_weights(self, structure: Structure, setting: Setting) -> Floats:
+    def margin_weights(self, structure: Sample, setting: Setting) -> Floats:
         return margin_weights(structure, setting.scenarios.displacements_mm)
 
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
@@ -37,7 +38,7 @@ class ScenarioMargin(Mode):
         ]
 
 
-def margin_weights(structure: Structure, displacements_mm: Floats) -> Floats:
+def margin_weights(structure: Sample, displacements_mm: Floats) -> Floats:
     """Return the weights p, of shape (scenarios, voxels).
 
     Notes
@@ -45,23 +46,23 @@ def margin_weights(structure: Structure, displacements_mm: Floats) -> Floats:
     ``p_is = max_t v(i + j(s) - j(t)) / sum_t v(i + j(s) - j(t))``. For a binary mask this is one
     over the number of scenarios in which the structure covers the point that voxel i moves to.
     """
-    cube, cells = structure.cube(), structure.grid.cells(structure.voxels).astype(np.float64)
+    cover, cells = structure.cover(), structure.cells
     steps, which, counts = np.unique(
         structure.grid.steps(displacements_mm), axis=0, return_inverse=True, return_counts=True
     )
     repeats = counts.astype(np.float64)
-    distinct = map_threads(lambda step: _weights(cube, cells, step - steps, repeats), steps)
+    distinct = map_threads(lambda step: _weights(cover, cells, step - steps, repeats), steps)
     return np.array(distinct)[which.ravel()]
 
 
 @njit(cache=True, nogil=True)
-def _weights(cube: Floats, cells: Floats, offsets: Floats, repeats: Floats) -> Floats:
+def _weights(cover: Cover, cells: Floats, offsets: Floats, repeats: Floats) -> Floats:
     weights = np.empty(len(cells))
     for n in range(len(cells)):
         x, y, z = cells[n]
         most = total = 0.0
         for t in range(len(offsets)):
-            share = value_at(cube, x + offsets[t, 0], y + offsets[t, 1], z + offsets[t, 2])
+            share = share_at(cover, x + offsets[t, 0], y + offsets[t, 1], z + offsets[t, 2])
             most = max(most, share)
             total += repeats[t] * share
         weights[n] = most / total

@@ -79,5 +79,5 @@ def solve_example(number: int) -> Example:
         )
         doses = doses.reshape(*doses.shape[:2], *dij.source.grid.shape[1:])
         plans[mode] = Solved(doses[0], doses.sum(axis=1), info["result_info"]["converged"])
-    structures = {voi.name: structure_on(cst, voi, setup.grid) for voi in cst.vois}
+    structures = {voi.name: structure_on(cst, voi, setup.route.grid) for voi in cst.vois}
     return Example(number, dij.source.grid, dij.scenarios, structures, plans)

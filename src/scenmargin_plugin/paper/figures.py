@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..core.arrays import Floats
-from ..evaluation.indices import DVH_VOLUMES, dose_at_volume
+from ..evaluation.indices import DVH_VOLUMES
 from ..report.style import COLOURS, line_style
 from .examples import Example
 
@@ -110,8 +110,8 @@ def _dvhs(example: Example) -> Figure:
     names = _outlines(example)[::2]
     for ax, plan in zip(axes, example.plans.values(), strict=True):
         for name, colour in zip(names, COLOURS[1::-1], strict=False):
-            for s, dose in enumerate(plan.scenario_doses):
-                curve = 100 * dose_at_volume(np.sort(dose[example.mask(name)]), DVH_VOLUMES)
+            for s, dose in enumerate(plan.scenario_doses[:, example.mask(name)]):
+                curve = 100 * np.percentile(dose, 100 - DVH_VOLUMES)
                 ax.plot(
                     curve,
                     DVH_VOLUMES,

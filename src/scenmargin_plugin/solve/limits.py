@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Indices
-from ..core.geometry import Structure
+from ..core.sampling import Sample
 from ..modes.base import Doses
 
 #: A limit is met when no voxel passes it by more than this share of the plan's dose level.
@@ -15,7 +15,7 @@ TOLERANCE = 1e-4
 class Limit(NamedTuple):
     """A least or a greatest dose for every voxel of a structure."""
 
-    structure: Structure
+    structure: Sample
     dose_gy: float
     is_minimum: bool
 

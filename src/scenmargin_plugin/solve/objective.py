@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats, Indices, Mask
-from ..core.geometry import Structure
+from ..core.sampling import Sample
 from ..core.scenarios import Scenario
 from ..dose.operator import DoseOperator, Request
 from ..modes import MODES
@@ -22,18 +22,18 @@ class Formulation:
     limits: Sequence[tuple[Limit, str]]
     setting: Setting
 
-    def uses(self) -> list[tuple[Structure, str]]:
+    def uses(self) -> list[tuple[Sample, str]]:
         """Return each distinct pair of a structure and a mode."""
         pairs = [(aim.structure, mode) for aim, mode in self.aims]
         return list(dict.fromkeys(pairs + [(limit.structure, mode) for limit, mode in self.limits]))
 
     def request(self) -> Request:
-        """Return the voxels that must be known in each scenario."""
-        parts: dict[Scenario, list[Indices]] = {}
+        """Return the samples whose dose must be known in each scenario."""
+        wanted: dict[Scenario, dict[Sample, None]] = {}
         for structure, mode in self.uses():
-            for scenario, voxels in MODES[mode].request(structure, self.setting).items():
-                parts.setdefault(scenario, []).append(voxels)
-        return {scenario: _union(voxels) for scenario, voxels in parts.items()}
+            for scenario, sample in MODES[mode].request(structure, self.setting).items():
+                wanted.setdefault(scenario, {})[sample] = None
+        return {scenario: list(samples) for scenario, samples in wanted.items()}
 
     def objective(self, operator: DoseOperator) -> "Objective":
         terms = []
@@ -51,11 +51,6 @@ class Formulation:
                 (limit, np.concatenate([operator.rows(*item) for item in request.items()]))
             )
         return placed
-
-
-def _union(parts: list[Indices]) -> Indices:
-    merged = np.sort(np.concatenate(parts))
-    return merged[np.diff(merged, prepend=-1) > 0]
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,11 @@ from pyRadPlan import CT, StructureSet
 from pyRadPlan.core import Grid, resample_image
 from pyRadPlan.ct import default_hlut
 
+from ..beams.patient import Patient
 from ..core.arrays import Floats, Mask
 from ..core.geometry import Structure, VoxelGrid
 from ..core.messages import InputError
+from ..core.region import Region
 
 MAX_DOSE_VOXELS = 100_000_000
 
@@ -19,12 +21,12 @@ MAX_DOSE_VOXELS = 100_000_000
 _ENCLOSED = 0.95
 
 
-def dose_grid_for(ct: CT, described: Grid | dict[str, Any] | None) -> Grid:
+def dose_grid_for(ct: CT, described: Grid | dict[str, Any] | None, default_mm: float = 5.0) -> Grid:
     """Return the dose grid that the toolkit's engines make of a ``dose_grid`` setting."""
     if ct.num_of_ct_scen != 1:
         raise InputError("The CT has several phases, which are not supported.")
     if described is None:
-        described = {"resolution": dict.fromkeys("xyz", 5.0)}
+        described = {"resolution": dict.fromkeys("xyz", default_mm)}
     if isinstance(described, Grid):
         grid = described
     elif "dimensions" in described:
@@ -119,14 +121,26 @@ def outer_contours(cst: StructureSet) -> list[Any]:
     return [candidate] if encloses and candidate.voi_type != "TARGET" else []
 
 
-def density_on(
-    ct: CT, cst: StructureSet, grid: Grid, hlut: Floats | None, ignore_outside: bool = True
-) -> sitk.Image:
+def region_of(voi: Any) -> Region:
+    grid = voxel_grid(Grid.from_sitk_image(voi.mask))
+    return Region.of(grid, sitk.GetArrayViewFromImage(voi.mask))
+
+
+def patient_of(
+    ct: CT, cst: StructureSet, hlut: Floats | None, ignore_outside: bool = True
+) -> Patient:
+    calibration = default_hlut() if hlut is None else np.asarray(hlut, dtype=float)
+    inside = Region.union(map(region_of, cst.vois))
+    return Patient.of(sitk.GetArrayViewFromImage(ct.cube_hu), inside, calibration, ignore_outside)
+
+
+def density_on(patient: Patient, grid: Grid) -> sitk.Image:
     """Return the relative stopping power that the toolkit's pencil beams are traced through."""
-    density = ct.compute_wet(default_hlut() if hlut is None else np.asarray(hlut, dtype=float))
-    if ignore_outside:
-        density = sitk.Mask(density, union_mask(cst.vois), outsideValue=0)
-    density = resample_image(density, sitk.sitkLinear, target_grid=grid)
-    if not np.isfinite(sitk.GetArrayViewFromImage(density)).all():
-        raise InputError("The CT or its calibration table holds values that are not finite.")
-    return density
+    density = as_image(patient.stopping_power(np.float64), patient.grid)
+    return resample_image(density, sitk.sitkLinear, target_grid=grid)
+
+
+def voxels_with_dose(inside: Region, grid: Grid) -> Mask:
+    """Mark the voxels in which the toolkit's engines calculate a dose."""
+    whole = inside.cube(np.zeros(3, dtype=int), np.array(inside.image.size))
+    return mask_on(as_image(whole.view(np.uint8), inside.image), grid, extrapolate="nearest")

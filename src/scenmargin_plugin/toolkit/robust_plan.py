@@ -34,11 +34,13 @@ def make_robust(
     rbe: float | None = None,
     quantity: str | None = None,
     fast: bool | None = None,
+    exact: bool | None = None,
 ) -> Plan:
     """Return a copy of a plan that the toolkit's own three calls will plan robustly.
 
-    Call it after setting the beams and the dose grid. It fills `mult_scen`, and adds to
-    `prop_stf`, `prop_dose_calc` and `prop_opt`. An option left out keeps what the plan has.
+    Call it after setting the beams. It fills `mult_scen`, and adds to `prop_stf`, `prop_dose_calc`
+    and `prop_opt`. An option left out keeps what the plan has. Where the plan has no dose grid,
+    the optimiser reads points 2.5 mm apart inside the structures.
 
     Parameters
     ----------
@@ -59,7 +61,10 @@ def make_robust(
     quantity : str, optional
         Carbon plans must give ``"physical_dose"``, since their default cannot be differentiated.
     fast : bool, default True
-        False runs the toolkit's unmodified engine once for each scenario.
+        False runs the toolkit's unmodified engine once for each scenario of the optimisation.
+    exact : bool, default False
+        True calculates spot by spot as the toolkit does, in place of beam tables: to optimise,
+        and in `evaluate`. It needs far more time and memory.
     """
     robust = validate_pln(pln)  # A deep copy.
     if robust.radiation_mode not in RADIATION_MODES:
@@ -79,6 +84,8 @@ def make_robust(
     }
     robust.mult_scen = scenario_model(scenarios)
     robust.prop_dose_calc = scenario_settings(robust, fast)
+    if exact is not None:
+        robust.prop_dose_calc["exact"] = exact
     robust.prop_stf = {**robust.prop_stf, "generator": _generator(robust)}
     robust.prop_opt = {
         **robust.prop_opt,

@@ -7,30 +7,31 @@ from typing import Any
 
 import numpy as np
 from pyRadPlan import Plan, SteeringInformation
-from pyRadPlan.core import Grid, ProgressReporter
+from pyRadPlan.core import ProgressReporter
 
 from ..beams.position import convert_angles
-from ..core.arrays import Floats
-from ..core.geometry import Structure
+from ..core.arrays import Floats, Mask
 from ..core.messages import InputError, notify
+from ..core.region import Region
 from ..core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ..dose.operator import DoseSource
 from ..evaluation.goals import Goal, parse_goal
-from ..evaluation.indices import Index, standard_indices
+from ..evaluation.indices import DVH_VOLUMES, HOT_SPOT_CC, Index, standard_indices
 from ..evaluation.results import PlanResult, Results
-from ..evaluation.sweep import Sweep, nominal_beam_doses, sweep
+from ..evaluation.sweep import Sweep, Swept
 from ..modes import MODES
 from ..modes.base import Setting
-from ..toolkit.anatomy import outer_contours, structure_on
 from ..toolkit.case import Case, position_of
+from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.progress import progress_bar
 from ..toolkit.scenarios.models import scenario_set
+from .reading import Anatomy
 
 logger = logging.getLogger(__name__)
 
 USUAL_COVERAGE_PERCENT = 95.0
 
-_D98 = Index("D", 98)
+_D98, _MEAN, _HOT_SPOT = Index("D", 98), Index("mean"), Index("Dcc", HOT_SPOT_CC)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Assessment:
         self,
         case: Case,
         pln: Plan,
-        grid: Grid,
+        eval_mm: float,
         prescriptions_gy: dict[str, float | None],
         goals: Sequence[str],
         planned: Sequence[str],
@@ -60,20 +61,23 @@ class Assessment:
         self._rbe = float(pln.prop_opt.get("rbe", 1.0))
         self._own = scenario_set(pln.mult_scen)
         self._goals: list[Goal] = [parse_goal(text, prescriptions_gy) for text in goals]
-        everything = {voi.name: structure_on(case.cst, voi, grid) for voi in case.cst.vois}
-        self._structures = {name: s for name, s in everything.items() if len(s.voxels)}
+        self._engine = final_engine_for(pln)
+        self._route = self._engine.final_route(case.ct, eval_mm)
+        self.anatomy = anatomy = Anatomy(case.cst)
         main = next(iter(prescriptions_gy))
         asked = [main, *(goal.structure for goal in self._goals)]
-        if lost := [name for name in asked if name not in self._structures]:
+        if empty := [name for name in asked if name in anatomy.empty]:
+            raise InputError(f"Structure {empty[0]!r} is empty.")
+        if anatomy.empty:
+            notify(f"Not evaluated, because they are empty: {', '.join(anatomy.empty)}.")
+        self._main = anatomy.on_grid(main, self._route)
+        if not len(self._main.voxels):
             raise InputError(
-                f"Structure {lost[0]!r} has no voxel on the dose grid; use a finer grid."
+                f"Structure {main!r} has no voxel on the {eval_mm:g} mm grid of the pictures; use "
+                "a smaller eval_mm."
             )
-        if lost := [name for name in everything if name not in self._structures]:
-            notify(f"Not evaluated, for want of a voxel on the dose grid: {', '.join(lost)}.")
-        self._main = self._structures[main]
-        self._outer = [voi.name for voi in outer_contours(case.cst)]
-        shown = [*asked[:1], *(planned or everything), *asked, *self._outer]
-        self._shown = [name for name in dict.fromkeys(shown) if name in self._structures]
+        shown = [main, *(planned or anatomy.regions), *asked, *anatomy.outer]
+        self._shown = [name for name in dict.fromkeys(shown) if name in anatomy.regions]
 
     def coverage_gy(self, percent: float | None) -> float | None:
         """Return a percentage of the main target's prescription. True stands for the usual one."""
@@ -90,7 +94,6 @@ class Assessment:
 
     def run(
         self,
-        source: DoseSource,
         stf: SteeringInformation,
         plans: Mapping[str, Finished],
         scenarios: Sequence[Scenario],
@@ -98,102 +101,123 @@ class Assessment:
         coverage_gy: float | None = None,
     ) -> Results:
         """Evaluate the plans, each scaled to a worst-scenario D98 of `coverage_gy` if given."""
+        logger.info("Evaluating in %d scenarios", len(scenarios))
+        case, anatomy = self._case, self.anatomy
+        source = self._engine.final_source(case.ct, case.cst, stf, self._route)
+        if self._engine.has_free_grid and not self._route.tables:
+            notify(
+                f"Without beam tables, the final calculation runs on the {self._route.step_mm:g} mm "
+                "grid of eval_mm, and indices are only as fine as that. It can take minutes for "
+                "each scenario."
+            )
+        inside = anatomy.with_dose(self._route)
         weights = np.array([plan.weights for plan in plans.values()])
         scales = np.ones(len(plans))
-        logger.info("Evaluating in %d scenarios", len(scenarios))
         if coverage_gy:
-            found = self._sweep(source, weights, scenarios, {self._main: {"D98": _D98}})
-            worst = found.indices[self._main.name]["D98"].min(axis=1)
-            if not (worst > 0).all():
-                raise InputError(
-                    "A plan leaves the target without dose in a scenario, so no scaling covers it."
-                )
-            scales = coverage_gy / worst
+            scales = coverage_gy / self._worst_d98(source, inside, weights, scenarios)
         weights *= scales[:, None]
+        found = self._measure(source, inside, weights, scenarios)
 
-        regions = self._regions()
-        wanted = {structure: self._indices(name) for name, structure in self._structures.items()}
-        wanted |= {region: {"mean": Index("mean")} for region in regions if len(region.voxels)}
-        found = self._sweep(source, weights, scenarios, wanted)
-        beam_doses = nominal_beam_doses(source, self._rbe * weights)
-        shown_scenarios = _weight_scenarios(self._own)
-
-        def integral(n: int, region: Structure) -> Floats:
-            if not len(region.voxels):
-                return np.zeros(len(scenarios))
-            return (
-                found.indices[region.name]["mean"][n] * region.volume * source.grid.voxel_cc / 1000
-            )
-
+        shown_scenarios, own = _weight_scenarios(self._own), set(self._own.scenarios)
+        structures = {name: anatomy.on_grid(name, self._route) for name in anatomy.regions}
         results = {
             name: PlanResult(
                 weights=weights[n],
                 scale=float(plan.scale * scales[n]),
                 solve=plan.solve,
                 history=plan.history,
-                indices={
-                    s: {k: v[n] for k, v in found.indices[s].items()} for s in self._structures
-                },
-                dvhs={s: found.dvhs[s][n] for s in self._structures},
-                integral_gy_l=integral(n, regions[0]),
-                integral_outside_gy_l=integral(n, regions[1]),
-                beam_doses=beam_doses[n],
-                minimum=found.minimum[n].reshape(source.grid.shape),
-                maximum=found.maximum[n].reshape(source.grid.shape),
-                d98_of_minimum={
-                    s.name: _D98.of(np.sort(found.minimum[n, s.voxels]), 0)
-                    for s in self._structures.values()
-                    if s.is_target
-                },
                 margin_weights=self._margin_weights(name, source, shown_scenarios),
+                **found[n],
             )
             for n, (name, plan) in enumerate(plans.items())
         }
-        own = set(self._own.scenarios)
         return Results(
             plans=results,
             scenarios=tuple(scenarios),
             optimised=np.array([scenario in own for scenario in scenarios]),
             grid=source.grid,
-            case_name=self._case.name,
-            ct_image=self._case.ct.cube_hu,
-            structures=self._structures,
+            case_name=case.name,
+            ct_image=case.ct.cube_hu,
+            structures=structures,
             shown=self._shown,
-            outer=self._outer,
+            outer=anatomy.outer,
             prescriptions_gy=self._prescriptions,
             goals=self._goals,
             beam_labels=[self._label(beam) for beam in stf.beams],
             weight_scenarios=[self._own.scenarios[s] for s in shown_scenarios],
             rbe=self._rbe,
             settings=settings,
+            volumes_cc={name: region.volume_cc for name, region in anatomy.regions.items()},
         )
 
-    def _sweep(
-        self,
-        source: DoseSource,
-        weights: Floats,
-        scenarios: Sequence[Scenario],
-        wanted: Mapping[Structure, Any],
-    ) -> Sweep:
+    def _worst_d98(
+        self, source: DoseSource, inside: Mask, weights: Floats, scenarios: Sequence[Scenario]
+    ) -> Floats:
+        points = self.anatomy.points(self.anatomy.regions[self._main.name], self._route)
+        found = self._run(Sweep(source, inside, scenarios, [(points, [_D98])]), weights)
+        worst = found.structures[0].indices[_D98].min(axis=1)
+        if not (worst > 0).all():
+            raise InputError(
+                "A plan leaves the target without dose in a scenario, so no scaling covers it."
+            )
+        return worst
+
+    def _measure(
+        self, source: DoseSource, inside: Mask, weights: Floats, scenarios: Sequence[Scenario]
+    ) -> list[dict[str, Any]]:
+        """Return for each plan those fields of its `PlanResult` that are doses."""
+        anatomy, regions = self.anatomy, self.anatomy.regions
+        patient, targets = anatomy.patient, anatomy.targets.within(anatomy.patient)
+        labels = {name: self._indices(name) for name in regions}
+        wanted = {region: list(labels[name].values()) for name, region in regions.items()}
+        wanted.setdefault(patient, [_MEAN]).append(_HOT_SPOT)
+        if targets.count:
+            wanted.setdefault(targets, [_MEAN])
+        structures = [(anatomy.points(r, self._route), own) for r, own in wanted.items()]
+        voxels_mm = source.grid.positions_mm(np.flatnonzero(inside))
+        sweep = Sweep(source, inside, scenarios, structures, voxels_mm)
+        swept = self._run(sweep, weights)
+        beam_doses = sweep.beam_doses(self._rbe * weights, NOMINAL)
+        read = dict(zip(wanted, swept.structures, strict=True))
+
+        def integral(n: int, region: Region) -> Any:
+            return region.count and read[region].indices[_MEAN][n] * region.volume_cc / 1000
+
+        def cubes(values: Floats) -> Floats:
+            filled = np.zeros((len(values), *source.grid.shape), dtype=np.float32)
+            filled[:, inside] = values
+            return filled
+
+        return [
+            {
+                "indices": {
+                    name: {label: read[r].indices[i][n] for label, i in labels[name].items()}
+                    for name, r in regions.items()
+                },
+                "dvhs": {name: read[r].dvhs[n] for name, r in regions.items()},
+                "extreme_dvhs": {name: read[r].extreme_dvhs[n] for name, r in regions.items()},
+                "d98_of_minimum": {
+                    name: float(np.interp(98, DVH_VOLUMES, read[regions[name]].extreme_dvhs[n, 0]))
+                    for name in anatomy.target_names
+                },
+                "integral_gy_l": integral(n, patient),
+                "integral_outside_gy_l": np.maximum(integral(n, patient) - integral(n, targets), 0),
+                "hottest_gy": read[patient].indices[_HOT_SPOT][n],
+                "hottest_at_mm": read[patient].peaks_mm[n],
+                "hottest_in": anatomy.holding(read[patient].peaks_mm[n]),
+                "beam_doses": cubes(beam_doses[n]),
+                **dict(zip(("minimum", "maximum"), cubes(swept.extremes[n]), strict=True)),
+            }
+            for n in range(len(weights))
+        ]
+
+    def _run(self, sweep: Sweep, weights: Floats) -> Swept:
         with progress_bar(ProgressReporter(), "Evaluating") as advance:
-            return sweep(source, self._rbe * weights, scenarios, wanted, advance)
+            return sweep.run(self._rbe * weights, advance)
 
     def _indices(self, name: str) -> dict[str, Index]:
         asked = {goal.label: goal.index for goal in self._goals if goal.structure == name}
         return standard_indices(self._prescriptions[name]) | asked
-
-    def _regions(self) -> list[Structure]:
-        """Return the patient, and the patient less the targets, under unused names."""
-        parts = [
-            s for name, s in self._structures.items() if name in self._outer or not self._outer
-        ]
-        patient = np.any([part.cube() for part in parts], axis=0)
-        targets = np.any([s.cube() for s in self._structures.values() if s.is_target], axis=0)
-        unused = "#" * max(map(len, self._structures))
-        return [
-            Structure.from_cube(unused + name, False, self._main.grid, cube)
-            for name, cube in (("patient", patient), ("outside", patient & ~targets))
-        ]
 
     def _margin_weights(self, mode: str, source: DoseSource, scenarios: list[int]) -> Floats | None:
         setting = Setting(self._own, source.beam_axes, source.depths)

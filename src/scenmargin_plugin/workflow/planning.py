@@ -17,10 +17,9 @@ from ..core.messages import InputError, collecting_notices
 from ..core.parallel import running_on
 from ..dose.operator import DoseSource
 from ..evaluation.results import Results
-from ..modes import mode_name
-from ..toolkit.engines.choice import source_for
+from ..modes import MODES, mode_name
 from ..toolkit.objectives.classes import objectives_of
-from ..toolkit.problem.formulation import check_has_errors, collect
+from ..toolkit.problem.formulation import check_has_errors, check_objectives
 from ..toolkit.problem.options import RobustOptions
 from ..toolkit.problem.robust import load_rows, mention_early_stop
 from ..toolkit.scenarios.models import scenario_set
@@ -124,10 +123,15 @@ def _run(
     case = setup.case
     for mode in modes:
         check_has_errors(mode, scenario_set(setup.pln.mult_scen))
-        collect(case.cst, setup.grid, RobustOptions.of(setup.settings.toolkit_plan(mode)))
+        check_objectives(case.cst, setup.route, RobustOptions.of(setup.settings.toolkit_plan(mode)))
     planned = [voi.name for voi in case.cst.vois if objectives_of(voi)]
     assessment = Assessment(
-        case, setup.pln, setup.grid, setup.prescriptions_gy, setup.settings.goals, planned
+        case,
+        setup.pln,
+        setup.settings.eval_mm,
+        setup.prescriptions_gy,
+        setup.settings.goals,
+        planned,
     )
     coverage_gy = assessment.coverage_gy(coverage_percent)
     record = (
@@ -145,7 +149,7 @@ def _run(
     stf = generate_stf(case.ct, case.cst, setup.pln)
     plans, source = _solve_all(setup, stf, modes, folder)
     results = assessment.run(
-        source, stf, plans, default_scenarios(setup.pln.mult_scen), record, coverage_gy
+        stf, plans, default_scenarios(setup.pln.mult_scen), record, coverage_gy
     )
     results = replace(results, notices=notices)
     if folder:
@@ -174,7 +178,7 @@ def _solve_all(
                 pln.mult_scen.tot_num_scen,
             )
             # For the hungriest mode first, so that each scenario is traced once.
-            hungriest = next((m for m in modes if m not in ("nominal", "geometric_margin")), mode)
+            hungriest = next((m for m in modes if MODES[m].reads_scenarios), mode)
             dij = calc_dose_influence(ct, cst, stf, setup.settings.toolkit_plan(hungriest))
         load_rows(cst, dij, pln)  # So that a mode's time is that of its solve alone.
         logger.info("Optimising %s", mode)
@@ -184,4 +188,4 @@ def _solve_all(
         plans[mode] = Finished(weights, solve, np.array(info["obj_history"]))
         if folder:
             folder.keep(mode, plans[mode])
-    return plans, source_for(ct, cst, stf, setup.pln) if dij is None else copy.copy(dij.source)
+    return plans, dij and copy.copy(dij.source)

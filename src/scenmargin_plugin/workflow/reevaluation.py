@@ -35,7 +35,6 @@ from ..runs.files import (
 )
 from ..runs.folder import check_free, staged
 from ..toolkit.case import Case
-from ..toolkit.engines.choice import engine_for, source_for
 from ..toolkit.engines.dij import checked_weights
 from ..toolkit.objectives.classes import objectives_of
 from ..toolkit.scenarios.matrad import scenario_model
@@ -69,6 +68,7 @@ def evaluate(
     goals: Sequence[str] | None = None,
     dose_gy: float | None = None,
     equal_coverage: float | None = None,
+    eval_mm: float | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     executor: Executor | None = None,
@@ -90,6 +90,8 @@ def evaluate(
         The main target's prescription. By default it is read from the objectives.
     equal_coverage : float, optional
         As for `compare`.
+    eval_mm : float, optional
+        The spacing of the dose files and pictures. By default the run's, or 2.
     out, overwrite, executor
         As for `plan`.
     """
@@ -105,6 +107,7 @@ def evaluate(
                 raise InputError(f"The prescription must be above 0 Gy, not {dose_gy}.")
             main = next(iter(doses_gy.values()))
             doses_gy = {name: dose_gy if dose == main else dose for name, dose in doses_gy.items()}
+        eval_mm = merge({"eval_mm": subject.record.get("eval_mm")}, {"eval_mm": eval_mm}).eval_mm
         texts = (
             subject.record.get("goals", [])
             if goals is None
@@ -112,9 +115,7 @@ def evaluate(
             if isinstance(goals, str)
             else list(goals)
         )
-        assessment = Assessment(
-            case, pln, engine_for(pln).grid_for(case.ct), doses_gy, texts, subject.planned
-        )
+        assessment = Assessment(case, pln, eval_mm, doses_gy, texts, subject.planned)
         coverage_gy = assessment.coverage_gy(equal_coverage)
         if scenarios is None:
             listed = default_scenarios(pln.mult_scen)
@@ -130,9 +131,13 @@ def evaluate(
                 raise InputError("The evaluation needs a folder of its own, not the plan's.")
             check_free(Path(out), planned_names("evaluation", list(subject.plans)), overwrite)
 
-        source = source_for(case.ct, case.cst, subject.stf, pln)
-        record = {**subject.record, "goals": texts, "equal_coverage": equal_coverage or None}
-        results = assessment.run(source, subject.stf, subject.plans, listed, record, coverage_gy)
+        record = {
+            **subject.record,
+            "goals": texts,
+            "equal_coverage": equal_coverage or None,
+            "eval_mm": eval_mm,
+        }
+        results = assessment.run(subject.stf, subject.plans, listed, record, coverage_gy)
         results = replace(results, notices=notices)
         if out is not None:
             logger.info("Writing %s", out)

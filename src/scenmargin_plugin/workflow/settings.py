@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 from pyRadPlan import IonPlan, PhotonPlan, Plan
 from pyRadPlan.scenarios import ScenarioModel
@@ -47,8 +48,10 @@ class Settings(BaseModel):
     couch: Angles = [0.0]
     spot_mm: float = Field(default=5.0, gt=0)
     grid_mm: float | None = Field(default=None, gt=0)
+    eval_mm: float = Field(default=2.0, gt=0)
     engine: str | None = None
     fast: bool = True
+    exact: bool = False
     calibration: list[tuple[float, float]] | None = None
     fractions: int = Field(default=30, ge=1)
     rbe: float = 1.0
@@ -113,8 +116,7 @@ class Settings(BaseModel):
         dose = {
             "engine": self.engine,
             "dose_grid": self.grid_mm and {"resolution": dict.fromkeys("xyz", self.grid_mm)},
-            "hlut": self.calibration
-            and checked_calibration(self.calibration, "The calibration table"),
+            "hlut": self.calibration and np.array(self.calibration),
         }
         pln.prop_dose_calc = {name: value for name, value in dose.items() if value is not None}
         pln.prop_opt = {"solver": self.solver, "apply_overlap": self.apply_overlap}
@@ -128,6 +130,7 @@ class Settings(BaseModel):
             rbe=self.rbe,
             quantity=self.quantity,
             fast=self.fast,
+            exact=self.exact or None,
         )
 
 

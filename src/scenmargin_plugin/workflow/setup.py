@@ -11,12 +11,12 @@ from typing import Any
 
 import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
-from pyRadPlan.core import Grid
 
 from ..cases.entries import entry_of
 from ..cases.load import PathLike, read_case
 from ..toolkit.case import Case, position_of
 from ..toolkit.engines.choice import engine_for
+from ..toolkit.engines.route import Route
 from ..toolkit.objectives.classes import objectives_of
 from .prescription import prescribe, prescriptions
 from .settings import Settings, merge, read_config
@@ -30,7 +30,7 @@ class Setup:
     case: Case
     settings: Settings
     pln: Plan
-    grid: Grid
+    route: Route
 
     @cached_property
     def prescriptions_gy(self) -> dict[str, float | None]:
@@ -51,7 +51,7 @@ class Setup:
         ct, vois = self.case.ct, self.case.cst.vois
         facts = {
             "release": version("scenmargin-plugin"),
-            "settings": {**self.record, "mode": None, "goals": None},
+            "settings": {**self.record, "mode": None, "goals": None, "eval_mm": None},
             "ct": [ct.cube_hu, position_of(ct)],
             "structures": [
                 (voi.name, voi.voi_type, voi.overlap_priority, voi.mask) for voi in vois
@@ -87,10 +87,13 @@ def set_up(
     )
     settings = merge(loaded.defaults, file, overrides)
     pln = settings.toolkit_plan()
-    grid = engine_for(pln).grid_for(loaded.ct)
+    route = engine_for(pln).route(loaded.ct)
     if not (objectives_required or settings.objectives or settings.dose_gy):
-        return Setup(loaded, settings, pln, grid)
+        return Setup(loaded, settings, pln, route)
     folder = Path(config).parent if config and not overrides.get("objectives") else Path()
     return Setup(
-        replace(loaded, cst=prescribe(loaded.cst, settings, grid, folder)), settings, pln, grid
+        replace(loaded, cst=prescribe(loaded.cst, settings, route.grid, folder)),
+        settings,
+        pln,
+        route,
     )

@@ -39,7 +39,7 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
         target = min(targets, key=lambda name: "ctv" not in name.lower(), default=None)
         guesses = {"target": target, "dose_gy": _USUAL_DOSE_GY}
     settings = merge(case.defaults, guesses, chosen)
-    grid = engine_for(settings.toolkit_plan()).grid_for(case.ct)
+    grid = engine_for(settings.toolkit_plan()).route(case.ct).grid
     cst = prescribe(case.cst, settings, grid, Path())
     target = next(iter(prescriptions(cst, settings.dose_gy, settings.target)))
 
@@ -52,8 +52,6 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
         **settings.model_dump(include=keys, exclude_none=True),
     }
     head |= {"target": target, "goals": [f"{target} D98 >= 95%", f"{target} D2 <= 107%"]}
-    if not settings.engine:
-        head.setdefault("grid_mm", max(grid.resolution.values()))
     tables = [entry_of(voi.name, objective) for voi in cst.vois for objective in objectives_of(voi)]
     try:
         parts = [

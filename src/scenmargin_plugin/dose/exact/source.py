@@ -1,6 +1,7 @@
 """Scenario doses from the Hong pencil beam, with all that scenarios share done once."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,10 +13,9 @@ from ...core.arrays import Floats, Indices, Mask
 from ...core.geometry import VoxelGrid
 from ...core.messages import require_memory
 from ...core.scenarios import NOMINAL, Scenario, Shift
-from ..operator import Request
 from ..stored.operator import Chunk
 from ..stored.simd import LANES
-from ..stored.source import StoredSource
+from ..stored.source import StoredSource, Voxels
 from ..stored.tiles import TiledMatrix, add_dose, padded, split_into_chunks
 from .pencil_beam import Rays, cutoff_radii, influence
 
@@ -64,7 +64,10 @@ class ExactSource(StoredSource):
             [len(b.rays) for b in beams], [b.frame for b in beams]
         )
         self._data, self._spots, self._tracing = data, beams, tracing
-        self._nominal = self._trace(NOMINAL.iso_shift_mm)
+
+    @cached_property
+    def _nominal(self) -> list[_View]:
+        return self._trace(NOMINAL.iso_shift_mm)
 
     def calculate(
         self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
@@ -113,7 +116,7 @@ class ExactSource(StoredSource):
     def depths(self, beam: int) -> Floats:
         return self._tracing.depths(beam)
 
-    def estimate_bytes(self, request: Request) -> float:
+    def estimate_bytes(self, request: Voxels) -> float:
         # Scenarios that ask for equally many voxels ask, in practice, for the same ones.
         samples = {len(voxels): voxels for voxels in request.values()}
         sizes = {count: self._sampled_bytes(voxels) for count, voxels in samples.items()}

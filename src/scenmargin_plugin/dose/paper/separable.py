@@ -1,6 +1,6 @@
 """The paper's dose models, in which a spot's dose is a function of x times a function of y."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -11,8 +11,9 @@ from scipy import sparse
 from ...core.arrays import Floats, Indices
 from ...core.geometry import VoxelGrid
 from ...core.messages import require_memory
+from ...core.sampling import Sample
 from ...core.scenarios import Scenario
-from ..operator import DoseOperator, DoseSource, Progress, Request, quiet
+from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, voxels_of
 from .bortfeld import depth_dose
 
 SPOT_SIGMA_MM = 3.0
@@ -74,15 +75,15 @@ class SeparableSource(DoseSource):
         self.grid, self.beams, self.beam_axes, self.profiles = grid, beams, beam_axes, profiles
 
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
-        return SeparableOperator(self, request)
+        return SeparableOperator(self, all_voxels(request))
 
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
     ) -> Iterator[Floats]:
         wanted = np.arange(self.grid.n_voxels) if voxels is None else voxels
         for scenario in scenarios:
-            operator = self.operator({scenario: wanted})
-            rows = operator.rows(scenario, wanted)
+            operator = SeparableOperator(self, {scenario: wanted})
+            rows = operator.voxel_rows(scenario, wanted)
             yield np.stack([operator.forward(plan)[:, rows] for plan in weights])
 
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
@@ -117,7 +118,7 @@ class _Box(NamedTuple):
 class SeparableOperator(DoseOperator):
     """Each product is two small dense ones: ``dose = Y @ weights @ X.T``."""
 
-    def __init__(self, source: SeparableSource, request: Request) -> None:
+    def __init__(self, source: SeparableSource, request: Mapping[Scenario, Indices]) -> None:
         self._source, grid = source, source.grid
         self.n_spots, self.n_beams, self.n_rows = source.n_spots, len(source.beams), 0
         self._boxes = {}
@@ -136,7 +137,10 @@ class SeparableOperator(DoseOperator):
             self._boxes[scenario] = _Box(low, (height, width), rows, factors)
             self.n_rows = rows.stop
 
-    def rows(self, scenario: Scenario, voxels: Indices) -> Indices:
+    def rows(self, scenario: Scenario, sample: Sample) -> Indices:
+        return self.voxel_rows(scenario, voxels_of(sample))
+
+    def voxel_rows(self, scenario: Scenario, voxels: Indices) -> Indices:
         box = self._boxes[scenario]
         x, y = (self._source.grid.cells(voxels)[:, :2] - box.corner).T
         return box.rows.start + np.ravel_multi_index((y, x), box.shape)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...core.arrays import Floats, Indices, Mask
 from ...core.parallel import N_THREADS, map_threads
+from ...core.sampling import Sample
 from ...core.scenarios import Scenario
-from ..operator import DoseOperator
+from ..operator import DoseOperator, voxels_of
 from .tiles import TiledMatrix, add_dose, add_gradient, padded
 
 #: A narrowed copy is made only if it takes no more than this share of the memory.
@@ -76,8 +77,8 @@ class TiledOperator(DoseOperator):
         )
         return narrow
 
-    def rows(self, scenario: Scenario, voxels: Indices) -> Indices:
-        held, rows = self._lookup[scenario]
+    def rows(self, scenario: Scenario, sample: Sample) -> Indices:
+        (held, rows), voxels = self._lookup[scenario], voxels_of(sample)
         places = np.searchsorted(held, voxels).clip(max=len(held) - 1)
         if not np.array_equal(held[places], voxels):
             raise LookupError("The dose operator was asked for voxels that were not requested.")

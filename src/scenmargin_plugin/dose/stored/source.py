@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,15 +12,15 @@ from ...core.arrays import Indices
 from ...core.messages import require_memory
 from ...core.parallel import map_scenarios
 from ...core.scenarios import Scenario, group_by_shift
-from ..operator import DoseOperator, DoseSource, Progress, Request, quiet
+from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, working_bytes
 from .operator import NARROWED_SHARE, Chunk, TiledOperator
 from .tiles import split_into_chunks
 
 #: For each of some scenarios that share an isocentre shift, the voxels to calculate.
 Job = Sequence[tuple[Scenario, Indices]]
 
-#: Working memory of a solve: dose, gradient and index vectors for each row, and more a beam.
-_BYTES_PER_ROW, _BYTES_PER_ROW_AND_BEAM = 96, 24
+#: The voxels whose dose is wanted in each scenario.
+Voxels = Mapping[Scenario, Indices]
 
 
 class StoredSource(DoseSource):
@@ -40,13 +40,17 @@ class StoredSource(DoseSource):
         """Calculate each scenario's chunks. The scenarios share one isocentre shift."""
 
     @abstractmethod
-    def estimate_bytes(self, request: Request) -> float:
+    def estimate_bytes(self, request: Voxels) -> float:
         """Estimate the memory that calculating and storing these rows takes."""
 
+    def load(self, request: Request, progress: Progress = quiet) -> None:
+        self.operator(request, progress)
+
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
+        asked = all_voxels(request)
         missing = {
             scenario: voxels
-            for scenario, wanted in request.items()
+            for scenario, wanted in asked.items()
             if len(voxels := self._missing(scenario, wanted))
         }
         if missing:
@@ -57,7 +61,7 @@ class StoredSource(DoseSource):
                 for (scenario, _), chunks in zip(job, result, strict=True):
                     self._held.setdefault(scenario, []).extend(chunks)
                 progress(done, len(jobs))
-        return TiledOperator({s: self._touching(s, v) for s, v in request.items()}, self.beams)
+        return TiledOperator({s: self._touching(s, v) for s, v in asked.items()}, self.beams)
 
     def _missing(self, scenario: Scenario, wanted: Indices) -> Indices:
         held = np.zeros(self.grid.n_voxels, dtype=bool)
@@ -70,9 +74,9 @@ class StoredSource(DoseSource):
         wanted[voxels] = True
         return [chunk for chunk in self._held[scenario] if wanted[chunk.voxels].any()]
 
-    def _check_memory(self, request: Request) -> None:
+    def _check_memory(self, request: Voxels) -> None:
         n_rows = sum(len(voxels) for voxels in request.values())
-        working = n_rows * (_BYTES_PER_ROW + _BYTES_PER_ROW_AND_BEAM * len(self.beams))
+        working = working_bytes(n_rows, len(self.beams))
         require_memory(
             (1 + NARROWED_SHARE) * self.estimate_bytes(request) + working,
             f"The doses of {self.n_spots} spots in {len(request)} scenarios",

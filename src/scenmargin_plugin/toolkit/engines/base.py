@@ -1,11 +1,10 @@
 """What every engine that calculates scenarios shares."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pyRadPlan import CT, Plan, SteeringInformation, StructureSet, validate_pln
-from pyRadPlan.core import Grid
 from pyRadPlan.dose.engines import (
     DoseEngineBase,
 )
@@ -21,12 +20,19 @@ from ..problem.options import PROBLEM
 from ..problem.robust import load_rows
 from ..scenarios.models import scenario_set
 from .dij import ScenarioDij
+from .route import Route, mention_coarse_grid
 
 RADIATION_MODES = ["protons", "helium", "carbon", "oxygen", "photons"]
 
 
 class ScenarioEngine(DoseEngineBase):
     """An engine whose `Dij` covers every scenario of the plan."""
+
+    #: False if the dose model exists only on the CT's own grid.
+    has_free_grid: ClassVar[bool] = True
+
+    #: True takes the spot-by-spot engine in place of beam tables, to optimise and to judge.
+    exact: bool = False
 
     def __init__(self, pln: Plan | None = None) -> None:
         self._pln = None if pln is None else validate_pln(pln)
@@ -40,12 +46,21 @@ class ScenarioEngine(DoseEngineBase):
 
     @abstractmethod
     def dose_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
     ) -> DoseSource:
-        """Return what calculates the dose of these spots."""
+        """Return what calculates the dose of these spots for the optimiser."""
 
-    def grid_for(self, ct: CT) -> Grid:
-        return dose_grid_for(ct, self.dose_grid)
+    def route(self, ct: CT) -> Route:
+        return Route(dose_grid_for(ct, self.dose_grid))
+
+    def final_route(self, ct: CT, eval_mm: float) -> Route:
+        """Return the route of the calculation that plans are judged on."""
+        return Route(dose_grid_for(ct, None, eval_mm), scattered=True)
+
+    def final_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
+    ) -> DoseSource:
+        return self.dose_source(ct, cst, stf, route)
 
     def calc_dose_forward(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, w: Floats | None
@@ -67,14 +82,16 @@ class ScenarioEngine(DoseEngineBase):
                     "prop_stf names no spot generator, so the spots may not cover every scenario. "
                     "Set prop_stf before calling make_robust."
                 )
+            if self.has_free_grid:
+                mention_coarse_grid(dij.route, min(beam.bixel_width for beam in stf.beams))
             load_rows(cst, dij, self._pln, self)
         return dij
 
     def _empty_dij(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, scenarios: ScenarioSet
     ) -> ScenarioDij:
-        grid = self.grid_for(ct)
-        return ScenarioDij.of(self.dose_source(ct, cst, stf, grid), scenarios, stf, ct.grid, grid)
+        route = self.route(ct)
+        return ScenarioDij.of(self.dose_source(ct, cst, stf, route), scenarios, stf, ct.grid, route)
 
 
 def check_settings(engine: type[DoseEngineBase], settings: dict[str, Any]) -> None:

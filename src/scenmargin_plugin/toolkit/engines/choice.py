@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from pyRadPlan import CT, Plan, SteeringInformation, StructureSet
+from pyRadPlan import Plan
 from pyRadPlan.dose.engines import (
     ParticleHongPencilBeamEngine,
     get_available_engines,
 )
 
 from ...core.messages import match_name
-from ...dose.operator import DoseSource
 from .base import ScenarioEngine
 from .pencil_beam import FastScenarioEngine
 from .stock import StockScenarioEngine
@@ -35,13 +34,13 @@ def scenario_settings(pln: Plan, fast: bool | None = None) -> dict[str, Any]:
     return {"engine": StockScenarioEngine.short_name, "base_engine": name, **settings}
 
 
-def engine_for(pln: Plan) -> ScenarioEngine:
+def engine_for(pln: Plan, fast: bool | None = None) -> ScenarioEngine:
     """Return the scenario engine for any plan, the stock toolkit's included."""
-    settings = scenario_settings(pln)
+    settings = scenario_settings(pln, fast)
     engine = get_available_engines(pln.radiation_mode)[settings["engine"]]
     return engine(pln.model_copy(update={"prop_dose_calc": settings}))
 
 
-def source_for(ct: CT, cst: StructureSet, stf: SteeringInformation, pln: Plan) -> DoseSource:
-    engine = engine_for(pln)
-    return engine.dose_source(ct, cst, stf, engine.grid_for(ct))
+def final_engine_for(pln: Plan) -> ScenarioEngine:
+    """Return the engine that judges a plan. Only with ``exact`` does the optimiser's matter."""
+    return engine_for(pln, None if pln.prop_dose_calc.get("exact") else True)

@@ -14,6 +14,7 @@ from ...core.arrays import Floats
 from ...core.messages import InputError, notify
 from ...core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ...dose.operator import DoseSource
+from .route import Route
 from .stock_source import StockSource
 
 
@@ -70,6 +71,7 @@ class ScenarioDij(Dij):
 
     _source: DoseSource = PrivateAttr()
     _scenarios: ScenarioSet = PrivateAttr()
+    _route: Route = PrivateAttr()
 
     @classmethod
     def of(
@@ -78,14 +80,14 @@ class ScenarioDij(Dij):
         scenarios: ScenarioSet,
         stf: SteeringInformation,
         ct_grid: Grid,
-        dose_grid: Grid,
+        route: Route,
     ) -> "ScenarioDij":
         matrices = np.empty((1, len(scenarios), 1), dtype=object)
         for index, scenario in enumerate(scenarios.scenarios):
             matrices[0, index, 0] = ScenarioMatrix(source, scenario)
         counts = [count for beam in stf.beams for count in beam.num_of_bixels_per_ray]
         dij = cls.model_construct(
-            dose_grid=dose_grid,
+            dose_grid=route.grid,
             ct_grid=ct_grid,
             physical_dose=matrices,
             num_of_beams=stf.num_of_beams,
@@ -93,7 +95,7 @@ class ScenarioDij(Dij):
             ray_num=stf.bixel_ray_index_per_beam_map,
             bixel_num=np.concatenate([np.arange(count) for count in counts]),
         )
-        dij._source, dij._scenarios = source, scenarios
+        dij._source, dij._scenarios, dij._route = source, scenarios, route
         return dij
 
     @property
@@ -103,6 +105,10 @@ class ScenarioDij(Dij):
     @property
     def scenarios(self) -> ScenarioSet:
         return self._scenarios
+
+    @property
+    def route(self) -> Route:
+        return self._route
 
     def get_result_arrays_from_intensity(
         self, intensity: Floats, scenario_index: int = 0

@@ -1,36 +1,36 @@
 """The beams' way through the dose grid, as the toolkit's own engine finds it."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyRadPlan import CT, StructureSet
+import SimpleITK as sitk
 from pyRadPlan.core import Grid
 from pyRadPlan.dose.engines import ParticleHongPencilBeamEngine
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 from pyRadPlan.stf import Beam
 
-from ...core.arrays import Floats, Indices
+from ...beams.patient import Patient
+from ...core.arrays import Floats, Indices, Mask
 from ...core.scenarios import Shift
 from ...dose.exact.source import Traced
-from ..anatomy import density_on, mask_on, union_mask, voxel_grid
+from ..anatomy import density_on, voxel_grid, voxels_with_dose
 from ..stf import outline
 from .tracer import Tracer
 
 
 class GridTracing:
-    """Serves the exact route."""
+    """Serves the exact route. Nothing is resampled or traced until a dose is asked for."""
 
     def __init__(
         self,
         engine: ParticleHongPencilBeamEngine,
-        ct: CT,
-        cst: StructureSet,
+        patient: Patient,
         beams: list[Beam],
         grid: Grid,
     ) -> None:
         self.grid = voxel_grid(grid)
-        self._density = density_on(ct, cst, grid, engine.hlut, engine.ignore_outside_densities)
-        self._outside = ~mask_on(union_mask(cst.vois), grid, extrapolate="nearest").ravel()
+        self._patient, self._grid = patient, grid
         self._cutoff_mm = engine.geometric_lateral_cutoff
         self._skin_density = engine.ssd_density_threshold
         self._beams = [outline(beam) for beam in beams]
@@ -38,6 +38,14 @@ class GridTracing:
             np.array([_ray_axes(engine, beam, ray) for ray in beam.rays]) for beam in self._beams
         ]
         self._limits_mm = [_depth_limit(engine, beam) for beam in beams]
+
+    @cached_property
+    def _density(self) -> sitk.Image:
+        return density_on(self._patient, self._grid)
+
+    @cached_property
+    def _outside(self) -> Mask:
+        return ~voxels_with_dose(self._patient.inside, self._grid).ravel()
 
     def patient_voxels(self) -> Indices:
         return np.flatnonzero(~self._outside)

@@ -4,7 +4,6 @@ from typing import ClassVar
 
 import numpy as np
 from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.core import Grid
 from pyRadPlan.stf import Beam
 
 from ...core.geometry import VoxelGrid
@@ -14,6 +13,7 @@ from ...dose.paper.separable import Profile, SeparableSource
 from ..anatomy import dose_grid_for, voxel_grid
 from ..stf import layout_of, rotation_of
 from .base import ScenarioEngine
+from .route import Route
 
 
 def axis_of(beam: Beam) -> tuple[int, int]:
@@ -41,15 +41,20 @@ class SliceEngine(ScenarioEngine):
     #: The axes that its beams may travel along.
     beam_axes: ClassVar[tuple[int, ...]]
 
-    def grid_for(self, ct: CT) -> Grid:
+    has_free_grid = False
+
+    def route(self, ct: CT) -> Route:
         if self.dose_grid is not None and dose_grid_for(ct, self.dose_grid) != ct.grid:
             raise InputError(
                 f"The dose engine {self.short_name!r} works on the CT's own grid; set no other."
             )
-        return ct.grid
+        return Route(ct.grid)
+
+    def final_route(self, ct: CT, eval_mm: float) -> Route:
+        return self.route(ct)
 
     def dose_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
     ) -> DoseSource:
         return SeparableSource(
             slice_grid(ct), *layout_of(stf.beams), [self._profiles(b) for b in stf.beams]

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.core import Grid
 from pyRadPlan.dose.engines import (
     ParticleHongPencilBeamEngine,
 )
@@ -11,9 +10,13 @@ from pyRadPlan.dose.engines import (
 from ...core.messages import InputError, notify
 from ...dose.exact.source import ExactSource
 from ...dose.operator import DoseSource
+from ...dose.tables.kernel import FINAL, PLANNING, Fineness
+from ...dose.tables.source import Tables, TableSource
+from ..anatomy import dose_grid_for, patient_of
 from .base import ScenarioEngine
 from .grid_tracing import GridTracing
 from .machine import read_machine
+from .route import FINE_MM, STORED_FROM_MM, Route
 from .stock_source import StockSource
 
 
@@ -26,39 +29,91 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
 
     calc_let: bool = False
 
+    def route(self, ct: CT) -> Route:
+        if self._beyond_exact():
+            return super().route(ct)
+        route = Route(dose_grid_for(ct, self.dose_grid, FINE_MM))
+        if self.exact or route.step_mm >= STORED_FROM_MM or self._beyond_tables():
+            return route
+        return route._replace(tables=True, scattered=self.dose_grid is None)
+
+    def final_route(self, ct: CT, eval_mm: float) -> Route:
+        tables = not (self.exact or self._beyond_tables())
+        return super().final_route(ct, eval_mm)._replace(tables=tables)
+
     def dose_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
+    ) -> DoseSource:
+        return self._source(ct, cst, stf, route, PLANNING)
+
+    def final_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
+    ) -> DoseSource:
+        return self._source(ct, cst, stf, route, FINAL)
+
+    def _source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route, fineness: Fineness
     ) -> DoseSource:
         machines = {(beam.radiation_mode, beam.machine) for beam in stf.beams}
         if len(machines) != 1:
             raise InputError(f"All beams must come from one machine, not from {sorted(machines)}.")
-        self._machine = self.load_machine(*machines.pop())
-        asked = self.lateral_model
+        self._load(*machines.pop())
+        uncovered = [] if route.tables else self._beyond_exact()
+        spots = (spot for beam in stf.beams for ray in beam.rays for spot in ray.beamlets)
+        if any(spot.range_shifter.eq_thickness for spot in spots):
+            uncovered.append("range shifters")
+        if uncovered:
+            notify(
+                f"The compiled engine does not cover {', '.join(uncovered)}; the slower stock "
+                "engine is used."
+            )
+            settings = {"calc_let": self.calc_let, **getattr(self, "_settings", {})}
+            settings.pop("exact", None)
+            return StockSource(ParticleHongPencilBeamEngine, settings, ct, cst, stf, route.grid)
+
+        patient = patient_of(ct, cst, self.hlut, self.ignore_outside_densities)
+        data, beams = read_machine(self, stf.beams)
+        exact = ExactSource(data, beams, GridTracing(self, patient, stf.beams, route.grid))
+        if not route.tables:
+            if not self.exact and (beyond := self._beyond_tables()):
+                notify(
+                    f"Beam tables do not cover {', '.join(beyond)}; the slower exact engine is used."
+                )
+            return exact
+        limits = self.ssd_density_threshold, self.geometric_lateral_cutoff
+        return TableSource(Tables.of(patient, data, beams, *limits, fineness), exact)
+
+    def _load(self, radiation: str, machine: str) -> None:
+        """Load the machine, which settles the lateral model."""
+        self._machine, asked = self.load_machine(radiation, machine), self.lateral_model
         self._choose_lateral_model()
         if asked not in ("auto", "fastest", self.lateral_model):
             raise InputError(f"The machine has no data for the lateral model {asked!r}.")
-        if uncovered := self._uncovered(stf):
-            notify(
-                f"The compiled engine does not cover {uncovered}; the slower stock engine is used."
-            )
-            settings = {"calc_let": self.calc_let, **getattr(self, "_settings", {})}
-            return StockSource(ParticleHongPencilBeamEngine, settings, ct, cst, stf, grid)
-        return ExactSource(
-            *read_machine(self, stf.beams), GridTracing(self, ct, cst, stf.beams, grid)
-        )
 
-    def _uncovered(self, stf: SteeringInformation) -> str:
-        spots = (spot for beam in stf.beams for ray in beam.rays for spot in ray.beamlets)
-        found = {
-            "calc_let": self.calc_let,
-            "calc_bio_dose": self.calc_bio_dose,
+    def _beyond_both(self) -> dict[str, bool]:
+        if self._pln and self._machine is None:
+            self._load(self._pln.radiation_mode, self._pln.machine)
+        return {
             f"lateral_model={self.lateral_model!r}": self.lateral_model not in ("single", "double"),
             "cut_off_method='relative'": self.cut_off_method != "integral",
-            "dosimetric_lateral_cutoff=1": self.dosimetric_lateral_cutoff == 1,
-            "trace_on_dose_grid=False": not self.trace_on_dose_grid,
             "use_given_eq_density_cube": self.use_given_eq_density_cube,
             "voxel_sub_ix": self.voxel_sub_ix is not None,
-            "range shifters": any(spot.range_shifter.eq_thickness for spot in spots),
+        }
+
+    def _beyond_exact(self) -> list[str]:
+        found = self._beyond_both() | {
+            "calc_let": self.calc_let,
+            "calc_bio_dose": self.calc_bio_dose,
+            "dosimetric_lateral_cutoff=1": self.dosimetric_lateral_cutoff == 1,
+            "trace_on_dose_grid=False": not self.trace_on_dose_grid,
             f"the array backend {self.xp.__name__}": "numpy" not in self.xp.__name__,
         }
-        return ", ".join(name for name, used in found.items() if used)
+        return [name for name, used in found.items() if used]
+
+    def _beyond_tables(self) -> list[str]:
+        """A table does not cut its spots off, so it stands only for cut-offs that take little."""
+        found = self._beyond_both() | {
+            "a dosimetric_lateral_cutoff under 0.99": self.dosimetric_lateral_cutoff < 0.99,
+            "a geometric_lateral_cutoff under 30": self.geometric_lateral_cutoff < 30,
+        }
+        return [name for name, used in found.items() if used]

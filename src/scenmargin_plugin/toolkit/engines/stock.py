@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.core import Grid
 from pyRadPlan.dose.engines import (
     get_available_engines,
 )
@@ -11,6 +10,7 @@ from pyRadPlan.dose.engines import (
 from ...core.messages import InputError, match_name
 from ...dose.operator import DoseSource
 from .base import RADIATION_MODES, ScenarioEngine, check_settings
+from .route import Route
 from .stock_source import StockSource
 
 
@@ -29,13 +29,15 @@ class StockScenarioEngine(ScenarioEngine):
 
     def apply_config(self, values: Any, **kwargs: Any) -> None:
         own = {
-            name: value for name, value in values.items() if name in ("base_engine", "dose_grid")
+            name: value
+            for name, value in values.items()
+            if name in ("base_engine", "dose_grid", "exact")
         }
         super().apply_config(own)
         self._settings = {name: value for name, value in values.items() if name not in own}
 
     def dose_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, grid: Grid
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
     ) -> DoseSource:
         engines = {
             name: engine
@@ -49,4 +51,4 @@ class StockScenarioEngine(ScenarioEngine):
             raise InputError(f"The dose engine {engine.short_name!r} cannot calculate scenarios.")
         settings = getattr(self, "_settings", {})
         check_settings(engine, settings)
-        return StockSource(engine, settings, ct, cst, stf, grid)
+        return StockSource(engine, settings, ct, cst, stf, route.grid)

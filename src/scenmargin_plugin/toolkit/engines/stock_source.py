@@ -2,6 +2,7 @@
 
 import copy
 import threading
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from pyRadPlan.dij import Dij
 from pyRadPlan.dose.engines import DoseEngineBase
 from scipy import sparse
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Indices
 from ...core.messages import InputError
 from ...core.scenarios import NOMINAL, Scenario
-from ...dose.operator import Request
 from ...dose.stored.matrices import MatrixSource
-from ..anatomy import density_on, voxel_grid
+from ...dose.stored.source import Voxels
+from ..anatomy import density_on, patient_of, voxel_grid
 from ..scenarios.models import single_scenario
 from ..stf import layout_of, outline
 from .tracer import Tracer
@@ -33,6 +34,9 @@ _BYTES_IN_ASSEMBLY, _BYTES_STORED = 40, 7
 
 #: About this share of the spots reach any one voxel of a target.
 _REACHING = 0.2
+
+#: Up to this size one matrix serves all plans. Beyond it, each plan is calculated without one.
+_SHARED_MATRIX_BYTES = 4e9
 
 
 class StockSource(MatrixSource):
@@ -54,27 +58,44 @@ class StockSource(MatrixSource):
         # Later changes to the caller's objects must not reach rows that are calculated later.
         self._ct, self._cst, self._stf = ct, cst, stf = copy.deepcopy((ct, cst, stf))
 
-    def dij(self, scenario: Scenario) -> Dij:
+    def dij(self, scenario: Scenario, weights: Floats | None = None) -> Dij:
+        """With `weights`, the matrix has a column for each beam: its dose."""
         # The engine adds the shift to the isocentres in place, and photon fields replace beamlets.
         stf = copy.deepcopy(self._stf)
         engine = self._engine(None)
         engine.apply_config(self._settings, strict=True)
         engine.mult_scen, engine.console_progress = single_scenario(scenario), False
+        if weights is not None:
+            engine._calc_dose_direct = True
+            spots = (spot for beam in stf.beams for ray in beam.rays for spot in ray.beamlets)
+            for spot, weight in zip(spots, weights, strict=True):
+                spot.weight = weight
         # Its ray tracer divides by zero for every ray that runs along an axis, and copes.
         with _ONE_AT_A_TIME, np.errstate(divide="ignore", invalid="ignore"):
-            return engine.calc_dose_influence(self._ct, self._cst, stf)
+            if weights is None:
+                return engine.calc_dose_influence(self._ct, self._cst, stf)
+            return engine._calc_dose(self._ct, self._cst, stf)
+
+    def doses(
+        self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
+    ) -> Iterator[Floats]:
+        if self.estimate_bytes({}) <= _SHARED_MATRIX_BYTES:
+            yield from super().doses(weights, scenarios, voxels)
+            return
+        for scenario in scenarios:
+            columns = (self.dij(scenario, own).physical_dose.flat[0] for own in weights)
+            dose = np.array([sparse.csc_array(own).toarray().T for own in columns])
+            yield dose if voxels is None else dose[:, :, voxels]
 
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
         return sparse.csc_array(self.dij(scenario).physical_dose.flat[0])
 
     def depths(self, beam: int) -> Floats:
         ignore_outside = self._settings.get("ignore_outside_densities", True)
-        density = density_on(
-            self._ct, self._cst, self._grid, self._settings.get("hlut"), ignore_outside
-        )
-        return Tracer(density).depths(outline(self._stf.beams[beam]))
+        patient = patient_of(self._ct, self._cst, self._settings.get("hlut"), ignore_outside)
+        return Tracer(density_on(patient, self._grid)).depths(outline(self._stf.beams[beam]))
 
-    def estimate_bytes(self, request: Request) -> float:
+    def estimate_bytes(self, request: Voxels) -> float:
         reach_cc = _SPOT_CC.get(self._stf.beams[0].radiation_mode, _ION_SPOT_CC)
         entries = self.n_spots * min(reach_cc / self.grid.voxel_cc, self.grid.n_voxels)
         kept = sum(min(entries, _REACHING * self.n_spots * len(v)) for v in request.values())
@@ -97,5 +118,5 @@ class NominalSource(MatrixSource):
     def depths(self, beam: int) -> Floats:
         return np.full(self.grid.shape, np.nan)
 
-    def estimate_bytes(self, request: Request) -> float:
+    def estimate_bytes(self, request: Voxels) -> float:
         return _BYTES_IN_ASSEMBLY / 2 * self._matrix.size

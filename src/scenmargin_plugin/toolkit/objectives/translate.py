@@ -35,12 +35,14 @@ _STOCK: dict[type, Callable[[Any], Criterion]] = {
 }
 
 
-def criterion_for(objective: stock.Objective, structure: Structure, grid: Grid) -> Criterion:
-    """Return the criterion for an objective on a structure of the dose grid."""
+def criterion_for(
+    objective: stock.Objective, name: str, on_grid: Callable[[], Any], grid: Grid
+) -> Criterion:
+    """Return the criterion for an objective. `on_grid` gives its `Structure` on the dose grid."""
     numbers = [v for v in (objective.priority, *objective.parameters) if isinstance(v, float)]
     if not np.isfinite(numbers).all() or (type(objective) is stock.EUD and objective.k == 0):
         raise InputError(
-            f"The objective {objective.name!r} of {structure.name!r} has a priority or parameter "
+            f"The objective {objective.name!r} of {name!r} has a priority or parameter "
             f"that cannot be used: {numbers}."
         )
     if type(objective) in _STOCK:
@@ -48,14 +50,14 @@ def criterion_for(objective: stock.Objective, structure: Structure, grid: Grid) 
     if isinstance(objective, CriterionObjective):
         return objective.criterion()
     if isinstance(objective, DosePainting):
-        return Painted(_painted_cube(objective.prescription, structure, grid), objective.side)
+        return Painted(_painted_cube(objective.prescription, on_grid(), grid), objective.side)
     # The toolkit caches a resampled reference inside the objective, which is the caller's.
     own = objective.model_copy(deep=True)
     if type(own) is stock.SquaredMimicking:
         own.preprocess_image_reference_parameters(grid, np.arange(grid.num_voxels))
         reference = own._resampled_image_reference_cache["d_ref"]
-        return Painted(np.asarray(reference, np.float64).reshape(structure.grid.shape))
-    own.preprocess_image_reference_parameters(grid, structure.voxels)
+        return Painted(np.asarray(reference, np.float64).reshape(grid.dimensions[::-1]))
+    own.preprocess_image_reference_parameters(grid, on_grid().voxels)
     return _WeightedByUser(own) if hasattr(own, "compute_weighted") else _UnweightedByUser(own)
 
 
@@ -80,6 +82,7 @@ def _painted_cube(image: sitk.Image, structure: Structure, grid: Grid) -> Floats
 class _UnweightedByUser(Criterion):
     objective: stock.Objective
     takes_weights = False
+    needs_voxels = True
 
     def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
         value = float(self.objective.compute_objective(dose.copy()))
@@ -89,6 +92,11 @@ class _UnweightedByUser(Criterion):
 @dataclass(frozen=True)
 class _WeightedByUser(Criterion):
     objective: stock.Objective
+
+    @property
+    def needs_voxels(self) -> bool:  # type: ignore[override]
+        """The toolkit gives an objective its images as one value for each voxel."""
+        return bool(self.objective._resampled_image_reference_cache)
 
     def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
         value, by_dose, by_weight = self.objective.compute_weighted(

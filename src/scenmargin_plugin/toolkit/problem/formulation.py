@@ -1,25 +1,28 @@
-"""From a structure set and a plan's options to aims and limits on the dose grid."""
+"""From a structure set and a plan's options to aims and limits."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from pyRadPlan import StructureSet
-from pyRadPlan.core import Grid
 from pyRadPlan.dij import Dij
 
-from ...core.geometry import Structure
 from ...core.messages import InputError, match_name
 from ...core.scenarios import ScenarioSet
+from ...criteria.base import Criterion
 from ...dose.operator import DoseSource
 from ...modes import MODES
 from ...modes.base import Aim, Setting
 from ...solve.limits import Limit
 from ...solve.objective import Formulation
-from ..anatomy import outer_contours, structure_on
+from ..anatomy import outer_contours
 from ..engines.dij import ScenarioDij
+from ..engines.route import Route
 from ..engines.stock_source import NominalSource
 from ..objectives.classes import DoseConstraint, objectives_of, unwrap
 from ..objectives.translate import criterion_for
 from .options import RobustOptions, check_quantity
+from .samples import Samples
 
 
 def has_objectives(cst: StructureSet) -> bool:
@@ -34,7 +37,17 @@ def formulate(
     cst: StructureSet, dij: Dij, scenarios: ScenarioSet, options: RobustOptions
 ) -> Formulation:
     """Collect the objectives, and check that the `dij` can serve them."""
-    aims, limits = collect(cst, dij.dose_grid, options)
+    route = dij.route if isinstance(dij, ScenarioDij) else Route(dij.dose_grid)
+    samples, aims, limits = Samples(cst, route, options, scenarios.longest_shift_mm), [], []
+    for voi, objective, priority, mode in _objectives(cst, options):
+        if isinstance(objective, DoseConstraint):
+            limit = Limit(samples.for_limit(voi), objective.dose_gy, objective.is_minimum)
+            limits.append((limit, mode))
+        else:
+            criterion = _criterion(samples, voi, objective, mode, route, options)
+            aims.append(
+                (Aim(samples.for_aim(voi, criterion.needs_voxels), criterion, priority), mode)
+            )
     source = source_of(dij)
     formulation = Formulation(
         aims, limits, Setting(scenarios, source.beam_axes, source.depths, options.exponent)
@@ -66,36 +79,46 @@ def _check_scenarios(mode: str, dij: Dij, scenarios: ScenarioSet) -> None:
         )
 
 
-def collect(
-    cst: StructureSet, grid: Grid, options: RobustOptions
-) -> tuple[list[tuple[Aim, str]], list[tuple[Limit, str]]]:
-    """Return the aims and the limits, each with its mode. This needs no dose."""
+def check_objectives(cst: StructureSet, route: Route, options: RobustOptions) -> None:
+    """Find the faults of a plan's objectives before any long work."""
+    samples = Samples(cst, route, options, 0)
+    for voi, objective, _, mode in _objectives(cst, options):
+        samples.check(voi)
+        if not isinstance(objective, DoseConstraint):
+            _criterion(samples, voi, objective, mode, route, options)
+
+
+def _objectives(cst: StructureSet, options: RobustOptions) -> Iterator[tuple[Any, Any, float, str]]:
+    """Yield each objective with its structure, its priority and its mode."""
     if not has_objectives(cst):
         raise InputError("No structure has an objective, so there is nothing to optimise.")
     robust = _robust_names(cst, options)
-    aims, limits = [], []
     for voi in cst.vois:
-        if not (objectives := objectives_of(voi)):
-            continue
-        structure = _structure(cst, voi, grid, options)
-        for objective, priority, own_mode in map(unwrap, objectives):
-            mode = own_mode or (options.mode if voi.name in robust else "nominal")
-            subject = f"The objective {objective.name!r} of {voi.name!r}"
-            check_quantity(objective.quantity, subject)
-            if isinstance(objective, DoseConstraint):
-                limits.append((Limit(structure, objective.dose_gy, objective.is_minimum), mode))
-                continue
-            criterion = criterion_for(objective, structure, grid)
-            if not criterion.takes_weights and (
-                MODES[mode].weights_voxels or options.partial_volumes
-            ):
-                need = f"the mode {mode!r}" if MODES[mode].weights_voxels else "partial_volumes"
-                raise InputError(
-                    f"{subject} takes no voxel weights, which {need} needs. Give its class a "
-                    "method compute_weighted(dose, weights, volume); see docs/objectives.md."
-                )
-            aims.append((Aim(structure, criterion, priority), mode))
-    return aims, limits
+        for objective, priority, own_mode in map(unwrap, objectives_of(voi)):
+            check_quantity(objective.quantity, _subject(voi, objective))
+            yield (
+                voi,
+                objective,
+                priority,
+                own_mode or (options.mode if voi.name in robust else "nominal"),
+            )
+
+
+def _subject(voi: Any, objective: Any) -> str:
+    return f"The objective {objective.name!r} of {voi.name!r}"
+
+
+def _criterion(
+    samples: Samples, voi: Any, objective: Any, mode: str, route: Route, options: RobustOptions
+) -> Criterion:
+    criterion = criterion_for(objective, voi.name, partial(samples.for_aim, voi, True), route.grid)
+    if not criterion.takes_weights and (MODES[mode].weights_voxels or options.partial_volumes):
+        need = f"the mode {mode!r}" if MODES[mode].weights_voxels else "partial_volumes"
+        raise InputError(
+            f"{_subject(voi, objective)} takes no voxel weights, which {need} needs. Give its "
+            "class a method compute_weighted(dose, weights, volume); see docs/objectives.md."
+        )
+    return criterion
 
 
 def _robust_names(cst: StructureSet, options: RobustOptions) -> set[str]:
@@ -106,18 +129,3 @@ def _robust_names(cst: StructureSet, options: RobustOptions) -> set[str]:
     if idle := chosen - {voi.name for voi in cst.vois if objectives_of(voi)}:
         raise InputError(f"The structure {min(idle)!r} is to be robust, but has no objective.")
     return chosen
-
-
-def _structure(cst: StructureSet, voi: Any, grid: Grid, options: RobustOptions) -> Structure:
-    structure = structure_on(cst, voi, grid, options.apply_overlap, options.partial_volumes)
-    if len(structure.voxels):
-        return structure
-    if len(structure_on(cst, voi, grid, False, options.partial_volumes).voxels):
-        raise InputError(
-            f"Structure {voi.name!r} has no voxel left on the dose grid: structures of higher "
-            "overlap priority cover it. Change the priorities, or set apply_overlap to false."
-        )
-    raise InputError(
-        f"Structure {voi.name!r} has no voxel on the {max(structure.grid.spacing_mm):g} mm dose "
-        "grid; use a finer grid."
-    )

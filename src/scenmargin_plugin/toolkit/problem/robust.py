@@ -94,7 +94,9 @@ def load_rows(
     cst: StructureSet, dij: Dij, pln: Plan, reporter: ProgressReporter | None = None
 ) -> None:
     """Have a `dij` calculate the rows that a plan needs and it does not hold yet."""
-    _operator(dij, _formulate(cst, dij, pln), reporter or ProgressReporter())
+    request = _formulate(cst, dij, pln).request()
+    with progress_bar(reporter or ProgressReporter(), "Scenario doses") as advance:
+        source_of(dij).load(request, advance)
 
 
 def _mention_blind_spots(formulation: Formulation, plans_mode: str) -> None:

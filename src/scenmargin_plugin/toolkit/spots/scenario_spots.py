@@ -9,13 +9,16 @@ from pyRadPlan import Plan, validate_pln
 from pyRadPlan.stf import Beam, IonSpot, PhotonBixel, Ray
 
 from ...beams.placement import Placement, thinned
+from ...beams.tracing import depths_at
 from ...core.arrays import Floats, Mask
 from ...core.geometry import interpolate
 from ...core.messages import InputError, notify
-from ..anatomy import density_on, dose_grid_for, voxel_grid
+from ...core.region import Region
+from ..anatomy import density_on, patient_of, voxel_grid
 from ..engines.base import RADIATION_MODES
+from ..engines.choice import engine_for
 from ..engines.tracer import Tracer
-from ..problem.formulation import collect, has_objectives
+from ..problem.formulation import check_objectives, has_objectives
 from ..problem.options import PROBLEM, RobustOptions
 from ..scenarios.models import scenario_set
 from ..stf import frame_of, make_ray, outline
@@ -50,20 +53,16 @@ class ScenarioSpots(CheckedGenerator):
 
     def _initialize_patient_geometry(self) -> None:
         super()._initialize_patient_geometry()
-        dose = self._pln.prop_dose_calc
-        grid = dose_grid_for(self._ct, dose.get("dose_grid"))
+        self._route, dose = engine_for(self._pln).route(self._ct), self._pln.prop_dose_calc
         if self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(self._cst):
-            collect(self._cst, grid, RobustOptions.of(self._pln))  # Faults show before the work.
-        self._grid = voxel_grid(grid)
+            check_objectives(self._cst, self._route, RobustOptions.of(self._pln))
         self._scenarios = scenario_set(self._pln.mult_scen)
-        self._points = thinned(
-            voxel_grid(self._ct.grid).positions_mm(
-                np.flatnonzero(sitk.GetArrayViewFromImage(self._target_mask))
-            )
+        mask = sitk.GetArrayViewFromImage(self._target_mask)
+        self._points = thinned(Region.of(voxel_grid(self._ct.grid), mask).centres_mm())
+        self._patient = patient_of(
+            self._ct, self._cst, dose.get("hlut"), dose.get("ignore_outside_densities", True)
         )
-        self._density = density_on(
-            self._ct, self._cst, grid, dose.get("hlut"), dose.get("ignore_outside_densities", True)
-        )
+        self._density = None if self._route.tables else density_on(self._patient, self._route.grid)
         self._spots_left = MAX_SPOTS
 
     def _create_rays(self, beam: dict[str, Any]) -> list[Ray]:
@@ -87,7 +86,7 @@ class ScenarioSpots(CheckedGenerator):
 
     def _layers(self, frame: Beam, placement: Placement) -> Mask:
         peaks = self.machine.peak_positions
-        wanted, missed = placement.layers(partial(self._grid_depths, frame, placement), peaks)
+        wanted, missed = placement.layers(partial(self._depths, frame, placement), peaks)
         if missed:
             notify(
                 f"From gantry {frame.gantry_angle:g}, up to {100 * missed:.2g} % of the target "
@@ -97,11 +96,15 @@ class ScenarioSpots(CheckedGenerator):
             raise InputError("The target lies outside the dose grid.")
         return wanted
 
-    def _grid_depths(self, frame: Beam, placement: Placement, points: Floats) -> Floats:
+    def _depths(self, frame: Beam, placement: Placement, points: Floats) -> Floats:
+        if self._route.tables:
+            own = frame_of(frame)
+            return depths_at(self._patient, own, own.seen(points))
+        grid = voxel_grid(self._route.grid)
         centres = placement.position_mm(np.argwhere(placement.occupied()) + 0.5)
         rays = [make_ray(frame, centre, []) for centre in centres]
         cube = Tracer(self._density).depths(outline(frame.model_copy(update={"rays": rays})))
-        return interpolate(cube, self._grid.steps(points - self._grid.origin_mm), True)
+        return interpolate(cube, grid.steps(points - grid.origin_mm), True)
 
     def _check_count(self, count: float) -> int:
         if count > self._spots_left:

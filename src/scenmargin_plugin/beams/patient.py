@@ -1,0 +1,54 @@
+"""What the beams pass through."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices
+from ..core.geometry import VoxelGrid
+from ..core.messages import InputError
+from ..core.region import Region, slices
+
+
+@dataclass(frozen=True, eq=False)
+class Patient:
+    """The CT, cut down to the box that has any density."""
+
+    #: All structures together. As in the toolkit, nothing outside them has a dose.
+    inside: Region
+    #: The box's first voxel, and its CT numbers.
+    low: Indices
+    hu: np.ndarray
+    #: Rows of CT number and relative stopping power.
+    calibration: Floats
+    #: True if all that is outside the structures counts as vacuum.
+    in_vacuum: bool
+
+    @classmethod
+    def of(cls, hu: np.ndarray, inside: Region, calibration: Floats, in_vacuum: bool) -> "Patient":
+        low, high = np.zeros(3, dtype=int), np.array(inside.image.size)
+        if in_vacuum:  # With a layer of it, to interpolate toward.
+            low, high = np.maximum(inside.low - 1, low), np.minimum(inside.high + 1, high)
+        table = calibration[np.argsort(calibration[:, 0])]
+        return cls(inside, low, hu[slices(low, high)].copy(), table, in_vacuum)
+
+    @property
+    def grid(self) -> VoxelGrid:
+        return self.inside.image.box(self.low, np.array(self.hu.shape[::-1]))
+
+    def stopping_power(self, dtype: type) -> Floats:
+        """Return the box's stopping power, relative to water."""
+        cube: Floats = np.empty(self.hu.shape, dtype)
+        for plane, numbers in zip(cube, self.hu, strict=True):
+            plane[:] = np.interp(numbers, *self.calibration.T)
+        if self.in_vacuum:
+            cube[~self.inside.cube(self.low, self.low + self.grid.size)] = 0
+        if not np.isfinite(cube.sum()):
+            raise InputError("The CT or its calibration table holds values that are not finite.")
+        return cube
+
+    @cached_property
+    def density(self) -> Floats:
+        """The stopping power for tracing: its last planes are doubled, so all have a next one."""
+        return np.pad(self.stopping_power(np.float32), (0, 1), "edge")

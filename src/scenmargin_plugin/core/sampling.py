@@ -1,0 +1,142 @@
+"""Points inside a structure's own voxels, at which its dose is read.
+
+The points of a grid lie at few depths, and at one distance from a flat surface. An optimiser
+shapes the dose between them, and an index moves when they do. So each cell of a lattice gets one
+point, at a place within it that differs from cell to cell, and keeps it if it is in the structure.
+Every part of the structure is then as likely to be read as any other.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Floats
+from .geometry import Cover, Structure, VoxelGrid
+from .region import Region
+
+#: How a point's place in its cell moves with the cell's z, y and x index: a row for each. Roots of
+#: primes fill the cell evenly along any line of cells, as random numbers would not.
+_DRIFT = np.sqrt([[2, 7, 41], [3, 13, 29], [19, 5, 11]]) % 1
+
+#: Away from the targets, the lattice's step is this many times as long.
+THINNING = 2
+
+#: Bragg peaks, and with them steep gradients, lie within this distance of a target and its margin.
+#: They lie further only in lung or air, where they are drawn out as much.
+NEAR_MM = 15.0
+
+#: Nothing is gained by finer steps than this, unless the CT's voxels are smaller.
+_FINEST_MM = 0.25
+
+
+class Density(NamedTuple):
+    """How closely structures are sampled."""
+
+    #: The longest step near the targets.
+    step_mm: float
+    #: A small structure gets a shorter step, for about this many points.
+    least_points: int
+    #: A structure that would have more points than this is thinned away from the targets.
+    thinned_above: int
+    #: Different phases give points that have nothing in common.
+    phase: float
+
+
+#: The optimiser's points, and those that a plan is judged on.
+PLANNING = Density(step_mm=2.5, least_points=4_000, thinned_above=20_000, phase=0.5)
+FINAL = Density(step_mm=1.25, least_points=60_000, thinned_above=250_000, phase=0.123)
+
+
+class Points(NamedTuple):
+    """A structure's points: first the close ones, then the thinned, which stand for more."""
+
+    positions_mm: Floats
+    n_close: int
+    volume_cc: float
+
+    @property
+    def weights(self) -> Floats:
+        return np.where(np.arange(len(self.positions_mm)) < self.n_close, 1.0, THINNING**3)
+
+    @classmethod
+    def of_voxels(cls, structure: Structure) -> "Points":
+        grid, count = structure.grid, len(structure.voxels)
+        return cls(grid.positions_mm(structure.voxels), count, count * grid.voxel_cc)
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """A structure as scattered points. It serves the modes as a `Structure` does."""
+
+    name: str
+    is_target: bool
+    #: The dose grid, in whose voxel coordinates the points are given.
+    grid: VoxelGrid
+    cells: Floats
+    shares: Floats
+    region: Region
+
+    @cached_property
+    def volume(self) -> float:
+        return float(self.shares.sum())
+
+    def cover(self) -> Cover:
+        return self.region.cover(self.grid)
+
+
+#: Weighted points that stand for a structure.
+Sample = Structure | Cloud
+
+
+def sample_points(region: Region, near: Region, density: Density) -> Points:
+    """Sample a region: closely within `near`, and if it is large, thinly elsewhere."""
+    volume_mm3 = 1000 * region.volume_cc
+    finest = min(_FINEST_MM, min(region.image.spacing_mm) / 2)
+    step = min(max((volume_mm3 / density.least_points) ** (1 / 3), finest), density.step_mm)
+    if volume_mm3 / step**3 <= density.thinned_above:
+        points = scatter(region, step, density.phase)
+        return Points(points, len(points), region.volume_cc)
+    close = scatter(region, step, density.phase, near)
+    thin = scatter(region, THINNING * step, density.phase)
+    return Points(np.vstack((close, thin[~near.contains(thin)])), len(close), region.volume_cc)
+
+
+def scatter(region: Region, step_mm: float, phase: float, within: Region | None = None) -> Floats:
+    """Return a point for each cell of a lattice, where it falls in the region and in `within`."""
+    limits = [region] if within is None else [region, within]
+    first = np.max([_cells(r.grid, step_mm)[0] for r in limits], axis=0)
+    stop = np.min([_cells(r.grid, step_mm)[1] for r in limits], axis=0)
+    grid, found = region.grid, [np.empty((0, 3))]
+    for k in range(first[2], stop[2]):
+        # Only the part of this layer that the region reaches, so that a sparse one stays quick.
+        bottom, top = (np.array([k, k + 1]) * step_mm - grid.origin_mm[2]) / grid.spacing_mm[2]
+        start = max(int(bottom + 0.5), 0)
+        layer = Region.of(grid, region.mask[start : int(top + 1.5)], np.array([0, 0, start]))
+        if not layer.count:
+            continue
+        low, high = _cells(layer.grid, step_mm)
+        i, j = map(np.arange, np.maximum(low, first)[:2], np.minimum(high, stop)[:2])
+        points = (phase + k * _DRIFT[0] + j[:, None, None] * _DRIFT[1]) + i[:, None] * _DRIFT[2]
+        points -= np.floor(points)
+        points[..., 0] += i
+        points[..., 1] += j[:, None]
+        points[..., 2] += k
+        points = points.reshape(-1, 3) * step_mm
+        found.append(points[np.all([r.contains(points) for r in limits], axis=0)])
+    return np.concatenate(found)
+
+
+def surface_points(region: Region, near: Region, step_mm: float, phase: float) -> Floats:
+    """Return points in a skin half a step thick, where a structure's dose has its extremes."""
+    points = scatter(region, step_mm, phase, near)
+    steps = step_mm / 2 * np.vstack((np.eye(3), -np.eye(3)))
+    return points[~np.all([region.contains(points + step) for step in steps], axis=0)]
+
+
+def _cells(box: VoxelGrid, step_mm: float) -> Floats:
+    """Return the first lattice cell that a box touches, and the one after the last."""
+    low = box.origin_mm - np.array(box.spacing_mm) / 2
+    high = low + np.multiply(box.size, box.spacing_mm)
+    return np.array([np.floor(low / step_mm), np.ceil(high / step_mm)]).astype(int)

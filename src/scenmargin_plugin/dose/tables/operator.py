@@ -1,0 +1,135 @@
+"""The dose operator over beam tables."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Floats, Indices, Mask
+from ...core.parallel import N_THREADS, map_threads
+from ...core.sampling import Sample
+from ...core.scenarios import Scenario
+from ..operator import DoseOperator, Request
+from .kernel import Kernel
+from .sight import Sight
+
+#: The row of every point that no beam reaches.
+_UNREACHED = 0
+
+
+class _Work(NamedTuple):
+    """Some points of one sample for one beam, and the rows of that sample: scenario by scenario."""
+
+    sight: Sight
+    errors: Floats
+    rows: slice
+
+    def own(self, values: Floats) -> Floats:
+        return values[self.rows].reshape(len(self.errors), -1)
+
+
+class TableOperator(DoseOperator):
+    """Keeps each point once, however many scenarios read it."""
+
+    def __init__(
+        self,
+        kernels: Sequence[Kernel],
+        beams: Sequence[slice],
+        request: Request,
+        see: Callable[[Sample, Sequence[Scenario]], list[Sight]],
+    ) -> None:
+        self._kernels, self._beams = list(kernels), beams
+        self.n_spots, self.n_beams, self.n_rows = beams[-1].stop, len(beams), _UNREACHED + 1
+        readers: dict[Sample, list[Scenario]] = {}
+        for scenario, samples in request.items():
+            for sample in samples:
+                readers.setdefault(sample, []).append(scenario)
+
+        # Each beam is shared by as many threads as it takes to keep all busy. The split is fixed,
+        # which keeps sums, and therefore plans, the same from run to run.
+        self._n_parts = N_THREADS // int(np.gcd(N_THREADS, self.n_beams))
+        if self.n_beams >= 3 * N_THREADS:
+            self._n_parts = 1
+        self._tasks = [(b, part) for b in range(self.n_beams) for part in range(self._n_parts)]
+        self._work: dict[tuple[int, int], list[_Work]] = {task: [] for task in self._tasks}
+        self._places: dict[Sample, Indices] = {}
+        self._first_rows: dict[tuple[Scenario, Sample], int] = {}
+        for sample, scenarios in readers.items():
+            self._add(sample, scenarios, see(sample, scenarios))
+
+    def _add(self, sample: Sample, scenarios: list[Scenario], sights: list[Sight]) -> None:
+        reached = np.zeros(len(sample.shares), dtype=bool)
+        for sight in sights:
+            reached[sight.places] = True
+        places, count = np.where(reached, np.cumsum(reached) - 1, -1), int(reached.sum())
+        rows = slice(self.n_rows, self.n_rows + count * len(scenarios))
+        self._places[sample], self.n_rows = places, rows.stop
+        self._first_rows |= {(s, sample): rows.start + n * count for n, s in enumerate(scenarios)}
+        for beam, part in self._tasks:
+            sight = sights[beam]
+            ends = len(sight.places) * np.array([part, part + 1]) // self._n_parts
+            own = sight.part(slice(*ends))
+            if len(own.places):
+                own = own._replace(places=places[own.places].astype(np.uint32))
+                self._work[beam, part].append(_Work(own, own.errors(scenarios), rows))
+
+    def rows(self, scenario: Scenario, sample: Sample) -> Indices:
+        places = self._places[sample]
+        return np.where(places < 0, _UNREACHED, self._first_rows[scenario, sample] + places)
+
+    def narrowed(self, spots: Mask) -> DoseOperator:
+        quick = copy.copy(self)
+        quick._kernels = [kernel.single() for kernel in self._kernels]
+        return quick
+
+    def forward(self, weights: Floats) -> Floats:
+        if weights.shape != (self.n_spots,):
+            raise ValueError(f"Expected {self.n_spots} weights, not {weights.shape}.")
+        kernels, dose = self._kernels, np.zeros((self.n_beams, self.n_rows))
+        tables = [kernel.empty_table() for kernel in kernels]
+
+        def fill(task: tuple[int, int]) -> None:
+            beam, part = task
+            layout = kernels[beam].layout(weights[self._beams[beam]])
+            for slab in kernels[beam].slabs[part :: self._n_parts]:
+                slab.fill(layout, tables[beam])
+
+        def read(task: tuple[int, int]) -> None:
+            for work in self._work[task]:
+                work.sight.add_doses(tables[task[0]], work.errors, work.own(dose[task[0]]))
+
+        self._in_turn(fill, read)
+        return dose
+
+    def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
+        kernels = self._kernels
+        tables = {task: kernels[task[0]].empty_table() for task in self._tasks}
+        gradients = np.zeros((self._n_parts, self.n_spots))
+
+        def spread(task: tuple[int, int]) -> None:
+            own = np.require(slopes[task[0]], np.float64, "C").view()
+            own.flags.writeable = False  # Broadcast slopes are so, and one version is compiled.
+            for work in self._work[task]:
+                work.sight.add_slopes(tables[task], work.errors, work.own(own))
+
+        def collect(task: tuple[int, int]) -> None:
+            beam, part = task
+            layout = kernels[beam].empty_layout()
+            for slab in kernels[beam].slabs[part :: self._n_parts]:
+                summed, *others = (tables[beam, n][slab.depths] for n in range(self._n_parts))
+                for other in others:
+                    summed += other
+                (slab.squared() if squared else slab).add_transposed(summed, layout)
+            gradients[part, self._beams[beam]] = kernels[beam].collect(layout)
+
+        self._in_turn(spread, collect)
+        return gradients.sum(axis=0)
+
+    def _in_turn(self, *steps: Callable[[tuple[int, int]], None]) -> None:
+        """Run each step for every task. Only threads that share a beam wait for each other."""
+        if self._n_parts == 1:
+            map_threads(lambda task: [step(task) for step in steps], self._tasks)
+            return
+        for step in steps:
+            map_threads(step, self._tasks)

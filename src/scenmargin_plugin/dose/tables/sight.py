@@ -1,0 +1,89 @@
+"""Points of the patient as one beam sees them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...beams.frame import Frame
+from ...beams.patient import Patient
+from ...beams.tracing import depths_at
+from ...core.arrays import Floats, Indices, Mask
+from ...core.scenarios import Scenario
+from .axes import Axes
+from .lookup import look_up, spread
+
+#: Points that are traced at a time, which bounds the working memory.
+_BATCH = 500_000
+
+
+class Sight(NamedTuple):
+    """Those of some points that a beam can reach in any of some scenarios.
+
+    A shift moves a point across the table, and leaves its depth as it is. That holds while the
+    source is far away: from 10 m, 5 mm turns a ray by 0.05 mm in every 100.
+    """
+
+    frame: Frame
+    axes: Axes
+    #: (4, points), float32: the coordinates in the beam's frame, and the nominal depth.
+    points: Floats
+    #: uint32: where each one's dose belongs.
+    places: Indices
+
+    @classmethod
+    def of(
+        cls,
+        patient: Patient,
+        frame: Frame,
+        axes: Axes,
+        points_mm: Floats,
+        scenarios: Sequence[Scenario],
+    ) -> "Sight":
+        errors = _errors(frame, scenarios)
+        deepest = ((axes.depths_mm()[-1] - errors[:, 4]) / (1 + errors[:, 3])).max()
+        points, places = [np.empty((4, 0), np.float32)], [np.empty(0, np.uint32)]
+        for first in range(0, len(points_mm), _BATCH):
+            own = points_mm[first : first + _BATCH]
+            seen = frame.seen(own)
+            kept = np.flatnonzero(
+                in_field(frame, axes, seen, errors) & patient.inside.contains(own)
+            )
+            seen = seen[kept]
+            depths = depths_at(patient, frame, seen)
+            points.append(np.vstack((seen.T, depths), dtype=np.float32)[:, depths < deepest])
+            places.append((first + kept[depths < deepest]).astype(np.uint32))
+        return cls(frame, axes, np.ascontiguousarray(np.hstack(points)), np.concatenate(places))
+
+    def part(self, kept: slice) -> "Sight":
+        return self._replace(points=self.points[:, kept].copy(), places=self.places[kept])
+
+    def errors(self, scenarios: Sequence[Scenario]) -> Floats:
+        return _errors(self.frame, scenarios)
+
+    def add_doses(self, table: Floats, errors: Floats, doses: Floats) -> None:
+        """Add to `doses`, of shape (scenarios, places)."""
+        look_up(table, self.axes, self.frame.source_mm, self.points, self.places, errors, doses)
+
+    def add_slopes(self, table: Floats, errors: Floats, slopes: Floats) -> None:
+        """The transpose of `add_doses`, which adds to `table`."""
+        spread(table, self.axes, self.frame.source_mm, self.points, self.places, errors, slopes)
+
+
+def in_field(frame: Frame, axes: Axes, seen_mm: Floats, errors: Floats) -> Mask:
+    """Mark the points that any of the errors may bring between the table's sides."""
+    moves = np.abs(errors[:, :3]).max(axis=0)
+    widening = 1 + seen_mm[:, 1] / frame.source_mm
+    within = np.ones(len(seen_mm), dtype=bool)
+    for axis in (0, 1):
+        low, high = axes.across_mm(axis)[[0, -1]]
+        slack = moves[2 * axis] + moves[1] * max(-low, high) / frame.source_mm
+        offset = np.abs(seen_mm[:, 2 * axis] - (low + high) / 2 * widening)
+        within &= offset < (high - low) / 2 * widening + slack
+    return within
+
+
+def _errors(frame: Frame, scenarios: Sequence[Scenario]) -> Floats:
+    rows = np.array([scenario.row for scenario in scenarios])
+    rows[:, :3] = rows[:, :3] @ frame.rotation
+    return rows

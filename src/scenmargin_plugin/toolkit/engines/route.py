@@ -1,0 +1,38 @@
+"""Where an optimisation reads its doses, and from what."""
+
+from typing import NamedTuple
+
+from pyRadPlan.core import Grid
+
+from ...core.messages import notify
+
+#: The step of the default sampling, and of the dose grid that goes with it.
+FINE_MM = 2.5
+
+#: From this step on, matrices are small enough to store, and the exact engine is used.
+STORED_FROM_MM = 4.0
+
+#: The spacing of a machine's Bragg peaks in depth.
+_LAYERS_MM = 3.0
+
+
+class Route(NamedTuple):
+    grid: Grid
+    #: True for beam tables, False for matrices.
+    tables: bool = False
+    #: True for points scattered in the structures, False for the grid's voxels.
+    scattered: bool = False
+
+    @property
+    def step_mm(self) -> float:
+        return float(max(self.grid.resolution.values()))
+
+
+def mention_coarse_grid(route: Route, spot_mm: float) -> None:
+    """Warn where a grid has under two points for each spot, or under one for each layer."""
+    if route.step_mm > min(max(spot_mm / 2, FINE_MM), _LAYERS_MM):
+        notify(
+            f"The {route.step_mm:g} mm dose grid is too coarse for spots {spot_mm:g} mm apart: the "
+            "optimiser can leave hot and cold spots between its points. Use a grid of "
+            f"{FINE_MM:g} mm or finer; the default engine does where none is set."
+        )

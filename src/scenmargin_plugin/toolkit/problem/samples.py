@@ -1,0 +1,100 @@
+"""The points at which the optimiser reads each structure."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyRadPlan import StructureSet
+
+from ...core.geometry import Structure
+from ...core.messages import InputError
+from ...core.region import Region
+from ...core.sampling import NEAR_MM, PLANNING, Cloud, Sample, sample_points, surface_points
+from ..anatomy import region_of, structure_on, voxel_grid
+from ..engines.route import Route
+from .options import RobustOptions
+
+
+class Samples:
+    """Makes each sample once, so that objectives on one structure share their doses."""
+
+    def __init__(
+        self, cst: StructureSet, route: Route, options: RobustOptions, margin_mm: float
+    ) -> None:
+        self._cst, self._route, self._options, self._margin_mm = cst, route, options, margin_mm
+        self._made: dict[tuple[int, str], Any] = {}
+
+    def for_aim(self, voi: Any, needs_voxels: bool) -> Sample:
+        return self._once(
+            self._cloud if self._route.scattered and not needs_voxels else self._voxels, voi
+        )
+
+    def for_limit(self, voi: Any) -> Sample:
+        return self._once(self._with_surface if self._route.scattered else self._voxels, voi)
+
+    def check(self, voi: Any) -> None:
+        """Refuse a structure of which nothing is left to read."""
+        if self._route.scattered:
+            self._once(self._claimed, voi)
+        else:
+            self._once(self._voxels, voi)
+
+    @cached_property
+    def near(self) -> Region:
+        """Where the dose has steep gradients in some scenario."""
+        targets = (self.region(voi) for voi in self._cst.vois if voi.voi_type == "TARGET")
+        if not (regions := list(targets)):
+            return Region.union(map(self.region, self._cst.vois))
+        return Region.union(regions).surroundings(NEAR_MM + self._margin_mm)
+
+    def region(self, voi: Any) -> Region:
+        return self._once(region_of, voi)
+
+    def _once(self, make: Any, voi: Any) -> Any:
+        if (key := (id(voi), make.__name__)) not in self._made:
+            self._made[key] = make(voi)
+        return self._made[key]
+
+    def _claimed(self, voi: Any) -> Region:
+        """Return a structure's CT voxels, less what structures of higher priority claim."""
+        region = self.region(voi)
+        if not region.count:
+            raise InputError(f"Structure {voi.name!r} has objectives, but is empty.")
+        ahead = [other for other in self._cst.vois if other.overlap_priority < voi.overlap_priority]
+        if self._options.apply_overlap and ahead:
+            region = region.without(Region.union(map(self.region, ahead)))
+        if not region.count:
+            raise _covered(voi)
+        return region
+
+    def _cloud(self, voi: Any) -> Cloud:
+        region, grid = self._once(self._claimed, voi), voxel_grid(self._route.grid)
+        points = sample_points(region, self.near, PLANNING)
+        cells = (points.positions_mm - grid.origin_mm) / grid.spacing_mm
+        return Cloud(voi.name, voi.voi_type == "TARGET", grid, cells, points.weights, region)
+
+    def _with_surface(self, voi: Any) -> Cloud:
+        cloud = self._once(self._cloud, voi)
+        surface = surface_points(cloud.region, self.near, PLANNING.step_mm / 2, PLANNING.phase)
+        cells = np.vstack((cloud.cells, (surface - cloud.grid.origin_mm) / cloud.grid.spacing_mm))
+        return replace(cloud, cells=cells, shares=np.ones(len(cells)))
+
+    def _voxels(self, voi: Any) -> Structure:
+        cst, grid, options = self._cst, self._route.grid, self._options
+        structure = structure_on(cst, voi, grid, options.apply_overlap, options.partial_volumes)
+        if len(structure.voxels):
+            return structure
+        if len(structure_on(cst, voi, grid, False, options.partial_volumes).voxels):
+            raise _covered(voi)
+        raise InputError(
+            f"Structure {voi.name!r} has no voxel on the {self._route.step_mm:g} mm dose grid; "
+            "use a finer grid."
+        )
+
+
+def _covered(voi: Any) -> InputError:
+    return InputError(
+        f"Structure {voi.name!r} has no voxel left: structures of higher overlap priority cover "
+        "it. Change the priorities, or set apply_overlap to false."
+    )
