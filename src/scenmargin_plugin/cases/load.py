@@ -56,7 +56,8 @@ def read_case(case: PathLike, series: str | None = None, structure_set: str | No
     if (isinstance(case, str) and name.lower() in built_in_cases()) or not path.exists():
         if path.suffix or len(path.parts) != 1:
             raise InputError(f"There is no file or folder {name!r}.")
-        loaded = _built_in(match_name(name, built_in_cases(), "file or built-in case"))
+        known = match_name(name, built_in_cases(), "file or built-in case")
+        loaded = replace(_built_in(known), built_in=True)
     else:
         try:
             loaded = _from_path(path, series, structure_set)

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from ..core.messages import InputError, Notice
 from ..report.tables import printable
+from . import commands
 from .parser import build_parser
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
@@ -25,7 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _reporting():
             command(**options)
     except KeyboardInterrupt:
-        _say("Interrupted. Solved modes are kept, and the same command carries on from them.")
+        resumes = command in (commands.plan, commands.compare)
+        kept = " Solved modes are kept, and the same command carries on from them."
+        _say(f"Interrupted.{kept if resumes else ''}")
         return _INTERRUPTED
     except Exception as error:
         if debug:

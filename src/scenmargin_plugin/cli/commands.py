@@ -67,10 +67,15 @@ def evaluate(
     **options: Any,
 ) -> None:
     """Recalculate a finished plan or comparison in other scenarios."""
-    own = reevaluation.stored_settings(folder).scenario_model()
+    run = reevaluation.StoredRun.open(folder)
+    own = run.settings.scenario_model()
     own_setup, own_range = held_out.error_sizes(own)
     setup = own_setup if setup_mm is None else setup_mm
-    depth = (own_range or 3.5 * preset) if range_percent is None else range_percent
+    depth = (
+        (own_range or held_out.USUAL_RANGE_PERCENT * preset)
+        if range_percent is None
+        else range_percent
+    )
     models: list[Any] = []
     if preset:
         models.append(held_out.preset_scenarios(setup, depth))
@@ -84,12 +89,15 @@ def evaluate(
             if Path(scenarios).suffix
             else scenarios
         )
-    if config and goals is None:
-        goals = merge(read_config(config)).goals
+    if config:
+        given = merge(read_config(config))
+        goals = given.goals if goals is None else goals
+        if options["eval_mm"] is None and "eval_mm" in given.model_fields_set:
+            options["eval_mm"] = given.eval_mm
     out = out or folder / "evaluation"
     with _cluster(scheduler) as executor:
         results = reevaluation.evaluate(
-            folder, scenarios=models or None, goals=goals, out=out, executor=executor, **options
+            run, scenarios=models or None, goals=goals, out=out, executor=executor, **options
         )
     print(comparison_text(results), end="\n\n")
     _conclude(results, out)

@@ -1,6 +1,6 @@
 """The commands and their flags."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -142,6 +142,15 @@ def _errors(parser: Any, setup: str, depth: str) -> None:
     )
 
 
+def _eval_mm(parser: Any, default: str) -> None:
+    parser.add_argument(
+        "--eval-mm",
+        type=float,
+        metavar="MM",
+        help=f"spacing of the dose files and pictures (default: {default})",
+    )
+
+
 def _settings(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("settings, which override the file and a phantom's own")
     group.add_argument("--config", type=Path, metavar="plan.toml", help="a settings file")
@@ -152,7 +161,13 @@ def _settings(parser: ArgumentParser) -> None:
         "--gantry", type=_numbers, metavar="A,B", help="gantry angles (default: 90,270)"
     )
     group.add_argument("--couch", type=_numbers, metavar="A,B", help="couch angles (default: 0)")
-    group.add_argument("--grid-mm", type=float, metavar="MM", help="dose grid spacing (default: 5)")
+    group.add_argument(
+        "--grid-mm",
+        type=float,
+        metavar="MM",
+        help="optimise on this grid (default: points 2.5 mm apart inside the structures)",
+    )
+    _eval_mm(group, "2")
     group.add_argument("--spot-mm", type=float, metavar="MM", help="spot spacing (default: 5)")
     group.add_argument(
         "--radiation", help="protons, helium, carbon, oxygen or photons (default: protons)"
@@ -167,7 +182,18 @@ def _settings(parser: ArgumentParser) -> None:
         dest="fast",
         action="store_false",
         default=None,
-        help="run the toolkit's own engine for each scenario",
+        help="run the toolkit's own engine for each scenario of the optimisation",
+    )
+    group.add_argument(
+        "--exact",
+        action="store_true",
+        default=None,
+        help="calculate spot by spot in place of beam tables; far slower",
+    )
+    group.add_argument(
+        "--limit-hot-spots",
+        action=BooleanOptionalAction,
+        help="keep the hottest 0.1 cc down (default: on, except with your own objectives)",
     )
 
 
@@ -183,8 +209,12 @@ def _evaluation(parser: ArgumentParser) -> None:
     )
     _errors(parser, "the plan's", "the plan's; 3.5 for --preset if it has none")
     parser.add_argument(
-        "--config", type=Path, metavar="plan.toml", help="a settings file to take the goals from"
+        "--config",
+        type=Path,
+        metavar="plan.toml",
+        help="a settings file to take the goals and eval_mm from",
     )
+    _eval_mm(parser, "the run's")
     _equal_coverage(parser)
 
 

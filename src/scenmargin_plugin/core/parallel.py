@@ -57,8 +57,29 @@ def running_on(executor: Executor | None) -> Iterator[None]:
 
 
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Apply `function` to each item on this machine's threads."""
-    return list(_threads(os.getpid()).map(function, items))
+    """Apply `function` to each item on this machine's threads.
+
+    The caller works too. Waking a thread can take as long as a short task, on a virtual machine.
+    """
+    waiting, results = deque(enumerate(items)), dict[int, Result]()
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    number, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[number] = function(item)
+        finally:
+            waiting.clear()
+
+    helpers = [_threads(os.getpid()).submit(work) for _ in range(min(N_THREADS, len(waiting)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[number] for number in range(len(results))]
 
 
 def tasks_in_flight() -> int:

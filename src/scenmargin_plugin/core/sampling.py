@@ -77,6 +77,12 @@ class Cloud:
     cells: Floats
     shares: Floats
     region: Region
+    #: The volume that a share of 1 stands for.
+    share_cc: float
+
+    @property
+    def positions_mm(self) -> Floats:
+        return self.cells * self.grid.spacing_mm + self.grid.origin_mm
 
     @cached_property
     def volume(self) -> float:

@@ -4,30 +4,43 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from numba import njit
 
 from ..core.arrays import Floats
 from ..core.geometry import interpolate
-from .base import Criterion, VoxelPenalty
+from .base import Criterion, Score
 
 Side = Literal["both", "under", "over"]
 
+#: The deviations that count.
+_PENALISED = {"both": (-np.inf, np.inf), "under": (-np.inf, 0.0), "over": (0.0, np.inf)}
+
 
 @dataclass(frozen=True, eq=False)
-class Quadratic(VoxelPenalty):
-    """``phi = (dose - reference)**2`` on the side that is penalised, and 0 on the other."""
+class Quadratic(Criterion):
+    """``sum(weights * (dose - reference)**2) / volume``, on the side that is penalised."""
 
     reference_gy: float | Floats
     side: Side = "both"
 
-    def penalty(self, dose: Floats) -> tuple[Floats, Floats]:
-        deviation = dose - self.reference_gy
-        if self.side == "under":
-            np.minimum(deviation, 0, out=deviation)
-        elif self.side == "over":
-            np.maximum(deviation, 0, out=deviation)
-        penalty = deviation * deviation
-        deviation *= 2
-        return penalty, deviation
+    def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
+        reference = np.asarray(self.reference_gy, dtype=np.float64).ravel()
+        return Score(*_score(dose, reference, *_PENALISED[self.side], weights, volume))
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"})
+def _score(
+    dose: Floats, reference: Floats, least: float, most: float, weights: Floats, volume: float
+) -> tuple[float, Floats, Floats]:
+    """Most plans spend their objective's time here, so it is one pass."""
+    value, by_dose, by_weight = 0.0, np.empty(len(dose)), np.empty(len(dose))
+    uniform, level, share = len(reference) == 1, reference[0], 1 / volume
+    for n in range(len(dose)):
+        deviation = min(max(dose[n] - (level if uniform else reference[n]), least), most)
+        by_weight[n] = penalty = share * deviation * deviation
+        by_dose[n] = 2 * share * weights[n] * deviation
+        value += weights[n] * penalty
+    return value, by_dose, by_weight
 
 
 @dataclass(frozen=True, eq=False)

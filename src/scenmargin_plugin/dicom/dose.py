@@ -8,8 +8,9 @@ from pydicom.tag import Tag
 from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage, generate_uid
 
 from ..core.arrays import Floats
-from ..core.geometry import Structure, VoxelGrid
+from ..core.geometry import VoxelGrid
 from ..core.messages import InputError
+from ..evaluation.indices import DVH_VOLUMES
 from .datasets import decimal, decimals, fill, item, new_dataset, pixel_fields, reference
 
 #: Sixteen bits resolve 1.5e-5 of the highest dose, and every reader takes them.
@@ -27,14 +28,17 @@ def nominal_dose_uid(plan_uid: str) -> str:
 def dose_dataset(
     identity: Dataset,
     dose_gy: Floats,
-    structures: Mapping[str, Structure],
+    grid: VoxelGrid,
+    dvhs: Mapping[str, tuple[Floats, float]],
     plan_uid: str,
     title: str,
     rbe: float,
     uid: str | None = None,
 ) -> Dataset:
-    """Return the dose of the whole course, with the DVHs of the structure set's structures."""
-    grid = next(iter(structures.values())).grid
+    """Return the dose of the whole course, with the DVHs of the structure set's structures.
+
+    A DVH is given as the dose at each of `DVH_VOLUMES`, and the structure's volume in cc.
+    """
     dose_type = "PHYSICAL" if rbe == 1 else "EFFECTIVE"
     if not (np.isfinite(dose_gy).all() and dose_gy.min() >= 0):
         raise InputError(
@@ -64,20 +68,21 @@ def dose_dataset(
             GridFrameOffsetVector=decimals(grid.axis_mm(2) - grid.origin_mm[2]),
         )
     names = [roi.ROIName for roi in identity.StructureSetROISequence]
-    dvhs = [
-        _dvh(roi.ROINumber, dose_gy.ravel()[structures[name].voxels], grid, dose_type)
+    items = [
+        _dvh(roi.ROINumber, *dvhs[name], dose_type)
         for name, roi in zip(names, identity.StructureSetROISequence, strict=True)
-        if name in structures and names.count(name) == 1
+        if name in dvhs and names.count(name) == 1
     ]
-    if dvhs:  # A dose can name its structure set only beside DVHs.
+    if items:  # A dose can name its structure set only beside DVHs.
         structure_set = reference(RTStructureSetStorage, identity.ReferencedSOPInstanceUID)
-        fill(dataset, ReferencedStructureSetSequence=[structure_set], DVHSequence=dvhs)
+        fill(dataset, ReferencedStructureSetSequence=[structure_set], DVHSequence=items)
     return dataset
 
 
-def _dvh(roi_number: int, doses_gy: Floats, grid: VoxelGrid, dose_type: str) -> Dataset:
+def _dvh(roi_number: int, doses_gy: Floats, volume_cc: float, dose_type: str) -> Dataset:
     width = (float(doses_gy.max()) or 1.0) / (_DVH_BINS - 1)
-    reached = len(doses_gy) - np.searchsorted(np.sort(doses_gy), width * np.arange(_DVH_BINS))
+    percents = np.interp(width * np.arange(_DVH_BINS), doses_gy[::-1], DVH_VOLUMES[::-1])
+    percents[0] = 100
     return item(
         DVHReferencedROISequence=[
             item(ReferencedROINumber=roi_number, DVHROIContributionType="INCLUDED")
@@ -88,5 +93,5 @@ def _dvh(roi_number: int, doses_gy: Floats, grid: VoxelGrid, dose_type: str) -> 
         DVHDoseScaling="1",
         DVHVolumeUnits="CM3",
         DVHNumberOfBins=_DVH_BINS,
-        DVHData=decimals(value for count in reached for value in (width, count * grid.voxel_cc)),
+        DVHData=decimals(value for own in percents for value in (width, own / 100 * volume_cc)),
     )

@@ -66,7 +66,11 @@ class DoseOperator(ABC):
         """
 
     def narrowed(self, spots: Mask) -> "DoseOperator":
-        """Return a faster operator, right only for the marked spots and to single precision."""
+        """Return an operator that need only be right for the marked spots, if that is faster."""
+        return self
+
+    def precise(self) -> "DoseOperator":
+        """Return an operator that is linear to double precision, as finite differences need."""
         return self
 
 
@@ -104,8 +108,11 @@ class DoseSource(ABC):
     def depths(self, beam: int) -> Floats:
         """Return the cube of nominal water-equivalent depths; NaN where there is none."""
 
-    def probe(self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask) -> Probe:
+    def probe(
+        self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None
+    ) -> Probe:
         """Return what reads the dose at any points. `inside` marks the patient's voxels."""
+        inside = np.ones(self.grid.shape, dtype=bool) if inside is None else inside
         return GridProbe(self, inside, points_mm)
 
     def load(self, request: Request, progress: Progress = quiet) -> None:  # noqa: B027

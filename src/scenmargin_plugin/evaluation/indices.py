@@ -11,8 +11,6 @@ from ..core.sampling import THINNING
 #: A DVH is kept as the dose at each of these volumes, in percent.
 DVH_VOLUMES = np.linspace(0, 100, 201)
 
-#: The volume whose dose is reported as a plan's hot spot.
-HOT_SPOT_CC = 0.1
 
 _WEIGHT = THINNING**3
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from ..core.arrays import Floats, Indices
 from ..core.sampling import Sample
@@ -49,25 +50,44 @@ class Doses:
     def __init__(self, beams: Floats) -> None:
         self.beams = beams
         self.total: Floats = beams.sum(axis=0) if len(beams) > 1 else beams[0]
-        self.total_slopes: Floats = np.zeros_like(self.total)
+        self.total_slopes: Floats = np.zeros(len(self.total))
         self._beam_slopes: Floats | None = None
 
-    def add_slopes(self, rows: Indices, slopes: Floats) -> None:
-        """Add a derivative with respect to the total dose."""
-        np.add.at(self.total_slopes, rows.ravel(), slopes.ravel())
+    def at(self, rows: Indices) -> Floats:
+        return _take(self.total, rows)
 
-    def add_beam_slopes(self, rows: Indices, slopes: Floats) -> None:
-        """Add a derivative with respect to each beam's dose."""
+    def add_slopes(self, rows: Indices, slopes: Floats, factor: float = 1.0) -> None:
+        """Add a derivative with respect to the total dose."""
+        _add_at(
+            self.total_slopes, rows, np.asarray(slopes, float).reshape(rows.shape), float(factor)
+        )
+
+    def beam_slopes(self) -> Floats:
+        """Return the array to which a derivative with respect to each beam's dose is added."""
         if self._beam_slopes is None:
-            self._beam_slopes = np.zeros_like(self.beams)
-        for own, added in zip(self._beam_slopes, slopes, strict=True):
-            np.add.at(own, rows, added)
+            self._beam_slopes = np.zeros(self.beams.shape)
+        return self._beam_slopes
 
     def slopes(self) -> Floats:
         """Return the whole derivative with respect to each beam's dose."""
         if self._beam_slopes is None:
             return np.broadcast_to(self.total_slopes, self.beams.shape)
         return self._beam_slopes + self.total_slopes
+
+
+@njit(cache=True, nogil=True)
+def _take(values: Floats, rows: Indices) -> Floats:
+    taken = np.empty(len(rows))
+    for n in range(len(rows)):
+        taken[n] = values[np.uint64(rows[n])]
+    return taken
+
+
+@njit(cache=True, nogil=True)
+def _add_at(sums: Floats, rows: Indices, added: Floats, factor: float) -> None:
+    for n in range(len(rows)):
+        if added[n] != 0:
+            sums[np.uint64(rows[n])] += factor * added[n]
 
 
 #: Returns its part of the objective, and adds its slopes to the `Doses`.
@@ -108,8 +128,8 @@ def weighted_term(aim: Aim, criterion: Criterion, rows: Indices, weights: Floats
     """Return the term that scores some rows under fixed weights."""
 
     def term(doses: Doses) -> float:
-        score = criterion.score(doses.total[rows], weights, aim.structure.volume)
-        doses.add_slopes(rows, aim.priority * score.by_dose)
+        score = criterion.score(doses.at(rows), weights, aim.structure.volume)
+        doses.add_slopes(rows, score.by_dose, aim.priority)
         return aim.priority * score.value
 
     return term
@@ -125,8 +145,8 @@ class EachScenario:
     def __call__(self, doses: Doses) -> list[Score]:
         structure = self._aim.structure
         return [
-            self._criterion.score(dose, structure.shares, structure.volume)
-            for dose in doses.total[self._rows]
+            self._criterion.score(doses.at(rows), structure.shares, structure.volume)
+            for rows in self._rows
         ]
 
     def values(self, scores: list[Score]) -> Floats:
@@ -135,4 +155,4 @@ class EachScenario:
     def add_slopes(self, doses: Doses, scores: list[Score], factors: Floats) -> None:
         """Add the slopes of ``factors @ values``."""
         for rows, score, factor in zip(self._rows, scores, factors, strict=True):
-            doses.add_slopes(rows, self._aim.priority * factor * score.by_dose)
+            doses.add_slopes(rows, score.by_dose, self._aim.priority * factor)

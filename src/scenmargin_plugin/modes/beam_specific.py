@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numba import njit
 
 from ..core.arrays import Floats, Indices
 from ..core.messages import InputError
@@ -55,26 +56,48 @@ def across_beam(setting: Setting, beam: int) -> Floats:
 def _mixed_term(aims: Sequence[Aim], rows: Indices, beam_weights: Floats) -> Term:
     structure = aims[0].structure
     criteria = [aim.bound(len(rows) // len(structure.shares)) for aim in aims]
-    even = beam_weights.mean(axis=0)
-    contrast = beam_weights - even
 
     def term(doses: Doses) -> float:
-        beams, dose = doses.beams.take(rows, axis=1), doses.total[rows]
-        inverse = np.divide(1, dose, out=np.zeros_like(dose), where=dose > 0)
-        tilt = np.einsum("br,br->r", beams, contrast) * inverse
-        value, slopes, by_weight = 0.0, np.zeros_like(dose), np.zeros_like(dose)
+        dose = doses.at(rows)
+        weights, value = _mixed(doses.beams, rows, dose, beam_weights), 0.0
         for aim, criterion in zip(aims, criteria, strict=True):
-            score = criterion.score(dose, even + tilt, structure.volume)
+            score = criterion.score(dose, weights, structure.volume)
             if score.by_weight is None:
                 raise InputError(
                     f"An objective of {structure.name!r} gives no derivative with respect to the "
                     "weights, which margins that differ from beam to beam need."
                 )
             value += aim.priority * score.value
-            slopes += aim.priority * score.by_dose
-            by_weight += aim.priority * score.by_weight
-        doses.add_slopes(rows, slopes)
-        doses.add_beam_slopes(rows, by_weight * inverse * (contrast - tilt))
+            doses.add_slopes(rows, score.by_dose, aim.priority)
+            by_weight = aim.priority * np.asarray(score.by_weight, float).reshape(rows.shape)
+            _add_share_slopes(doses.beam_slopes(), rows, dose, beam_weights, weights, by_weight)
         return value
 
     return term
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _mixed(beams: Floats, rows: Indices, dose: Floats, beam_weights: Floats) -> Floats:
+    weights = np.zeros(len(rows))
+    for beam in range(len(beams)):
+        for n in range(len(rows)):
+            share = beams[beam, np.uint64(rows[n])] / dose[n] if dose[n] > 0 else 1 / len(beams)
+            weights[n] += share * beam_weights[beam, n]
+    return weights
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _add_share_slopes(
+    slopes: Floats,
+    rows: Indices,
+    dose: Floats,
+    beam_weights: Floats,
+    weights: Floats,
+    by_weight: Floats,
+) -> None:
+    """More dose from a beam draws a voxel's weight toward that beam's own."""
+    for n in range(len(rows)):
+        if dose[n] > 0 and by_weight[n] != 0:
+            pull = by_weight[n] / dose[n]
+            for beam in range(len(slopes)):
+                slopes[beam, np.uint64(rows[n])] += pull * (beam_weights[beam, n] - weights[n])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.hot_spots import HOT_SPOT_CC
 from ..evaluation.results import PlanResult, Results
 
 
@@ -46,6 +47,8 @@ def _target_rows(results: Results) -> Iterator[Row]:
     unit, plans = results.dose_unit, results.plans
     groups = {"optimised": results.optimised, "unseen": ~results.optimised}
     for name in results.targets:
+        label = f"{name} D98, worst of all {len(results.scenarios)} scenarios ({unit})"
+        yield _row("Coverage", label, [results.worst(p, name, "D98") for p in plans], max)
         yield _row(
             "Coverage",
             f"{name} D98, nominal ({unit})",
@@ -67,8 +70,31 @@ def _target_rows(results: Results) -> Iterator[Row]:
             [results.worst(p, name, "D2") for p in plans],
             min,
         )
+    yield from _hot_spot_rows(results)
     highest = [float(plan.maximum.max()) for plan in plans.values()]
     yield _row("Hot spot", f"Highest voxel anywhere, worst scenario ({unit})", highest, min)
+
+
+def _hot_spot_rows(results: Results) -> Iterator[Row]:
+    plans, label = results.plans.values(), f"Hottest {HOT_SPOT_CC:g} cc of the patient"
+    worst = [plan.hottest_gy.max() for plan in plans]
+    yield _row("Hot spot", f"{label}, worst scenario ({results.dose_unit})", worst, min)
+    peaks = [(plan, int(plan.hottest_gy.argmax())) for plan in plans]
+    for text, cells in (
+        ("lies in", [plan.hottest_in[s][0] for plan, s in peaks]),
+        ("at x, y, z (mm)", [_position(plan, s) for plan, s in peaks]),
+    ):
+        yield Row("Hot spot", f"  {text}", cells, [False] * len(cells))
+    nominal = [plan.hottest_gy[0] for plan in plans]
+    yield _row("Hot spot", f"{label}, nominal ({results.dose_unit})", nominal, min)
+
+
+def _position(plan: PlanResult, scenario: int) -> str:
+    return ", ".join(str(round(mm)) for mm in plan.hottest_at_mm[scenario])
+
+
+def hot_spot_place(plan: PlanResult, scenario: int) -> str:
+    return f"in {plan.hottest_in[scenario][0]} at ({_position(plan, scenario)}) mm"
 
 
 def _organ_rows(results: Results) -> Iterator[Row]:
@@ -136,7 +162,15 @@ def plan_text(results: Results, name: str) -> str:
         pairs = [(indices[label][0], results.worst(name, structure, label)) for label in labels]
         rows.append([structure, *(f"{value:.2f}" for pair in pairs for value in pair)])
     goals = [[row.label, *row.cells] for row in _goal_rows(results)]
-    return "\n\n".join(aligned(table) for table in (rows, goals) if table)
+    plan = results.plans[name]
+    hot = "\n".join(
+        printable(
+            f"Hottest {HOT_SPOT_CC:g} cc, {kind}: {plan.hottest_gy[s]:.2f} {results.dose_unit}, "
+            f"{hot_spot_place(plan, s)}."
+        )
+        for kind, s in (("nominal", 0), ("worst", int(plan.hottest_gy.argmax())))
+    )
+    return "\n\n".join(filter(None, (aligned(rows), hot, aligned(goals))))
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:

@@ -103,12 +103,16 @@ def _write_dicom(
     plan_file = ion_plan_dataset(case, stf, plan.weights, name, results.settings["fractions"])
     uid = plan_file.SOPInstanceUID
     files = {"RN": plan_file} if with_plan else {}
-    for label, cube in _cubes(plan).items():
+    for n, (label, cube) in enumerate(_cubes(plan).items()):
+        dvhs = {
+            structure: ((own[0], *plan.extreme_dvhs[structure])[n], results.volumes_cc[structure])
+            for structure, own in plan.dvhs.items()
+        }
         nominal = label == "dose"
         title = "Nominal dose" if nominal else f"Voxelwise {label} of {count} scenarios"
         own_uid = nominal_dose_uid(uid) if nominal and with_plan else None
         files[f"RD_{label}"] = dose_dataset(
-            case.identity, cube, results.structures, uid, title, results.rbe, own_uid
+            case.identity, cube, results.grid, dvhs, uid, title, results.rbe, own_uid
         )
     for stem, dataset in files.items():
         dataset.save_as(folder / f"{stem}.dcm", enforce_file_format=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..cases.text import FORMAT_VERSION
 from ..core.about import DISCLAIMER, versions
+from ..core.hot_spots import HOT_SPOT_CC
 from ..evaluation.results import Results
 
 
@@ -48,6 +49,12 @@ def _plan_record(results: Results, name: str) -> dict[str, Any]:
             }
             for structure, indices in plan.indices.items()
         },
+        "hottest": {
+            "volume_cc": HOT_SPOT_CC,
+            "dose_gy": plan.hottest_gy.tolist(),
+            "position_mm": plan.hottest_at_mm.tolist(),
+            "structures": plan.hottest_in,
+        },
         "d98_of_minimum": plan.d98_of_minimum,
         "integral_gy_l": plan.integral_gy_l.tolist(),
         "integral_outside_gy_l": plan.integral_outside_gy_l.tolist(),
@@ -79,6 +86,7 @@ def write_csv(path: Path, results: Results) -> None:
                 for structure, indices in plan.indices.items()
                 for label, values in indices.items()
             ]
+            series.append(("", f"hottest {HOT_SPOT_CC:g} cc", plan.hottest_gy, results.dose_unit))
             series.append(("", "integral", plan.integral_gy_l, f"{results.dose_unit} L"))
             series.append(
                 (

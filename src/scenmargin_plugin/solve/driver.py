@@ -35,15 +35,22 @@ class Solution:
 
 
 def solve(
-    formulation: Formulation, operator: DoseOperator, solver: Solver, watch: Watcher
+    formulation: Formulation,
+    operator: DoseOperator,
+    solver: Solver,
+    watch: Watcher,
+    start: Floats | None = None,
 ) -> Solution:
     """Minimise the objective over non-negative spot weights, subject to the limits."""
     with single_threaded_blas():
         objective = formulation.objective(operator)
         if formulation.limits:
-            solution = _with_limits(objective, formulation.limit_rows(operator), solver, watch)
+            solution = _with_limits(
+                objective, formulation.limit_rows(operator), solver, watch, start
+            )
         else:
-            weights, converged, message = solver(objective, uniform_start(objective), watch)
+            start = uniform_start(objective) if start is None else start
+            weights, converged, message = solver(objective, start, watch)
             solution = Solution(weights, objective.value(weights), converged, message)
     if not (np.isfinite(solution.objective) and np.isfinite(solution.weights).all()):
         raise ArithmeticError("The optimisation ended with an objective that is not finite.")
@@ -51,7 +58,11 @@ def solve(
 
 
 def _with_limits(
-    objective: Objective, limits: list[tuple[Limit, Indices]], solver: Solver, watch: Watcher
+    objective: Objective,
+    limits: list[tuple[Limit, Indices]],
+    solver: Solver,
+    watch: Watcher,
+    start: Floats | None,
 ) -> Solution:
     operator = objective.operator
     weights = uniform_start(Objective(operator, [*objective.terms, *_floors(limits)]))
@@ -70,6 +81,7 @@ def _with_limits(
         going = watch(value)
         return going
 
+    weights = weights if start is None else start
     norms: list[float] = []
     met = conflict = False
     for _ in range(_MAX_PASSES):

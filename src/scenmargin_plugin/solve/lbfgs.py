@@ -48,11 +48,13 @@ class ScaledLbfgs:
 
     tolerance: float = 0.01
     max_iterations: int = 5000
+    #: Iterations that led to the starting point, and count toward that half.
+    head_start: int = 0
 
     def __call__(self, objective: Objective, start: Floats, watch: Watcher) -> Outcome:
         weights = start.copy()
         value, gradient = objective(weights)
-        history, stalls, going = [value], 0, True
+        history, stalls, going = [value] * (1 + self.head_start), 0, True
 
         def record(latest: float, in_round: int) -> bool:
             nonlocal going

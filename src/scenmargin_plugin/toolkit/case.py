@@ -27,6 +27,8 @@ class Case:
     identity: Dataset | None = None
     #: Plan settings that a phantom suggests.
     defaults: dict[str, Any] = field(default_factory=dict)
+    #: True if the case, and so its objectives, came with the plugin.
+    built_in: bool = False
 
 
 def check_size(shape: tuple[int, ...], n_structures: int) -> None:

@@ -35,6 +35,7 @@ def make_robust(
     quantity: str | None = None,
     fast: bool | None = None,
     exact: bool | None = None,
+    limit_hot_spots: bool | None = None,
 ) -> Plan:
     """Return a copy of a plan that the toolkit's own three calls will plan robustly.
 
@@ -65,6 +66,9 @@ def make_robust(
     exact : bool, default False
         True calculates spot by spot as the toolkit does, in place of beam tables: to optimise,
         and in `evaluate`. It needs far more time and memory.
+    limit_hot_spots : bool, default False
+        Penalise hot spots until the patient's hottest 0.1 cc is under 115 % of the highest
+        prescription nominally, and under 120 % in every scenario that the mode reads.
     """
     robust = validate_pln(pln)  # A deep copy.
     if robust.radiation_mode not in RADIATION_MODES:
@@ -81,6 +85,7 @@ def make_robust(
         "exponent": exponent,
         "rbe": rbe,
         "quantity": quantity,
+        "limit_hot_spots": limit_hot_spots,
     }
     robust.mult_scen = scenario_model(scenarios)
     robust.prop_dose_calc = scenario_settings(robust, fast)

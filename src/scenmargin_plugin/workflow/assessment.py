@@ -11,12 +11,13 @@ from pyRadPlan.core import ProgressReporter
 
 from ..beams.position import convert_angles
 from ..core.arrays import Floats, Mask
+from ..core.hot_spots import HOT_SPOT_CC
 from ..core.messages import InputError, notify
 from ..core.region import Region
 from ..core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ..dose.operator import DoseSource
 from ..evaluation.goals import Goal, parse_goal
-from ..evaluation.indices import DVH_VOLUMES, HOT_SPOT_CC, Index, standard_indices
+from ..evaluation.indices import DVH_VOLUMES, Index, standard_indices
 from ..evaluation.results import PlanResult, Results
 from ..evaluation.sweep import Sweep, Swept
 from ..modes import MODES
@@ -106,8 +107,8 @@ class Assessment:
         source = self._engine.final_source(case.ct, case.cst, stf, self._route)
         if self._engine.has_free_grid and not self._route.tables:
             notify(
-                f"Without beam tables, the final calculation runs on the {self._route.step_mm:g} mm "
-                "grid of eval_mm, and indices are only as fine as that. It can take minutes for "
+                f"Without beam tables, the final calculation runs on the {self._route.step_mm:g} "
+                "mm grid of eval_mm, and indices are only as fine as that. It can take minutes for "
                 "each scenario."
             )
         inside = anatomy.with_dose(self._route)

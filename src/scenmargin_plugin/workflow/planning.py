@@ -18,13 +18,15 @@ from ..core.parallel import running_on
 from ..dose.operator import DoseSource
 from ..evaluation.results import Results
 from ..modes import MODES, mode_name
-from ..toolkit.objectives.classes import objectives_of
+from ..toolkit.engines.choice import engine_for
 from ..toolkit.problem.formulation import check_has_errors, check_objectives
 from ..toolkit.problem.options import RobustOptions
 from ..toolkit.problem.robust import load_rows, mention_early_stop
 from ..toolkit.scenarios.models import scenario_set
 from .assessment import Assessment, Finished
+from .checks import mention_hot_spots, mention_other_views
 from .held_out import default_scenarios
+from .prescription import planned_structures
 from .run_folder import RunFolder
 from .setup import CaseLike, Setup, set_up
 
@@ -124,7 +126,7 @@ def _run(
     for mode in modes:
         check_has_errors(mode, scenario_set(setup.pln.mult_scen))
         check_objectives(case.cst, setup.route, RobustOptions.of(setup.settings.toolkit_plan(mode)))
-    planned = [voi.name for voi in case.cst.vois if objectives_of(voi)]
+    planned = planned_structures(case.cst)
     assessment = Assessment(
         case,
         setup.pln,
@@ -149,8 +151,11 @@ def _run(
     stf = generate_stf(case.ct, case.cst, setup.pln)
     plans, source = _solve_all(setup, stf, modes, folder)
     results = assessment.run(
-        stf, plans, default_scenarios(setup.pln.mult_scen), record, coverage_gy
+        stf, plans, default_scenarios(setup.pln.mult_scen, stf), record, coverage_gy
     )
+    if engine_for(setup.pln).has_free_grid:
+        mention_other_views(setup, assessment.anatomy, source, results)
+        mention_hot_spots(results)
     results = replace(results, notices=notices)
     if folder:
         folder.publish(results, case, stf)
@@ -188,4 +193,6 @@ def _solve_all(
         plans[mode] = Finished(weights, solve, np.array(info["obj_history"]))
         if folder:
             folder.keep(mode, plans[mode])
-    return plans, dij and copy.copy(dij.source)
+    if dij is None:
+        return plans, engine_for(setup.pln).dose_source(ct, cst, stf, setup.route)
+    return plans, copy.copy(dij.source)

@@ -4,16 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import SimpleITK as sitk
 from pyRadPlan import StructureSet
-from pyRadPlan.core import Grid
 from pyRadPlan.cst import validate_voi
 
-from ..cases.entries import ObjectiveEntry, with_objectives
+from ..cases.entries import ObjectiveEntry, entry_of, with_objectives
 from ..core.messages import InputError, match_name, notify
-from ..toolkit.anatomy import outer_contours, structure_on
-from ..toolkit.objectives.classes import objectives_of, unwrap
-from ..toolkit.objectives.translate import prescription_gy
+from ..toolkit.anatomy import outer_contours, region_of, structure_on
+from ..toolkit.case import Case
+from ..toolkit.engines.route import Route
+from ..toolkit.objectives.classes import objectives_of
+from ..toolkit.objectives.translate import target_doses
 from ..toolkit.problem.formulation import has_objectives
 from .settings import Settings
 
@@ -21,13 +21,13 @@ from .settings import Settings
 _SMALLEST_ORGAN_CC = 0.05
 
 
-def prescribe(cst: StructureSet, settings: Settings, grid: Grid, folder: Path) -> StructureSet:
+def prescribe(cst: StructureSet, settings: Settings, route: Route, folder: Path) -> StructureSet:
     """Return the structure set with the objectives that the settings ask for, or else its own."""
     target = settings.target and match_name(
         settings.target, [v.name for v in cst.vois], "structure"
     )
     own = has_objectives(cst)
-    if not settings.objectives and own and not (target and settings.dose_gy):
+    if _keeps_its_own(cst, settings):
         return _as_target(cst, target)
     entries = list(settings.objectives)
     if not entries:
@@ -38,8 +38,21 @@ def prescribe(cst: StructureSet, settings: Settings, grid: Grid, folder: Path) -
             )
         if own:
             notify(f"The case's own objectives give way to the defaults for {target!r}.")
-        entries = default_objectives(cst, target, settings.dose_gy, grid)
+        entries = default_objectives(cst, target, settings.dose_gy, route)
     return _without_bystanders(_as_target(with_objectives(cst, entries, folder), target))
+
+
+def _keeps_its_own(cst: StructureSet, settings: Settings) -> bool:
+    replaced = settings.objectives or (settings.target and settings.dose_gy)
+    return has_objectives(cst) and not replaced
+
+
+def with_hot_spot_limit(settings: Settings, case: Case, route: Route) -> Settings:
+    """Settle `limit_hot_spots`: by default it is on, except for objectives that a user wrote."""
+    if settings.limit_hot_spots is not None:
+        return settings
+    theirs = settings.objectives or (_keeps_its_own(case.cst, settings) and not case.built_in)
+    return settings.model_copy(update={"limit_hot_spots": route.tables and not theirs})
 
 
 def _only_target(cst: StructureSet) -> str:
@@ -53,21 +66,25 @@ def _only_target(cst: StructureSet) -> str:
 
 
 def default_objectives(
-    cst: StructureSet, target: str, dose_gy: float, grid: Grid
+    cst: StructureSet, target: str, dose_gy: float, route: Route
 ) -> list[ObjectiveEntry]:
     """Ask for a uniform dose in the target, and at most half of it in each organ and the body."""
     outer = {voi.name for voi in outer_contours(cst)}
-    voxel_cc = np.prod(cst.ct_image.cube_hu.GetSpacing()) / 1000
-    claimed = set(
-        structure_on(cst, next(v for v in cst.vois if v.name == target), grid).voxels.tolist()
-    )
+    own = next(voi for voi in cst.vois if voi.name == target)
+
+    def reaches_beyond_target(voi: Any) -> bool:
+        if route.scattered:
+            return region_of(voi).without(region_of(own)).count > 0
+        voxels, claimed = (structure_on(cst, each, route.grid).voxels for each in (voi, own))
+        return not np.isin(voxels, claimed).all()
+
     spared = [
         voi.name
         for voi in cst.vois
         if voi.name != target
         and (voi.voi_type == "OAR" or voi.name in outer)
-        and np.count_nonzero(sitk.GetArrayViewFromImage(voi.mask)) * voxel_cc >= _SMALLEST_ORGAN_CC
-        and not claimed.issuperset(structure_on(cst, voi, grid).voxels.tolist())
+        and region_of(voi).volume_cc >= _SMALLEST_ORGAN_CC
+        and reaches_beyond_target(voi)
     ]
     tables: list[dict[str, Any]] = [
         {"structure": target, "type": "squared_deviation", "d_ref": dose_gy, "priority": 1000},
@@ -118,13 +135,7 @@ def prescriptions(
     A target has the dose that its objectives name, and every other structure the main target's.
     `dose_gy` overrides that of the main target.
     """
-    own = {
-        voi.name: next(
-            filter(None, (prescription_gy(unwrap(o)[0]) for o in objectives_of(voi))), None
-        )
-        for voi in cst.vois
-        if voi.voi_type == "TARGET"
-    }
+    own = target_doses(cst)
     if not own:
         raise InputError("No structure is a target.")
     main = (
@@ -132,3 +143,12 @@ def prescriptions(
     )
     own[main] = dose_gy or own[main]
     return {main: own[main]} | {voi.name: own.get(voi.name) or own[main] for voi in cst.vois}
+
+
+def objective_entries(cst: StructureSet) -> list[dict[str, Any]]:
+    """Return the objectives as the tables of a settings file."""
+    return [entry_of(voi.name, objective) for voi in cst.vois for objective in objectives_of(voi)]
+
+
+def planned_structures(cst: StructureSet) -> list[str]:
+    return [voi.name for voi in cst.vois if objectives_of(voi)]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pyRadPlan import (
@@ -20,7 +20,7 @@ from pyRadPlan.scenarios import ScenarioModel
 
 from ..cases.load import PathLike
 from ..core.arrays import Floats
-from ..core.messages import InputError, collecting_notices
+from ..core.messages import InputError, collecting_notices, notify
 from ..core.parallel import running_on
 from ..evaluation.results import Results
 from ..runs import archive
@@ -35,18 +35,40 @@ from ..runs.files import (
 )
 from ..runs.folder import check_free, staged
 from ..toolkit.case import Case
+from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.engines.dij import checked_weights
-from ..toolkit.objectives.classes import objectives_of
 from ..toolkit.scenarios.matrad import scenario_model
 from ..toolkit.scenarios.models import scenario_set
 from .assessment import Assessment, Finished
+from .checks import mention_hot_spots
 from .held_out import default_scenarios
-from .prescription import prescriptions
+from .prescription import planned_structures, prescriptions
 from .settings import Settings, merge
 
 logger = logging.getLogger(__name__)
 
 Described: TypeAlias = ScenarioModel | str | Mapping[str, Any]
+
+
+class StoredRun(NamedTuple):
+    """The folder of a plan or a comparison, its ``result.json``, and its settings."""
+
+    folder: Path
+    result: dict[str, Any]
+    #: Without the objectives.
+    settings: Settings
+
+    @classmethod
+    def open(cls, folder: Path) -> "StoredRun":
+        result = read_result(folder)
+        if result["kind"] == "evaluation":
+            raise InputError(
+                f"{folder} holds an evaluation; give the folder of the plan or comparison."
+            )
+        stored = result["settings"]
+        names = (stored.keys() & Settings.model_fields.keys()) - {"objectives", "scenarios"}
+        known = {name: stored[name] for name in names}
+        return cls(folder, result, merge(known, {"scenarios": stored["scenarios"]}))
 
 
 @dataclass(frozen=True)
@@ -100,7 +122,10 @@ def evaluate(
             "Give evaluate a folder, or the five objects ct, cst, stf, pln and weights."
         )
     with collecting_notices() as notices, running_on(executor):
-        subject = _from_folder(Path(plan[0])) if len(plan) == 1 else _from_objects(*plan)
+        run = None
+        if len(plan) == 1:
+            run = plan[0] if isinstance(plan[0], StoredRun) else StoredRun.open(Path(plan[0]))
+        subject = _from_folder(run) if run else _from_objects(*plan)
         case, pln, doses_gy = subject.case, subject.pln, subject.prescriptions_gy
         if dose_gy is not None:
             if not 0 < dose_gy < np.inf:
@@ -118,7 +143,7 @@ def evaluate(
         assessment = Assessment(case, pln, eval_mm, doses_gy, texts, subject.planned)
         coverage_gy = assessment.coverage_gy(equal_coverage)
         if scenarios is None:
-            listed = default_scenarios(pln.mult_scen)
+            listed = default_scenarios(pln.mult_scen, subject.stf)
         else:
             models = scenarios if isinstance(scenarios, list | tuple) else [scenarios]
             listed = list(
@@ -127,7 +152,7 @@ def evaluate(
             if not listed:
                 raise InputError("The list of scenario models is empty.")
         if out is not None:
-            if len(plan) == 1 and Path(out).resolve() == Path(plan[0]).resolve():
+            if run and Path(out).resolve() == run.folder.resolve():
                 raise InputError("The evaluation needs a folder of its own, not the plan's.")
             check_free(Path(out), planned_names("evaluation", list(subject.plans)), overwrite)
 
@@ -138,6 +163,8 @@ def evaluate(
             "eval_mm": eval_mm,
         }
         results = assessment.run(subject.stf, subject.plans, listed, record, coverage_gy)
+        if final_engine_for(pln).has_free_grid:
+            mention_hot_spots(results)
         results = replace(results, notices=notices)
         if out is not None:
             logger.info("Writing %s", out)
@@ -146,25 +173,13 @@ def evaluate(
         return results
 
 
-def stored_settings(folder: Path) -> Settings:
-    """Return the settings of the run in a folder, without its objectives."""
-    result = read_result(folder)
-    if result["kind"] == "evaluation":
-        raise InputError(
-            f"{folder} holds an evaluation; give the folder of the plan or comparison."
+def _from_folder(run: StoredRun) -> _Subject:
+    folder, result, pln = run.folder, run.result, run.settings.toolkit_plan()
+    if "eval_mm" not in result["settings"] and final_engine_for(pln).has_free_grid:
+        notify(
+            "The run's own figures were read on the optimiser's grid, which flatters a plan. These "
+            "are read finely, and replace them."
         )
-    return merge(
-        {
-            name: value
-            for name, value in result["settings"].items()
-            if name in Settings.model_fields and name not in ("objectives", "scenarios")
-        },
-        {"scenarios": result["settings"]["scenarios"]},
-    )
-
-
-def _from_folder(folder: Path) -> _Subject:
-    pln, result = stored_settings(folder).toolkit_plan(), read_result(folder)
     stf = archive.read_spots(folder / SPOTS)
     plans = {}
     for name, stored in result["plans"].items():
@@ -190,7 +205,7 @@ def _from_objects(ct: Any, cst: Any, stf: Any, pln: Any, weights: Any) -> _Subje
     cst = validate_cst(cst, ct)
     named = weights if isinstance(weights, Mapping) else {pln.prop_opt.get("mode", "plan"): weights}
     plans = {str(name): Finished(_checked(own, stf)) for name, own in named.items()}
-    planned = [voi.name for voi in cst.vois if objectives_of(voi)]
+    planned = planned_structures(cst)
     record = {"radiation": pln.radiation_mode, "fractions": pln.num_of_fractions}
     return _Subject(
         Case("case", ct, cst), stf, pln, plans, prescriptions(cst, None, None), planned, record

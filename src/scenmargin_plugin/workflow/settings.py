@@ -64,6 +64,7 @@ class Settings(BaseModel):
     objectives: list[ObjectiveEntry] = []
     goals: Names = []
 
+    limit_hot_spots: bool | None = None
     partial_volumes: bool = False
     apply_overlap: bool = True
     exponent: float = 10.0
@@ -130,6 +131,7 @@ class Settings(BaseModel):
             rbe=self.rbe,
             quantity=self.quantity,
             fast=self.fast,
+            limit_hot_spots=self.limit_hot_spots,
             exact=self.exact or None,
         )
 

@@ -12,13 +12,11 @@ from typing import Any
 import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
 
-from ..cases.entries import entry_of
 from ..cases.load import PathLike, read_case
 from ..toolkit.case import Case, position_of
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
-from ..toolkit.objectives.classes import objectives_of
-from .prescription import prescribe, prescriptions
+from .prescription import objective_entries, prescribe, prescriptions, with_hot_spot_limit
 from .settings import Settings, merge, read_config
 
 CaseLike = PathLike | tuple[CT, StructureSet]
@@ -39,9 +37,7 @@ class Setup:
     @cached_property
     def record(self) -> dict[str, Any]:
         """The settings as plain data, with the objectives that are in force."""
-        objectives = [
-            entry_of(voi.name, o) for voi in self.case.cst.vois for o in objectives_of(voi)
-        ]
+        objectives = objective_entries(self.case.cst)
         settings = {**self.settings.model_dump(), "objectives": objectives}
         return dict(json.loads(json.dumps(settings, default=_describe)))
 
@@ -86,13 +82,14 @@ def set_up(
         else read_case(case, early.series, early.structure_set)
     )
     settings = merge(loaded.defaults, file, overrides)
+    route = engine_for(settings.toolkit_plan()).route(loaded.ct)
+    settings = with_hot_spot_limit(settings, loaded, route)
     pln = settings.toolkit_plan()
-    route = engine_for(pln).route(loaded.ct)
     if not (objectives_required or settings.objectives or settings.dose_gy):
         return Setup(loaded, settings, pln, route)
     folder = Path(config).parent if config and not overrides.get("objectives") else Path()
     return Setup(
-        replace(loaded, cst=prescribe(loaded.cst, settings, route.grid, folder)),
+        replace(loaded, cst=prescribe(loaded.cst, settings, route, folder)),
         settings,
         pln,
         route,

@@ -7,14 +7,12 @@ from typing import Any
 
 import tomli_w
 
-from ..cases.entries import entry_of
 from ..cases.text import FORMAT_VERSION
 from ..core.messages import InputError
 from ..toolkit.case import Case
 from ..toolkit.engines.choice import engine_for
-from ..toolkit.objectives.classes import objectives_of
 from ..toolkit.problem.formulation import has_objectives
-from .prescription import prescribe, prescriptions
+from .prescription import objective_entries, prescribe, prescriptions, with_hot_spot_limit
 from .settings import merge
 
 _ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions", "rbe"}
@@ -39,8 +37,9 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
         target = min(targets, key=lambda name: "ctv" not in name.lower(), default=None)
         guesses = {"target": target, "dose_gy": _USUAL_DOSE_GY}
     settings = merge(case.defaults, guesses, chosen)
-    grid = engine_for(settings.toolkit_plan()).route(case.ct).grid
-    cst = prescribe(case.cst, settings, grid, Path())
+    route = engine_for(settings.toolkit_plan()).route(case.ct)
+    settings = with_hot_spot_limit(settings, case, route)
+    cst = prescribe(case.cst, settings, route, Path())
     target = next(iter(prescriptions(cst, settings.dose_gy, settings.target)))
 
     # The prescription is left to the target's objective, so that there is one place to change it.
@@ -52,7 +51,7 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
         **settings.model_dump(include=keys, exclude_none=True),
     }
     head |= {"target": target, "goals": [f"{target} D98 >= 95%", f"{target} D2 <= 107%"]}
-    tables = [entry_of(voi.name, objective) for voi in cst.vois for objective in objectives_of(voi)]
+    tables = objective_entries(cst)
     try:
         parts = [
             tomli_w.dumps(head),

@@ -16,6 +16,7 @@ from scipy import sparse
 from ...core.arrays import Floats, Indices
 from .axes import Axes
 from .layers import Layer
+from .products import Factors, fill, transposed
 
 
 class Fineness(NamedTuple):
@@ -42,41 +43,6 @@ _FAINT = 5e-3
 #: Smaller factors are dropped, because arithmetic on denormal numbers is very slow.
 _NOTHING = 1e-7
 
-#: Depths that are calculated together: few enough to stay in a core's cache.
-_SLAB = 16
-
-
-class Slab(NamedTuple):
-    """Some depths of the table, and the factors of the layers and sigmas that count there."""
-
-    depths: slice
-    layers: slice
-    #: (depths * sigmas, layers)
-    mix: Floats
-    #: (sigmas, lattice u, table u) and (table v, sigmas * lattice v)
-    to_u: Floats
-    to_v: Floats
-
-    def fill(self, layout: Floats, table: Floats) -> None:
-        """Calculate these depths from the weights on the lattice, of shape (layers, v, u)."""
-        part, own = table[self.depths], layout[self.layers]
-        mixed = self.mix @ own.reshape(len(own), -1)
-        rows = mixed.reshape(len(part), len(self.to_u), *own.shape[1:]) @ self.to_u
-        np.matmul(self.to_v, rows.reshape(len(part), -1, part.shape[2]), out=part)
-
-    def add_transposed(self, part: Floats, layout: Floats) -> None:
-        """Run `fill` backward from these depths of a table, and add the result to `layout`."""
-        own = layout[self.layers]
-        rows = (self.to_v.T @ part).reshape(len(part), len(self.to_u), own.shape[1], -1)
-        mixed = rows @ self.to_u.transpose(0, 2, 1)
-        own += (self.mix.T @ mixed.reshape(len(self.mix), -1)).reshape(own.shape)
-
-    def squared(self) -> "Slab":
-        """Return the slab of the spots' squared doses, taking a mix for one Gaussian."""
-        mix = self.mix.reshape(-1, len(self.to_u), self.mix.shape[1])
-        mix = (mix * mix.sum(axis=1, keepdims=True)).reshape(self.mix.shape)
-        return self._replace(mix=mix, to_u=self.to_u**2, to_v=self.to_v**2)
-
 
 class Kernel:
     """The linear map from one beam's spot weights to its table, in Gy."""
@@ -84,54 +50,45 @@ class Kernel:
     def __init__(
         self, layers: Sequence[Layer], spots_mm: Floats, cutoff_mm: float, fineness: Fineness
     ) -> None:
-        layers = sorted(layers, key=lambda layer: layer.depths_mm[-1])
         sigmas = _series(layers, fineness.ratio)
         step = fineness.across * sigmas[0]
         reach = min(_REACH_SIGMAS * sigmas[-1], cutoff_mm)
         depth_step = fineness.along * min(layer.fall_mm for layer in layers)
         self.axes = Axes.around(layers, spots_mm, reach, step, depth_step)
-        self.dtype: type = np.float64
 
         u, v = (_Lattice.under(spots_mm[:, axis], step / 2) for axis in (0, 1))
         self._layout = (len(layers), len(v.knots_mm), len(u.knots_mm))
         self._spread = _spread(layers, u, v, self._layout)
+        self._collect = self._spread.T
         # Linear interpolation blurs by this variance on average, so the table leaves it out.
         narrowed = np.sqrt(sigmas**2 - step**2 / 6)
         to_u = _gaussians(narrowed, u.knots_mm, self.axes.across_mm(0))
         to_v = _gaussians(narrowed, v.knots_mm, self.axes.across_mm(1))
         mix = np.stack([_mix(layer, self.axes.depths_mm(), sigmas) for layer in layers], axis=2)
-        self.slabs = [
-            _slab(slice(first, first + _SLAB), mix, to_u, to_v)
-            for first in range(0, len(mix), _SLAB)
-            if mix[first : first + _SLAB].any()
-        ]
+        self._factors = Factors.of(mix, to_u, to_v)
 
     def single(self) -> "Kernel":
         """Return a copy in single precision, which is twice as fast."""
         made = copy.copy(self)
-        made.dtype = np.float32
-        made.slabs = [Slab(*s[:2], *(a.astype(np.float32) for a in s[2:])) for s in self.slabs]
+        made._factors = self._factors.single()
         return made
 
-    def empty_table(self) -> Floats:
-        return np.zeros(self.axes.shape, self.dtype)
+    def zeros(self, *leading: int) -> Floats:
+        """Return empty tables."""
+        return np.zeros((*leading, *self.axes.shape), self._factors.mix.dtype)
 
-    def empty_layout(self) -> Floats:
-        return np.zeros(self._layout, self.dtype)
-
-    def layout(self, weights: Floats) -> Floats:
-        """Put the weights on the lattice."""
-        return (self._spread @ weights).astype(self.dtype).reshape(self._layout)
-
-    def collect(self, layout: Floats) -> Floats:
-        """The transpose of `layout`."""
-        return layout.ravel() @ self._spread
+    def fill(self, weights: Floats, table: Floats, part: int = 0, n_parts: int = 1) -> None:
+        layout = (self._spread @ weights).astype(table.dtype).reshape(self._layout)
+        fill(self._factors, layout, table, part, n_parts)
 
     def table(self, weights: Floats) -> Floats:
-        table, layout = self.empty_table(), self.layout(weights)
-        for slab in self.slabs:
-            slab.fill(layout, table)
+        self.fill(weights, table := self.zeros())
         return table
+
+    def transposed(self, tables: Floats, part: int, squared: bool) -> Floats:
+        """The transpose of `fill`, for the sum of as many tables as there are parts."""
+        factors = self._factors.squared() if squared else self._factors
+        return self._collect @ transposed(factors, tables, part, len(tables))
 
 
 class _Lattice(NamedTuple):
@@ -208,16 +165,3 @@ def _gaussians(sigmas: Floats, centres_mm: Floats, places_mm: Floats) -> Floats:
     values = np.exp(-0.5 * ((places_mm - centres_mm[:, None]) / widths) ** 2)
     values[values < _NOTHING] = values[..., [0, -1]] = 0
     return values / (math.sqrt(2 * math.pi) * widths)
-
-
-def _slab(depths: slice, mix: Floats, to_u: Floats, to_v: Floats) -> Slab:
-    sigmas = np.flatnonzero(mix[depths].any(axis=(0, 2)))
-    layers = slice(int(mix[depths].any(axis=(0, 1)).argmax()), None)
-    own = mix[depths, sigmas, layers]
-    return Slab(
-        depths,
-        layers,
-        np.ascontiguousarray(own.reshape(-1, own.shape[2])),
-        to_u[sigmas],
-        np.ascontiguousarray(to_v[sigmas].reshape(-1, to_v.shape[2]).T),
-    )

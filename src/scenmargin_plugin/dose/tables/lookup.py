@@ -5,8 +5,10 @@ from numba import njit
 
 from ...core.arrays import Floats, Indices
 from .axes import LONG_STEP, Axes
+from .pairs import add_pair, copy_pair
 
-#: Points that are located together, in a loop that the compiler turns into vector operations.
+#: Points that are located together, in loops that the compiler turns into vector operations.
+#: Only moving the table's entries is left to do point by point.
 _BLOCK = 256
 
 _F = np.float32
@@ -67,22 +69,18 @@ def look_up(
     The rows of `points` are the three coordinates in the beam's frame, and the nominal depth. An
     error is the isocentre's shift in that frame, and the relative and the absolute range error.
     """
-    corners, parts = np.empty(_BLOCK, np.uint32), np.empty((4, _BLOCK), np.float32)
-    flat, one = table.ravel(), np.uint64(1)
-    row, plane = np.uint64(axes.n_u), np.uint64(axes.n_u * axes.n_v)
+    corners, parts, pairs, values = _scratch(table)
     for first in range(0, points.shape[1], _BLOCK):
         own = places[first:]
         for s in range(len(errors)):
+            count = _locate(axes, source_mm, points, first, errors[s], corners, parts)
+            for n in range(count):
+                for k, step in enumerate(_steps(axes)):
+                    copy_pair(pairs, 2 * (k * _BLOCK + n), table, corners[n] + step)
+            _interpolate(count, parts, pairs, values)
             dose = doses[s]
-            for n in range(_locate(axes, source_mm, points, first, errors[s], corners, parts)):
-                a, b, c, gain = parts[0, n], parts[1, n], parts[2, n], parts[3, n]
-                p = np.uint64(corners[n])
-                q, r, t = p + row, p + plane, p + plane + row
-                left = flat[p] + c * (flat[r] - flat[p])
-                right = flat[p + one] + c * (flat[r + one] - flat[p + one])
-                left += b * (flat[q] + c * (flat[t] - flat[q]) - left)
-                right += b * (flat[q + one] + c * (flat[t + one] - flat[q + one]) - right)
-                dose[own[n]] += gain * (left + a * (right - left))
+            for n in range(count):
+                dose[own[n]] += values[n]
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -96,9 +94,7 @@ def spread(
     slopes: Floats,
 ) -> None:
     """The transpose of `look_up`: add the slopes to the entries that they were read from."""
-    corners, parts = np.empty(_BLOCK, np.uint32), np.empty((4, _BLOCK), np.float32)
-    flat, one, values = table.ravel(), np.uint64(1), np.empty(_BLOCK, table.dtype)
-    row, plane = np.uint64(axes.n_u), np.uint64(axes.n_u * axes.n_v)
+    corners, parts, pairs, values = _scratch(table)
     for first in range(0, points.shape[1], _BLOCK):
         own = places[first : first + _BLOCK]
         for s in range(len(errors)):
@@ -108,16 +104,58 @@ def spread(
                 pulled |= values[n] != 0
             if not pulled:
                 continue
-            for n in range(_locate(axes, source_mm, points, first, errors[s], corners, parts)):
-                a, b, c, value = parts[0, n], parts[1, n], parts[2, n], parts[3, n] * values[n]
-                if value == 0:
-                    continue
-                p = np.uint64(corners[n])
-                deep = c * value
-                for at, share in ((p, value - deep), (p + plane, deep)):
-                    far = b * share
-                    near = share - far
-                    flat[at] += near - a * near
-                    flat[at + one] += a * near
-                    flat[at + row] += far - a * far
-                    flat[at + row + one] += a * far
+            count = _locate(axes, source_mm, points, first, errors[s], corners, parts)
+            _share_out(count, parts, values, pairs)
+            for n in range(count):
+                for k, step in enumerate(_steps(axes)):
+                    add_pair(table, corners[n] + step, pairs, 2 * (k * _BLOCK + n))
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _scratch(table: Floats) -> tuple[Indices, Floats, Floats, Floats]:
+    """A point's eight entries are four pairs along u. Each has a row in the third array."""
+    return (
+        np.empty(_BLOCK, np.uint32),
+        np.empty((4, _BLOCK), np.float32),
+        np.empty((4, 2 * _BLOCK), table.dtype),
+        np.empty(_BLOCK, table.dtype),
+    )
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _steps(axes: Axes) -> tuple[int, int, int, int]:
+    """Return the way from a point's first entry to each of its pairs."""
+    plane = axes.n_u * axes.n_v
+    return 0, axes.n_u, plane, plane + axes.n_u
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _interpolate(count: int, parts: Floats, pairs: Floats, values: Floats) -> None:
+    for n in range(count):
+        a, b, c, gain = parts[0, n], parts[1, n], parts[2, n], parts[3, n]
+        i, j = 2 * n, 2 * n + 1
+        near = _between(
+            _between(pairs[0, i], pairs[0, j], a), _between(pairs[1, i], pairs[1, j], a), b
+        )
+        deep = _between(
+            _between(pairs[2, i], pairs[2, j], a), _between(pairs[3, i], pairs[3, j], a), b
+        )
+        values[n] = max(gain * _between(near, deep, c), _F(0))
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _between(start: float, end: float, share: float) -> float:
+    return start + share * (end - start)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _share_out(count: int, parts: Floats, values: Floats, pairs: Floats) -> None:
+    for k in range(4):
+        # Each factor is the share itself for the further entry, and 1 less it for the nearer.
+        b0, b1, c0, c1 = _F(1 - k % 2), _F(k % 2 * 2 - 1), _F(1 - k // 2), _F(k // 2 * 2 - 1)
+        own = pairs[k]
+        for n in range(count):
+            value = values[n] * parts[3, n]
+            value = c0 * value + c1 * parts[2, n] * value
+            value = b0 * value + b1 * parts[1, n] * value
+            own[2 * n], own[2 * n + 1] = value - parts[0, n] * value, parts[0, n] * value

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask
+from ...core.arrays import Floats, Indices
 from ...core.parallel import N_THREADS, map_threads
 from ...core.sampling import Sample
 from ...core.scenarios import Scenario
@@ -39,7 +39,8 @@ class TableOperator(DoseOperator):
         request: Request,
         see: Callable[[Sample, Sequence[Scenario]], list[Sight]],
     ) -> None:
-        self._kernels, self._beams = list(kernels), beams
+        self._kernels, self._double = [kernel.single() for kernel in kernels], list(kernels)
+        self._beams = beams
         self.n_spots, self.n_beams, self.n_rows = beams[-1].stop, len(beams), _UNREACHED + 1
         readers: dict[Sample, list[Scenario]] = {}
         for scenario, samples in request.items():
@@ -66,34 +67,29 @@ class TableOperator(DoseOperator):
         rows = slice(self.n_rows, self.n_rows + count * len(scenarios))
         self._places[sample], self.n_rows = places, rows.stop
         self._first_rows |= {(s, sample): rows.start + n * count for n, s in enumerate(scenarios)}
-        for beam, part in self._tasks:
-            sight = sights[beam]
-            ends = len(sight.places) * np.array([part, part + 1]) // self._n_parts
-            own = sight.part(slice(*ends))
-            if len(own.places):
-                own = own._replace(places=places[own.places].astype(np.uint32))
+        for beam, sight in enumerate(sights):
+            in_rows = sight._replace(places=places[sight.places].astype(np.uint32))
+            for part, own in enumerate(in_rows.parts(self._n_parts)):
                 self._work[beam, part].append(_Work(own, own.errors(scenarios), rows))
 
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:
         places = self._places[sample]
         return np.where(places < 0, _UNREACHED, self._first_rows[scenario, sample] + places)
 
-    def narrowed(self, spots: Mask) -> DoseOperator:
-        quick = copy.copy(self)
-        quick._kernels = [kernel.single() for kernel in self._kernels]
-        return quick
+    def precise(self) -> DoseOperator:
+        precise = copy.copy(self)
+        precise._kernels = self._double
+        return precise
 
     def forward(self, weights: Floats) -> Floats:
         if weights.shape != (self.n_spots,):
             raise ValueError(f"Expected {self.n_spots} weights, not {weights.shape}.")
         kernels, dose = self._kernels, np.zeros((self.n_beams, self.n_rows))
-        tables = [kernel.empty_table() for kernel in kernels]
+        tables = [kernel.zeros() for kernel in kernels]
 
         def fill(task: tuple[int, int]) -> None:
             beam, part = task
-            layout = kernels[beam].layout(weights[self._beams[beam]])
-            for slab in kernels[beam].slabs[part :: self._n_parts]:
-                slab.fill(layout, tables[beam])
+            kernels[beam].fill(weights[self._beams[beam]], tables[beam], part, self._n_parts)
 
         def read(task: tuple[int, int]) -> None:
             for work in self._work[task]:
@@ -104,24 +100,20 @@ class TableOperator(DoseOperator):
 
     def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
         kernels = self._kernels
-        tables = {task: kernels[task[0]].empty_table() for task in self._tasks}
+        tables = [kernel.zeros(self._n_parts) for kernel in kernels]
         gradients = np.zeros((self._n_parts, self.n_spots))
 
         def spread(task: tuple[int, int]) -> None:
-            own = np.require(slopes[task[0]], np.float64, "C").view()
+            beam, part = task
+            own = np.require(slopes[beam], np.float64, "C").view()
             own.flags.writeable = False  # Broadcast slopes are so, and one version is compiled.
             for work in self._work[task]:
-                work.sight.add_slopes(tables[task], work.errors, work.own(own))
+                work.sight.add_slopes(tables[beam][part], work.errors, work.own(own))
 
         def collect(task: tuple[int, int]) -> None:
             beam, part = task
-            layout = kernels[beam].empty_layout()
-            for slab in kernels[beam].slabs[part :: self._n_parts]:
-                summed, *others = (tables[beam, n][slab.depths] for n in range(self._n_parts))
-                for other in others:
-                    summed += other
-                (slab.squared() if squared else slab).add_transposed(summed, layout)
-            gradients[part, self._beams[beam]] = kernels[beam].collect(layout)
+            own = kernels[beam].transposed(tables[beam], part, squared)
+            gradients[part, self._beams[beam]] = own
 
         self._in_turn(spread, collect)
         return gradients.sum(axis=0)

@@ -16,6 +16,9 @@ from .lookup import look_up, spread
 #: Points that are traced at a time, which bounds the working memory.
 _BATCH = 500_000
 
+#: Points within this depth of each other are read in one pass over the table's rows.
+_SHEET_MM = 4.0
+
 
 class Sight(NamedTuple):
     """Those of some points that a beam can reach in any of some scenarios.
@@ -55,8 +58,13 @@ class Sight(NamedTuple):
             places.append((first + kept[depths < deepest]).astype(np.uint32))
         return cls(frame, axes, np.ascontiguousarray(np.hstack(points)), np.concatenate(places))
 
-    def part(self, kept: slice) -> "Sight":
-        return self._replace(points=self.points[:, kept].copy(), places=self.places[kept])
+    def parts(self, count: int) -> list["Sight"]:
+        """Split the points evenly, and order them so that neighbours share the table's memory."""
+        order = np.lexsort((self.points[2], self.points[3] // _SHEET_MM))
+        return [
+            self._replace(points=self.points.take(own, axis=1), places=self.places[own])
+            for own in np.array_split(order, count)
+        ]
 
     def errors(self, scenarios: Sequence[Scenario]) -> Floats:
         return _errors(self.frame, scenarios)

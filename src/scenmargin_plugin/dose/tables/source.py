@@ -112,7 +112,9 @@ class TableSource(DoseSource):
             sample.cells * self.grid.spacing_mm + self.grid.origin_mm, scenarios
         )
 
-    def probe(self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask) -> Probe:
+    def probe(
+        self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None
+    ) -> Probe:
         kernels = [kernel.single() for kernel in self.tables.kernels]
         return _TableProbe(
             len(points_mm), kernels, self.tables.sights(points_mm, scenarios), self.beams

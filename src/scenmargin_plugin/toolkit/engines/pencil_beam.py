@@ -77,7 +77,8 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
         if not route.tables:
             if not self.exact and (beyond := self._beyond_tables()):
                 notify(
-                    f"Beam tables do not cover {', '.join(beyond)}; the slower exact engine is used."
+                    f"Beam tables do not cover {', '.join(beyond)}; the slower exact engine "
+                    "is used."
                 )
             return exact
         limits = self.ssd_density_threshold, self.geometric_lateral_cutoff

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
+from pyRadPlan import StructureSet
 from pyRadPlan.core import Grid, resample_image
 from pyRadPlan.optimization import objectives as stock
 from scipy.ndimage import distance_transform_edt
@@ -17,7 +18,7 @@ from ...criteria.base import Criterion, Score
 from ...criteria.dvh import DoseVolume
 from ...criteria.quadratic import Painted, Quadratic
 from ...criteria.statistics import PowerMean, StandardDeviation
-from .classes import CriterionObjective, DosePainting
+from .classes import CriterionObjective, DosePainting, objectives_of, unwrap
 
 _POWERS = {"linear": 1, "quadratic": 2}
 
@@ -103,6 +104,17 @@ class _WeightedByUser(Criterion):
             dose.copy(), weights.copy(), volume
         )
         return Score(float(value), by_dose, by_weight)
+
+
+def target_doses(cst: StructureSet) -> dict[str, float | None]:
+    """Return for each target the first dose that its objectives ask it to reach."""
+    return {
+        voi.name: next(
+            filter(None, (prescription_gy(unwrap(o)[0]) for o in objectives_of(voi))), None
+        )
+        for voi in cst.vois
+        if voi.voi_type == "TARGET"
+    }
 
 
 def prescription_gy(objective: stock.Objective) -> float | None:

@@ -7,12 +7,14 @@ from typing import Any
 from pyRadPlan import StructureSet
 from pyRadPlan.dij import Dij
 
-from ...core.messages import InputError, match_name
+from ...core.messages import InputError, match_name, notify
 from ...core.scenarios import ScenarioSet
 from ...criteria.base import Criterion
 from ...dose.operator import DoseSource
+from ...dose.tables.source import TableSource
 from ...modes import MODES
 from ...modes.base import Aim, Setting
+from ...solve.hot_spots import Guard
 from ...solve.limits import Limit
 from ...solve.objective import Formulation
 from ..anatomy import outer_contours
@@ -20,7 +22,7 @@ from ..engines.dij import ScenarioDij
 from ..engines.route import Route
 from ..engines.stock_source import NominalSource
 from ..objectives.classes import DoseConstraint, objectives_of, unwrap
-from ..objectives.translate import criterion_for
+from ..objectives.translate import criterion_for, target_doses
 from .options import RobustOptions, check_quantity
 from .samples import Samples
 
@@ -55,6 +57,19 @@ def formulate(
     if robust := [mode for _, mode in formulation.uses() if mode != "nominal"]:
         _check_scenarios(robust[0], dij, scenarios)
     return formulation
+
+
+def guard_for(cst: StructureSet, dij: Dij, options: RobustOptions) -> Guard | None:
+    """Return what keeps hot spots down, if the options ask for that and the `dij` can do it."""
+    if not options.limit_hot_spots:
+        return None
+    if not (isinstance(dij, ScenarioDij) and isinstance(dij.source, TableSource)):
+        notify("limit_hot_spots needs beam tables, which this grid or engine lacks; it is off.")
+        return None
+    if not (doses := list(filter(None, target_doses(cst).values()))):
+        raise InputError("limit_hot_spots needs a target with an objective that names its dose.")
+    samples = Samples(cst, dij.route, options, dij.scenarios.longest_shift_mm)
+    return Guard(samples.patient(), max(doses), samples.targets.volume_cc)
 
 
 def check_has_errors(mode: str, scenarios: ScenarioSet) -> None:

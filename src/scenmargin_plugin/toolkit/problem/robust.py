@@ -11,14 +11,15 @@ from pyRadPlan.optimization.problems import PlanningProblem
 
 from ...core.arrays import Floats
 from ...core.messages import InputError, notify
-from ...dose.operator import DoseOperator
+from ...dose.tables.source import TableSource
 from ...modes import MODES
 from ...solve.driver import solve
+from ...solve.hot_spots import solve_without_hot_spots
 from ...solve.objective import Formulation
 from ..engines.dij import checked_weights
 from ..progress import console_bar, progress_bar
 from ..scenarios.models import scenario_set
-from .formulation import formulate, source_of
+from .formulation import check_objectives, formulate, guard_for, source_of
 from .options import PROBLEM, RobustOptions
 from .solvers import solver_for
 
@@ -49,7 +50,8 @@ class RobustProblem(PlanningProblem):
         _mention_blind_spots(self._formulation, self._options.mode)
 
     def _solve(self) -> tuple[Floats, dict[str, Any]]:
-        operator = _operator(self._dij, self._formulation, self)
+        source, guard = source_of(self._dij), guard_for(self._cst, self._dij, self._options)
+        _load(self._dij, self._formulation, self)
         history = [] if self.obj_history is None else self.obj_history
         with console_bar(self, "Optimising") as bar:
 
@@ -61,7 +63,17 @@ class RobustProblem(PlanningProblem):
                     f"iteration {len(history)}", iteration=len(history), objective=value
                 )
 
-            solution = solve(self._formulation, operator, self._solver, watch)
+            if guard:
+                solution = solve_without_hot_spots(
+                    self._formulation, source, guard, self._solver, watch
+                )
+            else:
+                solution = solve(
+                    self._formulation,
+                    source.operator(self._formulation.request()),
+                    self._solver,
+                    watch,
+                )
         if not solution.converged:
             mention_early_stop(self._options.mode, solution.message)
         info = {
@@ -81,9 +93,9 @@ def mention_early_stop(mode: str, reason: str) -> None:
     notify(f"The solver stopped before converging in {mode!r}: {reason}.")
 
 
-def _operator(dij: Dij, formulation: Formulation, reporter: ProgressReporter) -> DoseOperator:
+def _load(dij: Dij, formulation: Formulation, reporter: ProgressReporter) -> None:
     with progress_bar(reporter, "Scenario doses") as advance:
-        return source_of(dij).operator(formulation.request(), advance)
+        source_of(dij).load(formulation.request(), advance)
 
 
 def _formulate(cst: StructureSet, dij: Dij, pln: Plan) -> Formulation:
@@ -94,9 +106,10 @@ def load_rows(
     cst: StructureSet, dij: Dij, pln: Plan, reporter: ProgressReporter | None = None
 ) -> None:
     """Have a `dij` calculate the rows that a plan needs and it does not hold yet."""
-    request = _formulate(cst, dij, pln).request()
-    with progress_bar(reporter or ProgressReporter(), "Scenario doses") as advance:
-        source_of(dij).load(request, advance)
+    if isinstance(source_of(dij), TableSource):  # It keeps no rows.
+        check_objectives(cst, dij.route, RobustOptions.of(pln))
+    else:
+        _load(dij, _formulate(cst, dij, pln), reporter or ProgressReporter())
 
 
 def _mention_blind_spots(formulation: Formulation, plans_mode: str) -> None:
@@ -119,10 +132,10 @@ def objective_function(
 ) -> Callable[[Floats], tuple[float, Floats]]:
     """Return what a robust plan minimises, as a function from spot weights to (value, gradient).
 
-    Hard constraints are no part of it.
+    Hard constraints, and the penalty of ``limit_hot_spots``, are no part of it.
     """
     options, formulation = RobustOptions.of(pln), _formulate(cst, dij, pln)
-    objective = formulation.objective(_operator(dij, formulation, ProgressReporter()))
+    objective = formulation.objective(source_of(dij).operator(formulation.request()).precise())
 
     def evaluate(weights: Floats) -> tuple[float, Floats]:
         value, gradient = objective(options.rbe * checked_weights(weights, dij.total_num_of_bixels))

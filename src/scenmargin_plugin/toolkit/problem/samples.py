@@ -10,7 +10,15 @@ from pyRadPlan import StructureSet
 from ...core.geometry import Structure
 from ...core.messages import InputError
 from ...core.region import Region
-from ...core.sampling import NEAR_MM, PLANNING, Cloud, Sample, sample_points, surface_points
+from ...core.sampling import (
+    NEAR_MM,
+    PLANNING,
+    Cloud,
+    Density,
+    Sample,
+    sample_points,
+    surface_points,
+)
 from ..anatomy import region_of, structure_on, voxel_grid
 from ..engines.route import Route
 from .options import RobustOptions
@@ -40,13 +48,21 @@ class Samples:
         else:
             self._once(self._voxels, voi)
 
+    def patient(self) -> Cloud:
+        """Return points of all structures together, close enough to find a hot spot."""
+        region = Region.union(map(self.region, self._cst.vois))
+        return self._scattered("patient", False, region, PLANNING._replace(step_mm=2.0))
+
+    @cached_property
+    def targets(self) -> Region:
+        """The targets together; all structures where there is none."""
+        targets = [voi for voi in self._cst.vois if voi.voi_type == "TARGET"]
+        return Region.union(map(self.region, targets or self._cst.vois))
+
     @cached_property
     def near(self) -> Region:
         """Where the dose has steep gradients in some scenario."""
-        targets = (self.region(voi) for voi in self._cst.vois if voi.voi_type == "TARGET")
-        if not (regions := list(targets)):
-            return Region.union(map(self.region, self._cst.vois))
-        return Region.union(regions).surroundings(NEAR_MM + self._margin_mm)
+        return self.targets.surroundings(NEAR_MM + self._margin_mm)
 
     def region(self, voi: Any) -> Region:
         return self._once(region_of, voi)
@@ -69,10 +85,15 @@ class Samples:
         return region
 
     def _cloud(self, voi: Any) -> Cloud:
-        region, grid = self._once(self._claimed, voi), voxel_grid(self._route.grid)
-        points = sample_points(region, self.near, PLANNING)
-        cells = (points.positions_mm - grid.origin_mm) / grid.spacing_mm
-        return Cloud(voi.name, voi.voi_type == "TARGET", grid, cells, points.weights, region)
+        region = self._once(self._claimed, voi)
+        return self._scattered(voi.name, voi.voi_type == "TARGET", region, PLANNING)
+
+    def _scattered(self, name: str, is_target: bool, region: Region, density: Density) -> Cloud:
+        points, grid = sample_points(region, self.near, density), voxel_grid(self._route.grid)
+        cells, weights = (points.positions_mm - grid.origin_mm) / grid.spacing_mm, points.weights
+        return Cloud(
+            name, is_target, grid, cells, weights, region, region.volume_cc / weights.sum()
+        )
 
     def _with_surface(self, voi: Any) -> Cloud:
         cloud = self._once(self._cloud, voi)

@@ -82,6 +82,7 @@ def _toolkit_solver(described: Any) -> NonLinearOptimizer:
 def _run(
     solver: NonLinearOptimizer, objective: Objective, start: Floats, watch: Watcher
 ) -> Outcome:
+    objective = Objective(objective.operator.precise(), objective.terms)
     scale = (abs(objective.value(start)) or 1) / _START_VALUE
     units = spot_units(objective, start, scale)
     latest: list[Any] = [None, None]

@@ -1,0 +1,129 @@
+"""Keeps a plan's hot spots down, wherever in the patient they would form.
+
+Reading the whole patient in every scenario would multiply the cost of each iteration. So it is
+read between passes of the solver, and only the points that were found warm get a penalty.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Floats, Mask
+from ..core.hot_spots import HOT_SPOT_CC, HOT_SPOT_SHARES
+from ..core.parallel import single_threaded_blas
+from ..core.sampling import Cloud
+from ..core.scenarios import NOMINAL, Scenario
+from ..criteria.quadratic import Quadratic
+from ..dose.operator import DoseSource
+from ..dose.probe import Probe
+from ..modes import MODES
+from ..modes.base import Aim
+from .driver import Solution, Solver, solve
+from .lbfgs import ScaledLbfgs, Watcher
+from .objective import Formulation, Objective
+
+#: How far below the limits, in shares of the prescription: a plan is accepted, which leaves room
+#: for the final calculation to differ; the penalty begins; and a point is watched.
+_ACCEPTED, _PENALISED, _WATCHED = 0.015, 0.05, 0.10
+
+#: After this many iterations it shows where the hot spots will be.
+_FIRST_LOOK = 60
+
+_MAX_PASSES, _STIFFENING = 8, 4.0
+
+
+class Guard(NamedTuple):
+    """Where hot spots are sought, and what they are measured against."""
+
+    patient: Cloud
+    prescription_gy: float
+    target_cc: float
+
+
+def solve_without_hot_spots(
+    formulation: Formulation, source: DoseSource, guard: Guard, solver: Solver, watch: Watcher
+) -> Solution:
+    """Solve as `solve` does. The objective that is reported leaves the penalty out."""
+    robust = any(MODES[mode].reads_scenarios for _, mode in formulation.uses())
+    scenarios = (
+        list(dict.fromkeys(formulation.setting.scenarios.scenarios)) if robust else [NOMINAL]
+    )
+    probe = source.probe(guard.patient.positions_mm, scenarios)
+    operator = source.operator(formulation.request())
+    plain = formulation.objective(operator)
+    done = 0
+
+    def counting(value: float) -> bool:
+        nonlocal done, going
+        done, going = done + 1, watch(value)
+        return going
+
+    going, own = True, solver if isinstance(solver, ScaledLbfgs) else None
+    early = own is not None and own.max_iterations > 2 * _FIRST_LOOK and not formulation.limits
+    first = replace(own, max_iterations=_FIRST_LOOK) if own and early else solver
+    solution = solve(formulation, operator, first, counting)
+    stiffness = _stiffness(plain, solution.weights, guard)
+    watched = np.zeros(len(guard.patient.shares), dtype=bool)
+    for passes in range(_MAX_PASSES + 1):
+        warm, cool = _survey(probe, solution.weights, scenarios, guard)
+        unfinished = early and not passes and not solution.converged
+        if (
+            not going
+            or passes == _MAX_PASSES
+            or (not unfinished and (cool or not solution.converged))
+        ):
+            break
+        watched |= warm
+        aims = _penalties(guard, watched, stiffness * _STIFFENING**passes, robust)
+        guarded = replace(formulation, aims=[*formulation.aims, *aims])
+        if own and not formulation.limits:
+            left = own.max_iterations - done + _FIRST_LOOK
+            solver = replace(own, max_iterations=left, head_start=_FIRST_LOOK)
+        solution = solve(
+            guarded, source.operator(guarded.request()), solver, counting, solution.weights
+        )
+    if solution.converged and not cool:
+        solution = replace(solution, converged=False, message="the hot spots stay over their limit")
+    return replace(solution, objective=plain.value(solution.weights))
+
+
+def _survey(
+    probe: Probe, weights: Floats, scenarios: Sequence[Scenario], guard: Guard
+) -> tuple[Mask, bool]:
+    """Mark the points that are warm in any scenario, and say if all hot spots are acceptable."""
+    patient = guard.patient
+    warm, cool = np.zeros(len(patient.shares), dtype=bool), True
+    with single_threaded_blas():
+        for _, scenario, dose in probe.doses(weights[None] / guard.prescription_gy, scenarios):
+            limit = HOT_SPOT_SHARES[scenario != NOMINAL]
+            warm |= dose > limit - _WATCHED
+            cool &= patient.shares[dose > limit - _ACCEPTED].sum() * patient.share_cc < HOT_SPOT_CC
+    return warm, bool(cool)
+
+
+def _stiffness(objective: Objective, weights: Floats, guard: Guard) -> float:
+    """Return what a squared Gy in one cc of the target costs, whatever the objectives are."""
+    with single_threaded_blas():
+        below, at, above = (objective.value(factor * weights) for factor in (0.9, 1, 1.1))
+    cost = max(abs(below - 2 * at + above) / 2, 0.01 * abs(at))
+    return cost / (0.1 * guard.prescription_gy) ** 2 / guard.target_cc
+
+
+def _penalties(
+    guard: Guard, watched: Mask, stiffness: float, robust: bool
+) -> list[tuple[Aim, str]]:
+    if not watched.any():
+        return []
+    patient = guard.patient
+    cloud = replace(patient, cells=patient.cells[watched], shares=patient.shares[watched])
+    priority = stiffness * cloud.volume * patient.share_cc
+    modes = ("nominal", "objectivewise_worst_case")[: 1 + robust]
+    return [
+        (
+            Aim(cloud, Quadratic((limit - _PENALISED) * guard.prescription_gy, "over"), priority),
+            mode,
+        )
+        for limit, mode in zip(HOT_SPOT_SHARES, modes, strict=False)
+    ]

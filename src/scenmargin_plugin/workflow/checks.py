@@ -1,0 +1,108 @@
+"""Notices that only the final calculation can give."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.hot_spots import HOT_SPOT_CC, HOT_SPOT_SHARES
+from ..core.messages import notify
+from ..core.sampling import PLANNING, Points
+from ..dose.operator import DoseSource
+from ..evaluation.indices import DVH_VOLUMES
+from ..evaluation.results import Results
+from ..evaluation.sweep import Sweep
+from ..modes import MODES
+from ..report.tables import hot_spot_place
+from ..toolkit.objectives.classes import DoseConstraint, objectives_of, unwrap
+from .reading import Anatomy
+from .setup import Setup
+
+#: The optimiser's view may differ from the final one by this share of the prescription.
+_AGREEMENT = 0.02
+
+
+def mention_hot_spots(results: Results) -> None:
+    """Name each plan whose hottest volume passes its limit where the plan was optimised."""
+    prescription = max(results.prescriptions_gy[name] or 0 for name in results.targets)
+    limits = np.where(np.arange(len(results.scenarios)), *HOT_SPOT_SHARES[::-1])
+    for name, plan in results.plans.items():
+        read = results.optimised & (name not in MODES or MODES[name].reads_scenarios)
+        read[0] = True
+        excess = np.where(read, plan.hottest_gy - limits * prescription, 0)
+        if prescription and excess[worst := int(excess.argmax())] > 0:
+            advice = (
+                "" if plan.scale != 1 else " Set limit_hot_spots, or add an overdose objective."
+            )
+            notify(
+                f"{name} has a hot spot: {HOT_SPOT_CC:g} cc get "
+                f"{100 * plan.hottest_gy[worst] / prescription:.0f} % of the prescription "
+                f"{f'in scenario {worst}' if worst else 'nominally'}, "
+                f"{hot_spot_place(plan, worst)}.{advice}"
+            )
+
+
+def mention_other_views(
+    setup: Setup, anatomy: Anatomy, source: DoseSource, results: Results
+) -> None:
+    """Read the plans as the optimiser did, and name each whose indices then differ.
+
+    Each index is compared nominally, and in the optimised scenario in which it is worst.
+    """
+    volumes = {
+        voi.name: own
+        for voi in setup.case.cst.vois
+        if (own := _volumes(voi, voi.name in anatomy.outer)) and results.prescriptions_gy[voi.name]
+    }
+    final = {
+        (name, volume): np.array([p.dvhs[name][:, _column(volume)] for p in results.plans.values()])
+        for name, own in volumes.items()
+        for volume in own
+    }
+    seen = np.flatnonzero(results.optimised)
+    worst = [
+        seen[(doses[:, seen] * (50 - volume)).argmax(axis=1)]
+        for (_, volume), doses in final.items()
+    ]
+    picked = np.unique(np.concatenate([[0], *worst]))
+    if not volumes:
+        return
+    route = setup.route
+    points = [
+        anatomy.points(anatomy.regions[name], route, PLANNING)
+        if route.scattered
+        else Points.of_voxels(anatomy.on_grid(name, route))
+        for name in volumes
+    ]
+    scenarios = [results.scenarios[s] for s in picked]
+    sweep = Sweep(source, anatomy.with_dose(route), scenarios, [(own, []) for own in points])
+    swept = sweep.run(results.rbe * np.array([plan.weights for plan in results.plans.values()]))
+    views = dict(zip(volumes, swept.structures, strict=True))
+    for n, plan in enumerate(results.plans):
+        share, name, volume, viewed, true = max(
+            (abs(viewed - true) / (results.prescriptions_gy[name] or 1), name, volume, viewed, true)
+            for (name, volume), doses in final.items()
+            for viewed, true in zip(
+                views[name].dvhs[n, :, _column(volume)], doses[n, picked], strict=True
+            )
+        )
+        if share > _AGREEMENT:
+            advice = "" if route.scattered else " Use a finer grid, or set none."
+            notify(
+                f"The optimiser's view of {plan} differs from the final calculation by "
+                f"{100 * share:.1f} % of the prescription: it saw a D{volume} of {viewed:.1f} "
+                f"{results.dose_unit} in {name}, which is {true:.1f}. The results are the final "
+                f"ones.{advice}"
+            )
+
+
+def _volumes(voi: Any, is_outer: bool) -> list[int]:
+    """Return the x of each Dx that is compared: D98, D2, and the extreme that a constraint holds."""
+    objectives = [unwrap(objective)[0] for objective in objectives_of(voi)]
+    extremes = [100 * o.is_minimum for o in objectives if isinstance(o, DoseConstraint)]
+    if is_outer or not objectives:
+        return []
+    return sorted({2, *extremes, *([98] if voi.voi_type == "TARGET" else [])})
+
+
+def _column(volume: int) -> int:
+    return int(np.searchsorted(DVH_VOLUMES, volume))
