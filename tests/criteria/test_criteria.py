@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pyRadPlan.core import Grid
 from pyRadPlan.optimization import objectives as stock
 
 import scenmargin_plugin as sm
@@ -11,7 +10,7 @@ from scenmargin_plugin.criteria.statistics import PowerMean
 from scenmargin_plugin.toolkit.objectives.translate import criterion_for
 
 from support import assert_gradient
-from support.arrays import CRITERIA, random_structure
+from support.arrays import CRITERIA
 
 seeds = st.integers(0, 10_000)
 UNIFORM = {name: criterion for name, criterion in CRITERIA.items() if not criterion.is_local}
@@ -37,9 +36,7 @@ def test_unit_weights_give_the_toolkits_value_and_gradient(objective, seed, coun
     dose = rng.uniform(1, 60, count)
     if ties:
         dose = 16 * np.ceil(dose / 16)
-    criterion = criterion_for(
-        objective, random_structure(rng, False), Grid.from_numpy_array(np.ones((1, 1, 1)))
-    )
+    criterion = criterion_for(objective, "CTV", None, None)
     score = criterion.score(dose, np.ones(count), count)
     assert score.value == pytest.approx(
         float(objective.compute_objective(dose)), rel=1e-12, abs=1e-12

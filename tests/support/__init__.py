@@ -26,11 +26,15 @@ def proton_plan(gantry=(90, 0), couch=None, spot_mm=8, grid_mm=4, **dose_setting
         "couch_angles": list(couch),
         "bixel_width": spot_mm,
     }
-    pln.prop_dose_calc = {
-        "dose_grid": {"resolution": dict.fromkeys("xyz", grid_mm)},
-        **dose_settings,
-    }
+    grid = {"dose_grid": {"resolution": dict.fromkeys("xyz", grid_mm)}} if grid_mm else {}
+    pln.prop_dose_calc = grid | dose_settings
     return pln
+
+
+def box_without_grid(folder):
+    """Return a copy of the box that takes the default sampling."""
+    (folder / "box.toml").write_text(BOX.read_text().replace("grid_mm = 4\n", ""))
+    return folder / "box.toml"
 
 
 def with_objectives(cst, **objectives):

@@ -41,8 +41,8 @@ class DenseOperator(DoseOperator):
         count, self.n_beams, self.n_voxels, self.n_spots = matrices.shape
         self.n_rows = count * self.n_voxels
 
-    def rows(self, scenario, voxels):
-        return self.scenarios.index(scenario) * self.n_voxels + voxels
+    def rows(self, scenario, sample):
+        return self.scenarios.index(scenario) * self.n_voxels + sample.voxels
 
     def forward(self, weights):
         return (self.matrices @ weights).transpose(1, 0, 2).reshape(self.n_beams, -1)

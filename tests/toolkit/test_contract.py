@@ -16,7 +16,7 @@ from pyRadPlan.stf import get_generator
 from pyRadPlan.stf.generators import StfGeneratorExternalBeamRayBixel
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.toolkit.anatomy import density_on, structure_on
+from scenmargin_plugin.toolkit.anatomy import density_on, patient_of, structure_on
 from scenmargin_plugin.toolkit.engines.tracer import Tracer
 from scenmargin_plugin.toolkit.scenarios.models import single_scenario
 
@@ -57,13 +57,13 @@ def test_private_attributes_exist():
     assert "_resampled_image_reference_cache" in Objective.__private_attributes__
     assert {"_ct", "_cst", "_stf", "_dij"} <= set(PlanningProblem.__annotations__)
     assert {"_ct", "_cst", "_target_mask"} <= set(vars(get_generator(proton_plan())))
-    assert "_machine" in vars(get_engine(proton_plan()))
+    assert {"_machine", "_calc_dose_direct"} <= set(vars(get_engine(proton_plan())))
 
 
 def test_the_serial_tracer_is_the_toolkits_to_the_bit(box):
     ct, cst = box
     beam = generate_stf(ct, cst, proton_plan([33], [20])).beams[0]
-    density = density_on(ct, cst, ct.grid, None)
+    density = density_on(patient_of(ct, cst, None), ct.grid)
     truth = sitk.GetArrayFromImage(RayTracerSiddon([density]).trace_cubes(beam)[0])
     assert np.array_equal(Tracer(density).depths(beam), truth, equal_nan=True)
 

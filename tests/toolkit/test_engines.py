@@ -8,6 +8,7 @@ from pyRadPlan import PhotonPlan, calc_dose_forward, calc_dose_influence, genera
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.scenarios import Scenario
 from scenmargin_plugin.dose.exact.source import ExactSource
+from scenmargin_plugin.dose.operator import all_voxels
 from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.engines.stock_source import StockSource
 
@@ -21,14 +22,14 @@ def assert_matches_stock(ct, cst, pln, model, source_type, **options):
     stf, dij = calculate(ct, cst, robust)
     assert isinstance(dij.source, source_type)
     weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 8
-    target = structure_on(cst, cst.vois[0], dij.dose_grid).voxels
-    operator = dij.source.operator(dict.fromkeys(dij.scenarios.scenarios, target))
+    target = structure_on(cst, cst.vois[0], dij.dose_grid)
+    operator = dij.source.operator({scenario: [target] for scenario in dij.scenarios.scenarios})
     for index, scenario in enumerate(dij.scenarios.scenarios):
         truth = stock_matrix(ct, cst, stf, pln, scenario)
         dose = truth @ weights
         assert np.abs(dij.physical_dose.flat[index] @ weights - dose).max() <= 1e-4 * dose.max()
         stored = operator.forward(weights).sum(axis=0)[operator.rows(scenario, target)]
-        assert np.abs(stored - dose[target]).max() <= 1e-4 * dose.max()
+        assert np.abs(stored - dose[target.voxels]).max() <= 1e-4 * dose.max()
     assert abs(dij.physical_dose.flat[-1].tocsc() - truth).max() <= 1e-4 * truth.max()
 
 
@@ -57,7 +58,8 @@ def assert_matches_stock(ct, cst, pln, model, source_type, **options):
     ],
 )
 def test_the_compiled_engine_matches_the_stock_one(box, gantry, couch, settings):
-    assert_matches_stock(*box, proton_plan(gantry, couch, 12, **settings), LOPSIDED, ExactSource)
+    pln = proton_plan(gantry, couch, 12, **settings)
+    assert_matches_stock(*box, pln, LOPSIDED, ExactSource, exact=True)
 
 
 @pytest.mark.parametrize("ion", ["helium", "carbon", "oxygen"])
@@ -155,11 +157,12 @@ def test_the_forward_calculation_is_the_toolkits_and_leaves_the_spots_alone(robu
 
 def test_a_job_too_large_is_refused_with_a_fair_estimate(robust, monkeypatch):
     ct, cst, stf, dij, pln = robust
-    request = dict.fromkeys(
-        dij.scenarios.scenarios[:2], structure_on(cst, cst.vois[2], dij.dose_grid).voxels
-    )
+    body = structure_on(cst, cst.vois[2], dij.dose_grid)
+    request = {scenario: [body] for scenario in dij.scenarios.scenarios[:2]}
     source = calc_dose_influence(ct, cst, stf, pln).source
-    assert source.estimate_bytes(request) == pytest.approx(source.operator(request).nbytes, rel=0.4)
+    assert source.estimate_bytes(all_voxels(request)) == pytest.approx(
+        source.operator(request).nbytes, rel=0.4
+    )
     monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 1e6}))
     with pytest.raises(sm.InputError, match=r"would need about [\d.]+ GB"):
         calc_dose_influence(ct, cst, stf, pln)

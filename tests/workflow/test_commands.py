@@ -12,14 +12,19 @@ import zipfile
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from pyRadPlan import calc_dose_influence
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
+from scenmargin_plugin.runs.archive import read_case, read_spots
+from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.workflow import planning, run_folder
+from scenmargin_plugin.workflow.reevaluation import StoredRun
 from scenmargin_plugin.workflow.setup import set_up
 
 from support import BOX, ROOT
 from support.dicom import BODY, CTV, HEIGHTS, prism, write_case
+from support.reference import stock_indices
 
 MODES = "nominal,scenario_margin,worst_case"
 
@@ -78,34 +83,69 @@ def test_plan_writes_a_folder_that_evaluates_to_the_same_numbers(run, tmp_path):
         "report.html",
         "metrics.csv",
     } <= set(stored["files"])
-    dose = sitk.GetArrayFromImage(sitk.ReadImage(tmp_path / "p/dose.nii.gz")).ravel()
-    assert dose[sm.load_case(BOX)[1].vois[0].indices_numpy].mean() == pytest.approx(
-        made["table"]["CTV"]["mean"]["nominal"]
-    )
+    image = sitk.ReadImage(tmp_path / "p/dose.nii.gz")
+    target = sm.load_case(BOX)[1].vois[0].mask
+    dose = sitk.GetArrayFromImage(sitk.Resample(image, target))[sitk.GetArrayFromImage(target) > 0]
+    assert image.GetSpacing() == (2, 2, 2)
+    assert dose == pytest.approx(60, abs=2)  # At the points that this plan was optimised on.
+    assert f"Hottest 0.1 cc, worst: {max(made['hottest']['dose_gy']):.2f} Gy, in " in out
 
     assert run("evaluate", "p")[0] == 0
     assert result(tmp_path / "p/evaluation")["plans"] == stored["plans"]
     assert run("evaluate", "p")[0] == 2
     assert (
-        run("evaluate", "p", "--preset", "--random", 3, "--scenarios", "wcScen", "--overwrite")[0]
+        run(
+            "evaluate",
+            "p",
+            "--preset",
+            "--random",
+            3,
+            "--scenarios",
+            "wcScen",
+            "--eval-mm",
+            3,
+            "--overwrite",
+        )[0]
         == 0
     )
     assert len(result(tmp_path / "p/evaluation")["scenarios"]) == 1 + 28 + 3 + 8
+    assert sitk.ReadImage(tmp_path / "p/evaluation/dose.nii.gz").GetSpacing() == (3, 3, 3)
 
 
 def test_a_folder_of_the_first_release_still_opens(tmp_path):
     with zipfile.ZipFile(ROOT / "tests" / "support" / "format1.zip") as archive:
         archive.extractall(tmp_path)
-    stored, results = result(tmp_path / "run"), sm.evaluate(tmp_path / "run")
+    stored, results = result(tmp_path / "run"), sm.evaluate(tmp_path / "run", eval_mm=4)
     assert list(results.plans) == list(stored["plans"])
+    assert "read on the optimiser's grid" in results.notices[0]
+    run = StoredRun.open(tmp_path / "run")
+    case, stf = read_case(run.folder / "case.npz"), read_spots(run.folder / "spots.npz")
+    dij = calc_dose_influence(case.ct, case.cst, stf, run.settings.toolkit_plan())
+    target = structure_on(case.cst, case.cst.vois[0], dij.dose_grid).voxels
     for name, plan in results.plans.items():
-        assert plan.indices["CTV"]["D98"] == pytest.approx(
-            stored["plans"][name]["table"]["CTV"]["D98"]["by_scenario"], rel=1e-4
+        # That release read its indices on the optimiser's grid, where they still come out so.
+        own = stored["plans"][name]["table"]["CTV"]["D98"]["by_scenario"]
+        then = [np.percentile((m @ plan.weights)[target], 2) for m in dij.physical_dose.flat]
+        assert results.rbe * np.array(then) == pytest.approx(own[: len(then)], rel=1e-4)
+        truth = stock_indices(case.ct, case.cst, stf, plan.weights, results.scenarios[0], ["CTV"])
+        assert plan.indices["CTV"]["D98"][0] == pytest.approx(
+            results.rbe * truth["CTV"]["D98"], abs=0.02 * 60
         )
         assert results.goal_results(name)[0]["goal"] == "CTV D98 >= 95%"
     assert sm.plan(tmp_path / "box.toml", config=tmp_path / "plan.toml").rbe == 1.1
 
 
+@pytest.mark.parametrize(("words", "resumes"), [("phantom slab", False), ("plan slab", True)])
+def test_ctrl_c_promises_to_carry_on_only_where_that_is_so(run, monkeypatch, words, resumes):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("scenmargin_plugin.cases.load.read_phantom", interrupt)
+    status, _, err = run(*words.split())
+    assert (status, "carries on" in err) == (130, resumes)
+
+
+@pytest.mark.slow
 def test_a_config_sets_objectives_modes_and_the_solver_and_flags_override_it(run, tmp_path):
     (tmp_path / "plan.toml").write_text(
         """mode = "OWC"
@@ -124,7 +164,7 @@ def test_a_config_sets_objectives_modes_and_the_solver_and_flags_override_it(run
     assert status == 0
     assert "STOPPED BEFORE CONVERGING" in out
     assert "Note: The solver stopped before converging" in err
-    assert stored["notices"][0].startswith("The solver stopped")
+    assert any(notice.startswith("The solver stopped") for notice in stored["notices"])
     assert (stored["settings"]["gantry"], stored["settings"]["couch"]) == ([20, 110], [0, 30])
     assert [(o["structure"], o.get("mode")) for o in stored["settings"]["objectives"]] == [
         ("CTV", None),
@@ -161,11 +201,14 @@ def test_hard_constraints_from_a_file_are_reported(run, tmp_path):
             {structure = "CTV", type = "max_dose_constraint", dose_gy = 62},
         ]"""
     )
-    status, out, _ = run("plan", BOX, "--config", "plan.toml", "--out", "p")
+    status, out, err = run("plan", BOX, "--config", "plan.toml", "--out", "p")
     made = result(tmp_path / "p")["plans"]["scenario_margin"]
     assert (status, made["solve"]["converged"]) == (0, True)
     assert f"hard constraint: {made['solve']['max_violation_gy']:.3g} Gy" in out
-    assert made["table"]["CTV"]["max"]["worst_optimised"] == pytest.approx(62, abs=0.007)
+    # It holds at the points of the box's 4 mm grid, and the run says how far it fails between.
+    assert made["solve"]["max_violation_gy"] < 0.007
+    highest = made["table"]["CTV"]["max"]["worst_optimised"]
+    assert f"at the optimiser's points, but the whole structure reaches {highest:.1f}" in err
 
 
 @pytest.mark.slow
@@ -230,6 +273,7 @@ def test_equal_coverage_and_doses_calculated_once(monkeypatch):
     assert results.plans["nominal"].scale > 1.05 * results.plans["scenario_margin"].scale
 
 
+@pytest.mark.slow
 def test_an_interrupted_comparison_carries_on_and_notices_changes(
     run, tmp_path, solved, monkeypatch
 ):
@@ -315,6 +359,9 @@ def test_a_real_signal_leaves_finished_modes_intact(run, tmp_path, solved, how):
         ("plan BOX --target CVT --dose-gy 60", "Did you mean 'CTV'"),
         ("plan BOX --goal nonsense", "cannot be read"),
         ("plan BOX --rbe 0", "rbe"),
+        ("plan BOX --eval-mm 0", "eval_mm"),
+        ("plan BOX --eval-mm 0.01", "limit"),
+        ("plan BOX --eval-mm 45", "smaller eval_mm"),
         ("plan BOX --radiation carbon", "rbe_x_dose"),
         ("plan BOX --config absent.toml", "no file 'absent.toml'"),
         ("plan BOX --config typo.toml", "Did you mean 'setup_mm'"),

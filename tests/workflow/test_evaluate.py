@@ -10,8 +10,11 @@ from pyRadPlan.analysis import DX, VX, Mean
 import scenmargin_plugin as sm
 from scenmargin_plugin.evaluation.goals import parse_goal
 from scenmargin_plugin.evaluation.indices import Index
+from scenmargin_plugin.toolkit.stf import rotation_of
+from scenmargin_plugin.workflow.held_out import default_scenarios
+from scenmargin_plugin.workflow.setup import set_up
 
-from support import BOX, proton_plan, stock_matrix
+from support import BOX, calculate, proton_plan
 
 
 @pytest.fixture(scope="module")
@@ -24,15 +27,16 @@ def stock_plan(box):
     return (*box, stf, pln, weights * 60 / dose[box[1].vois[0].indices_numpy].mean())
 
 
-def test_indices_are_the_toolkits_on_the_toolkits_doses(stock_plan):
-    *plan, weights = stock_plan
-    goals = ["ctv D98 >= 70%", "Cord V20Gy <= 50%", "Cord D0.5cc <= 40 Gy"]
-    results = sm.evaluate(*stock_plan, scenarios=sm.random_errors(3, 5, 5), goals=goals)
-    found, doses = (
-        results.plans["plan"],
-        np.array([stock_matrix(*plan, s) @ weights for s in results.scenarios]),
-    )
-    own = {voi.name: doses[:, voi.indices_numpy] for voi in plan[1].vois}
+def test_indices_are_the_toolkits_where_a_dose_model_keeps_its_grid():
+    setup = set_up("example3", None, {})
+    ct, cst, pln = setup.case.ct, setup.case.cst, setup.pln
+    stf, dij = calculate(ct, cst, pln)
+    weights = np.random.default_rng(0).uniform(0, 1 / 29, stf.total_number_of_bixels)
+    goals = ["ctv D98 >= 87%", "OAR V0.2Gy <= 10%", "OAR D0.05cc <= 0.4 Gy"]
+    results = sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.mult_scen, goals=goals)
+    found = results.plans["scenario_margin"]
+    doses = np.array([matrix @ weights for matrix in dij.physical_dose.flat])
+    own = {voi.name: doses[:, voi.indices_numpy] for voi in cst.vois}
     for name, rows in own.items():
         for level in (98, 95, 50, 2):
             assert found.indices[name][f"D{level}"] == pytest.approx(
@@ -42,35 +46,54 @@ def test_indices_are_the_toolkits_on_the_toolkits_doses(stock_plan):
             [Mean.compute_from(d).value for d in rows]
         )
         assert found.indices[name]["V95%"] == pytest.approx(
-            [VX.compute_from(d, ref_dose=57).value for d in rows]
+            [VX.compute_from(d, ref_dose=0.95).value for d in rows]
         )
         assert found.dvhs[name][:, 20] == pytest.approx(np.percentile(rows, 90, axis=1))
-    assert found.minimum.ravel() == pytest.approx(doses.min(axis=0), abs=1e-4)
-    assert found.maximum.ravel() == pytest.approx(doses.max(axis=0), abs=1e-4)
+    assert found.minimum.ravel() == pytest.approx(doses.min(axis=0), abs=1e-6)
+    assert found.maximum.ravel() == pytest.approx(doses.max(axis=0), abs=1e-6)
     assert found.d98_of_minimum["CTV"] == pytest.approx(np.percentile(own["CTV"].min(axis=0), 2))
-    assert found.integral_gy_l == pytest.approx(doses.sum(axis=1) * 64e-6)
+    assert found.integral_gy_l == pytest.approx(doses.sum(axis=1) * 1e-6)
     assert found.integral_outside_gy_l == pytest.approx(
-        (doses.sum(axis=1) - own["CTV"].sum(axis=1)) * 64e-6
+        (doses.sum(axis=1) - own["CTV"].sum(axis=1)) * 1e-6
     )
+    assert found.hottest_gy == pytest.approx(np.percentile(doses, 100 - 10 / 14.4, axis=1))
+    assert found.hottest_at_mm == pytest.approx(results.grid.positions_mm(doses.argmax(axis=1)))
 
-    d98, v20 = np.percentile(own["CTV"], 2, axis=1), 100 * np.mean(own["Cord"] >= 20, axis=1)
-    outcomes = [(goal["worst"], goal["share_passing"]) for goal in results.goal_results("plan")]
-    assert outcomes[0] == pytest.approx((d98.min(), np.mean(d98 >= 42)))
-    assert outcomes[1] == pytest.approx((v20.max(), np.mean(v20 <= 50)))
-    assert outcomes[2][0] == pytest.approx(
-        np.percentile(own["Cord"], 100 - 50 / (own["Cord"].shape[1] * 0.064), axis=1).max()
-    )
+    d98, v20 = np.percentile(own["CTV"], 2, axis=1), 100 * np.mean(own["OAR"] >= 0.2, axis=1)
+    outcomes = [(g["worst"], g["share_passing"]) for g in results.goal_results("scenario_margin")]
+    assert outcomes[0] == pytest.approx((d98.min(), np.mean(d98 >= 0.87)))
+    assert outcomes[1] == pytest.approx((v20.max(), np.mean(v20 <= 10)))
+    assert 0 < outcomes[1][1] < 1
+    assert outcomes[2][0] == pytest.approx(np.percentile(own["OAR"], 100 - 5 / 0.8, axis=1).max())
 
 
-def test_the_default_scenarios_include_unseen_ones(stock_plan):
-    assert sm.evaluate(*stock_plan).optimised.tolist() == [True] + [False] * 28
-    ct, cst, stf, pln, weights = stock_plan
-    for directions, own, unseen in (("edges", 19, 8), ("all", 27, 20)):
-        robust = sm.make_robust(pln, "worst_case", sm.SetupScenarios(4, directions))
-        assert (
-            sm.evaluate(ct, cst, stf, robust, weights).optimised.tolist()
-            == [True] * own + [False] * unseen
-        )
+@pytest.mark.parametrize("directions", ["axes", "edges", "all"])
+def test_unseen_shifts_are_as_hard_as_the_optimised_ones(stock_plan, directions):
+    """Whichever way across a beam is worst for a plan, some unseen shift goes nearly that far."""
+    model, stf = sm.SetupScenarios(4, directions, 3), stock_plan[2]
+    rows = np.array([scenario.row for scenario in default_scenarios(model, stf)])
+    assert rows[: model.tot_num_scen, :3] == pytest.approx(model.iso_shift)
+    unseen = rows[model.tot_num_scen :]
+    assert np.linalg.norm(unseen[:, :3], axis=1) == pytest.approx(4)
+    turns = np.linspace(0, 2 * np.pi, 100)
+    for beam in stf.beams:
+        across = rotation_of(beam) @ [np.cos(turns), 0 * turns, np.sin(turns)]
+        for error in (-0.03, 0.03):
+            assert (unseen[unseen[:, 3] == error, :3] @ across).max(axis=0).min() > 0.96 * 4
+
+
+def test_unseen_shifts_keep_to_a_lopsided_margin(stock_plan):
+    def shifts(*radii):
+        listed = default_scenarios(sm.SetupScenarios(radii, "axes"), stock_plan[2])
+        return -np.array([scenario.iso_shift_mm for scenario in listed[1:]])
+
+    moved = shifts(2, 5, 0, 3, 0, 0)
+    assert len(moved) > 10
+    assert (moved[:, 1].min(), moved[:, 2].any()) == (0, False)
+    assert np.hypot(
+        moved[:, 0] / np.where(moved[:, 0] < 0, 2, 5), moved[:, 1] / 3
+    ) == pytest.approx(1)
+    assert len(shifts(4, 0, 0)) == 2 + 20  # A line has no other directions, so errors are drawn.
 
 
 @pytest.mark.parametrize(
@@ -110,7 +133,9 @@ def same_numbers(one, other):
     )
 
 
-@pytest.mark.parametrize("kind", ["threads", "fork", pytest.param("spawn", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kind", ["threads", *(pytest.param(k, marks=pytest.mark.slow) for k in ("fork", "spawn"))]
+)
 def test_any_executor_gives_the_same_numbers(stock_plan, kind):
     if kind not in ("threads", *multiprocessing.get_all_start_methods()):
         pytest.skip(f"this system cannot {kind}")
@@ -124,7 +149,9 @@ def test_any_executor_gives_the_same_numbers(stock_plan, kind):
             sm.evaluate(*stock_plan, scenarios=errors, executor=pool),
             sm.evaluate(*stock_plan, scenarios=errors),
         )
-        assert same_numbers(sm.plan(BOX, executor=pool, spot_mm=14), sm.plan(BOX, spot_mm=14))
+        for grid_mm in (4, 3):
+            options = {"spot_mm": 14, "grid_mm": grid_mm}
+            assert same_numbers(sm.plan(BOX, executor=pool, **options), sm.plan(BOX, **options))
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from .arrays import Floats, Indices
+from .arrays import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -96,13 +96,18 @@ class Structure:
     def cover(self) -> Cover:
         return Cover(self.cube())
 
+    def mask(self) -> Mask:
+        mask = np.zeros(self.grid.shape, dtype=bool)
+        mask.ravel()[self.voxels] = True
+        return mask
+
     def cube(self) -> Floats:
         cube = np.zeros(self.grid.shape)
         cube.ravel()[self.voxels] = self.shares
         return cube
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def value_at(cube: Floats, x: float, y: float, z: float) -> float:
     """Interpolate a cube linearly at a voxel coordinate. It is zero beyond its edge."""
     nz, ny, nx = cube.shape
@@ -116,7 +121,7 @@ def value_at(cube: Floats, x: float, y: float, z: float) -> float:
     return total
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def clamped_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     """Interpolate like `value_at`, but continue the cube's edge values outward."""
     nz, ny, nx = cube.shape
@@ -125,7 +130,7 @@ def clamped_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     )
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def inner_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     """Interpolate quickly, where the voxel coordinate is known to have all eight neighbours."""
     i, j, k = np.uint64(x), np.uint64(y), np.uint64(z)
@@ -138,7 +143,7 @@ def inner_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     return (1 - c) * below + c * above
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def nearest_value_at(cube: np.ndarray, x: float, y: float, z: float) -> float:
     """Return the voxel in which a voxel coordinate lies, or zero beyond the cube's edge."""
     nz, ny, nx = cube.shape
@@ -147,7 +152,7 @@ def nearest_value_at(cube: np.ndarray, x: float, y: float, z: float) -> float:
     return 0.0
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def share_at(cover: Cover, x: float, y: float, z: float) -> float:
     cube, scale, offset, interpolated = cover
     x, y, z = x * scale[0] + offset[0], y * scale[1] + offset[1], z * scale[2] + offset[2]

@@ -82,6 +82,16 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     return [results[number] for number in range(len(results))]
 
 
+@contextmanager
+def meanwhile() -> Iterator[Callable[..., None]]:
+    """Yield a function that starts a call on another thread. The block ends when all are done."""
+    started: list[Future[object]] = []
+    with ThreadPoolExecutor(1) as thread:
+        yield lambda *call: started.append(thread.submit(*call))
+    for future in started:
+        future.result()
+
+
 def tasks_in_flight() -> int:
     return MAX_PENDING_TASKS if _executor.get() else 2 * N_THREADS
 

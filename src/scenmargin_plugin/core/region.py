@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -27,7 +28,7 @@ class Region:
     @classmethod
     def of(cls, image: VoxelGrid, cube: np.ndarray, low: Indices | int = 0) -> "Region":
         """Take the voxels that are not 0 in a cube, which begins at the index `low`."""
-        rows = cube.any(axis=2)
+        rows: Any = cube.any(axis=2)
         if not rows.any():
             return cls(image, np.zeros(3, dtype=int), np.zeros((0, 0, 0), dtype=bool))
         z, y = _span(rows.any(axis=1)), _span(rows.any(axis=0))
@@ -117,7 +118,7 @@ def slices(low: Indices, high: Indices) -> tuple[slice, ...]:
     return tuple(map(slice, low[::-1], high[::-1]))
 
 
-def _span(used: Mask) -> slice:
+def _span(used: Any) -> slice:
     first, last = np.flatnonzero(used)[[0, -1]]
     return slice(first, last + 1)
 

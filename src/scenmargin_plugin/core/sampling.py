@@ -6,6 +6,7 @@ point, at a place within it that differs from cell to cell, and keeps it if it i
 Every part of the structure is then as likely to be read as any other.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -135,10 +136,23 @@ def scatter(region: Region, step_mm: float, phase: float, within: Region | None 
 
 
 def surface_points(region: Region, near: Region, step_mm: float, phase: float) -> Floats:
-    """Return points in a skin half a step thick, where a structure's dose has its extremes."""
+    """Return points where a structure's dose has its extremes: a thin skin, and its corners."""
     points = scatter(region, step_mm, phase, near)
     steps = step_mm / 2 * np.vstack((np.eye(3), -np.eye(3)))
-    return points[~np.all([region.contains(points + step) for step in steps], axis=0)]
+    skin = points[~np.all([region.contains(points + step) for step in steps], axis=0)]
+    corners = _corners(region)
+    return np.vstack((skin, corners[near.contains(corners)]))
+
+
+def _corners(region: Region) -> Floats:
+    """Return a point just inside each corner of a voxel that no neighbour along an axis shares."""
+    padded, grid, found = np.pad(region.mask, 1), region.grid, []
+    for signs in itertools.product((-1, 1), repeat=3):
+        alone = region.mask.copy()
+        for axis, sign in enumerate(signs):
+            alone &= ~np.roll(padded, -sign, axis)[1:-1, 1:-1, 1:-1]
+        found.append(np.argwhere(alone) + 0.49 * np.array(signs))
+    return np.concatenate(found)[:, ::-1] * grid.spacing_mm + grid.origin_mm
 
 
 def _cells(box: VoxelGrid, step_mm: float) -> Floats:

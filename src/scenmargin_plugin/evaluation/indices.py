@@ -46,25 +46,25 @@ class Dvh(NamedTuple):
         return cls(np.sort(dose[:n_close]), np.sort(dose[n_close:]), volume_cc)
 
     @property
-    def count(self) -> int:
+    def weight(self) -> int:
         return len(self.close) + _WEIGHT * len(self.thinned)
 
     def mean(self) -> float:
-        return (float(self.close.sum()) + _WEIGHT * float(self.thinned.sum())) / self.count
+        return (float(self.close.sum()) + _WEIGHT * float(self.thinned.sum())) / self.weight
 
     def volume_at(self, dose_gy: float) -> float:
         """Return the percentage that gets at least a dose."""
         level = self.close.dtype.type(dose_gy)
         below = np.searchsorted(self.close, level) + _WEIGHT * np.searchsorted(self.thinned, level)
-        return float(100 - 100 * below / self.count)
+        return float(100 - 100 * below / self.weight)
 
     def dose_at(self, percent: Floats) -> Floats:
         """Interpolate between the doses, as the toolkit's indices do."""
-        place = (1 - percent / 100) * (self.count - 1)
+        place = (1 - percent / 100) * (self.weight - 1)
         ranks = place.astype(int)
         below, above = (
             _ranked(self.close, self.thinned, own)
-            for own in (ranks, np.minimum(ranks + 1, self.count - 1))
+            for own in (ranks, np.minimum(ranks + 1, self.weight - 1))
         )
         return below + (place - ranks) * (above - below)
 

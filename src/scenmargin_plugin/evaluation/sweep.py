@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Mask
 from ..core.messages import require_memory
-from ..core.parallel import map_scenarios, tasks_in_flight
+from ..core.parallel import map_scenarios, single_threaded_blas, tasks_in_flight
 from ..core.sampling import Points
 from ..core.scenarios import Scenario, group_by_shift
 from ..dose.operator import DoseSource, Progress, quiet
@@ -51,7 +51,7 @@ class _Reading(NamedTuple):
     def row(self, dose: Floats) -> Floats:
         """Return the hottest point's number, the indices, and the DVH."""
         dvh = self.dvh(dose)
-        head = [dose[self.points].argmax(), *(index.of(dvh) for index in self.indices)]
+        head = [float(dose[self.points].argmax()), *(index.of(dvh) for index in self.indices)]
         return np.append(head, dvh.dose_at(DVH_VOLUMES))
 
 
@@ -79,7 +79,8 @@ class Sweep:
 
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
         """Return the dose of the further points, of shape (plans, beams, points)."""
-        return self._probe.beam_doses(weights, scenario)[..., self._further]
+        with single_threaded_blas():
+            return self._probe.beam_doses(weights, scenario)[..., self._further]
 
     def run(self, weights: Floats, progress: Progress = quiet) -> Swept:
         """Evaluate (plans, spots) weights in each scenario, on the current executor."""

@@ -7,6 +7,7 @@ from pyRadPlan.gui.widgets.plan import PlanWidget
 from PySide6.QtWidgets import QComboBox, QDoubleSpinBox, QGridLayout, QHBoxLayout, QLabel
 
 from ..modes import available_modes
+from ..toolkit.engines.route import FINE_MM
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.models import MAX_RANGE_PERCENT, MAX_SHIFT_MM, SetupScenarios
 
@@ -72,7 +73,7 @@ class RobustPlanForm(PlanWidget):
             self.mode.setCurrentText(pln.prop_opt.get("mode", "nominal"))
             if "dose_grid" not in pln.prop_dose_calc:
                 for spin in (self._spn_res_x, self._spn_res_y, self._spn_res_z):
-                    spin.setValue(5.0)  # What the engines take; the stock form would show 3.
+                    spin.setValue(FINE_MM)  # What the engine takes; the stock form would show 3.
 
     def _build_plan(self) -> Plan:
         current = self._ws.pln
@@ -88,8 +89,8 @@ class RobustPlanForm(PlanWidget):
             model = SetupScenarios(self.setup_mm.value(), directions, self.range_percent.value())
         else:
             model = current.mult_scen
-        if current and "hlut" in current.prop_dose_calc:
-            pln.prop_dose_calc.setdefault("hlut", current.prop_dose_calc["hlut"])
+        if current:
+            _keep_what_the_form_lacks(current, pln)
         return make_robust(pln, self.mode.currentText(), model)
 
     def _on_apply(self) -> None:
@@ -98,3 +99,17 @@ class RobustPlanForm(PlanWidget):
         if self._ws.pln is not before:
             # `make_robust` may have exchanged the engine.
             self._do_update(["pln"])
+
+
+def _keep_what_the_form_lacks(before: Plan, pln: Plan) -> None:
+    dose = pln.prop_dose_calc
+    if "hlut" in before.prop_dose_calc:
+        dose.setdefault("hlut", before.prop_dose_calc["hlut"])
+    if "limit_hot_spots" in before.prop_opt:
+        pln.prop_opt.setdefault("limit_hot_spots", before.prop_opt["limit_hot_spots"])
+    if "exact" in before.prop_dose_calc and dose.get("engine") == before.prop_dose_calc["engine"]:
+        dose.setdefault("exact", before.prop_dose_calc["exact"])
+    # The form always names a grid. Left as it was shown, it stands for the default sampling.
+    untouched = set(dose["dose_grid"]["resolution"].values()) == {FINE_MM}
+    if untouched and "dose_grid" not in before.prop_dose_calc:
+        del dose["dose_grid"]

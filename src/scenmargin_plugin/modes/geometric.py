@@ -73,9 +73,11 @@ def _moved_copies(cloud: Cloud, displacements_mm: Floats) -> Cloud:
 
     The margin weights make the copies count once where they overlap.
     """
-    distinct = np.unique(displacements_mm, axis=0)
+    distinct, first, counts = np.unique(
+        displacements_mm, axis=0, return_index=True, return_counts=True
+    )
     cells = cloud.cells + cloud.grid.steps(distinct)[:, None]
-    shares = cloud.shares * margin_weights(cloud, distinct)
+    shares = cloud.shares * margin_weights(cloud, displacements_mm)[first] * counts[:, None]
     return replace(cloud, cells=cells.reshape(-1, 3), shares=shares.ravel())
 
 

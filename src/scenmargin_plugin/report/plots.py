@@ -1,11 +1,11 @@
 """The single plots, which `scenmargin_plugin.plots` makes public."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.image import AxesImage
@@ -13,6 +13,7 @@ from matplotlib.image import AxesImage
 from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid
 from ..core.messages import InputError, match_name
+from ..core.region import Region
 from ..evaluation.indices import DVH_VOLUMES
 from ..evaluation.results import Results
 from .style import add_legend, contour_styles, line_style
@@ -83,8 +84,7 @@ def difference(
     base = results.plans[reference].dose
     top = max(float(np.abs(p.dose - base).max()) for p in results.plans.values()) or 1.0
     cube = results.plans[plan].dose - base
-    cube = np.where(np.abs(cube) < _FAINT * top, np.nan, cube)
-    return _on_ct(ax, results, cube, plane, cmap="PuOr_r", vmin=-top, vmax=top)
+    return _on_ct(ax, results, cube, plane, faint=_FAINT * top, cmap="PuOr_r", vmin=-top, vmax=top)
 
 
 def margin_weights(
@@ -98,7 +98,11 @@ def margin_weights(
     if cubes is None:
         raise InputError(f"The plan {plan!r} has no margin weights.")
     least = min(
-        np.nanmin(p.margin_weights) for p in results.plans.values() if p.margin_weights is not None
+        p.margin_weights.reshape(len(cubes), -1)[
+            :, results.structures[results.shown[0]].voxels
+        ].min()
+        for p in results.plans.values()
+        if p.margin_weights is not None
     )
     return _on_ct(
         ax,
@@ -129,14 +133,21 @@ def convergence(ax: Axes, results: Results) -> None:
 
 
 def _wash(ax: Axes, results: Results, cube: Floats, plane: str, top: float) -> AxesImage:
-    shown = np.where(cube < _FAINT * top, np.nan, cube)
-    return _on_ct(ax, results, shown, plane, cmap=colormaps["viridis"], vmin=0, vmax=top or 1)
+    return _on_ct(
+        ax, results, cube, plane, faint=_FAINT * top, cmap="viridis", vmin=0, vmax=top or 1
+    )
 
 
 def _on_ct(
-    ax: Axes, results: Results, cube: Floats, plane: str, around_mm: float = 50, **look: Any
+    ax: Axes,
+    results: Results,
+    cube: Floats,
+    plane: str,
+    around_mm: float = 50,
+    faint: float = 0,
+    **look: Any,
 ) -> AxesImage:
-    """Draw a cube of the dose grid over the CT, with the structures' contours."""
+    """Draw a cube of the dose grid over the CT, with the contours. Faint values are left out."""
     axes = _PLANES[match_name(plane, _PLANES, "plane")]
     grid, image = results.grid, results.ct_image
     target = grid.positions_mm(results.structures[results.shown[0]].voxels)
@@ -159,13 +170,16 @@ def _on_ct(
 
     ct_grid = VoxelGrid(image.GetSize(), image.GetSpacing(), image.GetOrigin())
     ax.imshow(**cut(sitk.GetArrayViewFromImage(image), ct_grid), cmap="gray", vmin=-1000, vmax=1200)
-    drawn = ax.imshow(**cut(cube, grid), **{"alpha": 0.85, **look})
+    wash = cut(cube, grid)
+    wash["X"] = np.where(np.abs(wash["X"]) < faint, np.nan, wash["X"])
+    drawn = ax.imshow(**wash, **{"alpha": 0.85, **look})
 
     across, up = (
         np.pad(grid.axis_mm(a), 1, "linear_ramp", end_values=_beyond(grid, a)) for a in axes[:2]
     )
+    masks = {name: results.structures[name].mask() for name in results.shown}
     for name, style in contour_styles(results).items():
-        if (mask := cut(results.structures[name].cube(), grid)["X"]).any():
+        if (mask := cut(masks[name], grid)["X"]).any():
             ax.contour(
                 across,
                 up,
@@ -176,12 +190,11 @@ def _on_ct(
                 linewidths=1.2,
             )
 
-    patient = grid.positions_mm(
-        np.concatenate([results.structures[name].voxels for name in results.shown])
-    )
+    patient = Region.of(grid, reduce(np.logical_or, masks.values())).grid
+    ends = np.array([patient.axis_mm(axis)[[0, -1]] for axis in range(3)]).T
     pad = 2 * np.array(grid.spacing_mm)
-    low = np.maximum(patient.min(axis=0), target.min(axis=0) - around_mm) - pad
-    high = np.minimum(patient.max(axis=0), target.max(axis=0) + around_mm) + pad
+    low = np.maximum(ends[0], target.min(axis=0) - around_mm) - pad
+    high = np.minimum(ends[1], target.max(axis=0) + around_mm) + pad
     ax.set(
         xlim=(low[axes[0]], high[axes[0]]), ylim=(low[axes[1]], high[axes[1]]), facecolor="black"
     )

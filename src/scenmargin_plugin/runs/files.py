@@ -13,6 +13,7 @@ from pyRadPlan import SteeringInformation
 from ..cases.text import check_version
 from ..core.arrays import Floats
 from ..core.messages import InputError, notify
+from ..core.parallel import meanwhile
 from ..dicom.dose import dose_dataset, nominal_dose_uid
 from ..dicom.ion_plan import ion_plan_dataset
 from ..evaluation.results import PlanResult, Results
@@ -49,32 +50,30 @@ def plan_folder(folder: Path, kind: str, plan: str) -> Path:
 def write_plans(
     folder: Path, kind: str, results: Results, case: Case, stf: SteeringInformation
 ) -> None:
-    archive.write_case(folder / CASE, case)
-    archive.write_spots(folder / SPOTS, stf)
-    for name, plan in results.plans.items():
-        own = plan_folder(folder, kind, name)
-        _write_images(own, results, name)
-        _write_dicom(own / "dicom", results, name, case, stf, with_plan=True)
-        np.save(own / WEIGHTS, plan.weights)
-        figures.save(figures.doses(results, [name]), own / "dose.png")
-        figures.save(figures.dvh_of_plan(results, name), own / "dvh.png")
-    _write_shared(folder, kind, results, stf)
+    with meanwhile() as start:
+        start(archive.write_case, folder / CASE, case)
+        archive.write_spots(folder / SPOTS, stf)
+        for name, plan in results.plans.items():
+            (own := plan_folder(folder, kind, name)).mkdir(exist_ok=True)
+            start(_write_images, own, results, name)
+            _write_dicom(own / "dicom", results, name, case, stf, with_plan=True)
+            np.save(own / WEIGHTS, plan.weights)
+            figures.save(figures.doses(results, [name]), own / "dose.png")
+            figures.save(figures.dvh_of_plan(results, name), own / "dvh.png")
+        _write_tables(folder, kind, results)
+    _seal(folder, kind, results, stf)
 
 
 def write_evaluation(folder: Path, results: Results, case: Case, stf: SteeringInformation) -> None:
-    for name in results.plans:
-        own = plan_folder(folder, "evaluation", name)
-        _write_images(own, results, name)
-        # Scaling makes a new plan, which the doses must be able to refer to.
-        _write_dicom(
-            own / "dicom",
-            results,
-            name,
-            case,
-            stf,
-            with_plan=results.settings["equal_coverage"] is not None,
-        )
-    _write_shared(folder, "evaluation", results, stf)
+    # Scaling makes a new plan, which the doses must be able to refer to.
+    with_plan = results.settings["equal_coverage"] is not None
+    with meanwhile() as start:
+        for name in results.plans:
+            (own := plan_folder(folder, "evaluation", name)).mkdir()
+            start(_write_images, own, results, name)
+            _write_dicom(own / "dicom", results, name, case, stf, with_plan)
+        _write_tables(folder, "evaluation", results)
+    _seal(folder, "evaluation", results, stf)
 
 
 def _cubes(plan: PlanResult) -> dict[str, Floats]:
@@ -82,7 +81,6 @@ def _cubes(plan: PlanResult) -> dict[str, Floats]:
 
 
 def _write_images(folder: Path, results: Results, name: str) -> None:
-    folder.mkdir(exist_ok=True)
     for label, cube in _cubes(results.plans[name]).items():
         try:
             sitk.WriteImage(as_image(cube, results.grid), folder / f"{label}.nii.gz")
@@ -118,9 +116,12 @@ def _write_dicom(
         dataset.save_as(folder / f"{stem}.dcm", enforce_file_format=True)
 
 
-def _write_shared(folder: Path, kind: str, results: Results, stf: SteeringInformation) -> None:
+def _write_tables(folder: Path, kind: str, results: Results) -> None:
     write_csv(folder / "metrics.csv", results)
     (folder / "report.html").write_text(report_html(results, kind), "utf-8")
+
+
+def _seal(folder: Path, kind: str, results: Results, stf: SteeringInformation) -> None:
     record = {
         **result_record(results, kind),
         "n_spots": stf.total_number_of_bixels,

@@ -53,14 +53,14 @@ def solve_without_hot_spots(
     probe = source.probe(guard.patient.positions_mm, scenarios)
     operator = source.operator(formulation.request())
     plain = formulation.objective(operator)
-    done = 0
+    done, going = 0, True
 
     def counting(value: float) -> bool:
         nonlocal done, going
         done, going = done + 1, watch(value)
         return going
 
-    going, own = True, solver if isinstance(solver, ScaledLbfgs) else None
+    own = solver if isinstance(solver, ScaledLbfgs) else None
     early = own is not None and own.max_iterations > 2 * _FIRST_LOOK and not formulation.limits
     first = replace(own, max_iterations=_FIRST_LOOK) if own and early else solver
     solution = solve(formulation, operator, first, counting)

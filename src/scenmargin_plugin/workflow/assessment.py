@@ -12,7 +12,7 @@ from pyRadPlan.core import ProgressReporter
 from ..beams.position import convert_angles
 from ..core.arrays import Floats, Mask
 from ..core.hot_spots import HOT_SPOT_CC
-from ..core.messages import InputError, notify
+from ..core.messages import InputError, notify, require_memory
 from ..core.region import Region
 from ..core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ..dose.operator import DoseSource
@@ -22,6 +22,7 @@ from ..evaluation.results import PlanResult, Results
 from ..evaluation.sweep import Sweep, Swept
 from ..modes import MODES
 from ..modes.base import Setting
+from ..toolkit.anatomy import voxel_grid
 from ..toolkit.case import Case, position_of
 from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.progress import progress_bar
@@ -31,6 +32,9 @@ from .reading import Anatomy
 logger = logging.getLogger(__name__)
 
 USUAL_COVERAGE_PERCENT = 95.0
+
+#: One plan's cubes, and what calculating a voxel of the patient takes.
+_BYTES_PER_VOXEL, _BYTES_PER_POINT = 24, 200
 
 _D98, _MEAN, _HOT_SPOT = Index("D", 98), Index("mean"), Index("Dcc", HOT_SPOT_CC)
 
@@ -65,6 +69,13 @@ class Assessment:
         self._engine = final_engine_for(pln)
         self._route = self._engine.final_route(case.ct, eval_mm)
         self.anatomy = anatomy = Anatomy(case.cst)
+        grid = voxel_grid(self._route.grid)
+        require_memory(
+            _BYTES_PER_VOXEL * grid.n_voxels
+            + _BYTES_PER_POINT * anatomy.patient.volume_cc / grid.voxel_cc,
+            f"Doses on the {eval_mm:g} mm grid",
+            "Use a larger eval_mm.",
+        )
         main = next(iter(prescriptions_gy))
         asked = [main, *(goal.structure for goal in self._goals)]
         if empty := [name for name in asked if name in anatomy.empty]:
@@ -113,7 +124,7 @@ class Assessment:
             )
         inside = anatomy.with_dose(self._route)
         weights = np.array([plan.weights for plan in plans.values()])
-        scales = np.ones(len(plans))
+        scales: Floats = np.ones(len(plans))
         if coverage_gy:
             scales = coverage_gy / self._worst_d98(source, inside, weights, scenarios)
         weights *= scales[:, None]

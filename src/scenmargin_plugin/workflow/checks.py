@@ -1,9 +1,8 @@
 """Notices that only the final calculation can give."""
 
-from typing import Any
-
 import numpy as np
 
+from ..core.arrays import Mask
 from ..core.hot_spots import HOT_SPOT_CC, HOT_SPOT_SHARES
 from ..core.messages import notify
 from ..core.sampling import PLANNING, Points
@@ -13,7 +12,10 @@ from ..evaluation.results import Results
 from ..evaluation.sweep import Sweep
 from ..modes import MODES
 from ..report.tables import hot_spot_place
-from ..toolkit.objectives.classes import DoseConstraint, objectives_of, unwrap
+from ..toolkit.objectives.classes import DoseConstraint
+from ..toolkit.problem.formulation import objectives_with_modes
+from ..toolkit.problem.options import RobustOptions
+from .prescription import planned_structures
 from .reading import Anatomy
 from .setup import Setup
 
@@ -26,9 +28,7 @@ def mention_hot_spots(results: Results) -> None:
     prescription = max(results.prescriptions_gy[name] or 0 for name in results.targets)
     limits = np.where(np.arange(len(results.scenarios)), *HOT_SPOT_SHARES[::-1])
     for name, plan in results.plans.items():
-        read = results.optimised & (name not in MODES or MODES[name].reads_scenarios)
-        read[0] = True
-        excess = np.where(read, plan.hottest_gy - limits * prescription, 0)
+        excess = np.where(_read_by(name, results), plan.hottest_gy - limits * prescription, 0)
         if prescription and excess[worst := int(excess.argmax())] > 0:
             advice = (
                 "" if plan.scale != 1 else " Set limit_hot_spots, or add an overdose objective."
@@ -41,6 +41,30 @@ def mention_hot_spots(results: Results) -> None:
             )
 
 
+def mention_broken_limits(setup: Setup, results: Results) -> None:
+    """Name each hard constraint that the solver met, and the final calculation finds missed."""
+    for name, plan in results.plans.items():
+        options = RobustOptions.of(setup.settings.toolkit_plan(name))
+        for voi, limit, _, mode in objectives_with_modes(setup.case.cst, options):
+            if not (isinstance(limit, DoseConstraint) and plan.solve["converged"]):
+                continue
+            doses = plan.dvhs[voi.name][_read_by(mode, results)] / plan.scale
+            kind, found = ("minimum", doses.min()) if limit.is_minimum else ("maximum", doses.max())
+            missed = (limit.dose_gy - found) * (1 if limit.is_minimum else -1)
+            if missed > _AGREEMENT * (results.prescriptions_gy[voi.name] or limit.dose_gy):
+                notify(
+                    f"In {name}, the {kind} of {limit.dose_gy:g} {results.dose_unit} in {voi.name} "
+                    f"holds at the optimiser's points, but the whole structure reaches {found:.1f}."
+                )
+
+
+def _read_by(mode: str, results: Results) -> Mask:
+    """Mark the nominal scenario, and those others that a mode optimises."""
+    read = results.optimised & (mode not in MODES or MODES[mode].reads_scenarios)
+    read[0] = True
+    return read
+
+
 def mention_other_views(
     setup: Setup, anatomy: Anatomy, source: DoseSource, results: Results
 ) -> None:
@@ -49,10 +73,12 @@ def mention_other_views(
     Each index is compared nominally, and in the optimised scenario in which it is worst.
     """
     volumes = {
-        voi.name: own
-        for voi in setup.case.cst.vois
-        if (own := _volumes(voi, voi.name in anatomy.outer)) and results.prescriptions_gy[voi.name]
+        name: (98, 2) if name in anatomy.target_names else (2,)
+        for name in planned_structures(setup.case.cst)
+        if name not in anatomy.outer and results.prescriptions_gy[name]
     }
+    if not volumes:
+        return
     final = {
         (name, volume): np.array([p.dvhs[name][:, _column(volume)] for p in results.plans.values()])
         for name, own in volumes.items()
@@ -64,8 +90,6 @@ def mention_other_views(
         for (_, volume), doses in final.items()
     ]
     picked = np.unique(np.concatenate([[0], *worst]))
-    if not volumes:
-        return
     route = setup.route
     points = [
         anatomy.points(anatomy.regions[name], route, PLANNING)
@@ -93,15 +117,6 @@ def mention_other_views(
                 f"{results.dose_unit} in {name}, which is {true:.1f}. The results are the final "
                 f"ones.{advice}"
             )
-
-
-def _volumes(voi: Any, is_outer: bool) -> list[int]:
-    """Return the x of each Dx that is compared: D98, D2, and the extreme that a constraint holds."""
-    objectives = [unwrap(objective)[0] for objective in objectives_of(voi)]
-    extremes = [100 * o.is_minimum for o in objectives if isinstance(o, DoseConstraint)]
-    if is_outer or not objectives:
-        return []
-    return sorted({2, *extremes, *([98] if voi.voi_type == "TARGET" else [])})
 
 
 def _column(volume: int) -> int:

@@ -24,7 +24,7 @@ from ..toolkit.problem.options import RobustOptions
 from ..toolkit.problem.robust import load_rows, mention_early_stop
 from ..toolkit.scenarios.models import scenario_set
 from .assessment import Assessment, Finished
-from .checks import mention_hot_spots, mention_other_views
+from .checks import mention_broken_limits, mention_hot_spots, mention_other_views
 from .held_out import default_scenarios
 from .prescription import planned_structures
 from .run_folder import RunFolder
@@ -155,6 +155,7 @@ def _run(
     )
     if engine_for(setup.pln).has_free_grid:
         mention_other_views(setup, assessment.anatomy, source, results)
+        mention_broken_limits(setup, results)
         mention_hot_spots(results)
     results = replace(results, notices=notices)
     if folder:

@@ -13,6 +13,7 @@ import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
 
 from ..cases.load import PathLike, read_case
+from ..toolkit.anatomy import region_of
 from ..toolkit.case import Case, position_of
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
@@ -50,7 +51,16 @@ class Setup:
             "settings": {**self.record, "mode": None, "goals": None, "eval_mm": None},
             "ct": [ct.cube_hu, position_of(ct)],
             "structures": [
-                (voi.name, voi.voi_type, voi.overlap_priority, voi.mask) for voi in vois
+                (
+                    voi.name,
+                    voi.voi_type,
+                    voi.overlap_priority,
+                    region.low,
+                    region.mask.shape,
+                    region.mask,
+                )
+                for voi in vois
+                for region in [region_of(voi)]
             ],
         }
         return hashlib.sha256(json.dumps(facts, default=_describe).encode()).hexdigest()[:16]
@@ -60,7 +70,7 @@ def _describe(value: Any) -> Any:
     """Give JSON a stand-in for an image or an array that changes whenever it does."""
     if isinstance(value, sitk.Image):
         layout = value.GetSize(), value.GetSpacing(), value.GetOrigin(), value.GetDirection()
-        return f"image {sitk.Hash(value)} {layout}"
+        return f"image {hashlib.sha1(sitk.GetArrayViewFromImage(value)).hexdigest()} {layout}"
     if hasattr(value, "tobytes"):
         return f"array {hashlib.sha1(value.tobytes()).hexdigest()}"
     return repr(value)

@@ -16,7 +16,7 @@ from scipy import sparse
 from ...core.arrays import Floats, Indices
 from .axes import Axes
 from .layers import Layer
-from .products import Factors, fill, transposed
+from .products import Factors
 
 
 class Fineness(NamedTuple):
@@ -57,8 +57,7 @@ class Kernel:
         self.axes = Axes.around(layers, spots_mm, reach, step, depth_step)
 
         u, v = (_Lattice.under(spots_mm[:, axis], step / 2) for axis in (0, 1))
-        self._layout = (len(layers), len(v.knots_mm), len(u.knots_mm))
-        self._spread = _spread(layers, u, v, self._layout)
+        self._n_layers, self._spread = len(layers), _spread(layers, u, v)
         self._collect = self._spread.T
         # Linear interpolation blurs by this variance on average, so the table leaves it out.
         narrowed = np.sqrt(sigmas**2 - step**2 / 6)
@@ -78,8 +77,8 @@ class Kernel:
         return np.zeros((*leading, *self.axes.shape), self._factors.mix.dtype)
 
     def fill(self, weights: Floats, table: Floats, part: int = 0, n_parts: int = 1) -> None:
-        layout = (self._spread @ weights).astype(table.dtype).reshape(self._layout)
-        fill(self._factors, layout, table, part, n_parts)
+        layout = (self._spread @ weights).astype(table.dtype).reshape(self._n_layers, -1)
+        self._factors.fill(layout, table, part, n_parts)
 
     def table(self, weights: Floats) -> Floats:
         self.fill(weights, table := self.zeros())
@@ -88,7 +87,7 @@ class Kernel:
     def transposed(self, tables: Floats, part: int, squared: bool) -> Floats:
         """The transpose of `fill`, for the sum of as many tables as there are parts."""
         factors = self._factors.squared() if squared else self._factors
-        return self._collect @ transposed(factors, tables, part, len(tables))
+        return self._collect @ factors.transposed(tables, part).ravel()
 
 
 class _Lattice(NamedTuple):
@@ -113,14 +112,13 @@ class _Lattice(NamedTuple):
         return [(self.below, 1 - self.share_above), *above]
 
 
-def _spread(
-    layers: Sequence[Layer], u: _Lattice, v: _Lattice, layout: tuple[int, int, int]
-) -> sparse.csc_array:
+def _spread(layers: Sequence[Layer], u: _Lattice, v: _Lattice) -> sparse.csc_array:
     """Return the (lattice, spots) matrix that shares each spot among its knots."""
     spots = np.arange(len(u.below))
     own_layer = np.empty_like(spots)
     for number, layer in enumerate(layers):
         own_layer[layer.spots] = number
+    layout = (len(layers), len(v.knots_mm), len(u.knots_mm))
     shape = (math.prod(layout), len(spots))
     return sum(
         sparse.csc_array((a * b, (np.ravel_multi_index((own_layer, j, i), layout), spots)), shape)

@@ -111,7 +111,7 @@ def spread(
                     add_pair(table, corners[n] + step, pairs, 2 * (k * _BLOCK + n))
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _scratch(table: Floats) -> tuple[Indices, Floats, Floats, Floats]:
     """A point's eight entries are four pairs along u. Each has a row in the third array."""
     return (
@@ -122,7 +122,7 @@ def _scratch(table: Floats) -> tuple[Indices, Floats, Floats, Floats]:
     )
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _steps(axes: Axes) -> tuple[int, int, int, int]:
     """Return the way from a point's first entry to each of its pairs."""
     plane = axes.n_u * axes.n_v
@@ -143,7 +143,7 @@ def _interpolate(count: int, parts: Floats, pairs: Floats, values: Floats) -> No
         values[n] = max(gain * _between(near, deep, c), _F(0))
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _between(start: float, end: float, share: float) -> float:
     return start + share * (end - start)
 

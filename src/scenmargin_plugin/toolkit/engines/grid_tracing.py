@@ -47,6 +47,15 @@ class GridTracing:
     def _outside(self) -> Mask:
         return ~voxels_with_dose(self._patient.inside, self._grid).ravel()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Send a worker the resampled patient, which is far smaller than the CT."""
+        return {
+            **vars(self),
+            "_density": self._density,
+            "_outside": self._outside,
+            "_patient": None,
+        }
+
     def patient_voxels(self) -> Indices:
         return np.flatnonzero(~self._outside)
 

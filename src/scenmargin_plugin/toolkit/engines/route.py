@@ -32,7 +32,7 @@ def mention_coarse_grid(route: Route, spot_mm: float) -> None:
     """Warn where a grid has under two points for each spot, or under one for each layer."""
     if route.step_mm > min(max(spot_mm / 2, FINE_MM), _LAYERS_MM):
         notify(
-            f"The {route.step_mm:g} mm dose grid is too coarse for spots {spot_mm:g} mm apart: the "
-            "optimiser can leave hot and cold spots between its points. Use a grid of "
-            f"{FINE_MM:g} mm or finer; the default engine does where none is set."
+            f"The {route.step_mm:g} mm dose grid is too coarse for the spots: the optimiser can "
+            f"leave too much or too little dose between its points. Use a grid of {FINE_MM:g} mm, "
+            "or with the default engine set none."
         )

@@ -41,7 +41,7 @@ def formulate(
     """Collect the objectives, and check that the `dij` can serve them."""
     route = dij.route if isinstance(dij, ScenarioDij) else Route(dij.dose_grid)
     samples, aims, limits = Samples(cst, route, options, scenarios.longest_shift_mm), [], []
-    for voi, objective, priority, mode in _objectives(cst, options):
+    for voi, objective, priority, mode in objectives_with_modes(cst, options):
         if isinstance(objective, DoseConstraint):
             limit = Limit(samples.for_limit(voi), objective.dose_gy, objective.is_minimum)
             limits.append((limit, mode))
@@ -97,13 +97,15 @@ def _check_scenarios(mode: str, dij: Dij, scenarios: ScenarioSet) -> None:
 def check_objectives(cst: StructureSet, route: Route, options: RobustOptions) -> None:
     """Find the faults of a plan's objectives before any long work."""
     samples = Samples(cst, route, options, 0)
-    for voi, objective, _, mode in _objectives(cst, options):
+    for voi, objective, _, mode in objectives_with_modes(cst, options):
         samples.check(voi)
         if not isinstance(objective, DoseConstraint):
             _criterion(samples, voi, objective, mode, route, options)
 
 
-def _objectives(cst: StructureSet, options: RobustOptions) -> Iterator[tuple[Any, Any, float, str]]:
+def objectives_with_modes(
+    cst: StructureSet, options: RobustOptions
+) -> Iterator[tuple[Any, Any, float, str]]:
     """Yield each objective with its structure, its priority and its mode."""
     if not has_objectives(cst):
         raise InputError("No structure has an objective, so there is nothing to optimise.")
