@@ -1,17 +1,85 @@
-"""Time and memory against the plain script, the stock nominal plan and OpenTPS, side by side.
+"""Time and memory against the stock toolkit, the first release and others, side by side.
 
-    python benchmarks/speed.py
+    python benchmarks/speed.py [--head FOLDER] [--stored]
 
-Each job runs in a process of its own, so that its peak memory is its own. OpenTPS is measured if it
-is installed: ``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
+Each job runs in a process of its own, so that its peak memory is its own. The first release is
+taken from this repository's history. `--head` adds the DCPT head phantom. `--stored` adds the
+route for coarse grids, against a plain script, and against OpenTPS if that is installed:
+``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
 """
 
+import argparse
+import json
 import multiprocessing
+import os
+import subprocess
 import sys
+import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import speed_baseline as baseline
-import speed_jobs as jobs
+import speed_stored as stored
+
+ROOT = Path(__file__).resolve().parents[1]
+FIRST_RELEASE = "32f396a"
+README = "compare tg119 --modes geometric_margin,scenario_margin,worst_case"
+HEAD = "--target CTV --dose-gy 60 --setup-mm 3 --range-percent 3.5 --directions axes"
+
+
+class Release:
+    """A copy of the plugin, with a cache of compiled code that starts empty."""
+
+    def __init__(self, checkout, scratch):
+        self._scratch = scratch
+        self._environment = os.environ | {
+            "PYTHONPATH": str(checkout / "src"),
+            "NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch),
+        }
+
+    def run(self, *job):
+        """Return what the job measured. Without a time of its own, it gets the whole process's."""
+        print(f"Running {' '.join(map(str, job))} ...", file=sys.stderr)
+        words = [sys.executable, ROOT / "benchmarks" / "speed_jobs.py", *map(str, job)]
+        start = time.perf_counter()
+        done = subprocess.run(words, env=self._environment, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(done.stderr)
+        return {"seconds": time.perf_counter() - start} | json.loads(done.stdout.splitlines()[-1])
+
+    def command(self, *words):
+        return self.run("command", *words, "--out", tempfile.mkdtemp(dir=self._scratch))
+
+
+def row(label, theirs, ours, key="seconds"):
+    cells = [f"{side[key]:.1f} s, {side['peak_gb']:.2f} GB" for side in (theirs, ours)]
+    print(f"| {label} | {' | '.join(cells)} | {ours[key] / theirs[key]:.3f} |", flush=True)
+
+
+def against_the_first_release(first, today, head):
+    for label in ("The README's command, compiling as after installing", "The same again"):
+        row(label, *(side.command(*README.split()) for side in (first, today)))
+    if head:
+        words = ["plan", head, *HEAD.split()]
+        row("The head", first.command(*words, "--grid-mm", 3), today.command(*words))
+    row("1,000 random scenarios", *(side.run("evaluation", 1000) for side in (first, today)))
+
+
+def against_the_stock_plan(today):
+    today.command("plan", "slab", "--mode", "radiological_margin", "--grid-mm", 3)  # Compiles.
+    stock = today.run("stock_nominal")
+    row(
+        "Stock nominal plan; `scenario_margin` on its grid",
+        stock,
+        today.run("robust", "scenario_margin", 2.5),
+    )
+    for mode in ("scenario_margin", "beam_specific_margin", "radiological_margin", "worst_case"):
+        row(f"The same; `{mode}`, default sampling", stock, today.run("robust", mode))
+    for label, grid in (("2.5 mm grid", 2.5), ("default sampling", "")):
+        few, many = (today.run("robust", "scenario_margin", grid, count) for count in (19, 190))
+        steps = f"{few['steps']} and {many['steps']} iterations"
+        row(f"Solving 19, then 190 scenarios: {label}, {steps}", few, many, "solve_s")
 
 
 def alone(job, *arguments):
@@ -20,90 +88,45 @@ def alone(job, *arguments):
         return pool.submit(job, *arguments).result()
 
 
-def row(label, text):
-    print(f"| {label} | {text} |", flush=True)
-
-
-def ratio(theirs, ours):
-    return f"{theirs:.1f} s against {ours:.1f} s: {theirs / ours:.1f}x"
-
-
 def agree(what, theirs, ours):
     if abs(ours / theirs - 1) > 1e-5:
         sys.exit(f"The objectives of {what} differ at the same weights: {theirs} and {ours}.")
-    row(f"Objective at the weights of {what}", f"{theirs:.2f} there, {ours:.2f} here")
 
 
-def against_the_plain_script(plain):
-    ours = alone(jobs.margin_plan, plain["objective"], plain["weights"])
+def stored_matrices():
+    plain = alone(baseline.plain_script)
+    ours = alone(stored.margin_plan, plain["objective"], plain["weights"])
     agree("the plain script", plain["objective"], ours["objective_at_given"])
-    whole, stock_s = plain["dose_s"] + plain["solve_s"], alone(baseline.stock_nominal_plan)
-    row("Scenario doses", ratio(plain["dose_s"], ours["dose_s"]))
-    row(
-        "Doses and solve, to the plain script's objective",
-        ratio(whole, ours["dose_s"] + ours["reached_s"]),
-    )
-    row("Doses and solve, to the default stop", ratio(whole, ours["dose_s"] + ours["solve_s"]))
-    row("The stock nominal plan", f"{stock_s:.1f} s")
-    row("Peak memory", f"{plain['peak_gb']:.2f} GB against {ours['peak_gb']:.2f} GB")
-    gap = 100 * (ours["objective"] / ours["long_run"] - 1)
-    row(
-        "Default stop",
-        f"{ours['objective']:.1f}, {gap:.2f} % above a long run's {ours['long_run']:.1f}",
-    )
-    products, reading = ours["product_gb_s"], alone(jobs.read_bandwidth)
-    row(
-        "Memory bandwidth of the dose products",
-        f"{products:.1f} of {reading:.1f} GB/s: {100 * products / reading:.0f} %",
-    )
-    return ours["dose_s"] + ours["solve_s"]
-
-
-def against_opentps(peer):
-    if peer is None:
-        row("OpenTPS", "not installed")
-        return
-    ours = alone(jobs.worst_case_race, peer["objective"], peer["weights"])
-    agree("OpenTPS", peer["objective"], ours["objective_at_given"])
-    row(
-        f"OpenTPS's 200 iterations, against ours to {ours['objective']:.0f}",
-        ratio(peer["seconds"], ours["seconds"]),
-    )
-
-
-def growth():
-    small = alone(jobs.fixed_work, 19, 5.0)
-    for label, job in (("scenarios", (190, 5.0)), ("voxels", (19, 5 / 10 ** (1 / 3)))):
-        large = alone(jobs.fixed_work, *job)
-        grown = {name: large[name] / small[name] for name in small}
-        row(
-            f"Ten times the {label}",
-            "entries {matrix_gb:.1f}x, time {seconds:.1f}x, memory {peak_gb:.1f}x".format(**grown),
+    plain["seconds"] = plain["dose_s"] + plain["solve_s"]
+    row("Plain script: scenario doses", plain, ours, "dose_s")
+    for goal, key in ((plain, "reached_s"), (ours, "solve_s")):
+        label = f"Plain script: doses and solve, ours to {goal['objective']:.1f}"
+        row(label, plain, ours | {"seconds": ours["dose_s"] + ours[key]})
+    if peer := plain["opentps"]:
+        ours = alone(stored.worst_case_race, peer["objective"], peer["weights"])
+        agree("OpenTPS", peer["objective"], ours["objective_at_given"])
+        label = (
+            f"OpenTPS's 200 iterations to {peer['objective']:.0f}, ours to {ours['objective']:.0f}"
         )
-    few, many = (alone(jobs.evaluation, count) for count in (100, 1000))
-    row(
-        "Evaluating 100, then 1,000 random scenarios",
-        "; ".join("{seconds:.0f} s, {peak_gb:.2f} GB".format(**r) for r in (few, many)),
-    )
+        print(
+            f"| {label} | {peer['seconds']:.1f} s | {ours['seconds']:.1f} s | {ours['seconds'] / peer['seconds']:.3f} |"
+        )
 
 
 def main():
-    alone(jobs.compile_everything)
-    plain = alone(baseline.plain_script)
-    print("| Measure | Result |\n|---|---|")
-    margin_s = against_the_plain_script(plain)
-    for mode in ("beam_specific_margin", "radiological_margin", "worst_case"):
-        seconds = alone(jobs.default_plan, mode)["seconds"]
-        row(
-            f"`{mode}`", f"{seconds:.1f} s: {seconds / margin_s:.2f}x the time of `scenario_margin`"
-        )
-    against_opentps(plain["opentps"])
-    fine = alone(jobs.default_plan, "scenario_margin", 3.0, ("axes", 3.5))
-    row(
-        "3 mm grid, 21 scenarios with range errors",
-        "{seconds:.0f} s, {peak_gb:.2f} GB".format(**fine),
-    )
-    growth()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--head", type=Path, help="the DICOM folder of the DCPT head phantom")
+    parser.add_argument("--stored", action="store_true")
+    options = parser.parse_args()
+    print("| Measure | Other side | Plugin | Ratio |\n|---|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as scratch:
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", FIRST_RELEASE])
+        subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
+        today = Release(ROOT, scratch)
+        against_the_first_release(Release(Path(scratch), scratch), today, options.head)
+        against_the_stock_plan(today)
+    if options.stored:
+        stored_matrices()
 
 
 if __name__ == "__main__":

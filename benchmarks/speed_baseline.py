@@ -9,19 +9,11 @@ from unittest.mock import MagicMock
 
 import numpy as np
 import SimpleITK as sitk
-from pyRadPlan import calc_dose_influence, fluence_optimization
+from pyRadPlan import calc_dose_influence
 from scipy import sparse
 from scipy.ndimage import map_coordinates
 from scipy.optimize import Bounds, minimize
 from speed_case import SCENARIOS, peak_gb, tg119
-
-
-def stock_nominal_plan():
-    ct, cst, stf, pln = tg119()
-    pln.prop_opt = {"solver": "scipy"}
-    start = time.perf_counter()
-    fluence_optimization(ct, cst, stf, calc_dose_influence(ct, cst, stf, pln), pln)
-    return time.perf_counter() - start
 
 
 def plain_script():

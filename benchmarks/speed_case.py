@@ -3,6 +3,7 @@
 import os
 import resource
 import sys
+import time
 import warnings
 
 os.environ["TQDM_DISABLE"] = "1"
@@ -21,6 +22,11 @@ def tg119(grid_mm=5.0):
     pln.prop_stf = {"gantry_angles": [90, 270], "couch_angles": [0, 0], "bixel_width": 5}
     pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", grid_mm)}}
     return ct, cst, generate_stf(ct, cst, pln), pln
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
 
 
 def peak_gb():

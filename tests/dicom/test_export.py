@@ -27,7 +27,10 @@ SETTINGS = {
 
 @pytest.fixture(scope="module")
 def planned(tmp_path_factory):
-    """A feet-first patient, an RBE and an oblique beam: (case folder, output, results)."""
+    """A feet-first patient, an RBE and an oblique beam: (case folder, output, results).
+
+    Its doses are the exact engine's, so that the toolkit can confirm them voxel by voxel.
+    """
     folder = tmp_path_factory.mktemp("dicom")
     case = write_case(
         folder / "case", position="FFS", orientation=(-1, 0, 0, 0, 1, 0), PatientName=NAME
@@ -35,7 +38,15 @@ def planned(tmp_path_factory):
     return (
         case,
         folder / "out",
-        sm.plan(case, out=folder / "out", gantry=[90, 200], couch=[0, 20], rbe=1.1, **SETTINGS),
+        sm.plan(
+            case,
+            out=folder / "out",
+            gantry=[90, 200],
+            couch=[0, 20],
+            rbe=1.1,
+            exact=True,
+            **SETTINGS,
+        ),
     )
 
 
@@ -212,6 +223,4 @@ def test_a_dose_that_is_not_finite_is_an_error(planned):
     dose = results.plans["scenario_margin"].dose
     dose[0, 0, 0] = np.nan
     with pytest.raises(sm.InputError, match="not finite"):
-        dose_dataset(
-            dcmread(planned[1] / "dicom/RN.dcm"), dose, results.structures, "1.2", "Dose", 1
-        )
+        dose_dataset(dcmread(planned[1] / "dicom/RN.dcm"), dose, results.grid, {}, "1.2", "Dose", 1)

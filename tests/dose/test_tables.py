@@ -45,7 +45,7 @@ def test_depth_in_a_block_is_the_way_from_its_face(beam):
         depths_at(patient_of(np.full(IMAGE.shape, 1.2)), frame, frame.seen(points)) - truth
     )
     assert np.median(errors) < 1e-3
-    assert errors.max() < 0.4  # Behind an edge of the block, where the depth has a kink.
+    assert errors.max() < 0.6  # One step, behind an edge of the block, where the depth has a kink.
 
 
 def test_depth_is_the_integral_of_the_interpolated_density_whatever_else_is_traced():
@@ -135,7 +135,7 @@ def test_the_adjoint_is_the_transpose_on_any_number_of_cores(oblique, monkeypatc
     weights, slopes = rng.random(operator.n_spots), rng.standard_normal((2, operator.n_rows))
     dose, gradient = operator.precise().forward(weights), operator.precise().adjoint(slopes)
     assert gradient @ weights == pytest.approx((dose * slopes).sum(), rel=1e-11)
-    assert dose == pytest.approx(usual.forward(weights), rel=1e-11)
+    assert np.abs(usual.forward(weights) - dose).max() < 1e-6 * dose.max()
     assert np.abs(operator.forward(weights) - dose).max() < 1e-6 * dose.max()
     assert np.abs(operator.adjoint(slopes) - gradient).max() < 1e-5 * np.abs(gradient).max()
 

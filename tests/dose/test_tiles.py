@@ -4,13 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from scenmargin_plugin.core.geometry import VoxelGrid
+from scenmargin_plugin.core.geometry import Structure, VoxelGrid
 from scenmargin_plugin.core.scenarios import NOMINAL
 from scenmargin_plugin.dose.stored.operator import Chunk, TiledOperator
 from scenmargin_plugin.dose.stored.tiles import TiledMatrix, split_into_chunks
 
 GRID = VoxelGrid((23, 19, 17), (1, 1, 1), (0, 0, 0))
 BEAMS = [slice(0, 7), slice(7, 20)]
+
+
+def listed(voxels):
+    return Structure("listed", False, GRID, voxels, np.ones(len(voxels)))
 
 
 @given(seed=st.integers(0, 1000), count=st.sampled_from([1, 7, 8, 9, 300, 5000]))
@@ -31,7 +35,7 @@ def test_products_are_those_of_the_plain_matrix(seed, count):
         plain[chunks[0].voxels, 7:],
     )
     operator = TiledOperator({NOMINAL: chunks}, BEAMS)
-    rows, plain = operator.rows(NOMINAL, voxels), plain[voxels].astype(float)
+    rows, plain = operator.rows(NOMINAL, listed(voxels)), plain[voxels].astype(float)
     kept = rng.random(20) < 0.4
     weights, slopes = rng.random(20) * kept, np.zeros((2, operator.n_rows))
     slopes[:, rows] = rng.standard_normal((2, count))
@@ -46,4 +50,4 @@ def test_products_are_those_of_the_plain_matrix(seed, count):
                     expected[kept[spots]]
                 )
     with pytest.raises(LookupError):
-        operator.rows(NOMINAL, np.arange(GRID.n_voxels))
+        operator.rows(NOMINAL, listed(np.arange(GRID.n_voxels)))

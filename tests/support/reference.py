@@ -31,7 +31,9 @@ def stock_indices(ct, cst, stf, weights, scenario, names, cut_mm=1.5, read_mm=0.
 
     fine = CT(cube_hu=cut(sitk.GetArrayFromImage(ct.cube_hu)))
     outline = validate_voi(name="Body", voi_type="OAR", mask=cut(body.astype("u1")), grid=fine.grid)
-    dose = stock_dose(fine, StructureSet(vois=[outline], ct_image=fine), stf, weights, scenario)
+    dose = stock_dose(
+        fine, StructureSet(vois=[outline], ct_image=fine), stf, weights, scenario, cut_mm
+    )
 
     reads = np.ceil(spacing / read_mm).astype(int)
     offsets = (np.array(list(np.ndindex(*reads))) + 0.5) / reads
@@ -46,7 +48,7 @@ def stock_indices(ct, cst, stf, weights, scenario, names, cut_mm=1.5, read_mm=0.
     return found
 
 
-def stock_dose(ct, cst, stf, weights, scenario):
+def stock_dose(ct, cst, stf, weights, scenario, cut_mm):
     """Return the toolkit's forward dose on the CT's grid, of the spots that have weight."""
     stf, own = stf.model_copy(deep=True), iter(weights)
     for beam in stf.beams:
@@ -55,7 +57,9 @@ def stock_dose(ct, cst, stf, weights, scenario):
         beam.rays = [ray for ray in beam.rays if ray.beamlets]
         beam.iso_center = beam.iso_center + scenario.iso_shift_mm
     pln = IonPlan(radiation_mode=stf.beams[0].radiation_mode)
-    pln.prop_dose_calc = {"dose_grid": ct.grid, "calc_let": False}
+    spacing = ct.grid.resolution_vector  # Voxels that are far smaller than the cut are joined.
+    grid = ct.grid.resample(spacing * (cut_mm // spacing))
+    pln.prop_dose_calc = {"dose_grid": grid, "calc_let": False}
     engine = get_engine(pln)
     engine.console_progress = False
     engine.mult_scen._rel_range_shift = np.array([scenario.range_rel])

@@ -109,7 +109,9 @@ def test_plan_writes_a_folder_that_evaluates_to_the_same_numbers(run, tmp_path):
         == 0
     )
     assert len(result(tmp_path / "p/evaluation")["scenarios"]) == 1 + 28 + 3 + 8
-    assert sitk.ReadImage(tmp_path / "p/evaluation/dose.nii.gz").GetSpacing() == (3, 3, 3)
+    assert sitk.ReadImage(
+        tmp_path / "p/evaluation/beam_specific_margin/dose.nii.gz"
+    ).GetSpacing() == (3, 3, 3)
 
 
 def test_a_folder_of_the_first_release_still_opens(tmp_path):

@@ -4,7 +4,9 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from pyRadPlan import generate_stf
+from scipy.ndimage import map_coordinates
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.sampling import FINAL
@@ -63,10 +65,12 @@ def test_the_hottest_volume_and_the_extremes_are_those_of_a_fine_cube(planned):
     assert plan.dose[tuple(cell[::-1])] == pytest.approx(plan.dose.max(), abs=0.5)
     assert plan.hottest_in[0][-1] == "Body"
     assert plan.integral_gy_l[0] == pytest.approx(plan.dose.sum(dtype=float) * 1e-6, rel=0.01)
-    target = results.structures["CTV"].voxels
-    assert plan.d98_of_minimum["CTV"] == pytest.approx(
-        np.percentile(plan.minimum.flat[target], 2), abs=0.6
-    )
+    ct, cst = planned[1][:2]
+    cells = np.argwhere(sitk.GetArrayFromImage(cst.vois[0].mask)).repeat(300, axis=0)
+    points = 4 * (cells + np.random.default_rng(0).uniform(-0.5, 0.5, cells.shape))
+    points += (ct.grid.origin - results.grid.origin_mm)[::-1]
+    lowest = map_coordinates(plan.minimum, points.T, order=1)
+    assert plan.d98_of_minimum["CTV"] == pytest.approx(np.percentile(lowest, 2), abs=0.6)
 
 
 def test_the_table_leads_with_the_worst_of_all_scenarios(planned):

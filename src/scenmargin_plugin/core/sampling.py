@@ -7,6 +7,7 @@ Every part of the structure is then as likely to be read as any other.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -136,23 +137,29 @@ def scatter(region: Region, step_mm: float, phase: float, within: Region | None 
 
 
 def surface_points(region: Region, near: Region, step_mm: float, phase: float) -> Floats:
-    """Return points where a structure's dose has its extremes: a thin skin, and its corners."""
+    """Return points where a structure's dose has its extremes: a thin skin, and its edges."""
     points = scatter(region, step_mm, phase, near)
     steps = step_mm / 2 * np.vstack((np.eye(3), -np.eye(3)))
     skin = points[~np.all([region.contains(points + step) for step in steps], axis=0)]
-    corners = _corners(region)
-    return np.vstack((skin, corners[near.contains(corners)]))
+    edges = _edges(region, step_mm)
+    return np.vstack((skin, edges[near.contains(edges)]))
 
 
-def _corners(region: Region) -> Floats:
-    """Return a point just inside each corner of a voxel that no neighbour along an axis shares."""
+def _edges(region: Region, step_mm: float) -> Floats:
+    """Return points a step apart, just inside those edges of voxels that stick out."""
     padded, grid, found = np.pad(region.mask, 1), region.grid, []
-    for signs in itertools.product((-1, 1), repeat=3):
-        alone = region.mask.copy()
-        for axis, sign in enumerate(signs):
-            alone &= ~np.roll(padded, -sign, axis)[1:-1, 1:-1, 1:-1]
-        found.append(np.argwhere(alone) + 0.49 * np.array(signs))
-    return np.concatenate(found)[:, ::-1] * grid.spacing_mm + grid.origin_mm
+    for along in range(3):
+        across = [axis for axis in range(3) if axis != along]
+        count = math.ceil(grid.spacing_mm[2 - along] / step_mm) + 1
+        for signs in itertools.product((-1, 1), repeat=2):
+            exposed = region.mask.copy()
+            for axis, sign in zip(across, signs, strict=True):
+                exposed &= ~np.roll(padded, -sign, axis)[1:-1, 1:-1, 1:-1]
+            offsets = np.empty((count, 3))
+            offsets[:, across], offsets[:, along] = signs, np.linspace(-1, 1, count)
+            found.append((np.argwhere(exposed)[:, None] + 0.49 * offsets).reshape(-1, 3))
+    points = np.concatenate(found)[:, ::-1] * grid.spacing_mm + grid.origin_mm
+    return points[np.unique(points // step_mm, axis=0, return_index=True)[1]]
 
 
 def _cells(box: VoxelGrid, step_mm: float) -> Floats:

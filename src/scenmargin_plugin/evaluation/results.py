@@ -1,7 +1,6 @@
 """The results of an evaluation, as users get them."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,7 +63,7 @@ class PlanResult:
     hottest_at_mm: Floats = field(default_factory=lambda: np.zeros((0, 3)))
     hottest_in: list[list[str]] = field(default_factory=list)
 
-    @cached_property
+    @property
     def dose(self) -> Floats:
         return self.beam_doses.sum(axis=0)
 

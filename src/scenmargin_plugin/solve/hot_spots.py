@@ -107,7 +107,7 @@ def _stiffness(objective: Objective, weights: Floats, guard: Guard) -> float:
     """Return what a squared Gy in one cc of the target costs, whatever the objectives are."""
     with single_threaded_blas():
         below, at, above = (objective.value(factor * weights) for factor in (0.9, 1, 1.1))
-    cost = max(abs(below - 2 * at + above) / 2, 0.01 * abs(at))
+    cost = max(abs(below - 2 * at + above) / 2, 0.01 * abs(at)) or 1.0
     return cost / (0.1 * guard.prescription_gy) ** 2 / guard.target_cc
 
 
