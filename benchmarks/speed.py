@@ -53,7 +53,10 @@ class Release:
 
 
 def row(label, theirs, ours, key="seconds"):
-    cells = [f"{side[key]:.1f} s, {side['peak_gb']:.2f} GB" for side in (theirs, ours)]
+    cells = [
+        f"{side[key]:.1f} s" + (f", {side['peak_gb']:.2f} GB" if "peak_gb" in side else "")
+        for side in (theirs, ours)
+    ]
     print(f"| {label} | {' | '.join(cells)} | {ours[key] / theirs[key]:.3f} |", flush=True)
 
 
@@ -108,9 +111,7 @@ def stored_matrices():
         label = (
             f"OpenTPS's 200 iterations to {peer['objective']:.0f}, ours to {ours['objective']:.0f}"
         )
-        print(
-            f"| {label} | {peer['seconds']:.1f} s | {ours['seconds']:.1f} s | {ours['seconds'] / peer['seconds']:.3f} |"
-        )
+        row(label, peer, ours)
 
 
 def main():

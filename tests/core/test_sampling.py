@@ -8,6 +8,7 @@ from scenmargin_plugin.core.parallel import map_threads
 from scenmargin_plugin.core.region import Region
 from scenmargin_plugin.core.sampling import FINAL, PLANNING, sample_points
 from scenmargin_plugin.evaluation.indices import DVH_VOLUMES, Dvh
+from scenmargin_plugin.evaluation.sorting import in_order
 
 SEEDS = st.integers(0, 10**6)
 IMAGE = VoxelGrid((20, 16, 12), (3.0, 0.9, 2.5), (-31.0, 4.2, 100.0))
@@ -77,6 +78,13 @@ def test_a_thinned_point_counts_as_eight(seed, n_close, n_thinned):
     assert dvh.dose_at(DVH_VOLUMES) == pytest.approx(np.percentile(repeated, 100 - DVH_VOLUMES))
     assert dvh.mean() == pytest.approx(repeated.mean())
     assert dvh.volume_at(12) == pytest.approx(100 * np.mean(repeated >= 12))
+
+
+@given(SEEDS, st.integers(0, 3000))
+def test_doses_are_sorted_as_numpy_does(seed, count):
+    rng = np.random.default_rng(seed)
+    doses = (10 ** rng.uniform(-40, 3, count) * (rng.random(count) < 0.6)).astype(np.float32)
+    assert np.array_equal(in_order(doses), np.sort(doses))
 
 
 def test_threads_keep_the_order_and_pass_errors_on():

@@ -152,16 +152,11 @@ def nearest_value_at(cube: np.ndarray, x: float, y: float, z: float) -> float:
     return 0.0
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@njit(cache=True, nogil=True, inline="always")
 def share_at(cover: Cover, x: float, y: float, z: float) -> float:
     cube, scale, offset, interpolated = cover
     x, y, z = x * scale[0] + offset[0], y * scale[1] + offset[1], z * scale[2] + offset[2]
-    if not interpolated:
-        return nearest_value_at(cube, x, y, z)
-    nz, ny, nx = cube.shape
-    if 0 <= x < nx - 1 and 0 <= y < ny - 1 and 0 <= z < nz - 1:
-        return inner_value_at(cube, x, y, z)
-    return value_at(cube, x, y, z)
+    return value_at(cube, x, y, z) if interpolated else nearest_value_at(cube, x, y, z)
 
 
 @njit(cache=True, nogil=True)

@@ -48,7 +48,7 @@ class Density(NamedTuple):
 
 #: The optimiser's points, and those that a plan is judged on.
 PLANNING = Density(step_mm=2.5, least_points=4_000, thinned_above=20_000, phase=0.5)
-FINAL = Density(step_mm=1.25, least_points=60_000, thinned_above=250_000, phase=0.123)
+FINAL = Density(step_mm=1.5, least_points=60_000, thinned_above=150_000, phase=0.123)
 
 
 class Points(NamedTuple):

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Indices
+from ..core.rows import add_at, take
 
 
 class Score(NamedTuple):
@@ -37,6 +38,20 @@ class Criterion(ABC):
     @abstractmethod
     def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
         """Score the doses. `volume` is the structure's unexpanded volume, in voxels."""
+
+    def score_rows(
+        self,
+        doses: Floats,
+        slopes: Floats,
+        rows: Indices,
+        weights: Floats,
+        volume: float,
+        factor: float,
+    ) -> float:
+        """Return a multiple of the value of ``doses[rows]``, and add its derivative to `slopes`."""
+        score = self.score(take(doses, rows), weights, volume)
+        add_at(slopes, rows, score.by_dose, factor)
+        return factor * score.value
 
 
 class VoxelPenalty(Criterion):

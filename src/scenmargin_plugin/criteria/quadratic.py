@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numba import njit
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Indices
 from ..core.geometry import interpolate
 from .base import Criterion, Score
 
@@ -14,6 +14,9 @@ Side = Literal["both", "under", "over"]
 
 #: The deviations that count.
 _PENALISED = {"both": (-np.inf, np.inf), "under": (-np.inf, 0.0), "over": (0.0, np.inf)}
+
+#: Lets the compiler reorder a sum, and keeps infinities.
+_ANY_ORDER = {"reassoc", "contract", "nsz"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,23 +27,62 @@ class Quadratic(Criterion):
     side: Side = "both"
 
     def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
-        reference = np.asarray(self.reference_gy, dtype=np.float64).ravel()
-        return Score(*_score(dose, reference, *_PENALISED[self.side], weights, volume))
+        return Score(*_score(dose, weights, 1 / volume, *self._shape()))
+
+    def score_rows(
+        self,
+        doses: Floats,
+        slopes: Floats,
+        rows: Indices,
+        weights: Floats,
+        volume: float,
+        factor: float,
+    ) -> float:
+        # Most plans spend their objective's time here, so it is one pass that allocates nothing.
+        return _score_rows(doses, slopes, rows, weights, factor / volume, *self._shape())
+
+    def _shape(self) -> tuple[Floats, float, float]:
+        return np.asarray(self.reference_gy, dtype=np.float64).ravel(), *_PENALISED[self.side]
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"})
+@njit(cache=True, nogil=True, fastmath=_ANY_ORDER)
 def _score(
-    dose: Floats, reference: Floats, least: float, most: float, weights: Floats, volume: float
+    dose: Floats, weights: Floats, scale: float, reference: Floats, least: float, most: float
 ) -> tuple[float, Floats, Floats]:
-    """Most plans spend their objective's time here, so it is one pass."""
     value, by_dose, by_weight = 0.0, np.empty(len(dose)), np.empty(len(dose))
-    uniform, level, share = len(reference) == 1, reference[0], 1 / volume
     for n in range(len(dose)):
-        deviation = min(max(dose[n] - (level if uniform else reference[n]), least), most)
-        by_weight[n] = penalty = share * deviation * deviation
-        by_dose[n] = 2 * share * weights[n] * deviation
+        deviation = _deviation(dose[n], n, reference, least, most)
+        by_weight[n] = penalty = scale * deviation * deviation
+        by_dose[n] = 2 * scale * weights[n] * deviation
         value += weights[n] * penalty
     return value, by_dose, by_weight
+
+
+@njit(cache=True, nogil=True, fastmath=_ANY_ORDER)
+def _score_rows(
+    doses: Floats,
+    slopes: Floats,
+    rows: Indices,
+    weights: Floats,
+    scale: float,
+    reference: Floats,
+    least: float,
+    most: float,
+) -> float:
+    value = 0.0
+    for n in range(len(rows)):
+        row = np.uint64(rows[n])
+        deviation = _deviation(doses[row], n, reference, least, most)
+        if deviation != 0:
+            pull = scale * weights[n] * deviation
+            slopes[row] += 2 * pull
+            value += pull * deviation
+    return value
+
+
+@njit(cache=True, nogil=True, forceinline=True)
+def _deviation(dose: float, n: int, reference: Floats, least: float, most: float) -> float:
+    return min(max(dose - reference[np.uint64(n if len(reference) > 1 else 0)], least), most)
 
 
 @dataclass(frozen=True, eq=False)

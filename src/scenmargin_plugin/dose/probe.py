@@ -16,7 +16,10 @@ class Probe(ABC):
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario]
     ) -> Iterator[tuple[int, Scenario, Floats]]:
-        """Yield each plan's number and its dose in each scenario, in any order."""
+        """Yield each plan's number and its dose in each scenario, in any order.
+
+        A dose may be overwritten once the next is asked for.
+        """
 
     @abstractmethod
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:

@@ -7,6 +7,7 @@ from numba import njit
 
 from ..core.arrays import Floats, Indices
 from ..core.sampling import THINNING
+from .sorting import in_order
 
 #: A DVH is kept as the dose at each of these volumes, in percent.
 DVH_VOLUMES = np.linspace(0, 100, 201)
@@ -43,7 +44,7 @@ class Dvh(NamedTuple):
 
     @classmethod
     def of(cls, dose: Floats, n_close: int, volume_cc: float) -> "Dvh":
-        return cls(np.sort(dose[:n_close]), np.sort(dose[n_close:]), volume_cc)
+        return cls(in_order(dose[:n_close]), in_order(dose[n_close:]), volume_cc)
 
     @property
     def weight(self) -> int:

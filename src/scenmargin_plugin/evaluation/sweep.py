@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from ..core.arrays import Floats, Mask
 from ..core.messages import require_memory
@@ -134,10 +135,18 @@ def _run(
 ) -> tuple[dict[tuple[int, Scenario], list[Floats]], Floats]:
     rows, extremes = {}, _no_extremes(len(weights), probe.n_points)
     for plan, scenario, dose in probe.doses(weights, scenarios):
-        if not np.isfinite(dose.sum()):
+        if not _widen(*extremes[plan], dose):
             raise ArithmeticError(f"The dose is not finite in the scenario {scenario}.")
-        lowest, highest = extremes[plan]
-        np.minimum(lowest, dose, out=lowest)
-        np.maximum(highest, dose, out=highest)
         rows[plan, scenario] = [reading.row(dose) for reading in readings]
     return rows, extremes
+
+
+@njit(cache=True, nogil=True)
+def _widen(lowest: Floats, highest: Floats, dose: Floats) -> bool:
+    """Take a dose into the extremes, and say whether it is finite."""
+    finite = True
+    for n in range(len(dose)):
+        lowest[n] = dose[n] if dose[n] < lowest[n] else lowest[n]
+        highest[n] = dose[n] if dose[n] > highest[n] else highest[n]
+        finite &= dose[n] < np.inf
+    return finite

@@ -3,16 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Indices
+from ..core.rows import add_at, take
 from ..core.sampling import Sample
 from ..core.scenarios import Scenario, ScenarioSet
 from ..criteria.base import Criterion, Score
 from ..dose.operator import DoseOperator
+
+Made = TypeVar("Made")
 
 
 @dataclass(frozen=True)
@@ -26,8 +29,13 @@ class Setting:
     depths: Callable[[int], Floats]
     #: The exponent of the power mean that stands in for a maximum.
     exponent: float = 10.0
-    #: The PTVs and PRVs made so far. An operator knows a sample by its identity.
-    expanded: dict[Sample, Sample] = field(default_factory=dict, init=False)
+    _made: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def once(self, make: Callable[..., Made], structure: Sample, *more: int) -> Made:
+        """Return ``make(structure, self, *more)``, the same object every time."""
+        if (key := (make, structure, more)) not in self._made:
+            self._made[key] = make(structure, self, *more)
+        return self._made[key]
 
 
 class Aim(NamedTuple):
@@ -49,18 +57,16 @@ class Doses:
 
     def __init__(self, beams: Floats) -> None:
         self.beams = beams
-        self.total: Floats = beams.sum(axis=0) if len(beams) > 1 else beams[0]
+        self.total: Floats = reduce(np.add, beams)
         self.total_slopes: Floats = np.zeros(len(self.total))
         self._beam_slopes: Floats | None = None
 
     def at(self, rows: Indices) -> Floats:
-        return _take(self.total, rows)
+        return take(self.total, rows)
 
     def add_slopes(self, rows: Indices, slopes: Floats, factor: float = 1.0) -> None:
         """Add a derivative with respect to the total dose."""
-        _add_at(
-            self.total_slopes, rows, np.asarray(slopes, float).reshape(rows.shape), float(factor)
-        )
+        add_at(self.total_slopes, rows, slopes, factor)
 
     def beam_slopes(self) -> Floats:
         """Return the array to which a derivative with respect to each beam's dose is added."""
@@ -73,21 +79,6 @@ class Doses:
         if self._beam_slopes is None:
             return np.broadcast_to(self.total_slopes, self.beams.shape)
         return self._beam_slopes + self.total_slopes
-
-
-@njit(cache=True, nogil=True)
-def _take(values: Floats, rows: Indices) -> Floats:
-    taken = np.empty(len(rows))
-    for n in range(len(rows)):
-        taken[n] = values[np.uint64(rows[n])]
-    return taken
-
-
-@njit(cache=True, nogil=True)
-def _add_at(sums: Floats, rows: Indices, added: Floats, factor: float) -> None:
-    for n in range(len(rows)):
-        if added[n] != 0:
-            sums[np.uint64(rows[n])] += factor * added[n]
 
 
 #: Returns its part of the objective, and adds its slopes to the `Doses`.
@@ -128,9 +119,9 @@ def weighted_term(aim: Aim, criterion: Criterion, rows: Indices, weights: Floats
     """Return the term that scores some rows under fixed weights."""
 
     def term(doses: Doses) -> float:
-        score = criterion.score(doses.at(rows), weights, aim.structure.volume)
-        doses.add_slopes(rows, score.by_dose, aim.priority)
-        return aim.priority * score.value
+        return criterion.score_rows(
+            doses.total, doses.total_slopes, rows, weights, aim.structure.volume, aim.priority
+        )
 
     return term
 

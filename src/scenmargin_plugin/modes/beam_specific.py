@@ -38,7 +38,7 @@ class BeamSpecificMargin(Mode):
         terms = []
         for structure in dict.fromkeys(aim.structure for aim in aims):
             weights = [
-                (structure.shares * self.beam_weights(structure, setting, beam)).ravel()
+                (structure.shares * setting.once(self.beam_weights, structure, beam)).ravel()
                 for beam in range(operator.n_beams)
             ]
             rows = scenario_rows(structure, setting, operator).ravel()

@@ -39,13 +39,13 @@ class GeometricMargin(Mode):
     reads_scenarios = False
 
     def request(self, structure: Sample, setting: Setting) -> Mapping[Scenario, Sample]:
-        return {NOMINAL: _expanded(structure, setting)}
+        return {NOMINAL: setting.once(_expanded, structure)}
 
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
         return [self._term(aim, setting, operator) for aim in aims]
 
     def _term(self, aim: Aim, setting: Setting, operator: DoseOperator) -> Term:
-        structure, expanded = aim.structure, _expanded(aim.structure, setting)
+        structure, expanded = aim.structure, setting.once(_expanded, aim.structure)
         rows = operator.rows(NOMINAL, expanded)
         if aim.criterion.is_local and isinstance(structure, Structure):
             places, weights, origins = _visitors(
@@ -58,14 +58,9 @@ class GeometricMargin(Mode):
 
 
 def _expanded(structure: Sample, setting: Setting) -> Sample:
-    if structure not in setting.expanded:
-        displacements = setting.scenarios.displacements_mm
-        setting.expanded[structure] = (
-            expand(structure, displacements)
-            if isinstance(structure, Structure)
-            else _moved_copies(structure, displacements)
-        )
-    return setting.expanded[structure]
+    if isinstance(structure, Structure):
+        return expand(structure, setting.scenarios.displacements_mm)
+    return _moved_copies(structure, setting.scenarios.displacements_mm)
 
 
 def _moved_copies(cloud: Cloud, displacements_mm: Floats) -> Cloud:

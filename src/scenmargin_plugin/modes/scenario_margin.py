@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
-from ..core.arrays import Floats
-from ..core.geometry import Cover, share_at
+from ..core.arrays import Floats, Mask
+from ..core.geometry import inner_value_at
 from ..core.parallel import map_threads
 from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
@@ -24,7 +24,7 @@ class ScenarioMargin(Mode):
 
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
         weights = {
-            structure: structure.shares * self.margin_weights(structure, setting)
+            structure: structure.shares * setting.once(self.margin_weights, structure)
             for structure in {aim.structure for aim in aims}
         }
         return [
@@ -46,24 +46,52 @@ def margin_weights(structure: Sample, displacements_mm: Floats) -> Floats:
     ``p_is = max_t v(i + j(s) - j(t)) / sum_t v(i + j(s) - j(t))``. For a binary mask this is one
     over the number of scenarios in which the structure covers the point that voxel i moves to.
     """
-    cover, cells = structure.cover(), structure.cells
+    cube, scale, offset, interpolated = structure.cover()
     steps, which, counts = np.unique(
         structure.grid.steps(displacements_mm), axis=0, return_inverse=True, return_counts=True
     )
-    repeats = counts.astype(np.float64)
-    distinct = map_threads(lambda step: _weights(cover, cells, step - steps, repeats), steps)
-    return np.array(distinct)[which.ravel()]
+    # A border of zeros, to which every place beyond the cube is moved.
+    padded, places = np.pad(cube, (1, 2)), (structure.cells * scale + offset + 1).T.copy()
+    read = _read_between if interpolated else _read_nearest
+
+    def in_scenario(own: Floats) -> Floats:
+        most, total = np.zeros((2, places.shape[1]))
+        read(padded, places, (own - steps) * scale, counts.astype(np.float64), most, total)
+        return most / total
+
+    return np.array(map_threads(in_scenario, steps))[which.ravel()]
 
 
 @njit(cache=True, nogil=True)
-def _weights(cover: Cover, cells: Floats, offsets: Floats, repeats: Floats) -> Floats:
-    weights = np.empty(len(cells))
-    for n in range(len(cells)):
-        x, y, z = cells[n]
-        most = total = 0.0
-        for t in range(len(offsets)):
-            share = share_at(cover, x + offsets[t, 0], y + offsets[t, 1], z + offsets[t, 2])
-            most = max(most, share)
-            total += repeats[t] * share
-        weights[n] = most / total
-    return weights
+def _read_between(
+    cube: Floats, places: Floats, moves: Floats, repeats: Floats, most: Floats, total: Floats
+) -> None:
+    """Take the maximum and the sum of a cube's values at each place, over the moves."""
+    nz, ny, nx = cube.shape
+    for t in range(len(moves)):
+        for n in range(len(most)):
+            share = inner_value_at(
+                cube,
+                min(max(places[0, n] + moves[t, 0], 0.0), nx - 2.0),
+                min(max(places[1, n] + moves[t, 1], 0.0), ny - 2.0),
+                min(max(places[2, n] + moves[t, 2], 0.0), nz - 2.0),
+            )
+            most[n] = max(most[n], share)
+            total[n] += repeats[t] * share
+
+
+@njit(cache=True, nogil=True, fastmath={"nnan", "nsz"})
+def _read_nearest(
+    cube: Mask, places: Floats, moves: Floats, repeats: Floats, most: Floats, total: Floats
+) -> None:
+    """Do the same for a mask, in which each place finds itself."""
+    nz, ny, nx = cube.shape
+    for t in range(len(moves)):
+        dx, dy, dz, repeat = moves[t, 0] + 0.5, moves[t, 1] + 0.5, moves[t, 2] + 0.5, repeats[t]
+        for n in range(len(most)):
+            i = np.uint32(min(max(places[0, n] + dx, 0.0), nx - 1.0))
+            j = np.uint32(min(max(places[1, n] + dy, 0.0), ny - 1.0))
+            k = np.uint32(min(max(places[2, n] + dz, 0.0), nz - 1.0))
+            total[n] += repeat * cube[k, j, i]
+    for n in range(len(most)):
+        most[n] = 1

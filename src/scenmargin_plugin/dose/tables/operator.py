@@ -69,7 +69,8 @@ class TableOperator(DoseOperator):
         self._first_rows |= {(s, sample): rows.start + n * count for n, s in enumerate(scenarios)}
         for beam, sight in enumerate(sights):
             in_rows = sight._replace(places=places[sight.places].astype(np.uint32))
-            for part, own in enumerate(in_rows.parts(self._n_parts)):
+            # With one scenario the table is the larger array, and with several the doses are.
+            for part, own in enumerate(in_rows.parts(self._n_parts, len(scenarios) == 1)):
                 self._work[beam, part].append(_Work(own, own.errors(scenarios), rows))
 
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:

@@ -58,9 +58,11 @@ class Sight(NamedTuple):
             places.append((first + kept[depths < deepest]).astype(np.uint32))
         return cls(frame, axes, np.ascontiguousarray(np.hstack(points)), np.concatenate(places))
 
-    def parts(self, count: int) -> list["Sight"]:
-        """Split the points evenly, and order them so that neighbours share the table's memory."""
-        order = np.lexsort((self.points[2], self.points[3] // _SHEET_MM))
+    def parts(self, count: int, in_table_order: bool) -> list["Sight"]:
+        """Split the points evenly, in their own order or in that of the table's memory."""
+        order = np.arange(len(self.places))
+        if in_table_order:
+            order = np.lexsort((self.points[2], self.points[3] // _SHEET_MM))
         return [
             self._replace(points=self.points.take(own, axis=1), places=self.places[own])
             for own in np.array_split(order, count)

@@ -23,6 +23,9 @@ from .layers import layers_of
 from .operator import TableOperator
 from .sight import Sight
 
+#: Scenarios that are read in one pass, so that they share what is fetched of the table.
+_TOGETHER = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Tables:
@@ -69,13 +72,15 @@ class _TableProbe(Probe):
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario]
     ) -> Iterator[tuple[int, Scenario, Floats]]:
+        doses = np.empty((min(_TOGETHER, len(scenarios)), self.n_points), np.float32)
         for plan, own in enumerate(weights):
             tables = list(self._tables(own))
-            for scenario in scenarios:
-                dose = np.zeros((1, self.n_points), np.float32)
+            for first in range(0, len(scenarios), _TOGETHER):
+                batch = scenarios[first : first + _TOGETHER]
+                doses.fill(0)
                 for sight, table in zip(self.sights, tables, strict=True):
-                    sight.add_doses(table, sight.errors([scenario]), dose)
-                yield plan, scenario, dose[0]
+                    sight.add_doses(table, sight.errors(batch), doses)
+                yield from ((plan, *pair) for pair in zip(batch, doses, strict=False))
 
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
         doses = np.zeros((len(weights), len(self.sights), 1, self.n_points), np.float32)
