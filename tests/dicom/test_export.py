@@ -27,10 +27,7 @@ SETTINGS = {
 
 @pytest.fixture(scope="module")
 def planned(tmp_path_factory):
-    """A feet-first patient, an RBE and an oblique beam: (case folder, output, results).
-
-    Its doses are the exact engine's, so that the toolkit can confirm them voxel by voxel.
-    """
+    """A feet-first patient, an RBE and an oblique beam: (case folder, output, results)."""
     folder = tmp_path_factory.mktemp("dicom")
     case = write_case(
         folder / "case", position="FFS", orientation=(-1, 0, 0, 0, 1, 0), PatientName=NAME
@@ -44,7 +41,6 @@ def planned(tmp_path_factory):
             gantry=[90, 200],
             couch=[0, 20],
             rbe=1.1,
-            exact=True,
             **SETTINGS,
         ),
     )
@@ -109,8 +105,11 @@ def test_an_evaluations_doses_refer_to_the_plan(planned, tmp_path):
     assert_valid(tmp_path.rglob("*.dcm"))
 
 
-def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(planned):
-    case, out, _ = planned
+@pytest.mark.slow
+def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(planned, tmp_path):
+    """With the exact engine's doses, which the toolkit can confirm voxel by voxel."""
+    case, out = planned[0], tmp_path
+    sm.plan(case, out=out, gantry=[90, 200], couch=[0, 20], rbe=1.1, exact=True, **SETTINGS)
     plan, (ct, cst) = dcmread(out / "dicom/RN.dcm"), sm.load_case(case)
     group = plan.FractionGroupSequence[0]
     energies = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine(

@@ -39,6 +39,7 @@ def weights_of(mode, cst, dij):
     return mode.beam_weights(structure_on(cst, cst.vois[0], dij.dose_grid), setting, 0)
 
 
+@pytest.mark.slow
 def test_in_flat_water_the_weights_are_the_beam_specific_ones(water):
     """Divergence: a ray 20 mm off the axis of a 10 m beam gains 2e-6 of its depth, and the tracer's
     single precision blurs depths by 1e-3 mm. Both are under 1e-3 of a 2 mm voxel. Sampling: a ray

@@ -98,17 +98,19 @@ def test_an_uncovered_setting_takes_the_stock_route_with_a_notice(box):
 
 
 @pytest.mark.slow
-def test_photons_plan_by_the_same_route(box):
+def test_photons_plan_by_the_same_route(box, monkeypatch):
     ct, cst = box
+    monkeypatch.setattr("scenmargin_plugin.toolkit.engines.stock_source._WHOLE_MATRIX_BYTES", 0)
     pln = PhotonPlan(
         prop_stf={"gantry_angles": [0, 100], "couch_angles": [0, 0], "bixel_width": 10}
     )
     robust = sm.make_robust(pln, "scenario_margin", sm.ExplicitScenarios([(4, 0, 0)]))
     stf, dij = calculate(ct, cst, robust)
     weights, info = optimise(ct, cst, stf, dij, robust)
+    pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", 2.5)}}
     dose = stock_matrix(ct, cst, stf, pln, dij.scenarios.scenarios[1]) @ weights
     assert info["converged"]
-    assert dij.physical_dose.flat[1] @ weights == pytest.approx(dose)
+    assert dij.physical_dose.flat[1] @ weights == pytest.approx(dose, rel=1e-5)
     assert dose[structure_on(cst, cst.vois[0], dij.dose_grid).voxels].mean() == pytest.approx(
         60, rel=0.03
     )

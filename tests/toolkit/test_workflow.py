@@ -122,6 +122,7 @@ def test_gradients_through_the_real_engine(robust, weights, mode):
     assert_gradient(function, weights, np.random.default_rng(0), 1e-7, 1e-5)
 
 
+@pytest.mark.slow
 def test_new_objectives_on_the_same_dij_get_whole_doses(box, weights):
     ct, cst = box
     first = with_objectives(cst, CTV=[stock.SquaredDeviation()])
@@ -166,6 +167,7 @@ def test_modes_mix_additively_and_the_outer_contour_stays_nominal(robust, weight
     )
 
 
+@pytest.mark.slow
 def test_the_callers_objects_are_unchanged(box):
     ct, cst = box[0], all_stock_objectives(*box)
     plain = proton_plan([90], spot_mm=14)

@@ -195,6 +195,7 @@ def test_a_scenario_model_is_a_setting_that_can_be_stored(model):
     )
 
 
+@pytest.mark.slow
 def test_hard_constraints_from_a_file_are_reported(run, tmp_path):
     (tmp_path / "plan.toml").write_text(
         """spot_mm = 12
@@ -258,6 +259,7 @@ def test_a_calibration_table_moves_spots_and_dose_alike(tmp_path):
     assert (energies[1] / energies[0]) ** 1.77 == pytest.approx(1.2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_equal_coverage_and_doses_calculated_once(monkeypatch):
     calculated, real = [], sm.dose.exact.source.ExactSource.calculate
     monkeypatch.setattr(

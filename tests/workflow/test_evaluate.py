@@ -133,9 +133,8 @@ def same_numbers(one, other):
     )
 
 
-@pytest.mark.parametrize(
-    "kind", ["threads", *(pytest.param(k, marks=pytest.mark.slow) for k in ("fork", "spawn"))]
-)
+@pytest.mark.parametrize("kind", ["threads", "fork", "spawn"])
+@pytest.mark.slow
 def test_any_executor_gives_the_same_numbers(stock_plan, kind):
     if kind not in ("threads", *multiprocessing.get_all_start_methods()):
         pytest.skip(f"this system cannot {kind}")

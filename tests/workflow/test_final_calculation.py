@@ -84,7 +84,7 @@ def test_the_table_leads_with_the_worst_of_all_scenarios(planned):
 @pytest.mark.parametrize("fast", [True, False])
 def test_the_exact_engines_can_judge_too(planned, fast, monkeypatch):
     ct, cst, stf, pln, weights = planned[1]
-    monkeypatch.setattr("scenmargin_plugin.toolkit.engines.stock_source._SHARED_MATRIX_BYTES", 0)
+    monkeypatch.setattr("scenmargin_plugin.toolkit.engines.stock_source._WHOLE_MATRIX_BYTES", 0)
     errors = sm.ExplicitScenarios([(4, 0, 3)], [3])
     exact = sm.make_robust(pln, "nominal", errors, exact=True, fast=fast)
     with pytest.warns(sm.Notice, match="Without beam tables"):

@@ -81,10 +81,10 @@ def _hot_spot_rows(results: Results) -> Iterator[Row]:
     yield _row("Hot spot", f"{label}, worst scenario ({results.dose_unit})", worst, min)
     peaks = [(plan, int(plan.hottest_gy.argmax())) for plan in plans]
     for text, cells in (
-        ("lies in", [plan.hottest_in[s][0] for plan, s in peaks]),
-        ("at x, y, z (mm)", [_position(plan, s) for plan, s in peaks]),
+        ("Its peak lies in", [plan.hottest_in[s][0] for plan, s in peaks]),
+        ("Its peak's x, y, z (mm)", [_position(plan, s) for plan, s in peaks]),
     ):
-        yield Row("Hot spot", f"  {text}", cells, [False] * len(cells))
+        yield Row("Hot spot", text, cells, [False] * len(cells))
     nominal = [plan.hottest_gy[0] for plan in plans]
     yield _row("Hot spot", f"{label}, nominal ({results.dose_unit})", nominal, min)
 

@@ -97,9 +97,12 @@ def default_scenarios(model: ScenarioModel, stf: SteeringInformation) -> list[Sc
 
 
 def _directions(stf: SteeringInformation) -> Floats:
-    """Return a ring of unit vectors across each beam, and a Fibonacci lattice of the sphere."""
+    """Return a ring of unit vectors across each ion beam, and a Fibonacci lattice of the sphere.
+
+    A photon dose stays put, so no direction is harder for lying across a beam.
+    """
     rotations: list[Floats] = []
-    for rotation in map(rotation_of, stf.beams):
+    for rotation in (rotation_of(beam) for beam in stf.beams if beam.radiation_mode != "photons"):
         if all(abs(rotation[:, 1] @ other[:, 1]) < _SAME_AXIS for other in rotations):
             rotations.append(rotation)
     # Off the beam's own axes and diagonals, which plans are commonly optimised for.

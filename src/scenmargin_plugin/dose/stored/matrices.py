@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ...core.arrays import Floats, Indices
 from ...core.scenarios import Scenario
@@ -19,13 +20,16 @@ class MatrixSource(StoredSource):
     ) -> list[list[Chunk]]:
         return [self._cut(*pair) for pair in zip(scenarios, chunks, strict=True)]
 
+    def beam_matrices(self, scenario: Scenario) -> Iterator[sparse.csc_array]:
+        matrix = self.matrix(scenario)
+        return (matrix[:, spots] for spots in self.beams)
+
     def _cut(self, scenario: Scenario, chunks: Sequence[Indices]) -> list[Chunk]:
-        matrix = self.matrix(scenario).tocsr()
-        return [
-            Chunk(voxels, [TiledMatrix.from_sparse(rows[:, spots]) for spots in self.beams])
-            for voxels in chunks
-            for rows in [matrix[voxels]]
+        beams = [
+            [TiledMatrix.from_sparse(matrix[voxels]) for voxels in chunks]
+            for matrix in map(sparse.csr_array, self.beam_matrices(scenario))
         ]
+        return [Chunk(voxels, own) for voxels, *own in zip(chunks, *beams, strict=True)]
 
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None

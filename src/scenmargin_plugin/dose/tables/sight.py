@@ -64,7 +64,7 @@ class Sight(NamedTuple):
         if in_table_order:
             order = np.lexsort((self.points[2], self.points[3] // _SHEET_MM))
         return [
-            self._replace(points=self.points.take(own, axis=1), places=self.places[own])
+            self._replace(points=np.ascontiguousarray(self.points[:, own]), places=self.places[own])
             for own in np.array_split(order, count)
         ]
 

@@ -6,6 +6,7 @@ from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.dose.engines import (
     ParticleHongPencilBeamEngine,
 )
+from pyRadPlan.machines import validate_machine
 
 from ...core.messages import InputError, notify
 from ...dose.exact.source import ExactSource
@@ -93,7 +94,9 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
 
     def _beyond_both(self) -> dict[str, bool]:
         if self._pln and self._machine is None:
-            self._load(self._pln.radiation_mode, self._pln.machine)
+            machine = self._pln.machine
+            name = machine if isinstance(machine, str) else validate_machine(machine).name
+            self._load(self._pln.radiation_mode, name)
         return {
             f"lateral_model={self.lateral_model!r}": self.lateral_model not in ("single", "double"),
             "cut_off_method='relative'": self.cut_off_method != "integral",

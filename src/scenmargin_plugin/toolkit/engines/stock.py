@@ -9,8 +9,9 @@ from pyRadPlan.dose.engines import (
 
 from ...core.messages import InputError, match_name
 from ...dose.operator import DoseSource
+from ..anatomy import dose_grid_for
 from .base import RADIATION_MODES, ScenarioEngine, check_settings
-from .route import Route
+from .route import FINE_MM, Route
 from .stock_source import StockSource
 
 
@@ -35,6 +36,12 @@ class StockScenarioEngine(ScenarioEngine):
         }
         super().apply_config(own)
         self._settings = {name: value for name, value in values.items() if name not in own}
+
+    def route(self, ct: CT) -> Route:
+        """Photons have no other engine. For ions this one is the toolkit as it is, grid and all."""
+        if self._pln and self._pln.radiation_mode == "photons":
+            return Route(dose_grid_for(ct, self.dose_grid, FINE_MM))
+        return super().route(ct)
 
     def dose_source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route

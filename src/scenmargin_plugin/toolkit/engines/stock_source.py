@@ -35,8 +35,8 @@ _BYTES_IN_ASSEMBLY, _BYTES_STORED = 40, 7
 #: About this share of the spots reach any one voxel of a target.
 _REACHING = 0.2
 
-#: Up to this size one matrix serves all plans. Beyond it, each plan is calculated without one.
-_SHARED_MATRIX_BYTES = 4e9
+#: A larger matrix is never assembled whole: it is cut beam by beam, and doses do without one.
+_WHOLE_MATRIX_BYTES = 4e9
 
 
 class StockSource(MatrixSource):
@@ -58,10 +58,12 @@ class StockSource(MatrixSource):
         # Later changes to the caller's objects must not reach rows that are calculated later.
         self._ct, self._cst, self._stf = ct, cst, stf = copy.deepcopy((ct, cst, stf))
 
-    def dij(self, scenario: Scenario, weights: Floats | None = None) -> Dij:
+    def dij(
+        self, scenario: Scenario, weights: Floats | None = None, beams: slice = slice(None)
+    ) -> Dij:
         """With `weights`, the matrix has a column for each beam: its dose."""
         # The engine adds the shift to the isocentres in place, and photon fields replace beamlets.
-        stf = copy.deepcopy(self._stf)
+        stf = copy.deepcopy(self._stf.model_copy(update={"beams": self._stf.beams[beams]}))
         engine = self._engine(None)
         engine.apply_config(self._settings, strict=True)
         engine.mult_scen, engine.console_progress = single_scenario(scenario), False
@@ -76,10 +78,16 @@ class StockSource(MatrixSource):
                 return engine.calc_dose_influence(self._ct, self._cst, stf)
             return engine._calc_dose(self._ct, self._cst, stf)
 
+    def beam_matrices(self, scenario: Scenario) -> Iterator[sparse.csc_array]:
+        if not self._is_large():
+            return super().beam_matrices(scenario)
+        alone = (self.dij(scenario, beams=slice(n, n + 1)) for n in range(len(self.beams)))
+        return (sparse.csc_array(dij.physical_dose.flat[0]) for dij in alone)
+
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
     ) -> Iterator[Floats]:
-        if self.estimate_bytes({}) <= _SHARED_MATRIX_BYTES:
+        if not self._is_large():
             yield from super().doses(weights, scenarios, voxels)
             return
         for scenario in scenarios:
@@ -96,10 +104,17 @@ class StockSource(MatrixSource):
         return Tracer(density_on(patient, self._grid)).depths(outline(self._stf.beams[beam]))
 
     def estimate_bytes(self, request: Voxels) -> float:
-        reach_cc = _SPOT_CC.get(self._stf.beams[0].radiation_mode, _ION_SPOT_CC)
-        entries = self.n_spots * min(reach_cc / self.grid.voxel_cc, self.grid.n_voxels)
+        entries = self._entries()
         kept = sum(min(entries, _REACHING * self.n_spots * len(v)) for v in request.values())
-        return _BYTES_IN_ASSEMBLY * entries + _BYTES_STORED * kept
+        at_once = entries / len(self.beams) if self._is_large() else entries
+        return _BYTES_IN_ASSEMBLY * at_once + _BYTES_STORED * kept
+
+    def _entries(self) -> float:
+        reach_cc = _SPOT_CC.get(self._stf.beams[0].radiation_mode, _ION_SPOT_CC)
+        return self.n_spots * min(reach_cc / self.grid.voxel_cc, self.grid.n_voxels)
+
+    def _is_large(self) -> bool:
+        return _BYTES_IN_ASSEMBLY * self._entries() > _WHOLE_MATRIX_BYTES
 
 
 class NominalSource(MatrixSource):
