@@ -7,26 +7,22 @@ from typing import Any
 
 import numpy as np
 from pyRadPlan import Plan, SteeringInformation
-from pyRadPlan.core import ProgressReporter
 
 from ..beams.position import convert_angles
-from ..core.arrays import Floats, Mask
-from ..core.hot_spots import HOT_SPOT_CC
+from ..core.arrays import Floats
 from ..core.messages import InputError, notify, require_memory
-from ..core.region import Region
 from ..core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ..dose.operator import DoseSource
 from ..evaluation.goals import Goal, parse_goal
-from ..evaluation.indices import DVH_VOLUMES, Index, standard_indices
+from ..evaluation.indices import Index, standard_indices
 from ..evaluation.results import PlanResult, Results
-from ..evaluation.sweep import Sweep, Swept
 from ..modes import MODES
 from ..modes.base import Setting
 from ..toolkit.anatomy import voxel_grid
 from ..toolkit.case import Case, position_of
 from ..toolkit.engines.choice import final_engine_for
-from ..toolkit.progress import progress_bar
 from ..toolkit.scenarios.models import scenario_set
+from .meter import Meter
 from .reading import Anatomy
 
 logger = logging.getLogger(__name__)
@@ -35,8 +31,6 @@ USUAL_COVERAGE_PERCENT = 95.0
 
 #: One plan's cubes, and what calculating a voxel of the patient takes.
 _BYTES_PER_VOXEL, _BYTES_PER_POINT = 24, 200
-
-_D98, _MEAN, _HOT_SPOT = Index("D", 98), Index("mean"), Index("Dcc", HOT_SPOT_CC)
 
 
 @dataclass(frozen=True)
@@ -122,13 +116,13 @@ class Assessment:
                 "mm grid of eval_mm, and indices are only as fine as that. It can take minutes for "
                 "each scenario."
             )
-        inside = anatomy.with_dose(self._route)
+        meter = Meter(anatomy, self._route, source, scenarios, self._rbe)
         weights = np.array([plan.weights for plan in plans.values()])
         scales: Floats = np.ones(len(plans))
         if coverage_gy:
-            scales = coverage_gy / self._worst_d98(source, inside, weights, scenarios)
+            scales = coverage_gy / meter.worst_d98(self._main.name, weights)
         weights *= scales[:, None]
-        found = self._measure(source, inside, weights, scenarios)
+        found = meter.measure({name: self._indices(name) for name in anatomy.regions}, weights)
 
         shown_scenarios, own = _weight_scenarios(self._own), set(self._own.scenarios)
         structures = {name: anatomy.on_grid(name, self._route) for name in anatomy.regions}
@@ -161,71 +155,6 @@ class Assessment:
             settings=settings,
             volumes_cc={name: region.volume_cc for name, region in anatomy.regions.items()},
         )
-
-    def _worst_d98(
-        self, source: DoseSource, inside: Mask, weights: Floats, scenarios: Sequence[Scenario]
-    ) -> Floats:
-        points = self.anatomy.points(self.anatomy.regions[self._main.name], self._route)
-        found = self._run(Sweep(source, inside, scenarios, [(points, [_D98])]), weights)
-        worst = found.structures[0].indices[_D98].min(axis=1)
-        if not (worst > 0).all():
-            raise InputError(
-                "A plan leaves the target without dose in a scenario, so no scaling covers it."
-            )
-        return worst
-
-    def _measure(
-        self, source: DoseSource, inside: Mask, weights: Floats, scenarios: Sequence[Scenario]
-    ) -> list[dict[str, Any]]:
-        """Return for each plan those fields of its `PlanResult` that are doses."""
-        anatomy, regions = self.anatomy, self.anatomy.regions
-        patient, targets = anatomy.patient, anatomy.targets.within(anatomy.patient)
-        labels = {name: self._indices(name) for name in regions}
-        wanted = {region: list(labels[name].values()) for name, region in regions.items()}
-        wanted.setdefault(patient, [_MEAN]).append(_HOT_SPOT)
-        if targets.count:
-            wanted.setdefault(targets, [_MEAN])
-        structures = [(anatomy.points(r, self._route), own) for r, own in wanted.items()]
-        voxels_mm = source.grid.positions_mm(np.flatnonzero(inside))
-        sweep = Sweep(source, inside, scenarios, structures, voxels_mm)
-        swept = self._run(sweep, weights)
-        beam_doses = sweep.beam_doses(self._rbe * weights, NOMINAL)
-        read = dict(zip(wanted, swept.structures, strict=True))
-
-        def integral(n: int, region: Region) -> Any:
-            return region.count and read[region].indices[_MEAN][n] * region.volume_cc / 1000
-
-        def cubes(values: Floats) -> Floats:
-            filled = np.zeros((len(values), *source.grid.shape), dtype=np.float32)
-            filled[:, inside] = values
-            return filled
-
-        return [
-            {
-                "indices": {
-                    name: {label: read[r].indices[i][n] for label, i in labels[name].items()}
-                    for name, r in regions.items()
-                },
-                "dvhs": {name: read[r].dvhs[n] for name, r in regions.items()},
-                "extreme_dvhs": {name: read[r].extreme_dvhs[n] for name, r in regions.items()},
-                "d98_of_minimum": {
-                    name: float(np.interp(98, DVH_VOLUMES, read[regions[name]].extreme_dvhs[n, 0]))
-                    for name in anatomy.target_names
-                },
-                "integral_gy_l": integral(n, patient),
-                "integral_outside_gy_l": np.maximum(integral(n, patient) - integral(n, targets), 0),
-                "hottest_gy": read[patient].indices[_HOT_SPOT][n],
-                "hottest_at_mm": read[patient].peaks_mm[n],
-                "hottest_in": anatomy.holding(read[patient].peaks_mm[n]),
-                "beam_doses": cubes(beam_doses[n]),
-                **dict(zip(("minimum", "maximum"), cubes(swept.extremes[n]), strict=True)),
-            }
-            for n in range(len(weights))
-        ]
-
-    def _run(self, sweep: Sweep, weights: Floats) -> Swept:
-        with progress_bar(ProgressReporter(), "Evaluating") as advance:
-            return sweep.run(self._rbe * weights, advance)
 
     def _indices(self, name: str) -> dict[str, Index]:
         asked = {goal.label: goal.index for goal in self._goals if goal.structure == name}

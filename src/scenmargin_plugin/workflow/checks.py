@@ -72,11 +72,17 @@ def mention_other_views(
 
     Each index is compared nominally, and in the optimised scenario in which it is worst.
     """
-    volumes = {
-        name: (98, 2) if name in anatomy.target_names else (2,)
+    route = setup.route
+    points = {
+        name: anatomy.points(anatomy.regions[name], route, PLANNING)
+        if route.scattered
+        else Points.of_voxels(anatomy.on_grid(name, route))
         for name in planned_structures(setup.case.cst)
         if name not in anatomy.outer and results.prescriptions_gy[name]
     }
+    # With partial volumes, a planned structure need not hold any voxel's centre.
+    points = {name: own for name, own in points.items() if len(own.positions_mm)}
+    volumes = {name: (98, 2) if name in anatomy.target_names else (2,) for name in points}
     if not volumes:
         return
     final = {
@@ -90,15 +96,10 @@ def mention_other_views(
         for (_, volume), doses in final.items()
     ]
     picked = np.unique(np.concatenate([[0], *worst]))
-    route = setup.route
-    points = [
-        anatomy.points(anatomy.regions[name], route, PLANNING)
-        if route.scattered
-        else Points.of_voxels(anatomy.on_grid(name, route))
-        for name in volumes
-    ]
     scenarios = [results.scenarios[s] for s in picked]
-    sweep = Sweep(source, anatomy.with_dose(route), scenarios, [(own, []) for own in points])
+    sweep = Sweep(
+        source, anatomy.with_dose(route), scenarios, [(own, []) for own in points.values()]
+    )
     swept = sweep.run(results.rbe * np.array([plan.weights for plan in results.plans.values()]))
     views = dict(zip(volumes, swept.structures, strict=True))
     for n, plan in enumerate(results.plans):
