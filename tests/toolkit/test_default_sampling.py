@@ -128,14 +128,17 @@ def test_a_users_objective_works_with_and_without_weights(fine, weights):
         assert_gradient(function, weights, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize("mode", ["nominal", pytest.param("worst_case", marks=pytest.mark.slow)])
-def test_hard_constraints_hold_between_the_optimisers_points(fine, mode):
+@pytest.mark.parametrize(
+    ("mode", "cord_gy"), [("nominal", 50), pytest.param("worst_case", 60, marks=pytest.mark.slow)]
+)
+def test_hard_constraints_hold_between_the_optimisers_points(fine, mode, cord_gy):
+    """Under shifts the cord comes to where the target is, so it can be held little lower."""
     ct, cst, stf, dij, pln = fine
     target, cord, body = (voi.objectives for voi in cst.vois)
     cst = with_objectives(
         cst,
         CTV=[*target, sm.MinDoseConstraint(dose_gy=58)],
-        Cord=[*cord, sm.MaxDoseConstraint(dose_gy=50)],
+        Cord=[*cord, sm.MaxDoseConstraint(dose_gy=cord_gy)],
         Body=body,
     )
     weights, info = optimise(ct, cst, stf, dij, in_mode(pln, mode))
@@ -143,7 +146,7 @@ def test_hard_constraints_hold_between_the_optimisers_points(fine, mode):
     held = slice(1 if mode == "nominal" else None)
     assert info["converged"]
     assert plan.dvhs["CTV"][held].min() > 58 - 0.02 * 60
-    assert plan.dvhs["Cord"][held].max() < 50 + 0.02 * 60
+    assert plan.dvhs["Cord"][held].max() < cord_gy + 0.02 * 60
 
 
 @pytest.mark.slow

@@ -65,11 +65,12 @@ def test_the_documented_example_beats_the_nominal_plan():
         sm.objective_function(cst, dij, pln)(weights)[0]
     )
     nominal, _ = optimise(ct, cst, stf, dij, in_mode(pln, "nominal"))
-    worst = [
-        np.percentile(doses_in("OuterTarget", cst, dij, w), 2, axis=1).min()
-        for w in (weights, nominal)
-    ]
-    assert worst[0] > worst[1] + 5
+    results = sm.evaluate(ct, cst, stf, pln, {"margin": weights, "none": nominal})
+    # Toward the core, both plans give up the target's edge. Along it, only the margin covers.
+    along = np.array([abs(scenario.iso_shift_mm[2]) == 5 for scenario in results.scenarios])
+    covered = [results.worst(plan, "OuterTarget", "D98", along) for plan in results.plans]
+    assert covered[0] > covered[1] + 2
+    assert results.worst("margin", "Core", "D2") < results.worst("none", "Core", "D2") - 2
     assert dij.dose_grid.resolution_vector.tolist() == [2.5] * 3
 
 

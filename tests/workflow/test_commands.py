@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from pyRadPlan import calc_dose_influence
+from pyRadPlan.ct import default_hlut
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
@@ -244,7 +245,7 @@ def test_a_starter_config_plans_like_target_and_dose(run, tmp_path):
 @pytest.mark.slow
 def test_a_calibration_table_moves_spots_and_dose_alike(tmp_path):
     (tmp_path / "dense.csv").write_text("-1000,0\n0,1.2\n1000,2.4\n")
-    options = {"mode": "nominal", "gantry": 0, "setup_mm": 0, "grid_mm": 5, "spot_mm": 6}
+    options = {"mode": "nominal", "gantry": 0, "setup_mm": 0, "spot_mm": 6}
     energies = []
     for name, table in (("usual", None), ("dense", tmp_path / "dense.csv")):
         results = sm.plan("example2-3d", out=tmp_path / name, calibration=table, **options)
@@ -256,7 +257,10 @@ def test_a_calibration_table_moves_spots_and_dose_alike(tmp_path):
             > 55
         )
         energies.append(np.load(tmp_path / name / "spots.npz")["spots"][:, 3].max())
-    assert (energies[1] / energies[0]) ** 1.77 == pytest.approx(1.2, abs=0.05)
+    # The last layer is the first whose peak lies a spot spacing beyond the target's last voxel.
+    machine = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine("protons", "Generic")
+    for energy, water in zip(energies, (np.interp(0, *default_hlut().T), 1.2), strict=True):
+        assert energy == machine.energies[machine.peak_positions >= 73.75 * water + 6][0]
 
 
 @pytest.mark.slow
