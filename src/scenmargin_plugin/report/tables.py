@@ -71,8 +71,8 @@ def _target_rows(results: Results) -> Iterator[Row]:
             min,
         )
     yield from _hot_spot_rows(results)
-    highest = [float(plan.maximum.max()) for plan in plans.values()]
-    yield _row("Hot spot", f"Highest voxel anywhere, worst scenario ({unit})", highest, min)
+    highest = [max(results.worst(p, name, "max") for name in results.structures) for p in plans]
+    yield _row("Hot spot", f"Highest dose anywhere, worst scenario ({unit})", highest, min)
 
 
 def _hot_spot_rows(results: Results) -> Iterator[Row]:
