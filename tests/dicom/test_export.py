@@ -93,9 +93,12 @@ def test_the_files_belong_to_the_patient_and_refer_to_each_other(planned):
 def test_an_evaluations_doses_refer_to_the_plan(planned, tmp_path):
     _, out, _ = planned
     results = sm.evaluate(out, scenarios=sm.random_errors(2), out=tmp_path)
-    lowest = dcmread(tmp_path / "scenario_margin/dicom/RD_minimum.dcm")
+    dose, lowest = (
+        dcmread(tmp_path / f"scenario_margin/dicom/RD_{n}.dcm") for n in ("dose", "minimum")
+    )
     assert (
-        lowest.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID
+        dose.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID
+        == lowest.ReferencedInstanceSequence[0].ReferencedSOPInstanceUID
         == dcmread(out / "dicom/RN.dcm").SOPInstanceUID
     )
     assert lowest.PatientName == NAME
@@ -195,7 +198,6 @@ def test_the_plan_is_laid_out_like_a_real_one(planned):
         "MetersetRate",
         "RangeShifterSettingsSequence",
         "LateralSpreadingDeviceSettingsSequence",
-        "ScanningSpotSize",
         "ReferencedDoseReferenceSequence",
     }
 
@@ -223,3 +225,31 @@ def test_a_dose_that_is_not_finite_is_an_error(planned):
     dose[0, 0, 0] = np.nan
     with pytest.raises(sm.InputError, match="not finite"):
         dose_dataset(dcmread(planned[1] / "dicom/RN.dcm"), dose, results.grid, {}, "1.2", "Dose", 1)
+
+
+def test_only_the_nominal_dose_passes_for_the_plans(planned):
+    doses = {path.name: dcmread(path) for path in (planned[1] / "dicom").glob("RD_*")}
+    assert len(doses) == 3
+    for name, dose in doses.items():
+        claims = dose.DoseSummationType == "PLAN", "ReferencedRTPlanSequence" in dose
+        assert claims == (name == "RD_dose.dcm",) * 2
+
+
+def test_no_uid_is_used_twice(planned, tmp_path):
+    for name in ("one", "other"):
+        options = {"scenarios": "nomScen", "equal_coverage": 95, "eval_mm": 4}
+        sm.evaluate(planned[1], out=tmp_path / name, **options)
+    files = [dcmread(path) for path in [*tmp_path.rglob("*.dcm"), *planned[1].rglob("*.dcm")]]
+    uids = [uid for file in files for uid in (file.SOPInstanceUID, file.SeriesInstanceUID)]
+    assert len(set(uids)) == len(uids) == 24
+
+
+def test_the_spot_size_is_the_machines_full_width_at_the_isocentre(planned):
+    machine = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine("protons", "Generic")
+    for point in dcmread(planned[1] / "dicom/RN.dcm").IonBeamSequence[0].IonControlPointSequence:
+        energy = machine.energies[np.abs(machine.energies - point.NominalBeamEnergy).argmin()]
+        focus = machine.foci[energy][0]
+        (sigma,) = focus.sigma[focus.dist == 10_000]
+        assert np.exp(-0.5 * (np.array(point.ScanningSpotSize) / 2 / sigma) ** 2) == pytest.approx(
+            [0.5, 0.5]
+        )

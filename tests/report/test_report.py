@@ -1,15 +1,19 @@
 import base64
 import csv
+import io
 import json
 import os
 import re
 import shutil
+import warnings
 from xml.etree import ElementTree
 
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager, get_font
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.report.fonts import make_legible
 
 from support import BOX
 
@@ -102,3 +106,18 @@ def test_the_page_in_a_real_browser(compared, tmp_path):
         assert run("return performance.getEntriesByType('resource').length") == 0
         assert run("return document.documentElement.scrollWidth <= innerWidth")
         assert not browser.get_log("browser")
+
+
+def test_a_name_in_another_script_finds_its_font():
+    figure = Figure()
+    figure.suptitle("\u810a\u9ad3 CTV")
+    if not any(
+        get_font(font.fname).get_char_index(0x810A)
+        for font in fontManager.ttflist
+        if "Last" not in font.name
+    ):
+        pytest.skip("no font for Chinese is installed")
+    make_legible(figure)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # Of a missing glyph.
+        figure.savefig(io.BytesIO())

@@ -133,6 +133,20 @@ def structure_set(slices, rois=(BODY, CTV), frame=FRAME, **values):
     )
 
 
+def with_properties(structures, **by_name):
+    """Give structures physical properties, such as ``Bolus={"REL_STOP_RATIO": 1}``."""
+    rois = zip(
+        structures.StructureSetROISequence, structures.RTROIObservationsSequence, strict=True
+    )
+    for roi, seen in rois:
+        if roi.ROIName in by_name:
+            seen.ROIPhysicalPropertiesSequence = [
+                make(ROIPhysicalProperty=key, ROIPhysicalPropertyValue=value)
+                for key, value in by_name[roi.ROIName].items()
+            ]
+    return structures
+
+
 def write(folder, datasets):
     folder.mkdir(parents=True, exist_ok=True)
     for number, dataset in enumerate(datasets):

@@ -16,7 +16,8 @@ from pyRadPlan.stf import get_generator
 from pyRadPlan.stf.generators import StfGeneratorExternalBeamRayBixel
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.toolkit.anatomy import density_on, patient_of, structure_on
+from scenmargin_plugin.toolkit.anatomy import structure_on
+from scenmargin_plugin.toolkit.density import density_on, patient_of
 from scenmargin_plugin.toolkit.engines.tracer import Tracer
 from scenmargin_plugin.toolkit.scenarios.models import single_scenario
 
@@ -63,7 +64,7 @@ def test_private_attributes_exist():
 def test_the_serial_tracer_is_the_toolkits_to_the_bit(box):
     ct, cst = box
     beam = generate_stf(ct, cst, proton_plan([33], [20])).beams[0]
-    density = density_on(patient_of(ct, cst, None), ct.grid)
+    density = density_on(patient_of(ct, cst, {}, "protons"), ct.grid)
     truth = sitk.GetArrayFromImage(RayTracerSiddon([density]).trace_cubes(beam)[0])
     assert np.array_equal(Tracer(density).depths(beam), truth, equal_nan=True)
 

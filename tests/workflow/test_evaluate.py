@@ -8,8 +8,6 @@ from pyRadPlan import calc_dose_influence, generate_stf
 from pyRadPlan.analysis import DX, VX, Mean
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.evaluation.goals import parse_goal
-from scenmargin_plugin.evaluation.indices import Index
 from scenmargin_plugin.toolkit.stf import rotation_of
 from scenmargin_plugin.workflow.held_out import default_scenarios
 from scenmargin_plugin.workflow.setup import set_up
@@ -56,7 +54,7 @@ def test_indices_are_the_toolkits_where_a_dose_model_keeps_its_grid():
     assert found.integral_outside_gy_l == pytest.approx(
         (doses.sum(axis=1) - own["CTV"].sum(axis=1)) * 1e-6
     )
-    assert found.hottest_gy == pytest.approx(np.percentile(doses, 100 - 10 / 14.4, axis=1))
+    assert found.hottest_gy == pytest.approx(np.sort(doses)[:, -100])
     assert found.hottest_at_mm == pytest.approx(results.grid.positions_mm(doses.argmax(axis=1)))
 
     d98, v20 = np.percentile(own["CTV"], 2, axis=1), 100 * np.mean(own["OAR"] >= 0.2, axis=1)
@@ -64,7 +62,7 @@ def test_indices_are_the_toolkits_where_a_dose_model_keeps_its_grid():
     assert outcomes[0] == pytest.approx((d98.min(), np.mean(d98 >= 0.87)))
     assert outcomes[1] == pytest.approx((v20.max(), np.mean(v20 <= 10)))
     assert 0 < outcomes[1][1] < 1
-    assert outcomes[2][0] == pytest.approx(np.percentile(own["OAR"], 100 - 5 / 0.8, axis=1).max())
+    assert outcomes[2][0] == pytest.approx(np.sort(own["OAR"])[:, -50].max())
 
 
 @pytest.mark.parametrize("directions", ["axes", "edges", "all"])
@@ -94,36 +92,6 @@ def test_unseen_shifts_keep_to_a_lopsided_margin(stock_plan):
         moved[:, 0] / np.where(moved[:, 0] < 0, 2, 5), moved[:, 1] / 3
     ) == pytest.approx(1)
     assert len(shifts(4, 0, 0)) == 2 + 20  # A line has no other directions, so errors are drawn.
-
-
-@pytest.mark.parametrize(
-    ("text", "index", "limit"),
-    [
-        ("Brain Stem D2 <= 54 Gy", Index("D", 2), 54),
-        ("brain stem Dmean≤10%", Index("mean"), 6),
-        ("Brain Stem max <= 54gy", Index("D", 0), 54),
-        ("Brain Stem V50% >= 1 %", Index("V", 30), 1),
-    ],
-)
-def test_goals_are_read(text, index, limit):
-    goal = parse_goal(text, {"Brain Stem": 60})
-    assert (goal.structure, goal.index, goal.limit) == ("Brain Stem", index, limit)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "CTV D98 = 95%",
-        "CTV D98 >= 95",
-        "CTV V20 <= 30%",
-        "CTV D120 >= 1 Gy",
-        "PTV D2 <= 1 Gy",
-        "CTV D2 <= 1,5 Gy",
-    ],
-)
-def test_a_doubtful_goal_is_refused(text):
-    with pytest.raises(sm.InputError):
-        parse_goal(text, {"CTV": 60})
 
 
 def same_numbers(one, other):

@@ -1,5 +1,6 @@
 """What the beams pass through."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,18 +21,19 @@ class Patient:
     #: The box's first voxel, and its CT numbers.
     low: Indices
     hu: np.ndarray
-    #: Rows of CT number and relative stopping power.
+    #: Rows of CT number and relative stopping power, by rising CT number.
     calibration: Floats
     #: True if all that is outside the structures counts as vacuum.
     in_vacuum: bool
+    #: Regions with a stopping power of their own. A later one paints over an earlier.
+    overrides: Sequence[tuple[Region, float]] = ()
 
     @classmethod
     def of(cls, hu: np.ndarray, inside: Region, calibration: Floats, in_vacuum: bool) -> "Patient":
         low, high = np.zeros(3, dtype=int), np.array(inside.image.size)
         if in_vacuum:  # With a layer of it, to interpolate toward.
             low, high = np.maximum(inside.low - 1, low), np.minimum(inside.high + 1, high)
-        table = calibration[np.argsort(calibration[:, 0])]
-        return cls(inside, low, hu[slices(low, high)].copy(), table, in_vacuum)
+        return cls(inside, low, hu[slices(low, high)].copy(), calibration, in_vacuum)
 
     @property
     def grid(self) -> VoxelGrid:
@@ -42,6 +44,8 @@ class Patient:
         cube: Floats = np.empty(self.hu.shape, dtype)
         for plane, numbers in zip(cube, self.hu, strict=True):
             plane[:] = np.interp(numbers, *self.calibration.T)
+        for region, value in self.overrides:
+            cube[slices(region.low - self.low, region.high - self.low)][region.mask] = value
         if self.in_vacuum:
             cube[~self.inside.cube(self.low, self.low + self.grid.size)] = 0
         if not np.isfinite(cube.sum()):

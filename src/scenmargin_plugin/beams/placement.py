@@ -86,3 +86,10 @@ def thinned(points: Floats) -> Floats:
     # The first and the last of each cube, so that both sides of the surface are kept.
     ends = [np.unique(order, return_index=True)[1] for order in (keys, keys[::-1])]
     return points[np.union1d(ends[0], len(keys) - 1 - ends[1])]
+
+
+def spaced(peaks_mm: Floats, spacing_mm: float) -> Indices:
+    """Pick among rising peaks the nearest to each step of a spacing, and the deepest."""
+    step = max(spacing_mm, np.diff(peaks_mm).min(initial=np.inf) / 2)
+    wanted = np.append(np.arange(peaks_mm[0], peaks_mm[-1], step), peaks_mm[-1])
+    return np.unique(np.abs(peaks_mm - wanted[:, None]).argmin(axis=1))

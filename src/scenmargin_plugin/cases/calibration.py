@@ -1,77 +1,111 @@
 """A user's table from CT number to stopping power relative to water."""
 
-import csv
 import re
-from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..beams.materials import DENSEST, calibration_fault, from_mass_density
 from ..core.arrays import Floats
-from ..core.messages import InputError
-from .text import read_text
+from ..core.messages import InputError, notify
+from ..core.units import NUMBER
+from .text import cells_of, table_lines
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(rf"[+-]?{NUMBER}(e[+-]?[0-9]+)?", re.IGNORECASE)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9][.,]\d{3}")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " "})
 
-_HEADINGS = re.compile(r"(?i)\bhu\b|hounsfield|ct.?n"), re.compile(r"(?i)rsp|spr|stopping")
+_HU = re.compile(r"(?i)\bhu\b|hounsfield|ct.?n")
+_POWER, _ELECTRONS, _MASS = "stopping power", "electron density", "mass density"
+
+#: What a heading may call the second column. Of several, the first is taken.
+_QUANTITIES = {
+    _POWER: re.compile(r"(?i)rsp|spr|stop|brems|wepl|wet\b|water.?eq"),
+    _ELECTRONS: re.compile(r"(?i)ele[ck]|\br?ed\b|(rho|\u03c1).?e\b"),
+    _MASS: re.compile(r"(?i)densi|dichte|mass|rho|\u03c1|g ?/ ?c[cm]"),
+}
 
 _WATER = (0.8, 1.2)
-_DENSEST = 25.0
 
 
-def read_calibration(path: Path) -> Floats:
+def read_calibration(path: Path, photons: bool = False) -> Floats:
     """Return the rows of (HU, relative stopping power), by rising HU.
 
     Columns are split by semicolons, tabs, commas or spaces. Lines of words may precede the
     numbers, and ``#`` starts a comment. There are two columns, unless a heading names them.
     """
     rows: list[list[float]] = []
-    columns = None
+    columns, quantity = None, _POWER
     # Only the numbers matter, so a heading may be in any code page.
-    for number, line in enumerate(read_text(path, "replace").split("\n"), start=1):
+    for place, line in table_lines(path, "replace"):
         cells = _cells(line.partition("#")[0].translate(_TYPOGRAPHY).strip())
         filled = [cell for cell in cells if cell]
-        if not filled:
-            continue
-        if not (rows or _looks_like_data(filled)):
-            columns = _named_columns(cells) or columns
-            continue
-        if columns and len(cells) == columns.width:
-            filled = [cells[columns.hu], cells[columns.power]]
-        if len(filled) != 2 or not all(map(_NUMBER.fullmatch, filled)):
-            raise InputError(
-                f"{path}, line {number}: expected a CT number and a relative stopping power, but "
-                f"found {line.strip()!r:.80}."
-            )
-        if _LIKE_THOUSANDS.fullmatch(filled[0]):
-            raise InputError(
-                f"{path}, line {number}: the CT number {filled[0]!r} is ambiguous. Write it "
-                "without a thousands separator, in the first column."
-            )
-        rows.append([float(cell.replace(",", ".")) for cell in filled])
-    return checked_calibration(rows, str(path))
+        if not (rows or (filled and _looks_like_data(filled))):
+            if named := _named_columns(cells):
+                columns, quantity = named, named.quantity
+            elif filled or not columns:  # A heading says more than a comment.
+                quantity = _named_quantity(line) or quantity
+        elif filled:
+            if columns and len(cells) == columns.width:
+                filled = [cells[columns.hu], cells[columns.value]]
+            rows.append(_row(filled, place, line))
+    table = checked_calibration(rows, str(path))
+    return _converted(table, quantity, photons, path)
+
+
+def _row(cells: list[str], place: str, line: str) -> list[float]:
+    if len(cells) != 2 or not all(map(_NUMBER.fullmatch, cells)):
+        raise InputError(
+            f"{place}: expected a CT number and a relative stopping power, but found "
+            f"{line.strip()!r:.80}."
+        )
+    if _LIKE_THOUSANDS.fullmatch(cells[0]):
+        raise InputError(
+            f"{place}: the CT number {cells[0]!r} is ambiguous. Write it without a thousands "
+            "separator, in the first column."
+        )
+    return [float(cell.replace(",", ".")) for cell in cells]
+
+
+def _converted(table: Floats, quantity: str, photons: bool, path: Path) -> Floats:
+    if quantity == _POWER or (photons and quantity == _ELECTRONS):
+        return table
+    wanted = _ELECTRONS if photons else _POWER
+    notify(
+        f"{path} gives {quantity}, not {wanted}. It is "
+        f"{'converted by a generic rule' if quantity == _MASS else 'used as it is'}, which can be "
+        f"some percent off in range; a table of {wanted} is better."
+    )
+    if quantity == _MASS:
+        return np.column_stack((table[:, 0], from_mass_density(table[:, 1], photons)))
+    return table
 
 
 def _cells(line: str) -> list[str]:
     # A comma splits only where nothing else does, so that it can be a decimal mark.
     spaced = re.fullmatch(r"[\d.,eE+-]*[^,\s](\s+[\d.,eE+-]+)+", line) or "," not in line
-    delimiter = next((mark for mark in ";\t|" if mark in line), " " if spaced else ",")
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
+    return cells_of(line, " " if spaced else ",")
 
 
 class _Columns(NamedTuple):
     hu: int
-    power: int
+    value: int
     width: int
+    quantity: str
+
+
+def _named_quantity(text: str) -> str | None:
+    return next((name for name, words in _QUANTITIES.items() if words.search(text)), None)
 
 
 def _named_columns(heading: list[str]) -> _Columns | None:
-    hu, power = ([n for n, cell in enumerate(heading) if name.search(cell)] for name in _HEADINGS)
-    return _Columns(hu[0], power[0], len(heading)) if len(hu) == len(power) == 1 else None
+    hu = [n for n, cell in enumerate(heading) if _HU.search(cell)]
+    for quantity in _QUANTITIES:
+        if own := [n for n, cell in enumerate(heading) if _named_quantity(cell) == quantity]:
+            named = len(hu) == len(own) == 1 and hu != own
+            return _Columns(hu[0], own[0], len(heading), quantity) if named else None
+    return None
 
 
 def _looks_like_data(cells: list[str]) -> bool:
@@ -86,17 +120,20 @@ def _looks_like_data(cells: list[str]) -> bool:
     )
 
 
-def checked_calibration(rows: Sequence[Sequence[float]], name: str) -> Floats:
-    table = np.unique(np.array(rows, dtype=float).reshape(-1, 2), axis=0)
+def checked_calibration(rows: Any, name: str) -> Floats:
+    try:
+        table = np.unique(np.array(rows, dtype=float).reshape(len(rows), 2), axis=0)
+    except (TypeError, ValueError):
+        table = np.zeros((0, 2))
     if len(table) < 2:
         raise InputError(
             f"{name} needs at least two rows of a CT number and a relative stopping power."
         )
     hu, power = table.T
-    if not (np.isfinite(table).all() and power.min() >= 0 and power.max() <= _DENSEST):
+    if not (np.isfinite(table).all() and power.min() >= 0 and power.max() <= DENSEST):
         raise InputError(
             f"{name}: the second column must be a stopping power relative to water, from 0 to "
-            f"{_DENSEST:g}; it runs from {power.min():g} to {power.max():g}. "
+            f"{DENSEST:g}; it runs from {power.min():g} to {power.max():g}. "
             "Are the columns swapped?"
         )
     if len(repeated := hu[1:][np.diff(hu) == 0]):
@@ -106,4 +143,6 @@ def checked_calibration(rows: Sequence[Sequence[float]], name: str) -> Floats:
             f"{name} must start at air, -900 HU or less, and give about 1 for water at 0 HU. It "
             f"starts at {hu[0]:g} HU and gives {np.interp(0, hu, power):g}."
         )
+    if fault := calibration_fault(table):
+        raise InputError(f"{name} {fault}")
     return table

@@ -4,16 +4,18 @@ import re
 from pathlib import Path
 from typing import Any
 
-import SimpleITK as sitk
-from pydantic import BaseModel, ConfigDict
+from pydantic import ConfigDict
 from pyRadPlan import StructureSet
 from pyRadPlan.optimization.objectives import Objective, get_available_objectives
 
-from ..core.messages import InputError, explained, match_name
+from ..core.images import read_image
+from ..core.keys import Table, with_known_keys
+from ..core.messages import explained, match_name
 from ..toolkit.objectives.classes import RobustObjective, unwrap
+from .text import located
 
 
-class ObjectiveEntry(BaseModel):
+class ObjectiveEntry(Table):
     """One ``[[objectives]]`` table. Its other keys are the objective's parameters."""
 
     model_config = ConfigDict(extra="allow")
@@ -32,9 +34,11 @@ class ObjectiveEntry(BaseModel):
         kind = kinds[match_name(type_name(self.type), kinds, "objective type")]
         known = [name for name in kind.model_fields if name != "name"]
         values = {}
-        for key, value in (self.model_extra or {}).items():
+        for key, value in with_known_keys(self.model_extra or {}, known).items():
             name = match_name(key, known, f"parameter of {self.type!r}:")
-            values[name] = _read_image(folder / str(value)) if _is_image(kind, name) else value
+            values[name] = (
+                read_image(located(folder, str(value))) if _is_image(kind, name) else value
+            )
         with explained(f"The objective {self.type!r} of {self.structure!r}"):
             objective = kind(**values)
             return RobustObjective(objective=objective, mode=self.mode) if self.mode else objective
@@ -49,13 +53,6 @@ def _is_image(kind: type[Objective], name: str) -> bool:
     return any(
         getattr(note, "kind", "") == "image_reference" for note in kind.model_fields[name].metadata
     )
-
-
-def _read_image(path: Path) -> sitk.Image:
-    try:
-        return sitk.ReadImage(path, sitk.sitkFloat64)
-    except RuntimeError:
-        raise InputError(f"The image {str(path)!r} cannot be read.") from None
 
 
 def entry_of(structure: str, described: Objective) -> dict[str, Any]:

@@ -5,18 +5,22 @@ import zipfile
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, StructureSet, load_patient
 from pyRadPlan.io import get_available_formats, get_importer
 
-from ..core.messages import InputError, match_name, notify
+from ..core.images import plainly_named
+from ..core.messages import InputError, gist, match_name, notify
 from ..dicom.reader import read_dicom
 from ..dicom.scan import NoDicomError
-from ..toolkit.case import Case, check_size, make_voi, position_of
+from ..toolkit.case import Case, check_extent, check_size, distinct_name, make_voi, position_of
+from ..toolkit.density import override_values
 from .body import with_outer_contour
-from .matrad import read_matrad
+from .matrad.reader import read_matrad
+from .overrides import Choice, described, with_chosen_overrides
 from .phantoms import built_in_phantoms, read_phantom
 
 PathLike = str | os.PathLike[str]
@@ -28,7 +32,11 @@ def built_in_cases() -> list[str]:
 
 
 def load_case(
-    case: PathLike, *, series: str | None = None, structure_set: str | None = None
+    case: PathLike,
+    *,
+    series: str | None = None,
+    structure_set: str | None = None,
+    density_overrides: Choice = True,
 ) -> tuple[CT, StructureSet]:
     """Return a case as the toolkit's CT and structure set.
 
@@ -39,8 +47,15 @@ def load_case(
         anything else that the toolkit loads.
     series, structure_set : str, optional
         Where a DICOM folder holds several that fit: the UID, or the label or description.
+    density_overrides : bool or dict, default True
+        False drops the file's. A dict sets or drops them by structure, as in ``plan.toml``.
     """
-    loaded = read_case(case, series, structure_set)
+    loaded = with_chosen_overrides(read_case(case, series, structure_set), density_overrides)
+    if values := override_values(loaded.ct, {}, "protons"):
+        notify(
+            f"The case has density overrides, with the stopping powers {described(values)}. Plans "
+            "from make_robust apply them; the toolkit's own engines do not."
+        )
     if (position := position_of(loaded.ct)) != "HFS":
         notify(
             f"The patient position is {position}. "
@@ -50,26 +65,40 @@ def load_case(
     return loaded.ct, loaded.cst
 
 
-def read_case(case: PathLike, series: str | None = None, structure_set: str | None = None) -> Case:
+def read_case(
+    case: PathLike,
+    series: str | None = None,
+    structure_set: str | None = None,
+    fractions: int | None = None,
+) -> Case:
+    """`fractions` sets the balance of a matRad file's objectives, if it has no plan of its own."""
     path, name = Path(case), os.fspath(case)
     # A bare built-in name wins over a folder of that name, such as an earlier run's output.
     if (isinstance(case, str) and name.lower() in built_in_cases()) or not path.exists():
         if path.suffix or len(path.parts) != 1:
             raise InputError(f"There is no file or folder {name!r}.")
         known = match_name(name, built_in_cases(), "file or built-in case")
+        if path.exists() and not (path / "solved").is_dir():
+            notify(f"{name!r} is the built-in case. For your own of that name, write ./{name}.")
         loaded = replace(_built_in(known), built_in=True)
     else:
         try:
-            loaded = _from_path(path, series, structure_set)
-        except (InputError, OSError, MemoryError):
+            loaded = _from_path(path, series, structure_set, fractions)
+        except (InputError, MemoryError):
             raise
         except Exception as error:
             # The readers underneath fail in every way there is on a damaged file.
-            raise InputError(f"{path} cannot be read: {type(error).__name__}: {error}") from error
+            cause = (
+                gist(error)
+                if isinstance(error, PermissionError)
+                else "it is damaged, or is no case in the format that its name says"
+            )
+            raise InputError(f"{path} cannot be read: {cause}. Export it again.") from error
     if loaded.identity is None and (series or structure_set):
         raise InputError(
             f"{name} is no DICOM case, so it has no series or structure sets to choose from."
         )
+    check_extent(loaded.ct)
     return replace(loaded, cst=with_outer_contour(loaded.ct, _with_distinct_names(loaded.cst)))
 
 
@@ -80,12 +109,14 @@ def _built_in(name: str) -> Case:
         return replace(read_matrad(path), name=name)
 
 
-def _from_path(path: Path, series: str | None, structure_set: str | None) -> Case:
+def _from_path(
+    path: Path, series: str | None, structure_set: str | None, fractions: int | None
+) -> Case:
     suffix = "" if path.is_dir() else path.suffix.lower()
     if suffix == ".toml":
         return read_phantom(path)
     if suffix == ".mat":
-        return _in_lps(read_matrad(path))
+        return _in_lps(read_matrad(path, fractions))
     if suffix == ".dcm":
         raise InputError(
             f"{path} is one DICOM file; give the folder that holds the CT and the structure set."
@@ -99,7 +130,8 @@ def _from_path(path: Path, series: str | None, structure_set: str | None) -> Cas
                 and any(get_importer(f).handles_directory(path) for f in get_available_formats())
             ):
                 raise
-    ct, cst = load_patient(path)
+    with plainly_named(path) as plain:
+        ct, cst = load_patient(plain)
     if cst is None or not cst.vois:
         raise InputError(f"{path} holds no structures.")
     check_size(ct.size[::-1], len(cst.vois))
@@ -109,7 +141,9 @@ def _from_path(path: Path, series: str | None, structure_set: str | None) -> Cas
 def _in_lps(case: Case) -> Case:
     """Reorder the voxels along the LPS axes, which is all that the toolkit's ray tracer handles."""
     if case.ct.num_of_ct_scen != 1:
-        raise InputError(f"The CT of {case.name!r} has several phases, which are not supported.")
+        raise InputError(
+            f"The CT of {case.name!r} has several phases, which are not supported. Save one."
+        )
     if np.allclose(case.ct.direction, np.eye(3).ravel(), atol=1e-6):
         return case
     ct = CT(cube_hu=sitk.DICOMOrient(case.ct.cube_hu, "LPS"))
@@ -132,15 +166,7 @@ def _in_lps(case: Case) -> Case:
 
 
 def _with_distinct_names(cst: StructureSet) -> StructureSet:
-    taken: set[str] = set()
-    vois = []
+    vois: list[Any] = []
     for voi in cst.vois:
-        name, copies = voi.name, 1
-        while name in taken:
-            copies += 1
-            name = f"{voi.name} ({copies})"
-        if name != voi.name:
-            notify(f"Two structures are named {voi.name!r}; the later one is read as {name!r}.")
-        taken.add(name)
-        vois.append(voi.model_copy(update={"name": name}))
+        vois.append(voi.model_copy(update={"name": distinct_name(voi.name, vois)}))
     return cst.model_copy(update={"vois": vois})

@@ -4,16 +4,25 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 from pyRadPlan import CT, StructureSet
 
 from ..core.arrays import Mask
 from ..core.geometry import VoxelGrid
-from ..core.messages import InputError, explained
+from ..core.keys import Table
+from ..core.messages import InputError, explained, notify
 from ..toolkit.anatomy import as_image
 from ..toolkit.case import Case, check_size, make_voi
 from .entries import ObjectiveEntry, with_objectives
 from .text import read_toml
+
+MAX_MATERIALS = 500
 
 Interval = tuple[float, float]
 
@@ -27,11 +36,7 @@ def built_in_phantoms() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-
-
-class _Shape(_Table):
+class _Shape(Table):
     """A box, which spans the grid along any axis left out, or a sphere."""
 
     x_mm: Interval | None = None
@@ -44,6 +49,10 @@ class _Shape(_Table):
     def _rising(self) -> Self:
         if any(span and span[0] >= span[1] for span in (self.x_mm, self.y_mm, self.z_mm)):
             raise ValueError("an interval must go from low to high")
+        if "centre_mm" in self.model_fields_set and not self.radius_mm:
+            if not (self.x_mm or self.y_mm or self.z_mm):
+                raise ValueError("a sphere needs a radius_mm beside its centre_mm")
+            notify(f"The centre_mm {list(self.centre_mm)} has no radius_mm, and moves no box.")
         return self
 
     def mask(self, grid: VoxelGrid) -> Mask:
@@ -67,17 +76,20 @@ class _Material(_Shape):
 
 class _Structure(_Shape):
     name: str = Field(min_length=1)
-    type: Literal["TARGET", "OAR", "EXTERNAL", "HELPER"]
+    type: Annotated[
+        Literal["TARGET", "OAR", "EXTERNAL", "HELPER"],
+        BeforeValidator(lambda given: str(given).upper()),
+    ]
 
 
-class _Phantom(_Table):
+class _Phantom(Table):
     size: tuple[PositiveInt, PositiveInt, PositiveInt]
     spacing_mm: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
     overlap_priorities: bool = True
-    materials: list[_Material] = Field(min_length=1)
+    materials: list[_Material] = Field(min_length=1, max_length=MAX_MATERIALS)
     structures: list[_Structure] = Field(min_length=1)
-    objectives: list[ObjectiveEntry] = []
-    plan: dict[str, Any] = {}
+    objectives: list[ObjectiveEntry] = Field(default_factory=list)
+    plan: dict[str, Any] = Field(default_factory=dict)
 
 
 def read_phantom(path: Path) -> Case:
@@ -98,4 +110,4 @@ def read_phantom(path: Path) -> Case:
         equal = {} if phantom.overlap_priorities else {"overlap_priority": 1}
         vois.append(make_voi(structure.name, structure.type, mask, ct, **equal))
     cst = with_objectives(StructureSet(vois=vois, ct_image=ct), phantom.objectives, path.parent)
-    return Case(path.stem, ct, cst, defaults=phantom.plan)
+    return Case(path.stem, ct, cst, defaults=phantom.plan, folder=path.parent)

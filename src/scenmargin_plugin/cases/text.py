@@ -1,14 +1,19 @@
 """Reading the text files that users write."""
 
 import codecs
+import csv
 import re
 import tomllib
+from collections.abc import Iterator
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any
 
-from ..core.messages import InputError
+from ..core.messages import InputError, gist
 
 MAX_TEXT_BYTES = 1_000_000
+MAX_LINE_CHARACTERS = 2_000
+MAX_NESTING = 16
 FORMAT_VERSION = 1
 
 # UTF-32's marks begin like UTF-16's, so they go first.
@@ -18,6 +23,24 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+#: TOML's strings and comments. An unfinished one runs to its end, so that no text is read twice.
+_FREE_TEXT = re.compile(
+    r'"""(?:\\.|[^\\])*?\\?(?:"{3,5}|\Z)|"(?:\\.|[^"\n])*+"?'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*",
+    re.DOTALL,
+)
+_BACKSLASH_ADVICE = "Put a Windows path in single quotes, or write it with forward slashes."
+
+
+def located(folder: Path, name: str | Path) -> Path:
+    """Return the path that a file in `folder` means, on whichever system it was written."""
+    if re.search(r"[\0-\x1f]", str(name)):
+        raise InputError(f"The path {str(name)!r:.100} holds an escape. {_BACKSLASH_ADVICE}")
+    if (folder / name).exists():
+        return folder / name
+    portable = str(name).replace("\\", "/")
+    return Path.home() / portable[2:] if portable.startswith("~/") else folder / portable
 
 
 def read_text(path: Path, errors: str = "strict") -> str:
@@ -40,28 +63,61 @@ def read_text(path: Path, errors: str = "strict") -> str:
     return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
 
 
+def table_lines(path: Path, errors: str = "strict") -> Iterator[tuple[str, str]]:
+    """Yield each line of a table that is not blank, after its place as messages name it."""
+    for number, line in enumerate(read_text(path, errors).split("\n"), start=1):
+        if len(line) > MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"{path}, line {number}, is beyond the limit of {MAX_LINE_CHARACTERS:,} characters."
+            )
+        if line.strip():
+            yield f"{path}, line {number}", line
+
+
+def cells_of(line: str, delimiter: str = ",") -> list[str]:
+    """Split a line. The `delimiter` serves only where nothing else does: it may be in a cell."""
+    delimiter = next((mark for mark in ";\t|" if mark in line), delimiter)
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     """Return a settings or phantom file's contents, less its format version."""
     text = read_text(path)
+    _check_nesting(text, path)
     try:
         contents = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        if "\\" in line and place:
+            raise InputError(f"{path}, line {place[1]}: {line:.100}. {_BACKSLASH_ADVICE}") from None
         raise InputError(
-            f"{path} is not valid TOML: {error}. {line!r:.100}".removesuffix(" ''")
+            f"{path} is not valid TOML: {gist(error)}. {line!r:.100}".removesuffix(" ''")
         ) from None
     if not contents:
         raise InputError(f"{path} is empty.")
-    check_version(contents.pop("format_version", FORMAT_VERSION), path)
+    for key in [key for key in contents if key.casefold() == "format_version"]:
+        check_version(contents.pop(key), path)
     return contents
 
 
-def check_version(version: Any, path: Path) -> None:
-    if not isinstance(version, int):
-        raise InputError(f"{path}: the format version must be a whole number, not {version!r}.")
-    if version != FORMAT_VERSION:
+def _check_nesting(text: str, path: Path) -> None:
+    """Refuse what would take the parser's whole stack, or memory by the square of its length."""
+    bare = _FREE_TEXT.sub("", text)
+    brackets = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", bare))
+    dots = (part.count(".") for part in re.split(r"[=,\n]", bare))
+    if max(chain(brackets, dots)) > MAX_NESTING:
         raise InputError(
-            f"{path} has format version {version!r}, but this release reads version "
-            f"{FORMAT_VERSION}. Upgrade scenmargin-plugin."
+            f"{path} nests its keys or lists beyond the limit of {MAX_NESTING} levels."
+        )
+
+
+def check_version(version: Any, path: Path, newest: int = FORMAT_VERSION) -> None:
+    if not isinstance(version, int):
+        raise InputError(f"{path}: the format version must be a whole number, not {version!r:.60}.")
+    if not 1 <= version <= newest:
+        raise InputError(
+            f"{path} has format version {version!r}, but this release reads up to version "
+            f"{newest}. Upgrade scenmargin-plugin."
         )

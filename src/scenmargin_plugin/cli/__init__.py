@@ -10,9 +10,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..core.messages import InputError, Notice
+from ..core.messages import InputError, Notice, gist
 from ..report.tables import printable
 from . import commands
+from .arguments import with_negatives_attached
 from .parser import build_parser
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
@@ -20,7 +21,8 @@ _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    options = vars(build_parser().parse_args(arguments))
+    words = with_negatives_attached(sys.argv[1:] if arguments is None else arguments)
+    options = vars(build_parser().parse_args(words))
     command, debug = options.pop("command"), options.pop("debug")
     try:
         with _reporting():
@@ -36,13 +38,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(error, InputError):
             _say(f"Error: {error}")
             return _BAD_INPUT
-        expected = isinstance(error, OSError | MemoryError | BrokenExecutor)
-        _say(
-            f"Error: {type(error).__name__}: {error}"
-            + ("" if expected else "\nRun with --debug to see where.")
-        )
+        _say(f"Error: {_failure(error)}")
         return _FAILED
     return 0
+
+
+def _failure(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Use wider spots, a coarser grid or fewer scenarios."
+    if isinstance(error, OSError):
+        return (
+            f"{error.filename}: {gist(error)}." if error.filename else error.strerror or str(error)
+        )
+    if isinstance(error, BrokenExecutor):
+        return f"The workers have stopped: {gist(error)}."
+    return f"Unexpected {type(error).__name__}: {gist(error)}. Run with --debug to see where."
 
 
 def _say(text: str) -> None:

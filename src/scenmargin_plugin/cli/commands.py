@@ -11,15 +11,16 @@ import SimpleITK as sitk
 
 from ..cases.load import read_case
 from ..core.about import DISCLAIMER
-from ..core.messages import InputError, notify
+from ..core.messages import InputError, gist, notify
 from ..dicom.phantom import FILE_PATTERNS, write_phantom
 from ..evaluation.results import Results
 from ..paper import reproduce
 from ..report.tables import aligned, comparison_text, plan_text, printable
-from ..runs.folder import atomic_file, check_free, staged
+from ..runs.folder import atomic_file, check_free, claimed, staged
 from ..toolkit.case import position_of
+from ..toolkit.density import as_tables, override_values, overrides_of
 from ..workflow import held_out, planning, reevaluation
-from ..workflow.settings import merge, read_config
+from ..workflow.settings import SETUP_KEYS, merge, read_config
 from ..workflow.setup import set_up
 from ..workflow.starter import starter_config
 
@@ -56,7 +57,7 @@ def evaluate(
     folder: Path,
     preset: bool,
     random: int | None,
-    seed: int,
+    seed: int | None,
     scenarios: str | None,
     setup_mm: float | list[float] | None,
     range_percent: float | None,
@@ -80,18 +81,16 @@ def evaluate(
     if preset:
         models.append(held_out.preset_scenarios(setup, depth))
     if random is not None:
-        models.append(held_out.random_errors(random, setup, depth, seed))
+        models.append(held_out.random_errors(random, setup, depth, seed or 0))
+    elif seed is not None:
+        notify("--seed has no effect without --random.")
     if not models and (setup_mm, range_percent) != (None, None):
         models += [own, held_out.preset_scenarios(setup, depth)]
     if scenarios:
-        models.append(
-            merge(read_config(Path(scenarios))).scenario_model()
-            if Path(scenarios).suffix
-            else scenarios
-        )
+        models.append(_scenarios_in(Path(scenarios)) if Path(scenarios).suffix else scenarios)
     if config:
         given = merge(read_config(config))
-        goals = given.goals if goals is None else goals
+        goals = goals or given.goals or None
         if options["eval_mm"] is None and "eval_mm" in given.model_fields_set:
             options["eval_mm"] = given.eval_mm
     out = out or folder / "evaluation"
@@ -101,6 +100,13 @@ def evaluate(
         )
     print(comparison_text(results), end="\n\n")
     _conclude(results, out)
+
+
+def _scenarios_in(path: Path) -> Any:
+    settings = merge(read_config(path))
+    if not settings.model_fields_set & {"scenarios", *SETUP_KEYS}:
+        raise InputError(f"{path} describes no scenarios. Give it a [scenarios] table.")
+    return settings.scenario_model()
 
 
 def _conclude(results: Results, out: Path) -> None:
@@ -143,6 +149,12 @@ def inspect(
             ]
         )
     print(aligned(rows, left=2))
+    if values := override_values(loaded.ct, {}, "protons"):
+        rows = [["Density override", "From the file's", "Stopping power"]]
+        for name, given in as_tables(overrides_of(loaded.ct)).items():
+            facts = ", ".join(f"{key} {value:g}" for key, value in given.items())
+            rows.append([name, facts, f"{values[name]:.4g}"])
+        print(f"\n{aligned(rows, left=2)}")
     if write_config:
         chosen = {
             "series": series,
@@ -161,10 +173,11 @@ def inspect(
 
 def phantom(name: str, out: Path, overwrite: bool) -> None:
     """Write a phantom as a DICOM CT and structure set."""
-    check_free(out, FILE_PATTERNS, overwrite)
     case = read_case(name)
-    with staged(out, replacing=FILE_PATTERNS) as staging:
-        write_phantom(staging, case)
+    with claimed(out):
+        check_free(out, FILE_PATTERNS, overwrite)
+        with staged(out, replacing=FILE_PATTERNS) as staging:
+            write_phantom(staging, case)
     print(f"Wrote {case.ct.size[2]} CT slices and {len(case.cst.vois)} structures to {out}.")
 
 
@@ -180,7 +193,7 @@ def gui(case: str, config: Path | None, **settings: Any) -> None:
         from ..gui import launch
     except ImportError as error:
         raise InputError(
-            f"The GUI cannot be loaded ({error}). Install scenmargin-plugin[gui]."
+            f"The GUI cannot be loaded ({gist(error)}). Install scenmargin-plugin[gui]."
         ) from error
     setup = set_up(case, config, settings, objectives_required=False)
     launch(setup.case.ct, setup.case.cst, setup.pln)
@@ -198,7 +211,7 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
     try:
         client = Client(address, timeout=10)
     except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
+        raise InputError(f"No Dask scheduler answers at {address}: {gist(error)}.") from error
     with client:
         if not client.nthreads():
             notify(f"The scheduler at {address} has no worker yet; waiting for one.")

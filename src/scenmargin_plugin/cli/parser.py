@@ -1,6 +1,6 @@
 """The commands and their flags."""
 
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -8,26 +8,16 @@ from typing import Any
 
 from ..cases.load import built_in_cases
 from ..core.about import DISCLAIMER
+from ..core.units import DEGREES, GRAY, MILLIMETRES, PERCENT
 from ..modes import available_modes
 from ..workflow.assessment import USUAL_COVERAGE_PERCENT
 from ..workflow.planning import DEFAULT_MODES
 from . import commands
-
-
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 90,270") from None
-
-
-def _radius(text: str) -> float | list[float]:
-    numbers = _numbers(text)
-    return numbers[0] if len(numbers) == 1 else numbers
+from .arguments import Parser, number, numbers, radius
 
 
 def build_parser() -> ArgumentParser:
-    parser = ArgumentParser(
+    parser = Parser(
         prog="scenmargin",
         description=f"Robust radiotherapy planning for pyRadPlan. {DISCLAIMER}",
         allow_abbrev=False,
@@ -108,7 +98,7 @@ def _equal_coverage(parser: ArgumentParser) -> None:
         "--equal-coverage",
         nargs="?",
         const=USUAL_COVERAGE_PERCENT,
-        type=float,
+        type=number(PERCENT),
         metavar="PERCENT",
         help="scale each plan to this worst-scenario target D98 (%(const)g if no number follows)",
     )
@@ -119,33 +109,34 @@ def _prescription(parser: Any) -> None:
         "--target", metavar="NAME", help="the target; with --dose-gy it gives default objectives"
     )
     parser.add_argument(
-        "--dose-gy", type=float, metavar="D", help="the prescription for the whole course"
+        "--dose-gy", type=number(GRAY), metavar="D", help="the prescription for the whole course"
     )
 
 
 def _errors(parser: Any, setup: str, depth: str) -> None:
     parser.add_argument(
         "--setup-mm",
-        type=_radius,
+        type=radius,
         metavar="R",
         help=f"setup error: 1, 3 or 6 radii (default: {setup})",
     )
     parser.add_argument(
-        "--range-percent", type=float, metavar="P", help=f"range error (default: {depth})"
+        "--range-percent", type=number(PERCENT), metavar="P", help=f"range error (default: {depth})"
     )
     parser.add_argument(
         "--goal",
+        "--goals",
         dest="goals",
         action="append",
         metavar="GOAL",
-        help="such as 'CTV D98 >= 95%%'; may be repeated",
+        help="such as 'CTV D98 >= 95%%', or a CSV file of goals; may be repeated",
     )
 
 
 def _eval_mm(parser: Any, default: str) -> None:
     parser.add_argument(
         "--eval-mm",
-        type=float,
+        type=number(MILLIMETRES),
         metavar="MM",
         help=f"spacing of the dose files and pictures (default: {default})",
     )
@@ -158,17 +149,21 @@ def _settings(parser: ArgumentParser) -> None:
     _errors(group, "5", "0")
     group.add_argument("--directions", help="axes, edges, corners or all (default: edges)")
     group.add_argument(
-        "--gantry", type=_numbers, metavar="A,B", help="gantry angles (default: 90,270)"
+        "--gantry", type=numbers(DEGREES), metavar="A,B", help="gantry angles (default: 90,270)"
     )
-    group.add_argument("--couch", type=_numbers, metavar="A,B", help="couch angles (default: 0)")
+    group.add_argument(
+        "--couch", type=numbers(DEGREES), metavar="A,B", help="couch angles (default: 0)"
+    )
     group.add_argument(
         "--grid-mm",
-        type=float,
+        type=number(MILLIMETRES),
         metavar="MM",
         help="optimise on this grid (default: points 2.5 mm apart inside the structures)",
     )
     _eval_mm(group, "2")
-    group.add_argument("--spot-mm", type=float, metavar="MM", help="spot spacing (default: 5)")
+    group.add_argument(
+        "--spot-mm", type=number(MILLIMETRES), metavar="MM", help="spot spacing (default: 5)"
+    )
     group.add_argument(
         "--radiation", help="protons, helium, carbon, oxygen or photons (default: protons)"
     )
@@ -176,7 +171,7 @@ def _settings(parser: ArgumentParser) -> None:
         "--calibration", type=Path, metavar="FILE", help="a table of HU and relative stopping power"
     )
     group.add_argument("--fractions", type=int, metavar="N", help="(default: 30)")
-    group.add_argument("--rbe", type=float, help="a constant RBE (default: 1)")
+    group.add_argument("--rbe", type=number({}), help="a constant RBE (default: 1)")
     group.add_argument(
         "--stock-engine",
         dest="fast",
@@ -201,7 +196,7 @@ def _evaluation(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the output of plan or compare")
     parser.add_argument("--preset", action="store_true", help="14 shifts x 2 range errors")
     parser.add_argument("--random", type=int, metavar="N", help="N Gaussian errors")
-    parser.add_argument("--seed", type=int, default=0, help="for --random (default: 0)")
+    parser.add_argument("--seed", type=int, help="for --random (default: 0)")
     parser.add_argument(
         "--scenarios",
         metavar="MODEL",

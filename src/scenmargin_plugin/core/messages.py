@@ -1,13 +1,15 @@
 """The two ways in which the plugin speaks up: an error for bad input, a notice for the rest."""
 
 import difflib
+import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-import psutil
 from pydantic import ValidationError
+
+_MOST_FAULTS = 3
 
 
 class InputError(ValueError):
@@ -53,35 +55,37 @@ def match_name(name: str, known: Iterable[str], kind: str) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in names}
     close = difflib.get_close_matches(folded, by_folded, n=1)
     hint = f" Did you mean {by_folded[close[0]]!r}?" if close else ""
-    raise InputError(f"Unknown {kind} {name!r}.{hint} Known: {', '.join(names)}.")
+    raise InputError(f"Unknown {kind} {name!r:.80}.{hint} Known: {', '.join(names)}.")
 
 
-def require_memory(needed_bytes: float, job: str, advice: str) -> None:
-    """Refuse a job that would not fit in the memory that is free now."""
-    available = psutil.virtual_memory().available
-    if needed_bytes > available:
-        raise InputError(
-            f"{job} would need about {needed_bytes / 1e9:.1f} GB, but only "
-            f"{available / 1e9:.1f} GB of memory is available. {advice}"
-        )
+def gist(error: BaseException) -> str:
+    """Return a library's complaint as part of one short line."""
+    if isinstance(error, ValidationError):
+        return _faults(error)
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    first = next(iter(str(error).strip().splitlines()), "") or type(error).__name__
+    return textwrap.shorten(first, 120, placeholder=" ...").rstrip(".")
 
 
 @contextmanager
 def explained(subject: str) -> Iterator[None]:
-    """Turn a pydantic validation error into an `InputError` of one line a fault."""
+    """Turn a pydantic validation error into an `InputError` of one line."""
     try:
         yield
     except ValidationError as error:
-        faults = []
-        for fault in error.errors(include_url=False):
-            where = ".".join(
-                str(part + 1 if isinstance(part, int) else part) for part in fault["loc"]
-            )
-            if fault["type"] == "extra_forbidden":
-                faults.append(f"unknown setting {where!r}")
-                continue
-            text = fault["msg"].removeprefix("Value error, ").rstrip(".")
-            if fault["type"] not in ("value_error", "missing"):
-                text += f", not {fault['input']!r:.60}"
-            faults.append(f"{where}: {text}" if where else text)
-        raise InputError(f"{subject}: {'; '.join(faults)}.") from None
+        raise InputError(f"{subject}: {_faults(error)}.") from None
+
+
+def _faults(error: ValidationError) -> str:
+    faults = []
+    for fault in error.errors(include_url=False)[:_MOST_FAULTS]:
+        where = ".".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
+        if fault["type"] == "extra_forbidden":
+            faults.append(f"unknown setting {where!r:.80}")
+            continue
+        text = fault["msg"].removeprefix("Value error, ").rstrip(".")
+        if fault["type"] not in ("value_error", "missing"):
+            text += f", not {fault['input']!r:.60}"
+        faults.append(f"{where}: {text}" if where else text)
+    return "; ".join(faults)

@@ -47,7 +47,9 @@ def between(lower: Mask, upper: Mask, share: float) -> Mask:
     """Return the shape `share` of the way from one slice's to another's."""
     if not (lower.any() and upper.any()):
         return np.zeros_like(lower)
-    return (1 - share) * _depth_inside(lower) + share * _depth_inside(upper) > 0
+    mask = (1 - share) * _depth_inside(lower) + share * _depth_inside(upper) > 0
+    # Shapes that hardly overlap, as a slanting nerve's do, have nothing between them.
+    return mask if mask.any() else (lower if share < 0.5 else upper)
 
 
 def _depth_inside(mask: Mask) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from pydicom import Dataset
 from pydicom.tag import Tag
-from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage, generate_uid
+from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage
 
 from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid
@@ -18,11 +18,6 @@ _HIGHEST_PIXEL = 65_000
 
 
 _DVH_BINS = 200
-
-
-def nominal_dose_uid(plan_uid: str) -> str:
-    """Return the UID under which a plan refers to the dose that is written with it."""
-    return generate_uid(entropy_srcs=[plan_uid, "dose"])
 
 
 def dose_dataset(
@@ -77,6 +72,16 @@ def dose_dataset(
         structure_set = reference(RTStructureSetStorage, identity.ReferencedSOPInstanceUID)
         fill(dataset, ReferencedStructureSetSequence=[structure_set], DVHSequence=items)
     return dataset
+
+
+def mark_as_extreme(dataset: Dataset, which: str) -> None:
+    """Keep importers from taking a voxelwise minimum or maximum for the dose of its plan."""
+    dataset.DoseSummationType = f"VOXELWISE_{which[:3].upper()}"
+    (plan,) = dataset.ReferencedRTPlanSequence
+    del dataset.ReferencedRTPlanSequence
+    purpose = item(CodeValue="RTPLAN", CodingSchemeDesignator="DCM", CodeMeaning="RT Plan")
+    plan.PurposeOfReferenceCodeSequence = [purpose]
+    dataset.ReferencedInstanceSequence = [plan]
 
 
 def _dvh(roi_number: int, doses_gy: Floats, volume_cc: float, dose_type: str) -> Dataset:

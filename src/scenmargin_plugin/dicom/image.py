@@ -1,6 +1,6 @@
 """A CT series as an evenly spaced cube along the LPS axes."""
 
-import tempfile
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -12,15 +12,17 @@ from scipy.ndimage import affine_transform
 
 from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid
-from ..core.messages import InputError, notify
+from ..core.images import scratch
+from ..core.messages import InputError, gist, notify
 from ..toolkit.case import check_size
-from .scan import DicomFile
+from .scan import DicomFile, is_axial
+from .values import number, numbers, text
 
 #: Positions closer than this are one; scanners round them.
 SAME_PLACE_MM = 0.02
 
 _AIR_HU = -1000
-_GEOMETRY = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing", "Rows", "Columns")
+_GEOMETRY = {"ImagePositionPatient": 3, "ImageOrientationPatient": 6, "PixelSpacing": 2}
 
 
 class Image(NamedTuple):
@@ -56,19 +58,26 @@ def read_image(files: list[DicomFile], structures: Dataset) -> Image:
 
 
 def _height(file: DicomFile) -> float:
-    return float(file.header.ImagePositionPatient[2])
+    return float(numbers(file.header, "ImagePositionPatient")[2])
+
+
+def _geometry(file: DicomFile, keyword: str, count: int) -> Floats:
+    with suppress(ValueError):
+        found = numbers(file.header, keyword)
+        if len(found) == count and np.isfinite(found).all():
+            return found
+    raise InputError(
+        f"The CT slice {file.name} is truncated or damaged: it has no proper {keyword}."
+    )
 
 
 def _check_geometry(files: list[DicomFile]) -> None:
     def layout(file: DicomFile) -> Floats:
-        if missing := [keyword for keyword in _GEOMETRY if not file.header.get(keyword)]:
-            raise InputError(
-                f"The CT slice {file.name} is truncated or damaged: it has no {missing[0]}."
-            )
-        return np.hstack([np.array(file.header.get(keyword), dtype=float) for keyword in _GEOMETRY])
+        found = [_geometry(file, *each) for each in _GEOMETRY.items()]
+        return np.hstack([*found, file.header.get("Rows", 0), file.header.get("Columns", 0)])
 
     first = layout(files[0])
-    if np.abs(first[[5, 8]]).max() > 1e-3:
+    if not is_axial(files[0].header):
         raise InputError(
             "The CT's slices are not axial (a gantry tilt, or a reformat), which is not supported."
         )
@@ -82,23 +91,33 @@ def _check_geometry(files: list[DicomFile]) -> None:
 
 
 def _hounsfield(file: DicomFile) -> np.ndarray:
+    header = file.header
+    kind = text(header, "RescaleType").upper()
+    if kind not in ("", "HU") and "HOUNSFIELD" not in kind:
+        raise InputError(
+            f"The CT slice {file.name} holds values of the type {kind!r} (RescaleType), "
+            "not CT numbers. Export the series in HU."
+        )
+    if "ModalityLUTSequence" in header:
+        raise InputError(f"The CT slice {file.name} is scaled by a table. Export the series in HU.")
     try:
         dataset = file.read()
-        if dataset.file_meta.TransferSyntaxUID.is_compressed:
-            return _decoded(dataset)
-        return dataset.pixel_array * float(dataset.get("RescaleSlope", 1)) + float(
-            dataset.get("RescaleIntercept", 0)
-        )
+        compressed = dataset.file_meta.TransferSyntaxUID.is_compressed
+        stored = _decoded(dataset) if compressed else dataset.pixel_array
+        return stored * number(header, "RescaleSlope", 1) + number(header, "RescaleIntercept", 0)
+    except MemoryError:
+        raise
     except Exception as error:
-        reason = " ".join(str(error).split())
         raise InputError(
-            f"The CT slice {file.name} is truncated, or cannot be decoded: {reason}"
+            f"The CT slice {file.name} is truncated, or cannot be decoded: {gist(error)}."
         ) from error
 
 
 def _decoded(dataset: Dataset) -> np.ndarray:
-    """Decode and rescale with SimpleITK, which has the JPEG family built in and needs a file."""
-    with tempfile.TemporaryDirectory() as folder:
+    """Return the stored values, by SimpleITK, which has the JPEG family and needs a file."""
+    for keyword, value in (("RescaleSlope", 1), ("RescaleIntercept", 0)):
+        dataset.add_new(keyword, "DS", value)
+    with scratch() as folder:
         dataset.save_as(path := Path(folder, "slice.dcm"))
         return sitk.GetArrayFromImage(sitk.ReadImage(path))[0]
 
@@ -121,14 +140,14 @@ def _without_duplicates(files: list[DicomFile]) -> list[DicomFile]:
 def _check_complete(files: list[DicomFile], heights: Floats, structures: Dataset) -> None:
     """Tell a missing slice from a change of spacing, which lasts and skips no instance number."""
     gaps = np.diff(heights)
-    numbers = np.abs(np.diff([int(file.header.get("InstanceNumber") or 0) for file in files]))
+    steps = np.abs(np.diff([number(file.header, "InstanceNumber", 0) for file in files]))
     for n, gap in enumerate(gaps):
         beside = [gaps[k] for k in (n - 1, n + 1) if 0 <= k < len(gaps)]
         if not beside:
             continue
         count = round(gap / max(beside))
         alone = count > 1 and abs(gap - count * max(beside)) < 5 * SAME_PLACE_MM
-        skipped = numbers[n] > 1 and abs(gap - numbers[n] * gaps.min()) < 5 * SAME_PLACE_MM
+        skipped = steps[n] > 1 and abs(gap - steps[n] * gaps.min()) < 5 * SAME_PLACE_MM
         if alone or skipped:
             raise InputError(
                 f"A CT slice is missing between z = {heights[n]:g} mm ({files[n].name}) and "
@@ -137,15 +156,18 @@ def _check_complete(files: list[DicomFile], heights: Floats, structures: Dataset
     # A contour that names an absent slice shows a loss that the spacing cannot, as at either end.
     present = {file.header.get("SOPInstanceUID") for file in files}
     named = {
-        image.get("ReferencedSOPInstanceUID"): float(contour.ContourData[2])
+        image.get("ReferencedSOPInstanceUID"): contour
         for roi in structures.get("ROIContourSequence", [])
         for contour in roi.get("ContourSequence", [])
         for image in contour.get("ContourImageSequence", [])
-        if contour.get("ContourData")
     }
     if present & named.keys():
-        for uid, height in named.items():
-            if uid not in present and np.abs(heights - height).min() > 5 * SAME_PLACE_MM:
+        for uid in sorted(named.keys() - present, key=str):
+            try:
+                height = numbers(named[uid], "ContourData")[2]
+            except (ValueError, IndexError):
+                continue  # The structure's own notice tells of it.
+            if np.abs(heights - height).min() > 5 * SAME_PLACE_MM:
                 raise InputError(
                     f"The CT slice at z = {height:g} mm ({uid}) has contours, but is missing."
                 )
@@ -154,9 +176,9 @@ def _check_complete(files: list[DicomFile], heights: Floats, structures: Dataset
 def _along_lps(planes: np.ndarray, header: Dataset) -> tuple[np.ndarray, list[float], list[float]]:
     """Turn the slices so that columns run along x and rows along y; give spacing and origin too."""
     # Its columns are the steps, in (x, y), from one column and from one row to the next.
-    steps = np.array(header.ImageOrientationPatient, float).reshape(2, 3)[:, :2].T
-    steps = steps * np.array(header.PixelSpacing, float)[::-1]
-    start = np.array(header.ImagePositionPatient, float)[:2]
+    steps = numbers(header, "ImageOrientationPatient").reshape(2, 3)[:, :2].T
+    steps = steps * numbers(header, "PixelSpacing")[::-1]
+    start = numbers(header, "ImagePositionPatient")[:2]
     last = np.array([header.Columns - 1, header.Rows - 1])
     corners = start + (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * last) @ steps.T
     origin = corners.min(axis=0)
@@ -167,7 +189,7 @@ def _along_lps(planes: np.ndarray, header: Dataset) -> tuple[np.ndarray, list[fl
         x_sign, y_sign = np.sign(np.diag(steps)).astype(int)
         return planes[:, ::y_sign, ::x_sign], np.abs(np.diag(steps)).tolist(), origin.tolist()
 
-    spacing = float(min(header.PixelSpacing))
+    spacing = float(numbers(header, "PixelSpacing").min())
     nx, ny = np.ceil((corners.max(axis=0) - origin) / spacing).astype(int) + 1
     check_size((len(planes), ny, nx), 0)
     to_pixels = np.linalg.inv(steps)
@@ -181,9 +203,9 @@ def _evenly_spaced(
     planes: np.ndarray, heights: Floats, header: Dataset
 ) -> tuple[np.ndarray, float]:
     if len(heights) == 1:
-        if not header.get("SliceThickness"):
+        if not (thickness := number(header, "SliceThickness", 0)):
             raise InputError("The CT has one slice, and does not give its thickness.")
-        return planes, float(header.SliceThickness)
+        return planes, thickness
     even, step = np.linspace(heights[0], heights[-1], len(heights), retstep=True)
     if np.abs(even - heights).max() <= 2.5 * SAME_PLACE_MM:
         return planes, round(float(step), 6)

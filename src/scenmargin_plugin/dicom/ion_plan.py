@@ -1,11 +1,11 @@
 """RT Ion Plan, for scanned beams."""
 
-import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pydicom import Dataset
-from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage, generate_uid
+from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage
 from pyRadPlan import SteeringInformation
 from pyRadPlan.stf import Beam
 
@@ -15,31 +15,26 @@ from ..core.messages import InputError
 from ..toolkit.case import Case, position_of
 from ..toolkit.stf import spot_table
 from .datasets import decimal, decimals, fill, item, new_dataset, reference, short_text
-from .dose import nominal_dose_uid
 
 #: A spot weight of 1 is this many particles.
 PARTICLES = 1e6
+
+#: A beam's and an energy's sigma in air at the isocentre, and the full width of a sigma of 1.
+SpotSigma = Callable[[Beam, float], float]
+_FWHM = float(np.sqrt(8 * np.log(2)))
 
 #: Mass number and charge.
 _IONS = {"helium": (4, 2), "carbon": (12, 6), "oxygen": (16, 8)}
 
 
-def _plan_uid(
-    case: Case, stf: SteeringInformation, weights: Floats, name: str, fractions: int
-) -> str:
-    """Return a UID that follows from the plan, so that a later evaluation's doses refer to it."""
-    beams = np.array(
-        [(beam.gantry_angle, beam.couch_angle, *beam.iso_center) for beam in stf.beams]
-    )
-    digest = hashlib.sha256(
-        beams.tobytes() + spot_table(stf).tobytes() + weights.tobytes()
-    ).hexdigest()
-    structure_set = case.identity.ReferencedSOPInstanceUID if case.identity else ""
-    return generate_uid(entropy_srcs=[digest, structure_set, name, str(fractions)])
-
-
 def ion_plan_dataset(
-    case: Case, stf: SteeringInformation, weights: Floats, name: str, fractions: int
+    case: Case,
+    stf: SteeringInformation,
+    weights: Floats,
+    name: str,
+    fractions: int,
+    sigma_mm: SpotSigma,
+    dose_uid: str,
 ) -> Dataset:
     """Return an unapproved plan of the spots that have weight, with metersets for one fraction."""
     assert case.identity is not None
@@ -48,11 +43,10 @@ def ion_plan_dataset(
     position = position_of(case.ct)
     spots = np.column_stack((spot_table(stf), weights * PARTICLES / fractions))[weights > 0]
     beams = [
-        _beam(int(n) + 1, stf.beams[int(n)], spots[spots[:, 0] == n, 1:], position)
+        _beam(int(n) + 1, stf.beams[int(n)], spots[spots[:, 0] == n, 1:], position, sigma_mm)
         for n in np.unique(spots[:, 0])
     ]
-    uid = _plan_uid(case, stf, weights, name, fractions)
-    dataset = new_dataset(case.identity, RTIonPlanStorage, "RTPLAN", name, uid)
+    dataset = new_dataset(case.identity, RTIonPlanStorage, "RTPLAN", name)
     fill(
         dataset,
         RTPlanLabel=short_text(name, 16),
@@ -66,7 +60,7 @@ def ion_plan_dataset(
         ReferencedStructureSetSequence=[
             reference(RTStructureSetStorage, case.identity.ReferencedSOPInstanceUID)
         ],
-        ReferencedDoseSequence=[reference(RTDoseStorage, nominal_dose_uid(uid))],
+        ReferencedDoseSequence=[reference(RTDoseStorage, dose_uid)],
         PatientSetupSequence=[
             item(PatientSetupNumber=1, PatientPosition=position, SetupTechnique="ISOCENTRIC")
         ],
@@ -90,7 +84,7 @@ def ion_plan_dataset(
     return dataset
 
 
-def _beam(number: int, beam: Beam, spots: Floats, position: str) -> Dataset:
+def _beam(number: int, beam: Beam, spots: Floats, position: str, sigma_mm: SpotSigma) -> Dataset:
     """`spots` has rows of (x, y, energy, particles)."""
     points: list[Dataset] = []
     delivered = 0.0
@@ -108,6 +102,7 @@ def _beam(number: int, beam: Beam, spots: Floats, position: str) -> Dataset:
                     NumberOfScanSpotPositions=len(layer),
                     ScanSpotPositionMap=layer[:, :2].ravel().tolist(),
                     ScanSpotMetersetWeights=given.tolist(),
+                    ScanningSpotSize=[_FWHM * sigma_mm(beam, energy)] * 2,
                     NumberOfPaintings=1,
                 )
             )

@@ -12,6 +12,7 @@ from pydicom.uid import UID, CTImageStorage, RTStructureSetStorage, generate_uid
 from ..core.geometry import VoxelGrid
 from ..toolkit.anatomy import outer_contours, voxel_grid
 from ..toolkit.case import Case, position_of
+from ..toolkit.density import overrides_of
 from .contours import trace
 from .datasets import (
     decimal,
@@ -23,6 +24,7 @@ from .datasets import (
     reference,
     short_text,
 )
+from .materials import properties_of
 
 FILE_PATTERNS = ("CT_*.dcm", "RS.dcm")
 
@@ -123,6 +125,9 @@ def _structure_set(
             for number, voi in vois
         ],
     )
+    for name, material in overrides_of(case.ct).items():
+        seen = dataset.RTROIObservationsSequence[[voi.name for _, voi in vois].index(name)]
+        seen.ROIPhysicalPropertiesSequence = properties_of(material)
     return dataset
 
 

@@ -10,10 +10,12 @@ from pyRadPlan import CT, StructureSet
 
 from ..toolkit.anatomy import as_image
 from ..toolkit.case import POSITION_KEY, Case, check_size
-from .datasets import SHARED_KEYWORDS
+from ..toolkit.density import with_overrides
+from .datasets import SHARED_KEYWORDS, short_text
 from .image import read_image
 from .scan import choose, scanned
 from .structures import read_structures
+from .values import text
 
 
 def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Case:
@@ -28,7 +30,7 @@ def _read(path: Path, series: str | None, structure_set: str | None) -> Case:
         slices, contoured = choose(files, series, structure_set)
         first, structures = slices[0].header, contoured.read()
         check_size(
-            (len(slices), first.Rows, first.Columns),
+            (len(slices), first.get("Rows", 0), first.get("Columns", 0)),
             len(structures.get("StructureSetROISequence", [])),
         )
         image = read_image(slices, structures)
@@ -44,8 +46,10 @@ def _read(path: Path, series: str | None, structure_set: str | None) -> Case:
     for kept, roi in zip(
         identity.StructureSetROISequence, structures.StructureSetROISequence, strict=True
     ):
-        kept.ROINumber, kept.ROIName = roi.ROINumber, str(roi.get("ROIName") or "")
-    cst = StructureSet(vois=read_structures(structures, image, ct), ct_image=ct)
+        kept.ROINumber, kept.ROIName = roi.get("ROINumber"), short_text(text(roi, "ROIName"), 64)
+    vois, overrides = read_structures(structures, image, ct, first.get("FrameOfReferenceUID"))
+    ct = with_overrides(ct, overrides)
+    cst = StructureSet(vois=vois, ct_image=ct)
     return Case(path.resolve().name.removesuffix(".zip"), ct, cst, identity)
 
 

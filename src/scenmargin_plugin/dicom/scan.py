@@ -9,10 +9,17 @@ from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
+import numpy as np
 from pydicom import Dataset, dcmread
-from pydicom.uid import CTImageStorage, EnhancedCTImageStorage, ImplicitVRLittleEndian
+from pydicom.uid import (
+    CTImageStorage,
+    EnhancedCTImageStorage,
+    ImplicitVRLittleEndian,
+    SecondaryCaptureImageStorage,
+)
 
 from ..core.messages import InputError, notify
+from .values import numbers, text
 
 MAX_FILES = 100_000
 MAX_UNPACKED_BYTES = 16_000_000_000
@@ -57,6 +64,8 @@ def scanned(path: Path) -> Iterator[list[DicomFile]]:
             found = [
                 (m.filename, m.file_size, partial(archive.open, m)) for m in archive.infolist()
             ]
+            if any(member.flag_bits & 1 for member in archive.infolist()):
+                raise InputError(f"{path} has a password. Unpack it, and give the folder.")
             if (unpacked := sum(size for _, size, _ in found)) > MAX_UNPACKED_BYTES:
                 raise InputError(
                     f"{path} unpacks to {unpacked / 1e9:.0f} GB, "
@@ -110,9 +119,10 @@ def choose(
     for file in files:
         if file.header.Modality == "CT" and "LOCALIZER" not in file.header.get("ImageType", []):
             stacks.setdefault(file.header.SeriesInstanceUID, []).append(file)
+    stacks = {uid: sorted(stack, key=_is_stray) for uid, stack in stacks.items()}
     sets = {f.header.SOPInstanceUID: f for f in files if f.header.Modality == "RTSTRUCT"}
     if not stacks:
-        raise InputError("There is no CT series among the DICOM files.")
+        raise InputError("There is no CT series among the DICOM files. Export it beside them.")
     if any(file.header.Modality == "SEG" for file in files):
         if not sets:
             raise InputError(
@@ -120,7 +130,9 @@ def choose(
             )
         notify("DICOM SEG files are not supported, and are skipped.")
     if not sets:
-        raise InputError("There is no RT structure set among the DICOM files.")
+        raise InputError(
+            "There is no RT structure set among the DICOM files. Export it beside them."
+        )
 
     labels = {
         uid: str(stack[0].header.get("SeriesDescription", "")) for uid, stack in stacks.items()
@@ -152,7 +164,30 @@ def choose(
         )
     if stacks[chosen_series][0].header.get("SOPClassUID") == EnhancedCTImageStorage:
         raise InputError("Enhanced multi-frame CT is not supported; export one file a slice.")
-    return stacks[chosen_series], sets[chosen_set]
+    return _without_strays(stacks[chosen_series]), sets[chosen_set]
+
+
+def is_axial(header: Dataset) -> bool:
+    return bool((np.abs(numbers(header, "ImageOrientationPatient")[2::3]) <= 1e-3).all())
+
+
+def _is_stray(file: DicomFile) -> bool:
+    """Tell the reformats and screen shots that scanners file among the slices."""
+    if file.header.get("SOPClassUID") == SecondaryCaptureImageStorage:
+        return True
+    try:
+        return not is_axial(file.header)
+    except ValueError:
+        return False  # It is damaged, which the reader says.
+
+
+def _without_strays(stack: list[DicomFile]) -> list[DicomFile]:
+    strays = [file.name for file in stack if _is_stray(file)]
+    if not strays or 2 * len(strays) >= len(stack):
+        return stack
+    others = f" and {len(strays) - 1} more" if len(strays) > 1 else ""
+    notify(f"Skipped, as no axial slice of the CT: {strays[0]}{others}.")
+    return [file for file in stack if not _is_stray(file)]
 
 
 def _named(choice: str | None, labels: dict[str, str], kind: str) -> list[str]:
@@ -171,20 +206,24 @@ def _named(choice: str | None, labels: dict[str, str], kind: str) -> list[str]:
 def _misfit(structures: DicomFile, ct: Dataset) -> str:
     """Say why a structure set does not belong on a CT, or nothing if it does."""
     header = structures.header
-    if (own := header.get("PatientID", "")) != (other := ct.get("PatientID", "")):
+    if (own := text(header, "PatientID")) != (other := text(ct, "PatientID")):
         return (
             f"The structure set {structures.name} is of another patient ({own!r}) than the CT "
             f"({other!r})."
         )
-    frames = {
-        roi.get("ReferencedFrameOfReferenceUID")
-        for roi in header.get("StructureSetROISequence", [])
-    }
+    frames = {frame_of(roi, header) for roi in header.get("StructureSetROISequence", [])}
     if not frames:
         return f"The structure set {structures.name} holds no structures, or is truncated."
-    if frames != {ct.get("FrameOfReferenceUID")}:
+    if ct.get("FrameOfReferenceUID") not in frames:
         return f"The structure set {structures.name} is in another frame of reference than the CT."
     return ""
+
+
+def frame_of(roi: Dataset, structures: Dataset) -> str | None:
+    """Return a structure's frame of reference: its own, or else the only one of its set."""
+    frames = structures.get("ReferencedFrameOfReferenceSequence") or [structures]
+    shared = frames[0].get("FrameOfReferenceUID") if len(frames) == 1 else None
+    return roi.get("ReferencedFrameOfReferenceUID") or shared
 
 
 def _referred_series(structures: Dataset) -> set[str]:

@@ -1,20 +1,20 @@
 """An RT structure set as toolkit structures."""
 
 import re
-from itertools import pairwise
+from collections import defaultdict
 from typing import Any
 
-import numpy as np
 from pydicom import Dataset
 from pyRadPlan import CT
 
-from ..core.arrays import Floats, Mask
+from ..beams.materials import Material
 from ..core.messages import InputError, notify
-from ..toolkit.case import make_voi
-from .contours import between, combine
-from .image import SAME_PLACE_MM, Image
-
-_CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR")
+from ..toolkit.case import distinct_name, make_voi
+from .image import Image
+from .masks import UnreadableError, structure_mask
+from .materials import read_material
+from .scan import frame_of
+from .values import text
 
 #: Every other interpreted type (support, bolus, marker, ...) is a HELPER.
 _TYPES = {
@@ -45,98 +45,53 @@ def type_by_name(name: str) -> str:
     return "EXTERNAL" if _OUTER.fullmatch(name) else "OAR"
 
 
-def read_structures(dataset: Dataset, image: Image, ct: CT) -> list[Any]:
+def read_structures(
+    dataset: Dataset, image: Image, ct: CT, frame: str | None
+) -> tuple[list[Any], dict[str, Material]]:
+    """Return the structures that can be read in a frame of reference, and their overrides."""
     if "RTROIObservationsSequence" not in dataset:
         if len(dataset.get("ROIContourSequence", [])) < len(dataset.StructureSetROISequence):
             raise InputError("The structure set is truncated: it lacks contours and their types.")
         notify("The structure set gives no types, so they are guessed. Is the file complete?")
-    contours = {
-        int(roi.ReferencedROINumber): roi.get("ContourSequence") or []
-        for roi in dataset.get("ROIContourSequence", [])
-    }
-    types = {
-        int(seen.ReferencedROINumber): str(seen.get("RTROIInterpretedType") or "").upper()
-        for seen in dataset.get("RTROIObservationsSequence", [])
-    }
-    vois = []
+    drawn, observed = (
+        _by_number(dataset, keyword)
+        for keyword in ("ROIContourSequence", "RTROIObservationsSequence")
+    )
+    vois: list[Any] = []
+    overrides = {}
     for roi in dataset.StructureSetROISequence:
-        number = int(roi.ROINumber)
-        name = str(roi.get("ROIName") or f"ROI {number}")
-        mask = _mask(name, contours.get(number, []), image)
-        if not mask.any():
-            notify(f"Structure {name!r} encloses no voxel, and is skipped.")
+        number = roi.get("ROINumber")
+        name = text(roi, "ROIName") or f"ROI {number}"
+        material = read_material(name, observed[number])
+        try:
+            if frame_of(roi, dataset) != frame:
+                raise UnreadableError("is in another frame of reference than the CT")
+            contours = [c for own in drawn[number] for c in own.get("ContourSequence") or []]
+            mask = structure_mask(name, contours, image)
+        except UnreadableError as fault:
+            lost = ", with its density override" if material else ""
+            notify(f"Structure {name!r} {fault}, and is skipped{lost}.")
             continue
-        voi_type = _TYPES.get(types[number], "HELPER") if types.get(number) else type_by_name(name)
-        vois.append(make_voi(name, voi_type, mask, ct))
+        kinds = (text(seen, "RTROIInterpretedType").upper() for seen in observed[number])
+        kind, name = next(filter(None, kinds), ""), distinct_name(name, vois)
+        vois.append(
+            make_voi(name, _TYPES.get(kind, "HELPER") if kind else type_by_name(name), mask, ct)
+        )
+        if material:
+            overrides[name] = material
+        elif kind == "BOLUS":
+            notify(
+                f"The bolus {name!r} has no density in the file, so it has the CT's. Set "
+                "density_overrides, unless it was scanned."
+            )
     if not vois:
         raise InputError("No structure of the structure set encloses a voxel of the CT.")
-    return vois
+    return vois, overrides
 
 
-def _mask(name: str, contours: list[Dataset], image: Image) -> Mask:
-    grid, heights = image.grid, image.slices_mm
-    planes = _planes(name, contours, image)
-    exclusive = any(contour.ContourGeometricType == _CLOSED[1] for contour in contours)
-    mask = np.zeros((len(heights), *grid.shape[1:]), dtype=bool)
-    for index, polygons in planes.items():
-        mask[index] = combine(polygons, grid.shape[1:], exclusive)
-    _bridge_gaps(name, mask, sorted(planes), heights)
-    if len(heights) == grid.size[2]:
-        return mask
-    return mask[np.abs(grid.axis_mm(2)[:, None] - heights).argmin(axis=1)]
-
-
-def _planes(name: str, contours: list[Dataset], image: Image) -> dict[int, list[Floats]]:
-    """Return, by slice, the closed contours of the plane nearest to it, in pixel coordinates."""
-    grid, heights = image.grid, image.slices_mm
-    if others := {str(c.ContourGeometricType) for c in contours} - set(_CLOSED):
-        notify(
-            f"The {' and '.join(sorted(others))} contours of {name!r} enclose nothing, "
-            "and are skipped."
-        )
-    found: dict[int, list[tuple[float, Floats]]] = {}
-    outside = 0
-    for contour in contours:
-        if contour.ContourGeometricType not in _CLOSED or not contour.get("ContourData"):
-            continue
-        points = np.array(contour.ContourData, dtype=float).reshape(-1, 3)
-        if not np.isfinite(points).all() or np.ptp(points[:, 2]) > 10 * SAME_PLACE_MM:
-            raise InputError(f"A contour of {name!r} does not lie in an axial plane.")
-        height = points[:, 2].mean()
-        if max(heights[0] - height, height - heights[-1]) > grid.spacing_mm[2] / 2:
-            outside += 1
-            continue
-        index = int(np.abs(heights - height).argmin())
-        pixels = (points[:, :2] - grid.origin_mm[:2]) / grid.spacing_mm[:2]
-        found.setdefault(index, []).append((height - heights[index], pixels))
-    if outside:
-        notify(f"{outside} contours of {name!r} lie beyond the CT's slices, and are skipped.")
-    planes = {}
-    for index, own in found.items():
-        nearest = min((offset for offset, _ in own), key=abs)
-        planes[index] = [
-            pixels for offset, pixels in own if abs(offset - nearest) <= 5 * SAME_PLACE_MM
-        ]
-    return planes
-
-
-def _bridge_gaps(name: str, mask: Mask, drawn: list[int], heights: Floats) -> None:
-    """Interpolate a structure that was drawn on every second or third slice; report other gaps."""
-    steps = np.diff(drawn)
-    if not (steps > 1).any():
-        return
-    usual = int(np.median(steps))
-    if len(steps) > 1 and 1 < usual <= 5:
-        for low, high in pairwise(drawn):
-            for index in range(low + 1, high if high - low <= usual else low):
-                share = (heights[index] - heights[low]) / (heights[high] - heights[low])
-                mask[index] = between(mask[low], mask[high], share)
-        notify(
-            f"Structure {name!r} is drawn on one slice in {usual}; "
-            "the slices between were interpolated."
-        )
-        if steps.max() <= usual:
-            return
-    notify(
-        f"Structure {name!r} has slices without a contour between its ends; they are left empty."
-    )
+def _by_number(dataset: Dataset, keyword: str) -> dict[Any, list[Dataset]]:
+    """Group a sequence by structure. Exporters may split one over several items."""
+    items = defaultdict(list)
+    for item in dataset.get(keyword) or []:
+        items[item.get("ReferencedROINumber")].append(item)
+    return items

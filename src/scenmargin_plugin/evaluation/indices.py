@@ -20,19 +20,25 @@ class Index(NamedTuple):
     """A number read from a DVH.
 
     "D" is the dose, in Gy, that `level` percent of the volume gets at least; "Dcc" the same for a
-    volume in cc. "V" is the percentage that gets at least `level` Gy.
+    volume in cc. "V" is the percentage that gets at least `level` Gy, and "Vcc" that volume in cc.
     """
 
-    kind: Literal["D", "Dcc", "V", "mean"]
+    kind: Literal["D", "Dcc", "V", "Vcc", "mean"]
     level: float = 0.0
 
     def of(self, dvh: "Dvh") -> float:
         if self.kind == "mean":
             return dvh.mean()
-        if self.kind == "V":
-            return dvh.volume_at(self.level)
-        percent = self.level if self.kind == "D" else 100 * self.level / dvh.volume_cc
-        return float(dvh.dose_at(np.array([min(percent, 100.0)]))[0])
+        if self.kind in ("V", "Vcc"):
+            return dvh.volume_at(self.level) * (1 if self.kind == "V" else dvh.volume_cc / 100)
+        percent = self.level if self.kind == "D" else dvh.percent_of_hottest(self.level)
+        return float(dvh.dose_at(np.array([percent]))[0])
+
+    def measures_excess(self, prescription_gy: float | None) -> bool:
+        """Say if, in a target, it tells of too much dose rather than of too little."""
+        if self.kind in ("V", "Vcc"):
+            return self.level > (prescription_gy or np.inf)
+        return self.kind == "Dcc" or (self.kind == "D" and self.level < 50)
 
 
 class Dvh(NamedTuple):
@@ -58,6 +64,11 @@ class Dvh(NamedTuple):
         level = self.close.dtype.type(dose_gy)
         below = np.searchsorted(self.close, level) + _WEIGHT * np.searchsorted(self.thinned, level)
         return float(100 - 100 * below / self.weight)
+
+    def percent_of_hottest(self, volume_cc: float) -> float:
+        """Return where `dose_at` finds the coolest of the points that fill the hottest volume."""
+        count = volume_cc / self.volume_cc * self.weight
+        return 100 * float(np.clip((count - 1) / max(self.weight - 1, 1), 0, 1))
 
     def dose_at(self, percent: Floats) -> Floats:
         """Interpolate between the doses, as the toolkit's indices do."""

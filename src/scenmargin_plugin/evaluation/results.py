@@ -10,6 +10,7 @@ from ..core.arrays import Floats, Mask
 from ..core.geometry import Structure, VoxelGrid
 from ..core.scenarios import Scenario
 from .goals import Goal
+from .indices import standard_indices
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,8 @@ class Results:
         What the run warned about.
     volumes_cc : dict
         The volume of each structure's CT voxels.
+    density_overrides : dict
+        The relative stopping power that stands for the CT's in each overridden structure.
     """
 
     plans: dict[str, PlanResult]
@@ -106,6 +109,7 @@ class Results:
     settings: dict[str, Any]
     notices: list[str] = field(default_factory=list)
     volumes_cc: dict[str, float] = field(default_factory=dict)
+    density_overrides: dict[str, float] = field(default_factory=dict)
 
     @property
     def targets(self) -> list[str]:
@@ -118,12 +122,20 @@ class Results:
     def worst(self, plan: str, structure: str, label: str, among: Mask | None = None) -> float:
         """Return an index in its worst scenario, among all or the marked ones.
 
-        The worst is the highest, except for a target's coverage, where it is the lowest.
+        That is the lowest where a goal asks for at least some value, and the highest where one
+        asks for at most. Otherwise it is the highest, except for a target's coverage.
         """
         values = self.plans[plan].indices[structure][label]
-        hot_spot = label in ("D2", "V107%", "max") or label.endswith("cc")
-        pick = np.min if self.structures[structure].is_target and not hot_spot else np.max
+        pick = np.min if self._is_wanted(structure, label) else np.max
         return float(pick(values if among is None else values[among]))
+
+    def _is_wanted(self, structure: str, label: str) -> bool:
+        goals = [g for g in self.goals if (g.structure, g.label) == (structure, label)]
+        if len({goal.at_least for goal in goals}) == 1:
+            return goals[0].at_least
+        prescription = self.prescriptions_gy[structure]
+        index = goals[0].index if goals else standard_indices(prescription)[label]
+        return self.structures[structure].is_target and not index.measures_excess(prescription)
 
     def goal_results(self, plan: str) -> list[dict[str, Any]]:
         """Return each goal's nominal and worst value, and the share of scenarios that pass."""

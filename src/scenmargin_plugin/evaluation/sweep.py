@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from ..core.arrays import Floats, Mask
-from ..core.messages import require_memory
+from ..core.memory import require_memory
 from ..core.parallel import map_scenarios, single_threaded_blas, tasks_in_flight
 from ..core.sampling import Points
 from ..core.scenarios import Scenario, group_by_shift

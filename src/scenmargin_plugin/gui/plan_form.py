@@ -84,6 +84,8 @@ class RobustPlanForm(PlanWidget):
             pln = super()._build_plan()
         finally:
             self._cmb_scenario.setItemText(0, shown)
+        # The stock form writes its one spacing there too, which would thin out the layers.
+        pln.prop_stf.pop("longitudinal_spot_spacing", None)
         if self.setup_mm.isEnabledTo(self):
             directions: Any = getattr(current and current.mult_scen, "directions", "edges")
             model = SetupScenarios(self.setup_mm.value(), directions, self.range_percent.value())
@@ -105,8 +107,8 @@ def _keep_what_the_form_lacks(before: Plan, pln: Plan) -> None:
     dose = pln.prop_dose_calc
     if "hlut" in before.prop_dose_calc:
         dose.setdefault("hlut", before.prop_dose_calc["hlut"])
-    if "limit_hot_spots" in before.prop_opt:
-        pln.prop_opt.setdefault("limit_hot_spots", before.prop_opt["limit_hot_spots"])
+    for name in before.prop_opt.keys() & {"limit_hot_spots", "ignore_idle"}:
+        pln.prop_opt.setdefault(name, before.prop_opt[name])
     if "exact" in before.prop_dose_calc and dose.get("engine") == before.prop_dose_calc["engine"]:
         dose.setdefault("exact", before.prop_dose_calc["exact"])
     # The form always names a grid. Left as it was shown, it stands for the default sampling.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..cases.text import FORMAT_VERSION
 from ..report.figures import save
-from ..runs.folder import check_free, staged
+from ..runs.folder import check_free, claimed, staged
 from .examples import solve_example
 from .figures import figures
 from .statements import statements_table
@@ -16,16 +16,17 @@ from .statements import statements_table
 
 def reproduce(out: Path, overwrite: bool) -> str:
     """Solve the examples, write their doses and figures, and return the table of statements."""
-    check_free(out, ("example[1-4].npz", "example[1-4]_*.png", "statements.md"), overwrite)
-    examples = {number: solve_example(number) for number in (1, 2, 3, 4)}
-    table = statements_table(examples)
-    with staged(out) as staging:
-        for number, example in examples.items():
-            doses = {mode: np.squeeze(plan.dose) for mode, plan in example.plans.items()}
-            _write_doses(staging / f"example{number}.npz", doses)
-            for name, figure in figures(example):
-                save(figure, staging / f"example{number}_{name}.png")
-        (staging / "statements.md").write_text(table + "\n", "utf-8")
+    with claimed(out):
+        check_free(out, ("example[1-4].npz", "example[1-4]_*.png", "statements.md"), overwrite)
+        examples = {number: solve_example(number) for number in (1, 2, 3, 4)}
+        table = statements_table(examples)
+        with staged(out) as staging:
+            for number, example in examples.items():
+                doses = {mode: np.squeeze(plan.dose) for mode, plan in example.plans.items()}
+                _write_doses(staging / f"example{number}.npz", doses)
+                for name, figure in figures(example):
+                    save(figure, staging / f"example{number}_{name}.png")
+            (staging / "statements.md").write_text(table + "\n", "utf-8")
     return table
 
 

@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from ..core.scenarios import Scenario
 from ..evaluation.results import Results
 from . import plots
+from .fonts import make_legible
 from .style import add_legend, contour_styles, literal
 
 _PANEL_INCHES = 2.7
@@ -23,6 +24,7 @@ _PANEL_INCHES = 2.7
 
 def save(figure: Figure, to: Path | IO[bytes], kind: str = "png") -> None:
     """Save a figure. An SVG keeps its text as text, so a browser's fonts show any script."""
+    make_legible(figure)
     with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         figure.savefig(to, format=kind, dpi=110, bbox_inches="tight")

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..evaluation.results import Results
+from .fonts import make_legible
 from .tables import printable
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -51,3 +52,4 @@ def add_legend(
     # Set afterwards, because matplotlib hides a label that begins with an underscore.
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(literal(label))
+    make_legible(legend)

@@ -47,31 +47,25 @@ def _target_rows(results: Results) -> Iterator[Row]:
     unit, plans = results.dose_unit, results.plans
     groups = {"optimised": results.optimised, "unseen": ~results.optimised}
     for name in results.targets:
+        d98 = [plan.indices[name]["D98"] for plan in plans.values()]
         label = f"{name} D98, worst of all {len(results.scenarios)} scenarios ({unit})"
-        yield _row("Coverage", label, [results.worst(p, name, "D98") for p in plans], max)
-        yield _row(
-            "Coverage",
-            f"{name} D98, nominal ({unit})",
-            [p.indices[name]["D98"][0] for p in plans.values()],
-            max,
-        )
+        yield _row("Coverage", label, [own.min() for own in d98], max)
+        yield _row("Coverage", f"{name} D98, nominal ({unit})", [own[0] for own in d98], max)
         for word, among in groups.items():
             if among[1:].any():
                 label = f"{name} D98, worst of {among.sum()} {word} scenarios ({unit})"
-                yield _row(
-                    "Coverage", label, [results.worst(p, name, "D98", among) for p in plans], max
-                )
+                yield _row("Coverage", label, [own[among].min() for own in d98], max)
         label = f"{name} D98 of the voxelwise minimum ({unit})"
         yield _row("Coverage", label, [p.d98_of_minimum[name] for p in plans.values()], max)
     for name in results.targets:
         yield _row(
             "Hot spot",
             f"{name} D2, worst scenario ({unit})",
-            [results.worst(p, name, "D2") for p in plans],
+            [plan.indices[name]["D2"].max() for plan in plans.values()],
             min,
         )
     yield from _hot_spot_rows(results)
-    highest = [max(results.worst(p, name, "max") for name in results.structures) for p in plans]
+    highest = [max(own["max"].max() for own in p.indices.values()) for p in plans.values()]
     yield _row("Hot spot", f"Highest dose anywhere, worst scenario ({unit})", highest, min)
 
 
@@ -101,7 +95,7 @@ def _organ_rows(results: Results) -> Iterator[Row]:
     unit, plans = results.dose_unit, results.plans
     for name in results.shown:
         for label in ("D2", "mean") if name not in results.targets else ():
-            values = [results.worst(plan, name, label) for plan in plans]
+            values = [plan.indices[name][label].max() for plan in plans.values()]
             yield _row("Organs", f"{name} {label}, worst scenario ({unit})", values, min)
     yield _row(
         "Integral dose",

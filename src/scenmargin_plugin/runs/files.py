@@ -7,21 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import SimpleITK as sitk
 from pyRadPlan import SteeringInformation
 
 from ..cases.text import check_version
-from ..core.arrays import Floats
-from ..core.messages import InputError, notify
+from ..core.images import write_image
+from ..core.messages import InputError
 from ..core.parallel import meanwhile
-from ..dicom.dose import dose_dataset, nominal_dose_uid
-from ..dicom.ion_plan import ion_plan_dataset
-from ..evaluation.results import PlanResult, Results
+from ..evaluation.results import Results
 from ..report import figures
 from ..report.page import report_html
 from ..toolkit.anatomy import as_image
-from ..toolkit.case import Case
 from . import archive
+from .export import Sources, write_dicom
 from .folder import SEAL as RESULT
 from .folder import files_in
 from .numbers import result_record, write_csv
@@ -47,73 +44,39 @@ def plan_folder(folder: Path, kind: str, plan: str) -> Path:
     return folder / re.sub(r"[^A-Za-z0-9_]", lambda found: f"-{ord(found[0]):x}-", plan or " ")
 
 
-def write_plans(
-    folder: Path, kind: str, results: Results, case: Case, stf: SteeringInformation
-) -> None:
+def write_plans(folder: Path, kind: str, results: Results, sources: Sources) -> None:
     with meanwhile() as start:
-        start(archive.write_case, folder / CASE, case)
-        archive.write_spots(folder / SPOTS, stf)
+        start(archive.write_case, folder / CASE, sources.case)
+        archive.write_spots(folder / SPOTS, sources.stf)
         for name, plan in results.plans.items():
             (own := plan_folder(folder, kind, name)).mkdir(exist_ok=True)
             start(_write_images, own, results, name)
-            _write_dicom(own / "dicom", results, name, case, stf, with_plan=True)
+            write_dicom(own / "dicom", results, name, sources)
             np.save(own / WEIGHTS, plan.weights)
             figures.save(figures.doses(results, [name]), own / "dose.png")
             figures.save(figures.dvh_of_plan(results, name), own / "dvh.png")
         _write_tables(folder, kind, results)
-    _seal(folder, kind, results, stf)
+    _seal(folder, kind, results, sources.stf)
 
 
-def write_evaluation(folder: Path, results: Results, case: Case, stf: SteeringInformation) -> None:
-    # Scaling makes a new plan, which the doses must be able to refer to.
-    with_plan = results.settings["equal_coverage"] is not None
+def write_evaluation(folder: Path, results: Results, sources: Sources) -> None:
     with meanwhile() as start:
         for name in results.plans:
             (own := plan_folder(folder, "evaluation", name)).mkdir()
             start(_write_images, own, results, name)
-            _write_dicom(own / "dicom", results, name, case, stf, with_plan)
+            write_dicom(own / "dicom", results, name, sources)
         _write_tables(folder, "evaluation", results)
-    _seal(folder, "evaluation", results, stf)
-
-
-def _cubes(plan: PlanResult) -> dict[str, Floats]:
-    return {"dose": plan.dose, "minimum": plan.minimum, "maximum": plan.maximum}
+    _seal(folder, "evaluation", results, sources.stf)
 
 
 def _write_images(folder: Path, results: Results, name: str) -> None:
-    for label, cube in _cubes(results.plans[name]).items():
-        try:
-            sitk.WriteImage(as_image(cube, results.grid), folder / f"{label}.nii.gz")
-        except RuntimeError as error:
-            raise OSError(f"{label}.nii.gz cannot be written in {folder}") from error
-
-
-def _write_dicom(
-    folder: Path, results: Results, name: str, case: Case, stf: SteeringInformation, with_plan: bool
-) -> None:
-    if case.identity is None:
-        return
-    if stf.beams[0].radiation_mode == "photons":
-        notify("Photon fluences are no deliverable plan, so no DICOM is written.")
-        return
-    folder.mkdir()
-    plan, count = results.plans[name], len(results.scenarios)
-    plan_file = ion_plan_dataset(case, stf, plan.weights, name, results.settings["fractions"])
-    uid = plan_file.SOPInstanceUID
-    files = {"RN": plan_file} if with_plan else {}
-    for n, (label, cube) in enumerate(_cubes(plan).items()):
-        dvhs = {
-            structure: ((own[0], *plan.extreme_dvhs[structure])[n], results.volumes_cc[structure])
-            for structure, own in plan.dvhs.items()
-        }
-        nominal = label == "dose"
-        title = "Nominal dose" if nominal else f"Voxelwise {label} of {count} scenarios"
-        own_uid = nominal_dose_uid(uid) if nominal and with_plan else None
-        files[f"RD_{label}"] = dose_dataset(
-            case.identity, cube, results.grid, dvhs, uid, title, results.rbe, own_uid
-        )
-    for stem, dataset in files.items():
-        dataset.save_as(folder / f"{stem}.dcm", enforce_file_format=True)
+    plan = results.plans[name]
+    for label, cube in {
+        "dose": plan.dose,
+        "minimum": plan.minimum,
+        "maximum": plan.maximum,
+    }.items():
+        write_image(as_image(cube, results.grid), folder / f"{label}.nii.gz")
 
 
 def _write_tables(folder: Path, kind: str, results: Results) -> None:
@@ -134,10 +97,8 @@ def read_result(folder: Path) -> dict[str, Any]:
     path = folder / RESULT
     if not path.is_file():
         raise InputError(f"{folder} holds no finished run: it has no {RESULT}.")
-    try:
+    with archive.reading(path):
         result = dict(json.loads(path.read_text("utf-8")))
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{path} is damaged: {error}") from error
     check_version(result.get("format_version"), path)
     if missing := {"kind", "settings", "plans", "prescriptions_gy"} - result.keys():
         raise InputError(f"{path} is damaged: it has no {min(missing)!r}.")

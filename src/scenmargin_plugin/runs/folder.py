@@ -5,26 +5,56 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from ..core.messages import InputError
+from filelock import FileLock, Timeout
 
-#: Its presence says that a folder's run is whole, so it is removed first and written last.
+from ..core.messages import InputError, gist
+
+#: Its presence says that a folder's run is whole, so it leaves first and arrives last.
 SEAL = "result.json"
 
-_STAGING = ".scenmargin-staging"
+_LOCK, _STAGING = ".scenmargin-lock", ".scenmargin-staging"
+
+#: Holds the files that are being replaced, and the list of those that are taking their place.
+_ASIDE, _ARRIVING = ".scenmargin-earlier", ".arriving.json"
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system holds the lock, so it ends with the process."""
+    lineage = (folder.absolute(), *folder.absolute().parents)
+    nearest = next(path for path in lineage if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / _LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    try:
+        _put_back(folder)
+        yield
+    finally:
+        # Removed while it is held: filelock does not accept a lock on a file that is gone.
+        with suppress(OSError):
+            (folder / _LOCK).unlink()
+        lock.release()
+        with suppress(OSError):
+            for made in lineage[: lineage.index(nearest)]:
+                made.rmdir()
 
 
 def check_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
-    """Refuse, before any long work, a folder that cannot be written or holds these files."""
+    """Refuse, before any long work, a folder that holds these files."""
     taken = [path for name in names for path in folder.glob(name)]
     if taken and not overwrite:
         raise InputError(f"{taken[0]} exists already. Choose another folder, or pass --overwrite.")
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
-        raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
 
 
 @contextmanager
@@ -42,24 +72,22 @@ def atomic_file(path: Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield an empty folder. When the block ends well, its files move into `folder`.
+    """Yield an empty folder. When the block ends well, its files move into a `claimed` folder.
 
     The files of an earlier run there, which its seal lists or `replacing` matches, go. Any
-    others stay.
+    others stay. If one file cannot be moved, none is.
     """
     staging = folder / _STAGING
     shutil.rmtree(staging, ignore_errors=True)
-    staging.mkdir(parents=True)
+    staging.mkdir()
     try:
         yield staging
-        names = files_in(staging)
-        if SEAL in names:
-            _remove_run(folder)
-        for path in [path for pattern in replacing for path in folder.glob(pattern)]:
-            path.unlink()
-        for name in sorted(names, key=lambda name: name == SEAL):
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (staging / name).replace(folder / name)
+        new = files_in(staging)
+        old = {*new, *(_listed_in_seal(folder) if SEAL in new else ())}
+        old |= {
+            path.relative_to(folder).as_posix() for own in replacing for path in folder.glob(own)
+        }
+        _exchange(folder, staging, [name for name in old if (folder / name).is_file()], new)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
@@ -70,15 +98,63 @@ def files_in(folder: Path) -> list[str]:
     )
 
 
-def _remove_run(folder: Path) -> None:
+def _listed_in_seal(folder: Path) -> set[str]:
     try:
         listed = set(json.loads((folder / SEAL).read_text("utf-8"))["files"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return
-    (folder / SEAL).unlink()
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        return set()
     # Only files that are really there, so that an edited list cannot reach outside the folder.
-    for name in listed.intersection(files_in(folder)):
-        (folder / name).unlink()
-        for parent in Path(name).parents[:-1]:
-            if not any((folder / parent).iterdir()):
+    return listed.intersection(files_in(folder))
+
+
+def _exchange(folder: Path, staging: Path, old: list[str], new: list[str]) -> None:
+    aside = folder / _ASIDE
+    try:
+        aside.mkdir()
+        _move(_seal_last(old)[::-1], folder, aside)
+        (staging / _ARRIVING).write_text(json.dumps(new), "utf-8")
+        (staging / _ARRIVING).replace(aside / _ARRIVING)
+        _move(_seal_last(new), staging, folder)
+        aside.replace(staging / _ASIDE)
+    except BaseException:
+        _put_back(folder)
+        raise
+    _prune(folder, old)
+
+
+def _put_back(folder: Path) -> None:
+    """Undo an exchange that did not finish, be it this process's or that of one that was killed."""
+    if not (aside := folder / _ASIDE).is_dir():
+        return
+    if (aside / _ARRIVING).exists():
+        new = json.loads((aside / _ARRIVING).read_text("utf-8"))
+        for name in _seal_last(set(new) & set(files_in(folder)))[::-1]:
+            (folder / name).unlink()
+        (aside / _ARRIVING).unlink()
+        _prune(folder, new)
+    _move(_seal_last(files_in(aside)), aside, folder)
+    shutil.rmtree(aside)
+
+
+def _seal_last(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: (name == SEAL, name))
+
+
+def _move(names: Iterable[str], source: Path, target: Path) -> None:
+    for name in names:
+        try:
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            (source / name).replace(target / name)
+        except OSError as error:
+            raise type(error)(
+                f"{name} cannot be replaced: {gist(error)}. Close it in other programs, and run "
+                "the same command again. Nothing is lost."
+            ) from error
+
+
+def _prune(folder: Path, names: Iterable[str]) -> None:
+    """Remove the subfolders that the going of these files has left empty."""
+    for name in names:
+        with suppress(OSError):
+            for parent in Path(name).parents[:-1]:
                 (folder / parent).rmdir()

@@ -20,6 +20,7 @@ def result_record(results: Results, kind: str) -> dict[str, Any]:
         "settings": results.settings,
         "rbe": results.rbe,
         "prescriptions_gy": results.prescriptions_gy,
+        "density_overrides": results.density_overrides,
         "notices": results.notices,
         "plans": {name: _plan_record(results, name) for name in results.plans},
         "scenarios": [
@@ -71,6 +72,12 @@ def as_text(cell: str) -> str:
     )
 
 
+def _unit(label: str, results: Results) -> str:
+    if not label.startswith("V"):
+        return results.dose_unit
+    return "cc" if label.endswith("cc") else "%"
+
+
 def write_csv(path: Path, results: Results) -> None:
     """Write one row for each plan, scenario, structure and index."""
     # The byte-order mark makes spreadsheets read the names as UTF-8.
@@ -82,7 +89,7 @@ def write_csv(path: Path, results: Results) -> None:
         )
         for name, plan in results.plans.items():
             series = [
-                (structure, label, values, "%" if label.startswith("V") else results.dose_unit)
+                (structure, label, values, _unit(label, results))
                 for structure, indices in plan.indices.items()
                 for label, values in indices.items()
             ]

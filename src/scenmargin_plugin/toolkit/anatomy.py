@@ -1,4 +1,4 @@
-"""The patient on the dose grid: the grid itself, the structures and the densities."""
+"""The patient on the dose grid: the grid itself, and the structures."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,13 +7,12 @@ import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, StructureSet
 from pyRadPlan.core import Grid, resample_image
-from pyRadPlan.ct import default_hlut
 
-from ..beams.patient import Patient
 from ..core.arrays import Floats, Mask
 from ..core.geometry import Structure, VoxelGrid
 from ..core.messages import InputError
 from ..core.region import Region
+from .objectives.classes import objectives_of
 
 MAX_DOSE_VOXELS = 100_000_000
 
@@ -83,12 +82,30 @@ def union_mask(vois: Iterable[Any]) -> sitk.Image:
     return image
 
 
+def planned_targets(cst: StructureSet) -> list[Any]:
+    """Return the targets that have objectives; all targets, if none has."""
+    targets = [voi for voi in cst.vois if voi.voi_type == "TARGET"]
+    return list(filter(objectives_of, targets)) or targets
+
+
+def in_play(cst: StructureSet, ignore_idle: bool) -> StructureSet:
+    """Return the structures that draw spots and claim voxels: in matRad, those with objectives."""
+    if not (ignore_idle and any(map(objectives_of, cst.vois))):
+        return cst
+    return cst.model_copy(update={"vois": list(filter(objectives_of, cst.vois))})
+
+
+def ahead_of(voi: Any, cst: StructureSet) -> list[Any]:
+    """Return the structures that claim what they share with one."""
+    return [other for other in cst.vois if other.overlap_priority < voi.overlap_priority]
+
+
 def structure_on(
     cst: StructureSet, voi: Any, grid: Grid, overlap: bool = False, partial_volumes: bool = False
 ) -> Structure:
     """Put a structure on the dose grid, less what structures of higher priority claim of it."""
     mask = voi.mask
-    if overlap and (ahead := [v for v in cst.vois if v.overlap_priority < voi.overlap_priority]):
+    if overlap and (ahead := ahead_of(voi, cst)):
         mask = sitk.MaskNegated(mask, union_mask(ahead))
     cube = _shares(mask, voxel_grid(grid)) if partial_volumes else mask_on(mask, grid)
     return Structure.from_cube(voi.name, voi.voi_type == "TARGET", voxel_grid(grid), cube)
@@ -124,20 +141,6 @@ def outer_contours(cst: StructureSet) -> list[Any]:
 def region_of(voi: Any) -> Region:
     grid = voxel_grid(Grid.from_sitk_image(voi.mask))
     return Region.of(grid, sitk.GetArrayViewFromImage(voi.mask))
-
-
-def patient_of(
-    ct: CT, cst: StructureSet, hlut: Floats | None, ignore_outside: bool = True
-) -> Patient:
-    calibration = default_hlut() if hlut is None else np.asarray(hlut, dtype=float)
-    inside = Region.union(map(region_of, cst.vois))
-    return Patient.of(sitk.GetArrayViewFromImage(ct.cube_hu), inside, calibration, ignore_outside)
-
-
-def density_on(patient: Patient, grid: Grid) -> sitk.Image:
-    """Return the relative stopping power that the toolkit's pencil beams are traced through."""
-    density = as_image(patient.stopping_power(np.float64), patient.grid)
-    return resample_image(density, sitk.sitkLinear, target_grid=grid)
 
 
 def voxels_with_dose(inside: Region, grid: Grid) -> Mask:

@@ -1,6 +1,8 @@
 """A CT and its structures, with what the source said besides."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,14 @@ from pydicom import Dataset
 from pyRadPlan import CT, StructureSet
 from pyRadPlan.cst import validate_voi
 
-from ..core.messages import InputError, require_memory
+from ..core.memory import require_memory
+from ..core.messages import InputError, notify
+
+USUAL_FRACTIONS = 30
 
 MAX_CT_VOXELS = 1024 * 1024 * 1024
 MAX_STRUCTURES = 500
+MAX_EXTENT_MM, MIN_VOXEL_MM = 3000.0, 0.01
 
 #: The key of Patient Position in a SimpleITK image's metadata.
 POSITION_KEY = "0018|5100"
@@ -27,6 +33,8 @@ class Case:
     identity: Dataset | None = None
     #: Plan settings that a phantom suggests.
     defaults: dict[str, Any] = field(default_factory=dict)
+    #: Where the files that those settings name are sought.
+    folder: Path = Path()
     #: True if the case, and so its objectives, came with the plugin.
     built_in: bool = False
 
@@ -47,10 +55,30 @@ def check_size(shape: tuple[int, ...], n_structures: int) -> None:
     )
 
 
+def check_extent(ct: CT) -> None:
+    spacing = np.array(ct.cube_hu.GetSpacing()[:3])
+    if spacing.min() < MIN_VOXEL_MM or (spacing * ct.size).max() > MAX_EXTENT_MM:
+        raise InputError(
+            f"A CT with voxels of {' x '.join(f'{mm:g}' for mm in spacing)} mm is beyond the "
+            f"limits of {MIN_VOXEL_MM:g} mm a voxel and {MAX_EXTENT_MM:g} mm a side. Is that in mm?"
+        )
+
+
 def make_voi(name: str, voi_type: str, mask: np.ndarray, ct: CT, **fields: Any) -> Any:
     """Return a toolkit structure for a mask on the CT's grid."""
     image = sitk.GetImageFromArray(mask.astype(np.uint8, copy=False))
     return validate_voi(name=name, voi_type=voi_type, mask=image, grid=ct.grid, **fields)
+
+
+def distinct_name(name: str, earlier: Sequence[Any]) -> str:
+    """Return a name that none of the earlier structures has."""
+    taken, distinct, copies = {voi.name for voi in earlier}, name, 1
+    while distinct in taken:
+        copies += 1
+        distinct = f"{name} ({copies})"
+    if distinct != name:
+        notify(f"Two structures are named {name!r}; the later one is read as {distinct!r}.")
+    return distinct
 
 
 def position_of(ct: CT) -> str:

@@ -8,7 +8,7 @@ from pyRadPlan.dose.engines import get_available_engines
 from pyRadPlan.scenarios import ScenarioModel
 from pyRadPlan.stf.generators import get_available_generators
 
-from ..core.messages import InputError, match_name, notify
+from ..core.messages import InputError, explained, match_name, notify
 from .engines.base import RADIATION_MODES
 from .engines.choice import scenario_settings
 from .engines.paper import SliceEngine
@@ -36,6 +36,7 @@ def make_robust(
     fast: bool | None = None,
     exact: bool | None = None,
     limit_hot_spots: bool | None = None,
+    ignore_idle: bool | None = None,
 ) -> Plan:
     """Return a copy of a plan that the toolkit's own three calls will plan robustly.
 
@@ -69,8 +70,12 @@ def make_robust(
     limit_hot_spots : bool, default False
         Penalise hot spots until the patient's hottest 0.1 cc is under 115 % of the highest
         prescription nominally, and under 120 % in every scenario that the mode reads.
+    ignore_idle : bool, default False
+        True keeps structures without objectives from drawing spots and from taking voxels, as
+        matRad, `plan` and `compare` do. False is the toolkit's way, with a notice where it matters.
     """
-    robust = validate_pln(pln)  # A deep copy.
+    with explained("The plan"):
+        robust = validate_pln(pln)  # A deep copy.
     if robust.radiation_mode not in RADIATION_MODES:
         raise InputError(
             f"Robust planning supports {', '.join(RADIATION_MODES)}, not {robust.radiation_mode}."
@@ -86,6 +91,7 @@ def make_robust(
         "rbe": rbe,
         "quantity": quantity,
         "limit_hot_spots": limit_hot_spots,
+        "ignore_idle": ignore_idle,
     }
     robust.mult_scen = scenario_model(scenarios)
     robust.prop_dose_calc = scenario_settings(robust, fast)

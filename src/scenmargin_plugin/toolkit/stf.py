@@ -11,6 +11,7 @@ from pyRadPlan.stf import Beam, Ray
 from ..beams.frame import Frame
 from ..beams.spots import beam_layout
 from ..core.arrays import Floats
+from ..core.messages import InputError
 
 
 def rotation_of(beam: Beam) -> Floats:
@@ -69,3 +70,13 @@ def spot_table(stf: SteeringInformation) -> np.ndarray:
             for spot in ray.beamlets
         ]
     )
+
+
+def refuse_range_shifters(stf: SteeringInformation) -> None:
+    for number, beam in enumerate(stf.beams, start=1):
+        spots = (spot for ray in beam.rays for spot in ray.beamlets)
+        if any(spot.range_shifter.eq_thickness for spot in spots):
+            raise InputError(
+                f"Beam {number} has a range shifter, which the toolkit's engines cannot calculate. "
+                "Plan without one."
+            )

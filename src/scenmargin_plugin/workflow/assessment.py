@@ -9,21 +9,27 @@ import numpy as np
 from pyRadPlan import Plan, SteeringInformation
 
 from ..beams.position import convert_angles
+from ..cases.overrides import described
 from ..core.arrays import Floats
-from ..core.messages import InputError, notify, require_memory
+from ..core.memory import require_memory
+from ..core.messages import InputError, notify
 from ..core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ..dose.operator import DoseSource
-from ..evaluation.goals import Goal, parse_goal
+from ..evaluation.goal_syntax import parse_goal
+from ..evaluation.goals import Goal
 from ..evaluation.indices import Index, standard_indices
 from ..evaluation.results import PlanResult, Results
 from ..modes import MODES
 from ..modes.base import Setting
 from ..toolkit.anatomy import voxel_grid
 from ..toolkit.case import Case, position_of
+from ..toolkit.density import override_values
+from ..toolkit.density_checks import mention_doubtful_densities
 from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.scenarios.models import scenario_set
 from .meter import Meter
 from .reading import Anatomy
+from .slips import mention_odd_goals
 
 logger = logging.getLogger(__name__)
 
@@ -60,10 +66,10 @@ class Assessment:
         self._rbe = float(pln.prop_opt.get("rbe", 1.0))
         self._own = scenario_set(pln.mult_scen)
         self._goals: list[Goal] = [parse_goal(text, prescriptions_gy) for text in goals]
-        self._engine = final_engine_for(pln)
-        self._route = self._engine.final_route(case.ct, eval_mm)
-        self.anatomy = anatomy = Anatomy(case.cst)
-        grid = voxel_grid(self._route.grid)
+        self.engine = final_engine_for(pln)
+        self.route = self.engine.final_route(case.ct, eval_mm)
+        self.anatomy = anatomy = Anatomy(case.cst, planned)
+        grid = voxel_grid(self.route.grid)
         require_memory(
             _BYTES_PER_VOXEL * grid.n_voxels
             + _BYTES_PER_POINT * anatomy.patient.volume_cc / grid.voxel_cc,
@@ -76,7 +82,14 @@ class Assessment:
             raise InputError(f"Structure {empty[0]!r} is empty.")
         if anatomy.empty:
             notify(f"Not evaluated, because they are empty: {', '.join(anatomy.empty)}.")
-        self._main = anatomy.on_grid(main, self._route)
+        self._volumes_cc = {name: region.volume_cc for name, region in anatomy.regions.items()}
+        physical_ions = self._rbe == 1 and pln.radiation_mode != "photons"
+        mention_odd_goals(self._goals, prescriptions_gy, self._volumes_cc, physical_ions)
+        self._dose_settings = pln.prop_dose_calc
+        self._overrides = override_values(case.ct, self._dose_settings, pln.radiation_mode)
+        if self._overrides:
+            notify(f"Density overrides, relative to water: {described(self._overrides)}.")
+        self._main = anatomy.on_grid(main, self.route)
         if not len(self._main.voxels):
             raise InputError(
                 f"Structure {main!r} has no voxel on the {eval_mm:g} mm grid of the pictures; use "
@@ -109,14 +122,16 @@ class Assessment:
         """Evaluate the plans, each scaled to a worst-scenario D98 of `coverage_gy` if given."""
         logger.info("Evaluating in %d scenarios", len(scenarios))
         case, anatomy = self._case, self.anatomy
-        source = self._engine.final_source(case.ct, case.cst, stf, self._route)
-        if self._engine.has_free_grid and not self._route.tables:
+        source = self.engine.final_source(case.ct, case.cst, stf, self.route)
+        if self.route.free:
+            mention_doubtful_densities(case.ct, case.cst, stf, self._dose_settings)
+        if self.route.free and not self.route.tables:
             notify(
-                f"Without beam tables, the final calculation runs on the {self._route.step_mm:g} "
+                f"Without beam tables, the final calculation runs on the {self.route.step_mm:g} "
                 "mm grid of eval_mm, and indices are only as fine as that. It can take minutes for "
                 "each scenario."
             )
-        meter = Meter(anatomy, self._route, source, scenarios, self._rbe)
+        meter = Meter(anatomy, self.route, source, scenarios, self._rbe)
         weights = np.array([plan.weights for plan in plans.values()])
         scales: Floats = np.ones(len(plans))
         if coverage_gy:
@@ -125,7 +140,7 @@ class Assessment:
         found = meter.measure({name: self._indices(name) for name in anatomy.regions}, weights)
 
         shown_scenarios, own = _weight_scenarios(self._own), set(self._own.scenarios)
-        structures = {name: anatomy.on_grid(name, self._route) for name in anatomy.regions}
+        structures = {name: anatomy.on_grid(name, self.route) for name in anatomy.regions}
         results = {
             name: PlanResult(
                 weights=weights[n],
@@ -153,7 +168,8 @@ class Assessment:
             weight_scenarios=[self._own.scenarios[s] for s in shown_scenarios],
             rbe=self._rbe,
             settings=settings,
-            volumes_cc={name: region.volume_cc for name, region in anatomy.regions.items()},
+            volumes_cc=self._volumes_cc,
+            density_overrides=self._overrides,
         )
 
     def _indices(self, name: str) -> dict[str, Index]:

@@ -111,7 +111,7 @@ def mention_other_views(
             )
         )
         if share > _AGREEMENT:
-            advice = "" if route.scattered else " Use a finer grid, or set none."
+            advice = "" if route.scattered else " Lower grid_mm, or set none."
             notify(
                 f"The optimiser's view of {plan} differs from the final calculation by "
                 f"{100 * share:.1f} % of the prescription: it saw a D{volume} of {viewed:.1f} "

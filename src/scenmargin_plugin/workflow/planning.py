@@ -13,11 +13,12 @@ import numpy as np
 from pyRadPlan import SteeringInformation, calc_dose_influence, fluence_optimization, generate_stf
 
 from ..cases.load import PathLike
-from ..core.messages import InputError, collecting_notices
+from ..core.messages import InputError, collecting_notices, notify
 from ..core.parallel import running_on
 from ..dose.operator import DoseSource
 from ..evaluation.results import Results
 from ..modes import MODES, mode_name
+from ..runs.export import Sources
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.problem.formulation import check_has_errors, check_objectives
 from ..toolkit.problem.options import RobustOptions
@@ -27,8 +28,9 @@ from .assessment import Assessment, Finished
 from .checks import mention_broken_limits, mention_hot_spots, mention_other_views
 from .held_out import default_scenarios
 from .prescription import planned_structures
-from .run_folder import RunFolder
+from .run_folder import RunFolder, claimed_if_any
 from .setup import CaseLike, Setup, set_up
+from .slips import mention_slips
 
 logger = logging.getLogger(__name__)
 
@@ -67,7 +69,7 @@ def plan(
     **settings
         Any key of ``plan.toml``, such as ``mode``, ``setup_mm`` or ``gantry``. They override it.
     """
-    with collecting_notices() as notices, running_on(executor):
+    with collecting_notices() as notices, running_on(executor), claimed_if_any(out):
         setup = set_up(case, config, settings)
         return _run("plan", setup, [setup.settings.mode], out, overwrite, None, notices)
 
@@ -101,7 +103,9 @@ def compare(
     )
     if not names:
         raise InputError("Name at least one mode to compare.")
-    with collecting_notices() as notices, running_on(executor):
+    with collecting_notices() as notices, running_on(executor), claimed_if_any(out):
+        if settings.get("mode"):
+            notify("A comparison plans in its modes; the setting mode has no effect.")
         return _run(
             "comparison",
             set_up(case, config, settings),
@@ -123,6 +127,7 @@ def _run(
     notices: list[str],
 ) -> Results:
     case = setup.case
+    mention_slips(setup)
     for mode in modes:
         check_has_errors(mode, scenario_set(setup.pln.mult_scen))
         check_objectives(case.cst, setup.route, RobustOptions.of(setup.settings.toolkit_plan(mode)))
@@ -153,13 +158,13 @@ def _run(
     results = assessment.run(
         stf, plans, default_scenarios(setup.pln.mult_scen, stf), record, coverage_gy
     )
-    if engine_for(setup.pln).has_free_grid:
+    if setup.route.free:
         mention_other_views(setup, assessment.anatomy, source, results)
         mention_broken_limits(setup, results)
         mention_hot_spots(results)
     results = replace(results, notices=notices)
     if folder:
-        folder.publish(results, case, stf)
+        folder.publish(results, Sources(case, stf, assessment.engine.spot_sigma_mm))
     return results
 
 

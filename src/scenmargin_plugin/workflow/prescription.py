@@ -9,37 +9,51 @@ from pyRadPlan.cst import validate_voi
 
 from ..cases.entries import ObjectiveEntry, entry_of, with_objectives
 from ..core.messages import InputError, match_name, notify
-from ..toolkit.anatomy import outer_contours, region_of, structure_on
+from ..toolkit.anatomy import outer_contours, planned_targets, region_of, structure_on
 from ..toolkit.case import Case
 from ..toolkit.engines.route import Route
 from ..toolkit.objectives.classes import objectives_of
 from ..toolkit.objectives.translate import target_doses
 from ..toolkit.problem.formulation import has_objectives
+from .objective_doses import aimed_at, named_dose, with_every_dose
 from .settings import Settings
 
 #: Anything smaller, half a lens, is a marker, whose one voxel must not weigh as much as an organ.
 _SMALLEST_ORGAN_CC = 0.05
 
 
-def prescribe(cst: StructureSet, settings: Settings, route: Route, folder: Path) -> StructureSet:
-    """Return the structure set with the objectives that the settings ask for, or else its own."""
+def prescribe(
+    cst: StructureSet, settings: Settings, route: Route, folder: Path, overruled: bool
+) -> StructureSet:
+    """Return the structure set with the objectives that the settings ask for, or else its own.
+
+    The objectives are `overruled` if the prescription was given after them, and they must follow.
+    """
     target = settings.target and match_name(
         settings.target, [v.name for v in cst.vois], "structure"
     )
-    own = has_objectives(cst)
-    if _keeps_its_own(cst, settings):
-        return _as_target(cst, target)
-    entries = list(settings.objectives)
-    if not entries:
-        target = target or _only_target(cst)
-        if not settings.dose_gy:
-            raise InputError(
-                "The case has no objectives. Give --target and --dose-gy, or a --config with some."
-            )
-        if own:
-            notify(f"The case's own objectives give way to the defaults for {target!r}.")
-        entries = default_objectives(cst, target, settings.dose_gy, route)
-    return _without_bystanders(_as_target(with_objectives(cst, entries, folder), target))
+    own_doses = {voi.name: named_dose(voi) for voi in cst.vois}
+    if not _keeps_its_own(cst, settings):
+        cst = with_objectives(
+            cst, settings.objectives or _defaults(cst, target, settings, route), folder
+        )
+    cst = _as_target(cst, target)
+    main = _main_target(cst, target)
+    cst = with_every_dose(cst, main, settings.dose_gy, own_doses)
+    return aimed_at(cst, main, settings.dose_gy, overruled) if settings.dose_gy else cst
+
+
+def _defaults(
+    cst: StructureSet, target: str | None, settings: Settings, route: Route
+) -> list[ObjectiveEntry]:
+    target = target or _only_target(cst)
+    if not settings.dose_gy:
+        raise InputError(
+            "The case has no objectives. Give --target and --dose-gy, or a --config with some."
+        )
+    if has_objectives(cst):
+        notify(f"The case's own objectives give way to the defaults for {target!r}.")
+    return default_objectives(cst, target, settings.dose_gy, route)
 
 
 def _keeps_its_own(cst: StructureSet, settings: Settings) -> bool:
@@ -102,29 +116,14 @@ def _as_target(cst: StructureSet, name: str | None) -> StructureSet:
         if voi.name == name and not objectives_of(voi):
             raise InputError(f"The target {name!r} has no objective.")
         if voi.name == name and voi.voi_type != "TARGET":
-            vois[n] = _retyped(voi, "TARGET", min(other.overlap_priority for other in cst.vois) - 1)
+            first = min(other.overlap_priority for other in cst.vois) - 1
+            kept = {key: getattr(voi, key) for key in ("name", "mask", "grid", "objectives")}
+            vois[n] = validate_voi(voi_type="TARGET", overlap_priority=first, **kept)
     if not any(voi.voi_type == "TARGET" and objectives_of(voi) for voi in vois):
         raise InputError(
             "No target has an objective. Name the target with --target, and give it one."
         )
     return cst.model_copy(update={"vois": vois})
-
-
-def _without_bystanders(cst: StructureSet) -> StructureSet:
-    """Keep structures without objectives from drawing spots, or taking voxels from the others."""
-    last = max(voi.overlap_priority for voi in cst.vois) + 1
-    vois = [
-        voi
-        if objectives_of(voi)
-        else _retyped(voi, "HELPER" if voi.voi_type == "TARGET" else voi.voi_type, last)
-        for voi in cst.vois
-    ]
-    return cst.model_copy(update={"vois": vois})
-
-
-def _retyped(voi: Any, voi_type: str, overlap_priority: int) -> Any:
-    kept = {name: getattr(voi, name) for name in ("name", "mask", "grid", "objectives")}
-    return validate_voi(voi_type=voi_type, overlap_priority=overlap_priority, **kept)
 
 
 def prescriptions(
@@ -135,14 +134,17 @@ def prescriptions(
     A target has the dose that its objectives name, and every other structure the main target's.
     `dose_gy` overrides that of the main target.
     """
-    own = target_doses(cst)
-    if not own:
-        raise InputError("No structure is a target.")
-    main = (
-        match_name(target, own, "target") if target else max(own, key=lambda name: own[name] or 0)
-    )
+    own, main = target_doses(cst), _main_target(cst, target)
     own[main] = dose_gy or own[main]
     return {main: own[main]} | {voi.name: own.get(voi.name) or own[main] for voi in cst.vois}
+
+
+def _main_target(cst: StructureSet, target: str | None) -> str:
+    if not (doses := target_doses(cst)):
+        raise InputError("No structure is a target.")
+    if target:
+        return match_name(target, doses, "target")
+    return max((voi.name for voi in planned_targets(cst)), key=lambda name: doses[name] or 0)
 
 
 def objective_entries(cst: StructureSet) -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """The points at which the final calculation reads a case."""
 
+from collections.abc import Collection
 from functools import cached_property
 
 from pyRadPlan import StructureSet
@@ -18,7 +19,9 @@ _USUAL_MARGIN_MM = 5.0
 class Anatomy:
     """A case's whole structures, without overlap priorities."""
 
-    def __init__(self, cst: StructureSet) -> None:
+    def __init__(self, cst: StructureSet, planned: Collection[str] = ()) -> None:
+        """The `planned` structures have objectives."""
+        self._planned = planned
         self._cst, self._vois = cst, {voi.name: voi for voi in cst.vois}
         everything = {name: region_of(voi) for name, voi in self._vois.items()}
         self.regions = {name: region for name, region in everything.items() if region.count}
@@ -32,7 +35,9 @@ class Anatomy:
 
     @cached_property
     def targets(self) -> Region:
-        return Region.union(self.regions[name] for name in self.target_names)
+        """The targets that the plan aims at."""
+        aimed = [name for name in self.target_names if name in self._planned]
+        return Region.union(self.regions[name] for name in aimed or self.target_names)
 
     @cached_property
     def _near(self) -> Region:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,12 +20,15 @@ from pyRadPlan.scenarios import ScenarioModel
 
 from ..cases.load import PathLike
 from ..core.arrays import Floats
-from ..core.messages import InputError, collecting_notices, notify
+from ..core.messages import InputError, collecting_notices, explained, notify
 from ..core.parallel import running_on
+from ..core.scenarios import Scenario
 from ..evaluation.results import Results
 from ..runs import archive
+from ..runs.export import Sources, exported_plan_uid
 from ..runs.files import (
     CASE,
+    RESULT,
     SPOTS,
     WEIGHTS,
     plan_folder,
@@ -38,12 +41,14 @@ from ..toolkit.case import Case
 from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.engines.dij import checked_weights
 from ..toolkit.scenarios.matrad import scenario_model
-from ..toolkit.scenarios.models import scenario_set
+from ..toolkit.scenarios.models import MAX_SCENARIOS, scenario_set
 from .assessment import Assessment, Finished
 from .checks import mention_hot_spots
 from .held_out import default_scenarios
 from .prescription import planned_structures, prescriptions
+from .run_folder import claimed_if_any
 from .settings import Settings, merge
+from .slips import mention_odd_prescription
 
 logger = logging.getLogger(__name__)
 
@@ -65,10 +70,15 @@ class StoredRun(NamedTuple):
             raise InputError(
                 f"{folder} holds an evaluation; give the folder of the plan or comparison."
             )
-        stored = result["settings"]
-        names = (stored.keys() & Settings.model_fields.keys()) - {"objectives", "scenarios"}
-        known = {name: stored[name] for name in names}
-        return cls(folder, result, merge(known, {"scenarios": stored["scenarios"]}))
+        with archive.reading(folder / RESULT):
+            stored = result["settings"]
+            names = stored.keys() & Settings.model_fields.keys()
+            known = {n: stored[n] for n in names - {"objectives", "scenarios", "calibration"}}
+            settings = merge(known, {"scenarios": stored["scenarios"]})
+        # The table that the run was planned with stands, even if a new run would refuse it.
+        return cls(
+            folder, result, settings.model_copy(update={"calibration": stored.get("calibration")})
+        )
 
 
 @dataclass(frozen=True)
@@ -82,12 +92,13 @@ class _Subject:
     prescriptions_gy: dict[str, float | None]
     planned: list[str]
     record: dict[str, Any]
+    plan_uids: dict[str, str | None] = field(default_factory=dict)
 
 
 def evaluate(
     *plan: Any,
     scenarios: Described | Sequence[Described] | None = None,
-    goals: Sequence[str] | None = None,
+    goals: Sequence[str] | PathLike | None = None,
     dose_gy: float | None = None,
     equal_coverage: float | None = None,
     eval_mm: float | None = None,
@@ -107,7 +118,7 @@ def evaluate(
         By default, the plan's own scenarios and `preset_scenarios` for errors of the same size;
         3 mm and 3.5 % for a plan that was made with none.
     goals : list of str, optional
-        Such as ``"CTV D98 >= 95%"``. By default, those of the run in the folder.
+        Such as ``"CTV D98 >= 95%"``, or a CSV file. By default, those of the run in the folder.
     dose_gy : float, optional
         The main target's prescription. By default it is read from the objectives.
     equal_coverage : float, optional
@@ -121,7 +132,7 @@ def evaluate(
         raise InputError(
             "Give evaluate a folder, or the five objects ct, cst, stf, pln and weights."
         )
-    with collecting_notices() as notices, running_on(executor):
+    with collecting_notices() as notices, running_on(executor), claimed_if_any(out):
         run = None
         if len(plan) == 1:
             run = plan[0] if isinstance(plan[0], StoredRun) else StoredRun.open(Path(plan[0]))
@@ -130,27 +141,18 @@ def evaluate(
         if dose_gy is not None:
             if not 0 < dose_gy < np.inf:
                 raise InputError(f"The prescription must be above 0 Gy, not {dose_gy}.")
+            mention_odd_prescription(dose_gy, pln.num_of_fractions)
             main = next(iter(doses_gy.values()))
             doses_gy = {name: dose_gy if dose == main else dose for name, dose in doses_gy.items()}
         eval_mm = merge({"eval_mm": subject.record.get("eval_mm")}, {"eval_mm": eval_mm}).eval_mm
-        texts = (
-            subject.record.get("goals", [])
-            if goals is None
-            else [goals]
-            if isinstance(goals, str)
-            else list(goals)
-        )
+        texts = subject.record.get("goals", []) if goals is None else merge({"goals": goals}).goals
         assessment = Assessment(case, pln, eval_mm, doses_gy, texts, subject.planned)
         coverage_gy = assessment.coverage_gy(equal_coverage)
-        if scenarios is None:
-            listed = default_scenarios(pln.mult_scen, subject.stf)
-        else:
-            models = scenarios if isinstance(scenarios, list | tuple) else [scenarios]
-            listed = list(
-                dict.fromkeys(s for m in models for s in scenario_set(scenario_model(m)).scenarios)
-            )
-            if not listed:
-                raise InputError("The list of scenario models is empty.")
+        listed = (
+            default_scenarios(pln.mult_scen, subject.stf)
+            if scenarios is None
+            else _joined(scenarios)
+        )
         if out is not None:
             if run and Path(out).resolve() == run.folder.resolve():
                 raise InputError("The evaluation needs a folder of its own, not the plan's.")
@@ -163,46 +165,63 @@ def evaluate(
             "eval_mm": eval_mm,
         }
         results = assessment.run(subject.stf, subject.plans, listed, record, coverage_gy)
-        if final_engine_for(pln).has_free_grid:
+        if assessment.route.free:
             mention_hot_spots(results)
         results = replace(results, notices=notices)
         if out is not None:
             logger.info("Writing %s", out)
+            # Scaling makes new plans, which are exported for the doses to refer to.
+            uids = {} if coverage_gy else subject.plan_uids
+            sources = Sources(case, subject.stf, assessment.engine.spot_sigma_mm, uids)
             with staged(Path(out)) as staging:
-                write_evaluation(staging, results, case, subject.stf)
+                write_evaluation(staging, results, sources)
         return results
+
+
+def _joined(scenarios: Described | Sequence[Described]) -> list[Scenario]:
+    listed: dict[Scenario, None] = {}
+    for model in scenarios if isinstance(scenarios, list | tuple) else [scenarios]:
+        listed |= dict.fromkeys(scenario_set(scenario_model(model)).scenarios)
+        if len(listed) > MAX_SCENARIOS:
+            raise InputError(
+                f"Together, {len(listed):,} scenarios are more than the limit of "
+                f"{MAX_SCENARIOS:,}. Ask for fewer."
+            )
+    if not listed:
+        raise InputError("The list of scenario models is empty.")
+    return list(listed)
 
 
 def _from_folder(run: StoredRun) -> _Subject:
     folder, result, pln = run.folder, run.result, run.settings.toolkit_plan()
-    if "eval_mm" not in result["settings"] and final_engine_for(pln).has_free_grid:
+    case, stf = archive.read_case(folder / CASE), archive.read_spots(folder / SPOTS)
+    if "eval_mm" not in result["settings"] and final_engine_for(pln).route(case.ct).free:
         notify(
             "The run's own figures were read on the optimiser's grid, which flatters a plan. These "
             "are read finely, and replace them."
         )
-    stf = archive.read_spots(folder / SPOTS)
-    plans = {}
-    for name, stored in result["plans"].items():
-        weights = archive.read_array(plan_folder(folder, result["kind"], name) / WEIGHTS)
-        solve = {key: value for key, value in stored["solve"].items() if key != "history"}
-        plans[name] = Finished(
-            _checked(weights, stf), solve, np.array(stored["solve"]["history"]), stored["scale"]
-        )
-    planned = list(dict.fromkeys(entry["structure"] for entry in result["settings"]["objectives"]))
+    plans, uids = {}, {}
+    with archive.reading(folder / RESULT):
+        for name, stored in result["plans"].items():
+            own = plan_folder(folder, result["kind"], name)
+            weights = _checked(archive.read_array(own / WEIGHTS), stf)
+            solve = {key: value for key, value in stored["solve"].items() if key != "history"}
+            plans[name] = Finished(
+                weights, solve, np.array(stored["solve"]["history"]), stored["scale"]
+            )
+            uids[name] = exported_plan_uid(own / "dicom")
+        planned = list(dict.fromkeys(own["structure"] for own in result["settings"]["objectives"]))
+    if read_result(folder) != result:
+        raise InputError(f"Another run has just replaced the one in {folder}. Evaluate again.")
     return _Subject(
-        archive.read_case(folder / CASE),
-        stf,
-        pln,
-        plans,
-        result["prescriptions_gy"],
-        planned,
-        result["settings"],
+        case, stf, pln, plans, result["prescriptions_gy"], planned, result["settings"], uids
     )
 
 
 def _from_objects(ct: Any, cst: Any, stf: Any, pln: Any, weights: Any) -> _Subject:
-    ct, stf, pln = validate_ct(ct), validate_stf(stf), validate_pln(pln)
-    cst = validate_cst(cst, ct)
+    with explained("The plan's objects"):
+        ct, stf, pln = validate_ct(ct), validate_stf(stf), validate_pln(pln)
+        cst = validate_cst(cst, ct)
     named = weights if isinstance(weights, Mapping) else {pln.prop_opt.get("mode", "plan"): weights}
     plans = {str(name): Finished(_checked(own, stf)) for name, own in named.items()}
     planned = planned_structures(cst)

@@ -3,19 +3,20 @@
 import json
 import logging
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
+from ..cases.load import PathLike
 from ..cases.text import FORMAT_VERSION
-from ..core.messages import InputError
+from ..core.messages import InputError, notify
 from ..evaluation.results import Results
 from ..runs import archive
+from ..runs.export import Sources
 from ..runs.files import RESULT, planned_names, read_result, write_plans
-from ..runs.folder import atomic_file, check_free, staged
-from ..toolkit.case import Case
+from ..runs.folder import atomic_file, check_free, claimed, staged
 from .assessment import Finished
 
 logger = logging.getLogger(__name__)
@@ -23,10 +24,15 @@ logger = logging.getLogger(__name__)
 _KEPT = "solved"
 
 
+def claimed_if_any(out: PathLike | None) -> AbstractContextManager[None]:
+    return nullcontext() if out is None else claimed(Path(out))
+
+
 class RunFolder:
     """Each solved mode is kept under ``solved/``, named after the inputs that gave it.
 
-    Nothing else is touched until the whole run is ready, so a run that fails loses nothing.
+    Nothing else is touched until the whole run is ready, so a run that fails loses nothing. The
+    folder must be `claimed`.
     """
 
     def __init__(
@@ -59,10 +65,15 @@ class RunFolder:
         return self._path / _KEPT / f"{mode}-{self._fingerprint}.npz"
 
     def kept(self, mode: str) -> Finished | None:
-        if not self._file(mode).exists():
+        if not (file := self._file(mode)).exists():
             return None
-        with archive.opened(self._file(mode)) as stored:
-            return Finished(stored["weights"], json.loads(str(stored["solve"])), stored["history"])
+        try:
+            with archive.opened(file) as stored:
+                solve = json.loads(str(stored["solve"]))
+                return Finished(stored["weights"], solve, stored["history"])
+        except InputError:
+            notify(f"{file} is damaged, so {mode} is solved again.")
+            return None
 
     def keep(self, mode: str, plan: Finished) -> None:
         with atomic_file(self._file(mode)) as stream:
@@ -75,13 +86,16 @@ class RunFolder:
                 solve=solve,
             )
 
-    def publish(self, results: Results, case: Case, stf: SteeringInformation) -> None:
+    def publish(self, results: Results, sources: Sources) -> None:
         if self._done:
             logger.info("%s already holds this comparison", self._path)
             return
         logger.info("Writing %s", self._path)
         with staged(self._path) as staging:
-            write_plans(staging, self._kind, results, case, stf)
+            write_plans(staging, self._kind, results, sources)
         for file in (self._path / _KEPT).glob("*.npz"):
             if not self._is_own(file):
-                file.unlink()
+                with suppress(OSError):  # The run is whole without that.
+                    file.unlink()
+        if (self._path / "evaluation" / RESULT).exists():
+            notify(f"{self._path / 'evaluation'} is of the earlier run. Evaluate again.")

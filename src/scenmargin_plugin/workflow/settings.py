@@ -5,28 +5,43 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 from pyRadPlan import IonPlan, PhotonPlan, Plan
 from pyRadPlan.scenarios import ScenarioModel
 
 from ..cases.calibration import checked_calibration, read_calibration
 from ..cases.entries import ObjectiveEntry
-from ..cases.text import read_toml
+from ..cases.goal_file import with_files_read
+from ..cases.overrides import checked_choice
+from ..cases.text import located, read_toml
+from ..core.keys import with_known_keys
 from ..core.messages import InputError, explained, match_name
+from ..core.units import DEGREES, GRAY, MILLIMETRES, PERCENT, parse_quantity
 from ..modes import mode_name
+from ..toolkit.case import USUAL_FRACTIONS
 from ..toolkit.engines.base import RADIATION_MODES
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.matrad import scenario_model
 from ..toolkit.scenarios.models import Directions, Percent, SetupScenarios
 
-_SETUP_KEYS = {"setup_mm", "directions", "range_percent"}
+SETUP_KEYS = {"setup_mm", "directions", "range_percent"}
 
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, int | float | str) else value
 
 
-Angles = Annotated[list[float], BeforeValidator(_listed), Field(min_length=1)]
+def _in(units: dict[str, float]) -> BeforeValidator:
+    """Take a number also as text, with or without its unit."""
+    return BeforeValidator(
+        lambda given: parse_quantity(given, units) if isinstance(given, str) else given
+    )
+
+
+Length = Annotated[float, _in(MILLIMETRES), Field(gt=0)]
+Angles = Annotated[
+    list[Annotated[float, _in(DEGREES)]], BeforeValidator(_listed), Field(min_length=1)
+]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 
 
@@ -40,29 +55,30 @@ class Settings(BaseModel):
     #: Checked by the scenario model, which takes one radius or several.
     setup_mm: Any = 5.0
     directions: Directions = "edges"
-    range_percent: Percent = 0.0
+    range_percent: Annotated[Percent, _in(PERCENT)] = 0.0
     scenarios: dict[str, Any] | None = None
 
     radiation: str = "protons"
     gantry: Angles = [90.0, 270.0]
     couch: Angles = [0.0]
-    spot_mm: float = Field(default=5.0, gt=0)
-    grid_mm: float | None = Field(default=None, gt=0)
-    eval_mm: float = Field(default=2.0, gt=0)
+    spot_mm: Length = 5.0
+    grid_mm: Length | None = None
+    eval_mm: Length = 2.0
     engine: str | None = None
     fast: bool = True
     exact: bool = False
     calibration: list[tuple[float, float]] | None = None
-    fractions: int = Field(default=30, ge=1)
-    rbe: float = 1.0
+    density_overrides: bool | dict[str, Any] = True
+    fractions: int = Field(default=USUAL_FRACTIONS, ge=1, le=1_000_000)
+    rbe: Annotated[float, _in({})] = 1.0
     quantity: str | None = None
 
     series: str | None = None
     structure_set: str | None = None
     target: str | None = None
-    dose_gy: float | None = Field(default=None, gt=0)
+    dose_gy: Annotated[float, _in(GRAY), Field(gt=0)] | None = None
     objectives: list[ObjectiveEntry] = []
-    goals: Names = []
+    goals: Annotated[list[str], BeforeValidator(with_files_read)] = []
 
     limit_hot_spots: bool | None = None
     partial_volumes: bool = False
@@ -71,11 +87,14 @@ class Settings(BaseModel):
     solver: str | dict[str, Any] = "scaled_lbfgs"
 
     _known_mode = field_validator("mode")(mode_name)
+    _known_overrides = field_validator("density_overrides", mode="before")(checked_choice)
 
     @field_validator("setup_mm")
     @classmethod
     def _as_radius(cls, given: Any) -> Any:
-        return SetupScenarios(given).radius_mm
+        return SetupScenarios(
+            parse_quantity(given, MILLIMETRES) if isinstance(given, str) else given
+        ).radius_mm
 
     @field_validator("radiation")
     @classmethod
@@ -92,11 +111,13 @@ class Settings(BaseModel):
 
     @field_validator("calibration", mode="before")
     @classmethod
-    def _as_rows(cls, given: Any) -> Any:
+    def _as_rows(cls, given: Any, info: ValidationInfo) -> Any:
         if given is None:
             return None
         if isinstance(given, str | Path):
-            return read_calibration(Path(given)).tolist()
+            return read_calibration(
+                located(Path(), given), info.data.get("radiation") == "photons"
+            ).tolist()
         return checked_calibration(given, "The calibration table").tolist()
 
     def scenario_model(self) -> ScenarioModel:
@@ -133,15 +154,22 @@ class Settings(BaseModel):
             fast=self.fast,
             limit_hot_spots=self.limit_hot_spots,
             exact=self.exact or None,
+            ignore_idle=True,
         )
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """Return a settings file's contents, with its calibration table's path made absolute."""
-    contents = read_toml(path)
-    if isinstance(contents.get("calibration"), str):
-        contents["calibration"] = path.parent / contents["calibration"]
-    return contents
+    return as_layer(read_toml(path), path.parent)
+
+
+def as_layer(table: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
+    """Return settings under their proper keys, with the files that they name found in `folder`."""
+    layer = with_known_keys(table, Settings.model_fields)
+    if isinstance(layer.get("calibration"), str):
+        layer["calibration"] = located(folder, layer["calibration"])
+    if "goals" in layer:
+        layer["goals"] = with_files_read(layer["goals"], folder)
+    return {key: value for key, value in layer.items() if value is not None}
 
 
 def merge(*layers: Mapping[str, Any]) -> Settings:
@@ -150,13 +178,13 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
     for layer in layers:
         given = {
             match_name(k, Settings.model_fields, "setting"): v
-            for k, v in layer.items()
+            for k, v in with_known_keys(layer, Settings.model_fields).items()
             if v is not None
         }
-        if _SETUP_KEYS & given.keys():
+        if SETUP_KEYS & given.keys():
             if "scenarios" in given:
                 raise InputError(
-                    f"Give either scenarios or {min(_SETUP_KEYS & given.keys())}, not both."
+                    f"Give either scenarios or {min(SETUP_KEYS & given.keys())}, not both."
                 )
             merged.pop("scenarios", None)
         merged |= given

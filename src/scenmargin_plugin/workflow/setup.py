@@ -13,12 +13,14 @@ import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
 
 from ..cases.load import PathLike, read_case
+from ..cases.overrides import with_chosen_overrides
 from ..toolkit.anatomy import region_of
 from ..toolkit.case import Case, position_of
+from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
 from .prescription import objective_entries, prescribe, prescriptions, with_hot_spot_limit
-from .settings import Settings, merge, read_config
+from .settings import Settings, as_layer, merge, read_config
 
 CaseLike = PathLike | tuple[CT, StructureSet]
 
@@ -49,7 +51,7 @@ class Setup:
         facts = {
             "release": version("scenmargin-plugin"),
             "settings": {**self.record, "mode": None, "goals": None, "eval_mm": None},
-            "ct": [ct.cube_hu, position_of(ct)],
+            "ct": [ct.cube_hu, position_of(ct), as_tables(overrides_of(ct))],
             "structures": [
                 (
                     voi.name,
@@ -83,24 +85,27 @@ def set_up(
     objectives_required: bool = True,
 ) -> Setup:
     """Read the case, and settle the settings: the phantom's, then the file's, then `overrides`."""
-    file = read_config(Path(config)) if config else {}
-    early = merge(file, overrides)
+    file, flags = read_config(Path(config)) if config else {}, as_layer(overrides)
+    early = merge(file, flags)
     early.toolkit_plan()  # Faults in the settings show before a large case is read.
     loaded = (
         Case("case", *case)
         if isinstance(case, tuple)
-        else read_case(case, early.series, early.structure_set)
+        else read_case(case, early.series, early.structure_set, early.fractions)
     )
-    settings = merge(loaded.defaults, file, overrides)
+    layers = [as_layer(loaded.defaults, loaded.folder), file, flags]
+    settings = merge(*layers)
+    loaded = with_chosen_overrides(loaded, settings.density_overrides)
     route = engine_for(settings.toolkit_plan()).route(loaded.ct)
     settings = with_hot_spot_limit(settings, loaded, route)
     pln = settings.toolkit_plan()
     if not (objectives_required or settings.objectives or settings.dose_gy):
         return Setup(loaded, settings, pln, route)
-    folder = Path(config).parent if config and not overrides.get("objectives") else Path()
-    return Setup(
-        replace(loaded, cst=prescribe(loaded.cst, settings, route, folder)),
-        settings,
-        pln,
-        route,
-    )
+
+    def last_to_give(key: str) -> int:
+        return max((n for n, layer in enumerate(layers) if layer.get(key)), default=-1)
+
+    folder = [loaded.folder, Path(config or ".").parent, Path()][last_to_give("objectives")]
+    overruled = last_to_give("dose_gy") > last_to_give("objectives")
+    cst = prescribe(loaded.cst, settings, route, folder, overruled)
+    return Setup(replace(loaded, cst=cst), settings, pln, route)

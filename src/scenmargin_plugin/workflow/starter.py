@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import tomli_w
@@ -10,12 +9,13 @@ import tomli_w
 from ..cases.text import FORMAT_VERSION
 from ..core.messages import InputError
 from ..toolkit.case import Case
+from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.problem.formulation import has_objectives
 from .prescription import objective_entries, prescribe, prescriptions, with_hot_spot_limit
-from .settings import merge
+from .settings import as_layer, merge
 
-_ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions", "rbe"}
+_ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions"}
 _ERRORS = {"setup_mm", "range_percent"}
 _USUAL_DOSE_GY = 60.0
 
@@ -25,6 +25,7 @@ _HEADER = """\
 # Settings for `scenmargin plan CASE --config FILE`. Flags override them.
 # Check the prescription, the beams and each objective: they are only a starting point.
 
+# rbe = 1.1  # What clinics use for protons. Without it, doses are physical.
 """
 
 
@@ -36,10 +37,10 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
         # Robust planning starts from the CTV, where there is one.
         target = min(targets, key=lambda name: "ctv" not in name.lower(), default=None)
         guesses = {"target": target, "dose_gy": _USUAL_DOSE_GY}
-    settings = merge(case.defaults, guesses, chosen)
+    settings = merge(as_layer(case.defaults, case.folder), guesses, chosen)
     route = engine_for(settings.toolkit_plan()).route(case.ct)
     settings = with_hot_spot_limit(settings, case, route)
-    cst = prescribe(case.cst, settings, route, Path())
+    cst = prescribe(case.cst, settings, route, case.folder, "dose_gy" in settings.model_fields_set)
     target = next(iter(prescriptions(cst, settings.dose_gy, settings.target)))
 
     # The prescription is left to the target's objective, so that there is one place to change it.
@@ -51,6 +52,8 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
         **settings.model_dump(include=keys, exclude_none=True),
     }
     head |= {"target": target, "goals": [f"{target} D98 >= 95%", f"{target} D2 <= 107%"]}
+    if overrides := overrides_of(case.ct):
+        head["density_overrides"] = as_tables(overrides)
     tables = objective_entries(cst)
     try:
         parts = [

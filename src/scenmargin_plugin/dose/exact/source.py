@@ -11,7 +11,7 @@ from ...beams.machine import BaseData
 from ...beams.spots import SpotBeam, beam_layout
 from ...core.arrays import Floats, Indices, Mask
 from ...core.geometry import VoxelGrid
-from ...core.messages import require_memory
+from ...core.memory import require_memory
 from ...core.scenarios import NOMINAL, Scenario, Shift
 from ..stored.operator import Chunk
 from ..stored.simd import LANES

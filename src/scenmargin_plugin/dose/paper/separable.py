@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ...core.arrays import Floats, Indices
 from ...core.geometry import VoxelGrid
-from ...core.messages import require_memory
+from ...core.memory import require_memory
 from ...core.sampling import Sample
 from ...core.scenarios import Scenario
 from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, voxels_of

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Indices
-from ...core.messages import require_memory
+from ...core.memory import require_memory
 from ...core.parallel import map_scenarios
 from ...core.scenarios import Scenario, group_by_shift
 from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, working_bytes

@@ -12,7 +12,7 @@ from ...beams.patient import Patient
 from ...beams.spots import SpotBeam
 from ...beams.tracing import depths_at, skin_distance
 from ...core.arrays import Floats, Indices, Mask
-from ...core.messages import require_memory
+from ...core.memory import require_memory
 from ...core.parallel import N_THREADS, single_threaded_blas
 from ...core.sampling import Sample
 from ...core.scenarios import Scenario

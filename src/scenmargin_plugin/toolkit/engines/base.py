@@ -1,7 +1,8 @@
 """What every engine that calculates scenarios shares."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from functools import cache
+from typing import Any
 
 import numpy as np
 from pyRadPlan import CT, Plan, SteeringInformation, StructureSet, validate_pln
@@ -9,12 +10,14 @@ from pyRadPlan.dose.engines import (
     DoseEngineBase,
 )
 from pyRadPlan.scenarios import validate_scenario_model
+from pyRadPlan.stf import Beam
 
 from ...core.arrays import Floats
 from ...core.messages import InputError, explained, match_name, notify
 from ...core.scenarios import NOMINAL, ScenarioSet
 from ...dose.operator import DoseSource
 from ..anatomy import dose_grid_for
+from ..density_checks import mention_doubtful_densities
 from ..problem.formulation import has_objectives
 from ..problem.options import PROBLEM
 from ..problem.robust import load_rows
@@ -28,13 +31,11 @@ RADIATION_MODES = ["protons", "helium", "carbon", "oxygen", "photons"]
 class ScenarioEngine(DoseEngineBase):
     """An engine whose `Dij` covers every scenario of the plan."""
 
-    #: False if the dose model exists only on the CT's own grid.
-    has_free_grid: ClassVar[bool] = True
-
     #: True takes the spot-by-spot engine in place of beam tables, to optimise and to judge.
     exact: bool = False
 
     def __init__(self, pln: Plan | None = None) -> None:
+        self._settings: dict[str, Any] = {}
         self._pln = None if pln is None else validate_pln(pln)
         super().__init__(pln)
 
@@ -56,6 +57,12 @@ class ScenarioEngine(DoseEngineBase):
     def final_route(self, ct: CT, eval_mm: float) -> Route:
         """Return the route of the calculation that plans are judged on."""
         return Route(dose_grid_for(ct, None, eval_mm), scattered=True)
+
+    def spot_sigma_mm(self, beam: Beam, energy: float) -> float:
+        """Return the sigma of a beam's spots in air, at the isocentre."""
+        machine = _machine(beam.radiation_mode, beam.machine)
+        focus = machine.foci[energy][0]
+        return float(np.interp(machine.sad, focus.dist, focus.sigma))
 
     def final_source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
@@ -82,7 +89,7 @@ class ScenarioEngine(DoseEngineBase):
                     "prop_stf names no spot generator, so the spots may not cover every scenario. "
                     "Set prop_stf before calling make_robust."
                 )
-            if self.has_free_grid:
+            if dij.route.free:
                 mention_coarse_grid(dij.route, min(beam.bixel_width for beam in stf.beams))
             load_rows(cst, dij, self._pln, self)
         return dij
@@ -91,7 +98,14 @@ class ScenarioEngine(DoseEngineBase):
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, scenarios: ScenarioSet
     ) -> ScenarioDij:
         route = self.route(ct)
+        if route.free:
+            mention_doubtful_densities(ct, cst, stf, self._settings)
         return ScenarioDij.of(self.dose_source(ct, cst, stf, route), scenarios, stf, ct.grid, route)
+
+
+@cache
+def _machine(radiation: str, name: str) -> Any:
+    return DoseEngineBase.load_machine(radiation, name)
 
 
 def check_settings(engine: type[DoseEngineBase], settings: dict[str, Any]) -> None:

@@ -14,7 +14,8 @@ from ...beams.patient import Patient
 from ...core.arrays import Floats, Indices, Mask
 from ...core.scenarios import Shift
 from ...dose.exact.source import Traced
-from ..anatomy import density_on, voxel_grid, voxels_with_dose
+from ..anatomy import voxel_grid, voxels_with_dose
+from ..density import density_on
 from ..stf import outline
 from .tracer import Tracer
 

@@ -9,8 +9,9 @@ from pyRadPlan.stf import Beam
 from ...core.geometry import VoxelGrid
 from ...core.messages import InputError
 from ...dose.operator import DoseSource
-from ...dose.paper.separable import Profile, SeparableSource
+from ...dose.paper.separable import SPOT_SIGMA_MM, Profile, SeparableSource
 from ..anatomy import dose_grid_for, voxel_grid
+from ..density import overrides_of
 from ..stf import layout_of, rotation_of
 from .base import ScenarioEngine
 from .route import Route
@@ -41,14 +42,12 @@ class SliceEngine(ScenarioEngine):
     #: The axes that its beams may travel along.
     beam_axes: ClassVar[tuple[int, ...]]
 
-    has_free_grid = False
-
     def route(self, ct: CT) -> Route:
         if self.dose_grid is not None and dose_grid_for(ct, self.dose_grid) != ct.grid:
             raise InputError(
                 f"The dose engine {self.short_name!r} works on the CT's own grid; set no other."
             )
-        return Route(ct.grid)
+        return Route(ct.grid, free=False)
 
     def final_route(self, ct: CT, eval_mm: float) -> Route:
         return self.route(ct)
@@ -56,9 +55,17 @@ class SliceEngine(ScenarioEngine):
     def dose_source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
     ) -> DoseSource:
+        if overrides_of(ct):
+            raise InputError(
+                f"The dose engine {self.short_name!r} takes all for water. Set density_overrides "
+                "to false."
+            )
         return SeparableSource(
             slice_grid(ct), *layout_of(stf.beams), [self._profiles(b) for b in stf.beams]
         )
+
+    def spot_sigma_mm(self, beam: Beam, energy: float) -> float:
+        return SPOT_SIGMA_MM
 
     def _profiles(self, beam: Beam) -> tuple[Profile, Profile]:
         axis, heading = axis_of(beam)

@@ -1,6 +1,6 @@
 """The engine for the toolkit's Hong pencil beam."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.dose.engines import (
@@ -13,7 +13,9 @@ from ...dose.exact.source import ExactSource
 from ...dose.operator import DoseSource
 from ...dose.tables.kernel import FINAL, PLANNING, Fineness
 from ...dose.tables.source import Tables, TableSource
-from ..anatomy import dose_grid_for, patient_of
+from ..anatomy import dose_grid_for
+from ..density import GIVEN, patient_of
+from ..stf import refuse_range_shifters
 from .base import ScenarioEngine
 from .grid_tracing import GridTracing
 from .machine import read_machine
@@ -59,20 +61,17 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
         if len(machines) != 1:
             raise InputError(f"All beams must come from one machine, not from {sorted(machines)}.")
         self._load(*machines.pop())
-        uncovered = [] if route.tables else self._beyond_exact()
-        spots = (spot for beam in stf.beams for ray in beam.rays for spot in ray.beamlets)
-        if any(spot.range_shifter.eq_thickness for spot in spots):
-            uncovered.append("range shifters")
-        if uncovered:
+        refuse_range_shifters(stf)
+        if not route.tables and (uncovered := self._beyond_exact()):
             notify(
                 f"The compiled engine does not cover {', '.join(uncovered)}; the slower stock "
                 "engine is used."
             )
-            settings = {"calc_let": self.calc_let, **getattr(self, "_settings", {})}
+            settings = {"calc_let": self.calc_let, **self._settings}
             settings.pop("exact", None)
             return StockSource(ParticleHongPencilBeamEngine, settings, ct, cst, stf, route.grid)
 
-        patient = patient_of(ct, cst, self.hlut, self.ignore_outside_densities)
+        patient = patient_of(ct, cst, self._density_settings(), stf.beams[0].radiation_mode)
         data, beams = read_machine(self, stf.beams)
         exact = ExactSource(data, beams, GridTracing(self, patient, stf.beams, route.grid))
         if not route.tables:
@@ -84,6 +83,9 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
             return exact
         limits = self.ssd_density_threshold, self.geometric_lateral_cutoff
         return TableSource(Tables.of(patient, data, beams, *limits, fineness), exact)
+
+    def _density_settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("hlut", "ignore_outside_densities", GIVEN)}
 
     def _load(self, radiation: str, machine: str) -> None:
         """Load the machine, which settles the lateral model."""
@@ -100,7 +102,7 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
         return {
             f"lateral_model={self.lateral_model!r}": self.lateral_model not in ("single", "double"),
             "cut_off_method='relative'": self.cut_off_method != "integral",
-            "use_given_eq_density_cube": self.use_given_eq_density_cube,
+            GIVEN: self.use_given_eq_density_cube,
             "voxel_sub_ix": self.voxel_sub_ix is not None,
         }
 

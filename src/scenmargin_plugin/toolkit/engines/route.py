@@ -22,6 +22,8 @@ class Route(NamedTuple):
     tables: bool = False
     #: True for points scattered in the structures, False for the grid's voxels.
     scattered: bool = False
+    #: False for the paper's dose models, which exist only on the CT's own grid, and in water.
+    free: bool = True
 
     @property
     def step_mm(self) -> float:

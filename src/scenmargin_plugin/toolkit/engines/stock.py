@@ -56,6 +56,5 @@ class StockScenarioEngine(ScenarioEngine):
         ]
         if not hasattr(engine, "_extract_single_scenario_ray"):
             raise InputError(f"The dose engine {engine.short_name!r} cannot calculate scenarios.")
-        settings = getattr(self, "_settings", {})
-        check_settings(engine, settings)
-        return StockSource(engine, settings, ct, cst, stf, route.grid)
+        check_settings(engine, self._settings)
+        return StockSource(engine, self._settings, ct, cst, stf, route.grid)

@@ -2,7 +2,11 @@
 
 import copy
 import threading
+import warnings
+import weakref
 from collections.abc import Iterator, Sequence
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,9 +21,10 @@ from ...core.messages import InputError
 from ...core.scenarios import NOMINAL, Scenario
 from ...dose.stored.matrices import MatrixSource
 from ...dose.stored.source import Voxels
-from ..anatomy import density_on, patient_of, voxel_grid
+from ..anatomy import voxel_grid
+from ..density import GIVEN, as_given_cube, density_on, overrides_of, patient_of
 from ..scenarios.models import single_scenario
-from ..stf import layout_of, outline
+from ..stf import layout_of, outline, refuse_range_shifters
 from .tracer import Tracer
 
 #: The toolkit's engines are not safe to run side by side in one process.
@@ -52,9 +57,14 @@ class StockSource(MatrixSource):
         grid: Grid,
     ) -> None:
         super().__init__()
+        refuse_range_shifters(stf)
         self.grid, self._grid = voxel_grid(grid), grid
         self.beams, self.beam_axes = layout_of(stf.beams)
         self._engine, self._settings = engine, {**settings, "dose_grid": grid}
+        self._patient = patient_of(ct, cst, settings, stf.beams[0].radiation_mode)
+        if overrides_of(ct):
+            ct = as_given_cube(self._patient)
+            cst, self._settings[GIVEN] = cst.model_copy(update={"ct_image": ct}), True
         # Later changes to the caller's objects must not reach rows that are calculated later.
         self._ct, self._cst, self._stf = ct, cst, stf = copy.deepcopy((ct, cst, stf))
 
@@ -67,6 +77,7 @@ class StockSource(MatrixSource):
         engine = self._engine(None)
         engine.apply_config(self._settings, strict=True)
         engine.mult_scen, engine.console_progress = single_scenario(scenario), False
+        engine._compute_ssd = partial(_find_skin, weakref.proxy(engine))
         if weights is not None:
             engine._calc_dose_direct = True
             spots = (spot for beam in stf.beams for ray in beam.rays for spot in ray.beamlets)
@@ -99,9 +110,7 @@ class StockSource(MatrixSource):
         return sparse.csc_array(self.dij(scenario).physical_dose.flat[0])
 
     def depths(self, beam: int) -> Floats:
-        ignore_outside = self._settings.get("ignore_outside_densities", True)
-        patient = patient_of(self._ct, self._cst, self._settings.get("hlut"), ignore_outside)
-        return Tracer(density_on(patient, self._grid)).depths(outline(self._stf.beams[beam]))
+        return Tracer(density_on(self._patient, self._grid)).depths(outline(self._stf.beams[beam]))
 
     def estimate_bytes(self, request: Voxels) -> float:
         entries = self._entries()
@@ -115,6 +124,22 @@ class StockSource(MatrixSource):
 
     def _is_large(self) -> bool:
         return _BYTES_IN_ASSEMBLY * self._entries() > _WHOLE_MATRIX_BYTES
+
+
+def _find_skin(engine: Any, beam_info: dict[str, Any], ct: CT, density_threshold: float) -> None:
+    """Have an engine find its rays' distances to the skin. It crashes if one misses the grid."""
+    beam, own = beam_info["beam"], engine.__class__._compute_ssd
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* rays do not hit patient")
+            own(engine, beam_info, ct, density_threshold=density_threshold)
+    except ValueError:
+        rays = [SimpleNamespace(**ray) for ray in beam["rays"]]
+        distances = Tracer(engine._raytracer.cubes[0]).skin_distances(
+            SimpleNamespace(**{**beam, "rays": rays}), density_threshold
+        )
+        for ray, distance in zip(beam["rays"], distances.tolist(), strict=True):
+            ray["SSD"] = distance
 
 
 class NominalSource(MatrixSource):

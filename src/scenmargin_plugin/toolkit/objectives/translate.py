@@ -129,3 +129,13 @@ def prescription_gy(objective: stock.Objective) -> float | None:
         if isinstance(dose := getattr(objective, name, None), float):
             return dose
     return None
+
+
+def dose_parameters(objective: stock.Objective) -> dict[str, float]:
+    """Return the doses that an objective aims at. A tissue's half-response dose is no aim."""
+    return {
+        name: float(getattr(objective, name))
+        for name, field in type(objective).model_fields.items()
+        if name != "d50"
+        and any(getattr(note, "kind", "") == "reference" for note in field.metadata)
+    }

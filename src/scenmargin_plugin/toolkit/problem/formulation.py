@@ -11,7 +11,6 @@ from ...core.messages import InputError, match_name, notify
 from ...core.scenarios import ScenarioSet
 from ...criteria.base import Criterion
 from ...dose.operator import DoseSource
-from ...dose.tables.source import TableSource
 from ...modes import MODES
 from ...modes.base import Aim, Setting
 from ...solve.hot_spots import Guard
@@ -63,7 +62,7 @@ def guard_for(cst: StructureSet, dij: Dij, options: RobustOptions) -> Guard | No
     """Return what keeps hot spots down, if the options ask for that and the `dij` can do it."""
     if not options.limit_hot_spots:
         return None
-    if not (isinstance(dij, ScenarioDij) and isinstance(dij.source, TableSource)):
+    if not (isinstance(dij, ScenarioDij) and dij.route.tables):
         notify("limit_hot_spots needs beam tables, which this grid or engine lacks; it is off.")
         return None
     if not (doses := list(filter(None, target_doses(cst).values()))):

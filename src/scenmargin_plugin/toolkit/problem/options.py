@@ -22,6 +22,7 @@ class RobustOptions(BaseModel):
     structures: list[str] | None = None
     partial_volumes: bool = False
     limit_hot_spots: bool = False
+    ignore_idle: bool = False
     exponent: float = Field(default=10.0, ge=1, le=1000)
     rbe: float = Field(default=1.0, gt=0, le=10)
     quantity: str | None = None

@@ -11,12 +11,13 @@ from pyRadPlan.optimization.problems import PlanningProblem
 
 from ...core.arrays import Floats
 from ...core.messages import InputError, notify
-from ...dose.tables.source import TableSource
 from ...modes import MODES
 from ...solve.driver import solve
 from ...solve.hot_spots import solve_without_hot_spots
 from ...solve.objective import Formulation
-from ..engines.dij import checked_weights
+from ..anatomy import region_of
+from ..engines.dij import ScenarioDij, checked_weights
+from ..objectives.classes import objectives_of
 from ..progress import console_bar, progress_bar
 from ..scenarios.models import scenario_set
 from .formulation import check_objectives, formulate, guard_for, source_of
@@ -48,6 +49,8 @@ class RobustProblem(PlanningProblem):
             raise InputError("The dij was calculated on another CT.")
         self._formulation = _formulate(self._cst, self._dij, self._pln)
         _mention_blind_spots(self._formulation, self._options.mode)
+        if not self._options.ignore_idle:
+            _mention_idle(self._cst, self._options.apply_overlap)
 
     def _solve(self) -> tuple[Floats, dict[str, Any]]:
         source, guard = source_of(self._dij), guard_for(self._cst, self._dij, self._options)
@@ -106,7 +109,7 @@ def load_rows(
     cst: StructureSet, dij: Dij, pln: Plan, reporter: ProgressReporter | None = None
 ) -> None:
     """Have a `dij` calculate the rows that a plan needs and it does not hold yet."""
-    if isinstance(source_of(dij), TableSource):  # It keeps no rows.
+    if isinstance(dij, ScenarioDij) and dij.route.tables:  # They keep no rows.
         check_objectives(cst, dij.route, RobustOptions.of(pln))
     else:
         _load(dij, _formulate(cst, dij, pln), reporter or ProgressReporter())
@@ -125,6 +128,21 @@ def _mention_blind_spots(formulation: Formulation, plans_mode: str) -> None:
                     f"The weights of {mode!r} do not account for range errors; those of "
                     "'radiological_margin' do."
                 )
+
+
+def _mention_idle(cst: StructureSet, apply_overlap: bool) -> None:
+    planned = list(filter(objectives_of, cst.vois))
+    for idle in (voi for voi in cst.vois if not objectives_of(voi)):
+        behind = [
+            v for v in planned if apply_overlap and idle.overlap_priority < v.overlap_priority
+        ]
+        robbed = [voi.name for voi in behind if region_of(voi).within(region_of(idle)).count]
+        if robbed or idle.voi_type == "TARGET":
+            effect = f"takes voxels from {robbed[0]!r}" if robbed else "draws spots"
+            notify(
+                f"Structure {idle.name!r} has no objective, but {effect}, as in the toolkit. For "
+                "matRad's way, give make_robust ignore_idle=True."
+            )
 
 
 def objective_function(

@@ -19,7 +19,7 @@ from ...core.sampling import (
     sample_points,
     surface_points,
 )
-from ..anatomy import region_of, structure_on, voxel_grid
+from ..anatomy import ahead_of, in_play, region_of, structure_on, voxel_grid
 from ..engines.route import Route
 from .options import RobustOptions
 
@@ -31,6 +31,7 @@ class Samples:
         self, cst: StructureSet, route: Route, options: RobustOptions, margin_mm: float
     ) -> None:
         self._cst, self._route, self._options, self._margin_mm = cst, route, options, margin_mm
+        self._in_play = in_play(cst, options.ignore_idle)
         self._made: dict[tuple[int, str], Any] = {}
 
     def for_aim(self, voi: Any, needs_voxels: bool) -> Sample:
@@ -56,7 +57,7 @@ class Samples:
     @cached_property
     def targets(self) -> Region:
         """The targets together; all structures where there is none."""
-        targets = [voi for voi in self._cst.vois if voi.voi_type == "TARGET"]
+        targets = [voi for voi in self._in_play.vois if voi.voi_type == "TARGET"]
         return Region.union(map(self.region, targets or self._cst.vois))
 
     @cached_property
@@ -76,9 +77,8 @@ class Samples:
         """Return a structure's CT voxels, less what structures of higher priority claim."""
         region = self.region(voi)
         if not region.count:
-            raise InputError(f"Structure {voi.name!r} has objectives, but is empty.")
-        ahead = [other for other in self._cst.vois if other.overlap_priority < voi.overlap_priority]
-        if self._options.apply_overlap and ahead:
+            raise InputError(f"Structure {voi.name!r} has objectives, but is empty; remove them.")
+        if self._options.apply_overlap and (ahead := ahead_of(voi, self._in_play)):
             region = region.without(Region.union(map(self.region, ahead)))
         if not region.count:
             raise _covered(voi)
@@ -102,10 +102,11 @@ class Samples:
         return replace(cloud, cells=cells, shares=np.ones(len(cells)))
 
     def _voxels(self, voi: Any) -> Structure:
-        cst, grid, options = self._cst, self._route.grid, self._options
+        cst, grid, options = self._in_play, self._route.grid, self._options
         structure = structure_on(cst, voi, grid, options.apply_overlap, options.partial_volumes)
         if len(structure.voxels):
             return structure
+        self._once(self._claimed, voi)
         if len(structure_on(cst, voi, grid, False, options.partial_volumes).voxels):
             raise _covered(voi)
         raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from pyRadPlan.optimization.solvers import NonLinearOptimizer, get_available_solvers, get_solver
 
 from ...core.arrays import Floats
+from ...core.keys import with_known_keys
 from ...core.messages import InputError, match_name
 from ...solve.driver import Solver
 from ...solve.lbfgs import Outcome, ScaledLbfgs, Watcher
@@ -65,7 +66,9 @@ def solver_for(options: RobustOptions) -> Solver:
 def _toolkit_solver(described: Any) -> NonLinearOptimizer:
     if isinstance(described, NonLinearOptimizer):
         return copy.copy(described)
-    settings = dict(described) if isinstance(described, dict) else {"name": described}
+    settings = (
+        with_known_keys(described, ["name"]) if isinstance(described, dict) else {"name": described}
+    )
     name = str(settings.pop("name", DefaultSolver.short_name))
     if name == "ipopt" and name not in get_available_solvers():
         raise InputError("The solver 'ipopt' is not available; install scenmargin-plugin[ipopt].")

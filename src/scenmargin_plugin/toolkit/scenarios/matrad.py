@@ -1,5 +1,6 @@
 """matRad's scenario models, with its counts, order and weights, and lookup of models by name."""
 
+import inspect
 import itertools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
@@ -9,7 +10,8 @@ from pydantic import Field
 from pyRadPlan.scenarios import NominalScenario, ScenarioModel
 
 from ...core.arrays import Floats
-from ...core.messages import InputError, match_name
+from ...core.keys import with_known_keys
+from ...core.messages import InputError, explained, match_name
 from .models import MAX_SCENARIOS, ExplicitScenarios, ListedScenarios, SetupScenarios
 
 
@@ -135,16 +137,19 @@ def scenario_model(described: ScenarioModel | str | Mapping[str, Any]) -> Scenar
         return described
     if isinstance(described, str):
         described = {"model": described}
-    if not isinstance(described, Mapping) or "model" not in described:
+    settings = with_known_keys(described, ["model"]) if isinstance(described, Mapping) else {}
+    if "model" not in settings:
         raise InputError(
             "The scenarios must be a scenario model such as SetupScenarios(radius_mm=5), a name "
             f"({', '.join(_MODELS)}), or settings with such a name under 'model'."
         )
-    settings = dict(described)
     name = match_name(str(settings.pop("model")), _MODELS, "scenario model")
+    model = _MODELS[name]
     try:
-        return _MODELS[name](**settings)
-    except TypeError as error:
+        with explained(f"The scenario model {name!r}"):
+            return model(**with_known_keys(settings, model.model_fields))
+    except TypeError:
+        takes = ", ".join(inspect.signature(model.__init__).parameters).removeprefix("self, ")
         raise InputError(
-            f"The scenario model {name!r} cannot take these settings: {error}."
+            f"The scenario model {name!r} takes {takes}, not {', '.join(settings) or 'nothing'}."
         ) from None

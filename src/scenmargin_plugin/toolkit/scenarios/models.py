@@ -6,21 +6,26 @@ from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import ConfigDict, Field, computed_field, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field, computed_field, field_validator
 from pyRadPlan.scenarios import NominalScenario, ScenarioModel
 from scipy.stats import chi
 
 from ...core.arrays import Floats
-from ...core.messages import InputError, explained
+from ...core.messages import InputError, explained, notify
 from ...core.scenarios import NOMINAL, Scenario, ScenarioSet
 
 MAX_SCENARIOS = 10_000
 MAX_SHIFT_MM = 100.0
 MAX_RANGE_PERCENT = 50.0
 
+#: A smaller range error was probably given as a fraction.
+_LEAST_USUAL_PERCENT = 0.2
+
 Length = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_SHIFT_MM)]
 Percent = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_RANGE_PERCENT)]
-Directions = Literal["axes", "edges", "corners", "all"]
+Directions = Annotated[
+    Literal["axes", "edges", "corners", "all"], BeforeValidator(lambda given: str(given).lower())
+]
 
 #: How many axes a direction of each set moves along at once.
 _MOVING_AXES = {"axes": (1,), "edges": (1, 2), "corners": (1, 3), "all": (1, 2, 3)}
@@ -50,6 +55,8 @@ class ListedScenarios(ScenarioModel):
         rows, weights = self.errors()
         rows = rows + 0.0  # No negative zeros.
         _check_errors(rows)
+        if 0 < (percent := 100 * np.abs(rows[:, 3]).max()) < _LEAST_USUAL_PERCENT:
+            notify(f"The range error is only {percent:.2g} %. It is given in percent, as in 3.5.")
         shift_index, range_index = _first_seen(rows[:, :3]), _first_seen(rows[:, 3:])
         ct_index = np.zeros(len(rows), dtype=int)
         self._ct_scen_ix = ct_index

@@ -9,7 +9,7 @@ from pyRadPlan.stf.generators import StfGeneratorExternalBeamRayBixel
 
 from ...beams.position import convert_angles
 from ...core.messages import InputError, match_name
-from ..anatomy import union_mask
+from ..anatomy import in_play, union_mask
 from ..case import position_of
 
 MAX_BEAMS = 72
@@ -25,6 +25,8 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
         "iso_center",
         "bixel_width",
     )
+
+    iso_center: Any
 
     def __init__(self, pln: Plan) -> None:
         self._pln = validate_pln(pln)
@@ -46,12 +48,14 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
     def _initialize_patient_geometry(self) -> None:
         angles = [convert_angles(position_of(self._ct), *pair) for pair in self._room_angles]
         self.gantry_angles, self.couch_angles = map(list, zip(*angles, strict=True))
-        targets = [voi for voi in self._cst.vois if voi.voi_type == "TARGET"]
-        if not targets:
+        cst = in_play(self._cst, self._pln.prop_opt.get("ignore_idle", False))
+        if not (targets := [voi for voi in cst.vois if voi.voi_type == "TARGET"]):
             raise InputError("No structure is a target, so there is nowhere to place spots.")
         self._target_mask = union_mask(targets)
         if not sitk.GetArrayViewFromImage(self._target_mask).any():
             raise InputError(f"The target {targets[0].name!r} is empty.")
+        if self.iso_center is None:
+            self.iso_center = cst.target_center_of_mass()
 
     def _generate_source_geometry(self) -> Any:
         self.console_progress = False

@@ -8,13 +8,15 @@ import SimpleITK as sitk
 from pyRadPlan import Plan, validate_pln
 from pyRadPlan.stf import Beam, IonSpot, PhotonBixel, Ray
 
-from ...beams.placement import Placement, thinned
+from ...beams.placement import Placement, spaced, thinned
 from ...beams.tracing import depths_at
 from ...core.arrays import Floats, Mask
 from ...core.geometry import interpolate
+from ...core.memory import require_memory
 from ...core.messages import InputError, notify
 from ...core.region import Region
-from ..anatomy import density_on, patient_of, voxel_grid
+from ..anatomy import voxel_grid
+from ..density import density_on, patient_of
 from ..engines.base import RADIATION_MODES
 from ..engines.choice import engine_for
 from ..engines.tracer import Tracer
@@ -26,6 +28,9 @@ from .generator import CheckedGenerator
 
 MAX_SPOTS = 1_000_000
 
+#: What a pair of a ray and an energy takes while spots are placed, and a spot in the toolkit.
+_BYTES_PER_PLACE, _BYTES_PER_SPOT = 40, 3000
+
 
 class ScenarioSpots(CheckedGenerator):
     """Places spots wherever the target is in any scenario, with a spot spacing to spare all round.
@@ -36,7 +41,6 @@ class ScenarioSpots(CheckedGenerator):
     name = "Spots for every scenario"
     short_name = "scenario_spots"
     possible_radiation_modes: ClassVar[list[str]] = RADIATION_MODES
-    # The toolkit's GUI sets longitudinal_spot_spacing, which no generator of the toolkit reads.
     settings = (
         *CheckedGenerator.settings,
         "lateral_spot_spacing",
@@ -45,11 +49,18 @@ class ScenarioSpots(CheckedGenerator):
     )
 
     def __init__(self, pln: Plan) -> None:
-        self.energy = 6.0
+        self.energy, self.longitudinal_spot_spacing = 6.0, 0.0
         pln = validate_pln(pln)
         if "lateral_spot_spacing" in pln.prop_stf:
             pln.prop_stf["bixel_width"] = pln.prop_stf["lateral_spot_spacing"]
         super().__init__(pln)
+        if not 0 <= self.longitudinal_spot_spacing < np.inf:
+            raise InputError(
+                f"The layers' spacing must be 0 mm or more, not {self.longitudinal_spot_spacing}."
+            )
+        unused = "longitudinal_spot_spacing" if pln.radiation_mode == "photons" else "energy"
+        if unused in pln.prop_stf:
+            notify(f"The setting {unused!r} in prop_stf has no effect on {pln.radiation_mode}.")
 
     def _initialize_patient_geometry(self) -> None:
         super()._initialize_patient_geometry()
@@ -57,23 +68,28 @@ class ScenarioSpots(CheckedGenerator):
         if self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(self._cst):
             check_objectives(self._cst, self._route, RobustOptions.of(self._pln))
         self._scenarios = scenario_set(self._pln.mult_scen)
-        mask = sitk.GetArrayViewFromImage(self._target_mask)
-        self._points = thinned(Region.of(voxel_grid(self._ct.grid), mask).centres_mm())
-        self._patient = patient_of(
-            self._ct, self._cst, dose.get("hlut"), dose.get("ignore_outside_densities", True)
-        )
+        target = Region.of(voxel_grid(self._ct.grid), sitk.GetArrayViewFromImage(self._target_mask))
+        self._points, self._volume_mm3 = thinned(target.centres_mm()), 1000 * target.volume_cc
+        self._patient = patient_of(self._ct, self._cst, dose, self.radiation_mode)
         self._density = None if self._route.tables else density_on(self._patient, self._route.grid)
         self._spots_left = MAX_SPOTS
 
     def _create_rays(self, beam: dict[str, Any]) -> list[Ray]:
         frame = Beam(**beam, rays=[])
+        self._check_count(self._fewest_spots())
         placement = Placement(frame_of(frame), self._points, self._scenarios, self.bixel_width)
-        self._check_count(np.prod(placement.size, dtype=float) / 4)
+        require_memory(
+            _BYTES_PER_PLACE * np.prod(placement.size, dtype=float) * len(self.machine.energies),
+            f"Placing spots {self.bixel_width:g} mm apart",
+            "Use a wider spacing.",
+        )
         if self.radiation_mode == "photons":
             energies = self.machine.energies[[self.machine.get_closest_energy_index(self.energy)]]
             spot, wanted = PhotonBixel, placement.one_layer()
         else:
-            spot, energies, wanted = IonSpot, self.machine.energies, self._layers(frame, placement)
+            used = spaced(self.machine.peak_positions, self.longitudinal_spot_spacing)
+            spot, energies = IonSpot, self.machine.energies[used]
+            wanted = self._layers(frame, placement, self.machine.peak_positions[used])
         self._spots_left -= self._check_count(wanted.sum())
         return [
             make_ray(
@@ -84,8 +100,14 @@ class ScenarioSpots(CheckedGenerator):
             for cell in np.argwhere(wanted.any(axis=2))
         ]
 
-    def _layers(self, frame: Beam, placement: Placement) -> Mask:
-        peaks = self.machine.peak_positions
+    def _fewest_spots(self) -> float:
+        """Return about how many spots of one beam fill the target itself."""
+        if self.radiation_mode == "photons":
+            return self._volume_mm3 ** (2 / 3) / self.bixel_width / self.bixel_width
+        layers_mm = max(np.diff(self.machine.peak_positions).mean(), self.longitudinal_spot_spacing)
+        return self._volume_mm3 / layers_mm / self.bixel_width / self.bixel_width
+
+    def _layers(self, frame: Beam, placement: Placement, peaks: Floats) -> Mask:
         wanted, missed = placement.layers(partial(self._depths, frame, placement), peaks)
         if missed:
             notify(
@@ -112,4 +134,5 @@ class ScenarioSpots(CheckedGenerator):
                 f"A spot spacing of {self.bixel_width:g} mm gives more than the limit of "
                 f"{MAX_SPOTS:,} spots; use a wider one."
             )
+        require_memory(_BYTES_PER_SPOT * count, f"{count:,.0f} spots", "Use a wider spacing.")
         return int(count)

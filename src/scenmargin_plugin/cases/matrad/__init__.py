@@ -1,0 +1,1 @@
+"""matRad files."""

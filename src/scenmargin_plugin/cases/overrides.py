@@ -1,0 +1,53 @@
+"""The user's say on density overrides."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..beams.materials import Material
+from ..core.messages import InputError, explained, match_name
+from ..toolkit.case import Case
+from ..toolkit.density import overrides_of, with_overrides
+
+#: True keeps the case's overrides and False drops them. A table sets or drops those that it names.
+Choice = bool | Mapping[str, Any]
+
+
+def checked_choice(choice: Any) -> bool | dict[str, Any]:
+    """Return a choice as plain data, in which a material is a table."""
+    if isinstance(choice, bool):
+        return choice
+    if not isinstance(choice, Mapping):
+        raise InputError("density_overrides must be true, false, or a table by structure.")
+    return {name: _checked(name, own) for name, own in choice.items()}
+
+
+def _checked(name: str, given: Any) -> bool | dict[str, float]:
+    if isinstance(given, bool):
+        return given
+    with explained(f"The density override of {name!r}"):
+        material = (
+            Material(**given) if isinstance(given, Mapping) else Material(stopping_power=given)
+        )
+    return material.model_dump(exclude_none=True)
+
+
+def with_chosen_overrides(case: Case, choice: Choice) -> Case:
+    checked, overrides = checked_choice(choice), overrides_of(case.ct)
+    if checked is False:
+        overrides = {}
+    for given, own in checked.items() if isinstance(checked, dict) else ():
+        name = match_name(given, (voi.name for voi in case.cst.vois), "structure")
+        if own is False:
+            overrides.pop(name, None)
+        elif own is not True:
+            overrides[name] = Material(**own)
+        elif name not in overrides:
+            raise InputError(f"The case has no density override for {name!r}; give a number.")
+    if (ct := with_overrides(case.ct, overrides)) is case.ct:
+        return case
+    return replace(case, ct=ct, cst=case.cst.model_copy(update={"ct_image": ct}))
+
+
+def described(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name!r} {value:.4g}" for name, value in values.items())

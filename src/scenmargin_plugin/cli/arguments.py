@@ -1,0 +1,52 @@
+"""Reading the command line as people type it."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+from ..core.messages import InputError
+from ..core.units import MILLIMETRES, parse_quantity
+from ..report.tables import printable
+
+
+class Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"Error: {printable(message).rstrip('.')}. See {self.prog} --help.\n")
+
+
+def with_negatives_attached(words: Sequence[str]) -> list[str]:
+    """Join a flag and a value such as ``-30,30``, which argparse would take for another flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-\.?[0-9]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def number(units: dict[str, float]) -> Callable[[str], float]:
+    def read(text: str) -> float:
+        try:
+            return parse_quantity(text, units)
+        except InputError as error:
+            raise ArgumentTypeError(error) from None
+
+    return read
+
+
+def numbers(units: dict[str, float]) -> Callable[[str], list[float]]:
+    def read(text: str) -> list[float]:
+        parts = re.split(r"[,;]|(?<=[^\s,;])\s+(?=[-+.0-9])", text.strip("[] "))
+        return list(map(number(units), parts))
+
+    return read
+
+
+def radius(text: str) -> float | list[float]:
+    # A unit after the last radius is that of all.
+    unit = "cm" if text.lower().count("cm") == 1 and text.lower().endswith("cm") else ""
+    radii = numbers({} if unit else MILLIMETRES)(text[: -len(unit) or None])
+    radii = [MILLIMETRES.get(unit, 1) * own for own in radii]
+    return radii[0] if len(radii) == 1 else radii

@@ -1,0 +1,66 @@
+"""Paths for SimpleITK, which on Windows can open only those that are ASCII."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import SimpleITK as sitk
+
+from .messages import InputError
+
+
+def scratch() -> tempfile.TemporaryDirectory[str]:
+    """Return a temporary folder with an ASCII path. The usual one holds the user's name."""
+    for place in (tempfile.gettempdir(), *map(os.environ.get, ("PUBLIC", "ProgramData"))):
+        if place and place.isascii():
+            with suppress(OSError):
+                return tempfile.TemporaryDirectory(dir=place)
+    return tempfile.TemporaryDirectory()
+
+
+@contextmanager
+def plainly_named(path: Path) -> Iterator[Path]:
+    """Yield a file or folder under an ASCII path: itself, or a copy."""
+    if str(path.absolute()).isascii():
+        yield path
+        return
+    with scratch() as folder:
+        if path.is_dir():
+            yield shutil.copytree(path, Path(folder, "case"))
+            return
+        # A header, such as an .mhd, names a data file beside it.
+        for other in path.parent.iterdir():
+            if other.stem == path.stem and other != path and other.is_file():
+                shutil.copyfile(other, Path(folder, other.name))
+        name = path.name.encode("ascii", "replace").replace(b"?", b"_").decode()
+        yield shutil.copyfile(path, Path(folder, name))
+
+
+def read_image(path: Path) -> sitk.Image:
+    if not path.is_file():
+        raise InputError(f"There is no image file {str(path)!r}.")
+    try:
+        with plainly_named(path) as plain:
+            return sitk.ReadImage(plain, sitk.sitkFloat64)
+    except RuntimeError as error:
+        raise InputError(
+            f"The image {str(path)!r} cannot be read. Save it as NIfTI, NRRD or MetaImage."
+        ) from error
+
+
+def write_image(image: sitk.Image, path: Path) -> None:
+    """Write an image whose own name is ASCII."""
+    try:
+        if str(path.absolute()).isascii():
+            sitk.WriteImage(image, path)
+            return
+        with scratch() as folder:
+            sitk.WriteImage(image, plain := Path(folder, path.name))
+            shutil.copyfile(plain, path)
+    except RuntimeError as error:
+        raise OSError(
+            f"{path.name} cannot be written in {path.parent}. Is the disk full?"
+        ) from error

@@ -1,0 +1,97 @@
+"""What the beams pass through: CT numbers, a calibration table, and overrides.
+
+Overrides travel in the CT image's metadata, by the name of their structure. So they reach every
+spot generator and engine of the plugin, whatever the calibration, and the CT numbers stay whole.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from pyRadPlan import CT, StructureSet
+from pyRadPlan.core import Grid, resample_image
+from pyRadPlan.ct import default_hlut
+
+from ..beams.materials import DENSEST, Material
+from ..beams.patient import Patient
+from ..core.arrays import Floats
+from ..core.messages import InputError
+from ..core.region import Region
+from .anatomy import as_image, region_of
+
+OVERRIDES_KEY = "scenmargin|density_overrides"
+
+#: The toolkit's setting for an image that holds stopping powers in place of CT numbers.
+GIVEN = "use_given_eq_density_cube"
+
+
+def overrides_of(ct: CT) -> dict[str, Material]:
+    if not ct.cube_hu.HasMetaDataKey(OVERRIDES_KEY):
+        return {}
+    stored = json.loads(ct.cube_hu.GetMetaData(OVERRIDES_KEY))
+    return {name: Material(**fields) for name, fields in stored.items()}
+
+
+def as_tables(overrides: Mapping[str, Material]) -> dict[str, dict[str, float]]:
+    return {name: own.model_dump(exclude_none=True) for name, own in overrides.items()}
+
+
+def with_overrides(ct: CT, overrides: Mapping[str, Material]) -> CT:
+    """Return a CT that has these overrides and no others."""
+    if overrides == overrides_of(ct):
+        return ct
+    image = sitk.Image(ct.cube_hu)
+    image.SetMetaData(OVERRIDES_KEY, json.dumps(as_tables(overrides)))
+    return CT(cube_hu=image)
+
+
+def calibration_of(settings: Mapping[str, Any]) -> Floats:
+    """Return the table that a dose engine's settings stand for, by rising CT number."""
+    if settings.get(GIVEN):
+        return np.array([[0, 0], [DENSEST, DENSEST]])
+    table = default_hlut() if settings.get("hlut") is None else np.asarray(settings["hlut"], float)
+    return table[np.argsort(table[:, 0])]
+
+
+def override_values(ct: CT, settings: Mapping[str, Any], radiation: str) -> dict[str, float]:
+    table, photons = calibration_of(settings), radiation == "photons"
+    return {name: own.relative(table, photons) for name, own in overrides_of(ct).items()}
+
+
+def patient_of(ct: CT, cst: StructureSet, settings: Mapping[str, Any], radiation: str) -> Patient:
+    """Return the patient as a dose engine with these settings sees it."""
+    hu = sitk.GetArrayViewFromImage(ct.cube_hu)
+    if settings.get(GIVEN) and not 0 <= hu.min() <= hu.max() <= DENSEST:
+        raise InputError(
+            f"With {GIVEN}, the CT must hold stopping powers, but it runs from {hu.min():g} to "
+            f"{hu.max():g}. For CT numbers, leave that setting out."
+        )
+    regions = {id(voi): region_of(voi) for voi in cst.vois}
+    values = override_values(ct, settings, radiation)
+    if lost := values.keys() - {voi.name for voi in cst.vois}:
+        raise InputError(
+            f"The CT has a density override for {min(lost)!r}, but no structure has that name. "
+            "Keep the structure, or load the case with density_overrides that switch it off."
+        )
+    overrides = [(regions[id(voi)], values[voi.name]) for voi in cst.vois if voi.name in values]
+    in_vacuum = settings.get("ignore_outside_densities", True)
+    patient = Patient.of(hu, Region.union(regions.values()), calibration_of(settings), in_vacuum)
+    # The smaller structure wins, as an implant does over the body around it.
+    return replace(patient, overrides=sorted(overrides, key=lambda own: -own[0].count))
+
+
+def density_on(patient: Patient, grid: Grid) -> sitk.Image:
+    """Return the relative stopping power that the toolkit's pencil beams are traced through."""
+    density = as_image(patient.stopping_power(np.float64), patient.grid)
+    return resample_image(density, sitk.sitkLinear, target_grid=grid)
+
+
+def as_given_cube(patient: Patient) -> CT:
+    """Return the stopping powers on the whole CT, for a toolkit engine that is told `GIVEN`."""
+    image = patient.inside.image
+    after = np.array(image.size) - patient.low - patient.grid.size
+    cube = np.pad(patient.stopping_power(np.float64), np.column_stack((patient.low, after))[::-1])
+    return CT(cube_hu=as_image(cube, image))

@@ -1,0 +1,74 @@
+"""Notices about densities that are probably not what the user takes them for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from pyRadPlan import CT, SteeringInformation, StructureSet
+from pyRadPlan.stf import Beam
+from scipy.spatial import KDTree
+
+from ..beams.materials import DENSEST, calibration_fault
+from ..core.arrays import Floats, Mask
+from ..core.messages import notify
+from ..core.region import Region
+from .anatomy import planned_targets, region_of
+from .density import GIVEN, calibration_of, patient_of
+from .stf import frame_of
+
+#: A beam's path is this much wider than its rays.
+_REACH_MM = 8.0
+
+
+def mention_doubtful_densities(
+    ct: CT, cst: StructureSet, stf: SteeringInformation, settings: Mapping[str, Any]
+) -> None:
+    if settings.get(GIVEN):
+        return
+    table, hu = calibration_of(settings), sitk.GetArrayViewFromImage(ct.cube_hu)
+    if fault := calibration_fault(table):
+        notify(f"The calibration table {fault}")
+    lowest, highest = hu.min(), hu.max()
+    if 0 <= lowest < highest and (
+        highest <= DENSEST or np.mean(hu > 900) > 0.9 * np.mean(hu > 300)
+    ):
+        notify(
+            f"The CT runs from {lowest:g} to {highest:g}, and is read as CT numbers, in which air "
+            "is -1000 HU. Are they densities, or stored values without their offset?"
+        )
+    if highest > table[-1, 0]:
+        _mention_beyond_table(ct, cst, stf, settings)
+
+
+def _mention_beyond_table(
+    ct: CT, cst: StructureSet, stf: SteeringInformation, settings: Mapping[str, Any]
+) -> None:
+    patient = patient_of(ct, cst, settings, stf.beams[0].radiation_mode)
+    end_hu, end_power = patient.calibration[-1]
+    dense = Region.of(patient.inside.image, patient.hu > end_hu, patient.low)
+    if patient.in_vacuum:
+        dense = dense.within(patient.inside)
+    for region, _ in patient.overrides:
+        dense = dense.without(region)
+    targets = Region.union(map(region_of, planned_targets(cst) or cst.vois)).centres_mm()
+    points = dense.centres_mm()
+    crossed = np.any([_in_path(beam, points, targets) for beam in stf.beams], axis=0)
+    if crossed.any():
+        numbers = patient.hu[dense.cube(patient.low, patient.low + patient.grid.size)][crossed]
+        peak = ", ".join(f"{mm:.0f}" for mm in points[crossed][numbers.argmax()])
+        notify(
+            f"The beams cross {crossed.sum() * dense.image.voxel_cc:.2g} cc with CT numbers beyond "
+            f"the calibration table's end, {end_hu:g} HU: up to {numbers.max():g} HU at ({peak}) "
+            f"mm. They count as a stopping power of {end_power:g}, so ranges may be wrong. Extend "
+            "the table, or set density_overrides."
+        )
+
+
+def _in_path(beam: Beam, points_mm: Floats, targets_mm: Floats) -> Mask:
+    """Mark the points that a beam passes on its way to the far side of the targets."""
+    frame = frame_of(beam)
+    seen, rays = frame.seen(points_mm), KDTree([ray.ray_pos_bev[::2] for ray in beam.rays])
+    reach = max(_REACH_MM, beam.bixel_width)
+    near = np.isfinite(rays.query(frame.across(seen), distance_upper_bound=reach)[0])
+    return near & (seen[:, 1] <= frame.seen(targets_mm)[:, 1].max() + _REACH_MM)

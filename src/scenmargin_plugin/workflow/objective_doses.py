@@ -1,0 +1,99 @@
+"""Making the doses in a run's objectives agree with its prescription."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyRadPlan import StructureSet
+from pyRadPlan.optimization.objectives import Objective, SquaredDeviation
+
+from ..core.messages import notify
+from ..toolkit.objectives.classes import RobustObjective, objectives_of, unwrap
+from ..toolkit.objectives.translate import dose_parameters, prescription_gy, target_doses
+
+#: Planners aim this far beside a prescription on purpose.
+_USUAL_OFFSET = 0.05
+
+
+def plain_objectives(voi: Any) -> list[Objective]:
+    return [unwrap(objective)[0] for objective in objectives_of(voi)]
+
+
+def named_dose(voi: Any) -> float | None:
+    """Return the first dose to reach that a structure's objectives spell out."""
+    doses = (prescription_gy(own) for own in plain_objectives(voi) if not _left_out(own))
+    return next(filter(None, doses), None)
+
+
+def with_every_dose(
+    cst: StructureSet, main: str, dose_gy: float | None, earlier_gy: Mapping[str, float | None]
+) -> StructureSet:
+    """Give a target's objective that names no dose the prescription, not the toolkit's 60 Gy.
+
+    `earlier_gy` has the targets' doses in the case's own objectives.
+    """
+    for voi in cst.vois:
+        first = dose_gy if voi.name == main else None
+        choices = (first, named_dose(voi), dose_gy, earlier_gy.get(voi.name))
+        dose = next(filter(None, choices), None) if voi.voi_type == "TARGET" else None
+        if dose:
+            cst = _changed(cst, voi, partial(_filled, dose))
+            continue
+        for objective in plain_objectives(voi):
+            for name, usual in _left_out(objective).items():
+                if usual:
+                    notify(
+                        f"The objective {objective.name!r} of {voi.name!r} has no {name}, and "
+                        f"takes {usual:g} Gy."
+                    )
+    return cst
+
+
+def _filled(dose_gy: float, objective: Objective) -> dict[str, float]:
+    return dict.fromkeys(_left_out(objective), dose_gy)
+
+
+def _left_out(objective: Objective) -> dict[str, float]:
+    doses = dose_parameters(objective)
+    return {name: dose for name, dose in doses.items() if name not in objective.model_fields_set}
+
+
+def aimed_at(cst: StructureSet, target: str, dose_gy: float, overruled: bool) -> StructureSet:
+    """Scale the doses in a target's objectives to a prescription that overrules them."""
+    voi, named = next(voi for voi in cst.vois if voi.name == target), target_doses(cst)[target]
+    plain = plain_objectives(voi)
+    # Where nothing asks for one exact dose, a floor and a ceiling may lie around the prescription.
+    exact = [o.d_ref for o in plain if isinstance(o, SquaredDeviation)]
+    doses = exact or [dose for o in plain for dose in dose_parameters(o).values()]
+    if not (named and doses) or min(doses) <= dose_gy <= max(doses):
+        return cst
+    named = next(filter(None, exact), named)
+    if overruled:
+        notify(
+            f"The doses in the objectives of {target!r} are scaled from {named:g} to {dose_gy:g} "
+            "Gy. Those of the other structures stay as they are."
+        )
+        return _changed(
+            cst,
+            voi,
+            lambda o: {k: dose * dose_gy / named for k, dose in dose_parameters(o).items()},
+        )
+    if not np.isclose(named, dose_gy, rtol=_USUAL_OFFSET):
+        notify(
+            f"The objectives of {target!r} ask for {named:g} Gy, but the plan is judged against "
+            f"dose_gy, {dose_gy:g} Gy. Change one of them."
+        )
+    return cst
+
+
+def _changed(cst: StructureSet, voi: Any, update: Callable[..., dict[str, float]]) -> StructureSet:
+    """Return a copy in which a structure's objectives have other parameters."""
+
+    def change(objective: Objective) -> Objective:
+        if isinstance(objective, RobustObjective):
+            return objective.model_copy(update={"objective": change(objective.objective)})
+        return objective.model_copy(update=update(objective))
+
+    changed = voi.model_copy(update={"objectives": list(map(change, objectives_of(voi)))})
+    return cst.model_copy(update={"vois": [changed if own is voi else own for own in cst.vois]})

@@ -1,0 +1,83 @@
+"""Notices about settings and goals that are probably not what was meant."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from ..core.messages import notify
+from ..core.units import MOST_USUAL_GY
+from ..evaluation.goals import Goal
+from ..toolkit.objectives.translate import dose_parameters
+from .objective_doses import plain_objectives
+from .setup import Setup
+
+#: Smaller lengths were probably given in cm, and a smaller dose for each fraction is a fraction's.
+_LEAST_USUAL_MM, _LEAST_USUAL_FRACTION_GY = 1.0, 0.25
+
+
+def mention_slips(setup: Setup) -> None:
+    settings, route = setup.settings, setup.route
+    given = settings.model_fields_set
+    unused = ["spot_mm", "eval_mm", "exact"] if not route.free else []
+    if route.scattered and settings.partial_volumes:
+        unused.append("partial_volumes")
+    for name in (name for name in unused if name in given):
+        notify(f"The setting {name} has no effect with this engine and sampling.")
+    if not route.free:
+        return
+    for name in ("setup_mm", "spot_mm", "grid_mm", "eval_mm"):
+        if 0 < (length := np.max(getattr(settings, name) or 0)) < _LEAST_USUAL_MM:
+            notify(f"The setting {name} is only {length:g} mm. Lengths are in mm, not cm.")
+    _mention_doses(setup)
+
+
+def _mention_doses(setup: Setup) -> None:
+    settings = setup.settings
+    if settings.dose_gy:
+        mention_odd_prescription(settings.dose_gy, settings.fractions)
+    for voi in setup.case.cst.vois:
+        doses = [dose for own in plain_objectives(voi) for dose in dose_parameters(own).values()]
+        if max(doses, default=0) > max(MOST_USUAL_GY, 2 * (settings.dose_gy or 0)):
+            notify(
+                f"An objective of {voi.name!r} names {max(doses):g} Gy. Doses are in Gy, not cGy."
+            )
+    prescribed = any(setup.prescriptions_gy.values())
+    if prescribed and settings.radiation == "protons" and "rbe" not in settings.model_fields_set:
+        notify(
+            "Doses are physical. Clinics prescribe protons with an RBE of 1.1: set rbe to 1.1 for "
+            "that, or to 1 to keep this."
+        )
+
+
+def mention_odd_prescription(dose_gy: float, fractions: int) -> None:
+    if dose_gy > MOST_USUAL_GY:
+        notify(f"The prescription is {dose_gy:g} Gy. Doses are in Gy, not cGy.")
+    elif dose_gy / fractions < _LEAST_USUAL_FRACTION_GY:
+        notify(
+            f"The prescription is {dose_gy:g} Gy in all, over {fractions} fractions. Doses are for "
+            "the whole course."
+        )
+
+
+def mention_odd_goals(
+    goals: Iterable[Goal],
+    prescriptions_gy: Mapping[str, float | None],
+    volumes_cc: Mapping[str, float],
+    physical_ions: bool,
+) -> None:
+    for goal in goals:
+        prescription, volume = prescriptions_gy[goal.structure] or 0, volumes_cc[goal.structure]
+        dose = goal.limit if goal.unit == "Gy" else goal.index.level
+        whole = {"Gy": prescription, "%": 100, "cc": 0}[goal.unit]
+        subject = f"The goal {goal.text!r}"
+        if dose > max(MOST_USUAL_GY, 2 * prescription):
+            notify(f"{subject} names {dose:g} Gy. If that is meant in cGy, write so.")
+        if goal.at_least and 0 < goal.limit <= whole / 100:
+            notify(f"{subject} asks for 1 % at most. Percentages are written as 95%, not 0.95%.")
+        if goal.index.kind == "Dcc" and goal.index.level > volume:
+            notify(
+                f"{subject} names more than the structure's {volume:.3g} cc, so it is judged on "
+                "its minimum dose."
+            )
+        if goal.weighted and physical_ions:
+            notify(f"{subject} is RBE-weighted, but is judged on physical dose. Set rbe.")
