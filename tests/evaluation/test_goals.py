@@ -26,6 +26,7 @@ def read(text):
         ("Brain Stem max dose < 5,400 cGy", ("Brain Stem", ("D", 0), False, 54, "Gy")),
         ("Brain Stem D0,1cc < 54,5 Gy(RBE)", ("Brain Stem", ("Dcc", 0.1), False, 54.5, "Gy")),
         ("Brain Stem D0.03cm³[GyE] =< 54", ("Brain Stem", ("Dcc", 0.03), False, 54, "Gy")),
+        ("\uff2cung V20 < 3.0E+01 %", ("Lung", ("V", 20), False, 30, "%")),
         ("Lung V20 < 30%", ("Lung", ("V", 20), False, 30, "%")),
         ("Lung V60Gy < 10 cc", ("Lung", ("Vcc", 60), False, 10, "cc")),
         ("Lung V2000cGy(RBE) < 30 %", ("Lung", ("V", 20), False, 30, "%")),
@@ -127,6 +128,7 @@ def test_files_of_goals(tmp_path, data):
         ("CTV D98 95%\nLung V20 < 30%", "line 1"),
         ("Goal\nLung,V20,30%", "line 2"),
         ("Goal\n", "no goals"),
+        ("ROI,Metric,Sign,Unit,Limit\nLung,mean,<,Gy,20,5", "more cells"),
     ],
 )
 def test_no_line_of_a_file_is_skipped_in_silence(tmp_path, text, cause):

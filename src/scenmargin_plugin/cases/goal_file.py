@@ -41,14 +41,17 @@ def with_files_read(goals: Any, folder: Path = Path()) -> Any:
 def read_goals(path: Path) -> list[str]:
     goals: list[str] = []
     columns: list[int] = []
+    width = 0
     for place, line in table_lines(path):
         # Spreadsheets put an apostrophe before a cell that begins like a formula.
         cells = [re.sub(r"^'(?=[<>=])", "", cell) for cell in cells_of(line)]
         if not any(cells) or re.match(r'"?#|sep=.$', line.strip()):
             continue
         if not (goals or columns or re.search(r"[0-9<>≤≥]", line)):
-            columns = _named_columns(cells)
+            columns, width = _named_columns(cells), len(cells)
             continue
+        if len(columns) > 1 and any(cells[width:]):
+            raise InputError(f"{place} has more cells than the heading. Quote a decimal comma.")
         if columns:
             cells = [cells[column] for column in columns if column < len(cells)]
         # An unquoted decimal comma must not cut a number short, so the whole line comes first.

@@ -106,7 +106,7 @@ def _built_in(name: str) -> Case:
     if name != "tg119":
         return read_phantom(built_in_phantoms()[name])
     with resources.as_file(resources.files("pyRadPlan.data.phantoms") / "TG119.mat") as path:
-        return replace(read_matrad(path), name=name)
+        return replace(read_matrad(path, built_in=True), name=name)
 
 
 def _from_path(

@@ -18,7 +18,7 @@ def checked_choice(choice: Any) -> bool | dict[str, Any]:
     if isinstance(choice, bool):
         return choice
     if not isinstance(choice, Mapping):
-        raise InputError("density_overrides must be true, false, or a table by structure.")
+        raise InputError("Give true, false, or a table of density overrides by structure.")
     return {name: _checked(name, own) for name, own in choice.items()}
 
 

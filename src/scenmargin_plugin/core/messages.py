@@ -2,6 +2,7 @@
 
 import difflib
 import textwrap
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -41,19 +42,24 @@ def collecting_notices() -> Iterator[list[str]]:
         _notices.reset(token)
 
 
+def folded(name: str) -> str:
+    """Return a name without what depends on how it was typed: letter case, and Unicode's forms."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
 def match_name(name: str, known: Iterable[str], kind: str) -> str:
     """Return the one known name that `name` means, whatever its letter case."""
     names = list(dict.fromkeys(known))
     if name in names:
         return name
-    folded = name.strip().casefold()
-    matches = [candidate for candidate in names if candidate.strip().casefold() == folded]
+    wanted = folded(name)
+    matches = [candidate for candidate in names if folded(candidate) == wanted]
     if len(matches) == 1:
         return matches[0]
     if matches:
         raise InputError(f"The {kind} {name!r} could be any of {matches}; spell it exactly.")
-    by_folded = {candidate.casefold(): candidate for candidate in names}
-    close = difflib.get_close_matches(folded, by_folded, n=1)
+    by_folded = {folded(candidate): candidate for candidate in names}
+    close = difflib.get_close_matches(wanted, by_folded, n=1)
     hint = f" Did you mean {by_folded[close[0]]!r}?" if close else ""
     raise InputError(f"Unknown {kind} {name!r:.80}.{hint} Known: {', '.join(names)}.")
 

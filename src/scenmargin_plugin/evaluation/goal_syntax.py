@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..core.messages import InputError, match_name, notify
+from ..core.messages import InputError, folded, match_name, notify
 from ..core.units import NUMBER, decimal
 from .goals import Goal
 from .indices import Index
@@ -22,7 +22,7 @@ _CLAUSE = re.compile(
             (?(open)\)) )
         \s? (?:[\[(] (?P<bracketed>{_UNIT}) [\])])? \s?
         (?P<relation>=?[<>]|[<>]\s?=|[≤≥⩽⩾≦≧]) \s?
-        (?P<limit>{NUMBER}) \s? (?P<unit>{_UNIT})?
+        (?P<limit>{NUMBER}(?:e[+-]?0?[0-9])?) \s? (?P<unit>{_UNIT})?
         (?:(?<=%) \s? (?:of\s)? (?:the\s)? (?:rx|prescription|prescribed\sdose))? \.?""",
     re.VERBOSE | re.IGNORECASE,
 )
@@ -63,8 +63,8 @@ def parse_goal(text: str, prescriptions_gy: Mapping[str, float | None]) -> Goal:
         )
     # A name may itself end like the start of a clause, as "Lung D" does.
     readings = [(n, found) for name, found in splits for n in (name.rstrip(":;, "), name)]
-    known = {name.strip().casefold() for name in prescriptions_gy}
-    name, found = next((r for r in readings[::-1] if r[0].casefold() in known), readings[0])
+    known = set(map(folded, prescriptions_gy))
+    name, found = next((r for r in readings[::-1] if folded(r[0]) in known), readings[0])
     structure = match_name(name, prescriptions_gy, "structure")
     return _Clause(text, found, prescriptions_gy[structure]).goal(structure)
 

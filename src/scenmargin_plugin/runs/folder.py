@@ -62,12 +62,11 @@ def atomic_file(path: Path) -> Iterator[IO[bytes]]:
     """Yield a stream whose contents become `path` only once they are whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=_STAGING) as staging:
-        partial = Path(staging, "file")
-        with partial.open("wb") as stream:
+        with Path(staging, path.name).open("wb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        partial.replace(path)
+        _move([path.name], Path(staging), path.parent)
 
 
 @contextmanager

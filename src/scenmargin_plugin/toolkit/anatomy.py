@@ -36,7 +36,8 @@ def dose_grid_for(ct: CT, described: Grid | dict[str, Any] | None, default_mm: f
             raise InputError(
                 f"The dose grid needs a resolution above 0 in x, y and z: {described}."
             )
-        grid = ct.grid.resample(resolution)
+        # Below any real grid's, so that its size is still a number that can be refused.
+        grid = ct.grid.resample(np.maximum(resolution, 1e-6).tolist())
     if np.prod(grid.dimensions, dtype=float) > MAX_DOSE_VOXELS:
         raise InputError(
             f"A dose grid of {' x '.join(map(str, grid.dimensions))} voxels is beyond the limit of "

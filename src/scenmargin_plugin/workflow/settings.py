@@ -32,9 +32,9 @@ def _listed(value: Any) -> Any:
 
 
 def _in(units: dict[str, float]) -> BeforeValidator:
-    """Take a number also as text, with or without its unit."""
+    """Take a number also as text, with or without its unit. True is no number."""
     return BeforeValidator(
-        lambda given: parse_quantity(given, units) if isinstance(given, str) else given
+        lambda given: parse_quantity(str(given), units) if isinstance(given, str | bool) else given
     )
 
 
@@ -69,7 +69,7 @@ class Settings(BaseModel):
     exact: bool = False
     calibration: list[tuple[float, float]] | None = None
     density_overrides: bool | dict[str, Any] = True
-    fractions: int = Field(default=USUAL_FRACTIONS, ge=1, le=1_000_000)
+    fractions: Annotated[int, _in({})] = Field(default=USUAL_FRACTIONS, ge=1, le=1_000_000)
     rbe: Annotated[float, _in({})] = 1.0
     quantity: str | None = None
 
@@ -83,7 +83,7 @@ class Settings(BaseModel):
     limit_hot_spots: bool | None = None
     partial_volumes: bool = False
     apply_overlap: bool = True
-    exponent: float = 10.0
+    exponent: Annotated[float, _in({})] = 10.0
     solver: str | dict[str, Any] = "scaled_lbfgs"
 
     _known_mode = field_validator("mode")(mode_name)
@@ -93,7 +93,7 @@ class Settings(BaseModel):
     @classmethod
     def _as_radius(cls, given: Any) -> Any:
         return SetupScenarios(
-            parse_quantity(given, MILLIMETRES) if isinstance(given, str) else given
+            parse_quantity(str(given), MILLIMETRES) if isinstance(given, str | bool) else given
         ).radius_mm
 
     @field_validator("radiation")

@@ -21,7 +21,7 @@ _FACTS = {"Priority": "overlap_priority", "alphaX": "alpha_x", "betaX": "beta_x"
 _OTHER_SHARE, _OTHER_DENSITY = 0.01, 0.03
 
 
-def read_matrad(path: Path, fractions: int | None = None) -> Case:
+def read_matrad(path: Path, fractions: int | None = None, built_in: bool = False) -> Case:
     """`fractions` serves a file that has no plan of its own."""
     contents = read_variables(path, ("ct", "cst", "pln"))
     if not isinstance(contents.get("ct"), dict) or not len(contents.get("cst", [])):
@@ -44,7 +44,8 @@ def read_matrad(path: Path, fractions: int | None = None) -> Case:
         voi.objectives = [
             RobustObjective(objective=o, mode=mode) if chosen else o for o, mode in pairs
         ]
-    _mention_own_densities(path, contents["ct"], vois)
+    if not built_in:  # The toolkit's own phantom is planned as the toolkit plans it.
+        _mention_own_densities(path, contents["ct"], vois)
     cst = StructureSet(vois=vois, ct_image=ct)
     return Case(path.stem, ct, cst, defaults={"fractions": own} if own else {})
 

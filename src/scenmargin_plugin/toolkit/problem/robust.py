@@ -79,6 +79,10 @@ class RobustProblem(PlanningProblem):
                 )
         if not solution.converged:
             mention_early_stop(self._options.mode, solution.message)
+        if not solution.weights.any():
+            notify(
+                "The plan gives no dose. Does a target have an objective with a priority above 0?"
+            )
         info = {
             "objective": float(solution.objective),
             "converged": bool(solution.converged),

@@ -53,6 +53,8 @@ def solver_for(options: RobustOptions) -> Solver:
         solver.max_iter = options.max_iter
     if not (isinstance(solver.max_iter, int) and solver.max_iter >= 1):
         raise InputError(f"max_iter must be a whole number of at least 1, not {solver.max_iter!r}.")
+    if not isinstance(getattr(solver, "options", {}), dict):
+        raise InputError(f"The solver's options must be a table, not {solver.options!r}.")
     if not isinstance(solver, DefaultSolver):
         solver.display = bool(options.display)
         return partial(_run, solver)

@@ -11,7 +11,7 @@ from pyRadPlan.scenarios import NominalScenario, ScenarioModel
 
 from ...core.arrays import Floats
 from ...core.keys import with_known_keys
-from ...core.messages import InputError, explained, match_name
+from ...core.messages import InputError, explained, match_name, notify
 from .models import MAX_SCENARIOS, ExplicitScenarios, ListedScenarios, SetupScenarios
 
 
@@ -145,6 +145,8 @@ def scenario_model(described: ScenarioModel | str | Mapping[str, Any]) -> Scenar
         )
     name = match_name(str(settings.pop("model")), _MODELS, "scenario model")
     model = _MODELS[name]
+    if model is NominalScenario and settings:
+        notify(f"The model {name!r} has no errors, so {', '.join(settings)} has no effect.")
     try:
         with explained(f"The scenario model {name!r}"):
             return model(**with_known_keys(settings, model.model_fields))

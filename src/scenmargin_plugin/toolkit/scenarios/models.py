@@ -139,7 +139,7 @@ class SetupScenarios(ListedScenarios):
     def _check_radius(cls, given: Any) -> float | tuple[float, ...]:
         try:
             radii = np.asarray(given, dtype=np.float64)
-        except TypeError:
+        except (TypeError, ValueError):
             raise ValueError(f"must be 1, 3 or 6 numbers, not {given!r}") from None
         if radii.shape not in ((), (3,), (6,)):
             raise ValueError(f"must be 1, 3 or 6 numbers, not {given!r}")

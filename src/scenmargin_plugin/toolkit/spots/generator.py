@@ -13,6 +13,7 @@ from ..anatomy import in_play, union_mask
 from ..case import position_of
 
 MAX_BEAMS = 72
+MAX_SPOT_MM, MAX_DEGREES = 100.0, 3600.0
 
 
 class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
@@ -41,8 +42,13 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
                 f"Each of 1 to {MAX_BEAMS} beams needs a gantry and a couch angle; got gantry "
                 f"{gantry.tolist()} and couch {couch.tolist()}."
             )
-        if not 0 < self.bixel_width < np.inf:
-            raise InputError(f"The spot spacing must be above 0 mm, not {self.bixel_width}.")
+        if np.abs([gantry, couch]).max() > MAX_DEGREES:
+            raise InputError(f"A beam's angle is beyond the limit of {MAX_DEGREES:g} degrees.")
+        if not 0 < self.bixel_width <= MAX_SPOT_MM:
+            raise InputError(
+                f"The spot spacing must be above 0 and at most {MAX_SPOT_MM:g} mm, not "
+                f"{self.bixel_width}."
+            )
         self._room_angles = list(zip(gantry.tolist(), couch.tolist(), strict=True))
 
     def _initialize_patient_geometry(self) -> None:
