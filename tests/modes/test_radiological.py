@@ -35,7 +35,7 @@ def water(tmp_path_factory):
 
 
 def weights_of(mode, cst, dij):
-    setting = Setting(dij.scenarios, dij.source.beam_axes, dij.source.depths)
+    setting = Setting.of(dij.scenarios, dij.source)
     return mode.beam_weights(structure_on(cst, cst.vois[0], dij.dose_grid), setting, 0)
 
 

@@ -13,6 +13,7 @@ from scenmargin_plugin.modes.base import Aim, Setting
 from scenmargin_plugin.solve.objective import Formulation
 
 GRID = VoxelGrid((11, 10, 9), (2.0, 3.0, 2.5), (0.0, 0.0, 0.0))
+CENTRE_MM = np.array([10.0, 13.5, 10.0])
 
 CRITERIA = {
     "deviation": Quadratic(50.0),
@@ -53,17 +54,21 @@ class DenseOperator(DoseOperator):
 
 
 def setting_for(
-    displacements_mm, axes=((1.0, 0, 0),), ranges=None, depths=None, probabilities=None
+    displacements_mm, axes=((1.0, 0, 0),), ranges=None, depths=None, probabilities=None, turns=None
 ):
     count = len(displacements_mm)
     ranges = np.zeros(count) if ranges is None else ranges
+    turns = np.zeros((count, 3)) if turns is None else turns
     scenarios = tuple(
-        Scenario.from_row([*-np.array(j), r, 0])
-        for j, r in zip(displacements_mm, ranges, strict=True)
+        Scenario.from_row([*-np.array(j), r, 0, *turn])
+        for j, r, turn in zip(displacements_mm, ranges, turns, strict=True)
     )
     chances = np.ones(count) / count if probabilities is None else probabilities
     return Setting(
-        ScenarioSet(scenarios, chances), np.array(axes, float), lambda beam: depths[beam]
+        ScenarioSet(scenarios, chances),
+        np.array(axes, float),
+        lambda beam, turn: depths[beam],
+        CENTRE_MM,
     )
 
 

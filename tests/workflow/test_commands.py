@@ -44,13 +44,13 @@ def run(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def solved(monkeypatch):
     """Lists the modes as they are optimised."""
-    modes, real = [], planning.fluence_optimization
+    modes, real = [], solving.fluence_optimization
 
     def spy(*arguments, **options):
         modes.append(arguments[4].prop_opt["mode"])
         return real(*arguments, **options)
 
-    monkeypatch.setattr(planning, "fluence_optimization", spy)
+    monkeypatch.setattr(solving, "fluence_optimization", spy)
     return modes
 
 
@@ -287,7 +287,7 @@ def test_an_interrupted_comparison_carries_on_and_notices_changes(
 ):
     shutil.copy(BOX, tmp_path / "box.toml")
     command = ("compare", "box.toml", "--modes", MODES, "--spot-mm", 14, "--out", "c")
-    spy = planning.fluence_optimization
+    spy = solving.fluence_optimization
 
     def interrupt(*arguments, **options):
         if len(solved) == 2:
@@ -295,7 +295,7 @@ def test_an_interrupted_comparison_carries_on_and_notices_changes(
         return spy(*arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(planning, "fluence_optimization", interrupt)
+        patch.setattr(solving, "fluence_optimization", interrupt)
         assert run(*command)[0] == 130
     assert "differ" in run(*command, "--setup-mm", 3)[2]
     (tmp_path / "box.toml").write_text(BOX.read_text().replace("hu = 900", "hu = 901"))

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..core.arrays import Floats
 
 
@@ -17,6 +19,11 @@ class Frame(NamedTuple):
     def seen(self, points_mm: Floats) -> Floats:
         """Return the patient's points in this frame."""
         return (points_mm - self.iso_mm) @ self.rotation
+
+    def turned(self, turn: Floats, centre_mm: Floats) -> "Frame":
+        """Return the frame as a patient sees it who has turned about a centre."""
+        iso_mm = self.iso_mm + (turn.T - np.eye(3)) @ (self.iso_mm - centre_mm)
+        return Frame(turn.T @ self.rotation, iso_mm, self.source_mm)
 
     def across(self, seen_mm: Floats) -> Floats:
         """Project points of this frame from the source onto the isocentre plane."""

@@ -1,12 +1,15 @@
 """Where spots go: wherever the target is in any scenario, with a spot spacing to spare."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_dilation
 
 from ..core.arrays import Floats, Indices, Mask
-from ..core.scenarios import ScenarioSet
+from ..core.motion import Motions
+from ..core.region import Region
+from ..core.scenarios import NOMINAL, Scenario, ScenarioSet
 from .frame import Frame
 
 #: The target is sampled no finer than this.
@@ -17,22 +20,45 @@ _AROUND = np.pad(np.ones((2, 2), dtype=bool), 1)
 _WITH_SPARE = binary_dilation(_AROUND)
 
 
+#: Returns the depths of some points, for the patient turned as in a scenario.
+Depths = Callable[[Floats, Scenario], Floats]
+
+
+class Covered(NamedTuple):
+    """What spots must reach: points of the target, then some around it, and how they move."""
+
+    points_mm: Floats
+    n_inside: int
+    scenarios: Sequence[Scenario]
+    motions: Motions
+
+    @classmethod
+    def of(
+        cls, target: Region, scenarios: ScenarioSet, centre_mm: Floats, extra_mm: float
+    ) -> "Covered":
+        """Take a target, with room for a wider margin and for the blur of random errors."""
+        points, room_mm = thinned(target.centres_mm()), extra_mm + scenarios.random_mm
+        around = [target.surroundings(room_mm).centres_mm()] if room_mm else []
+        motions = scenarios.motions(centre_mm)
+        return cls(np.vstack([points, *around]), len(points), scenarios.scenarios, motions)
+
+
 class Placement:
     """One beam's lattice of rays around the points of a target."""
 
-    def __init__(
-        self, frame: Frame, points_mm: Floats, scenarios: ScenarioSet, spacing_mm: float
-    ) -> None:
-        self._points, self._scenarios, self._spacing = points_mm, scenarios, spacing_mm
-        self._moved = [points_mm + shift for shift in scenarios.displacements_mm]
-        cells = [
-            np.floor(frame.across(frame.seen(points)) / spacing_mm).astype(int)
-            for points in self._moved
-        ]
+    def __init__(self, frame: Frame, target: Covered, spacing_mm: float) -> None:
+        self._frame, self._target, self._spacing = frame, target, spacing_mm
+        ends = [(cells.min(axis=0), cells.max(axis=0)) for cells in self._in_each_pose()]
         # Two cells of room: the one on the far side of each point, and the one to spare.
-        self._low = np.min([own.min(axis=0) for own in cells], axis=0) - 2
-        self.size = np.max([own.max(axis=0) for own in cells], axis=0) + 3 - self._low
-        self._cells = [own - self._low for own in cells]
+        self._low = np.min(ends, axis=(0, 1)) - 2
+        self.size = np.max(ends, axis=(0, 1)) + 3 - self._low
+
+    def _cells(self, points_mm: Floats) -> Indices:
+        return np.floor(self._frame.across(self._frame.seen(points_mm)) / self._spacing).astype(int)
+
+    def _in_each_pose(self) -> Iterator[Indices]:
+        motions, points = self._target.motions, self._target.points_mm
+        return (self._cells(motions.moved(n, points)) for n in motions.distinct()[0])
 
     def position_mm(self, cells: Indices | Floats) -> Floats:
         """Return where rays of the lattice cross the isocentre plane."""
@@ -41,38 +67,47 @@ class Placement:
     def occupied(self) -> Mask:
         """Mark the cells in which the target lies in some scenario."""
         occupied = np.zeros(self.size, dtype=bool)
-        for own in self._cells:
-            occupied[tuple(own.T)] = True
+        for cells in self._in_each_pose():
+            occupied[tuple((cells - self._low).T)] = True
         return occupied
 
     def one_layer(self) -> Mask:
         """Mark the rays of a beam that has no choice of energy."""
         return _spread(self.occupied()[..., None], _WITH_SPARE)
 
-    def layers(self, depths: Callable[[Floats], Floats], peaks_mm: Floats) -> tuple[Mask, float]:
+    def layers(self, depths: Depths, peaks_mm: Floats) -> tuple[Mask, float]:
         """Mark, for each ray, the energies that bracket the target's depths around it.
 
         Also return the largest share of the target that lies beyond all peaks in a scenario.
         """
         # Where runs of energies begin and end: without the spare depth, and with it.
         changes = np.zeros((2, *self.size, len(peaks_mm) + 1), dtype=int)
-        # The depths of the moved points are the PTV's, which a geometric margin plans on.
-        nominal, *in_ptv = depths(np.concatenate([self._points, *self._moved])).reshape(
-            -1, len(self._points)
-        )
         missed, highest = 0.0, len(peaks_mm) - 1
-        for scenario, ptv, own in zip(self._scenarios.scenarios, in_ptv, self._cells, strict=True):
-            real = scenario.depth(nominal)
-            missed = max(missed, float(np.mean(~((peaks_mm[0] <= real) & (real <= peaks_mm[-1])))))
-            for depth in (real, ptv):
+        for cells, ptv, reals in self._depths(depths):
+            for real in (own[: self._target.n_inside] for own in reals):
+                beyond = ~((peaks_mm[0] <= real) & (real <= peaks_mm[-1]))
+                missed = max(missed, float(beyond.mean()))
+            for depth in (ptv, *reals):
                 known = np.isfinite(depth)
                 for runs, spare in zip(changes, (0, self._spacing), strict=True):
                     first = np.searchsorted(peaks_mm, depth[known] - spare, "right") - 1
                     last = np.searchsorted(peaks_mm, depth[known] + spare)
-                    np.add.at(runs, (*own[known].T, first.clip(min=0)), 1)
-                    np.add.at(runs, (*own[known].T, last.clip(max=highest) + 1), -1)
+                    np.add.at(runs, (*cells[known].T, first.clip(min=0)), 1)
+                    np.add.at(runs, (*cells[known].T, last.clip(max=highest) + 1), -1)
         tight, deeper = np.cumsum(changes, axis=3)[..., :-1] > 0
         return _spread(tight, _WITH_SPARE) | _spread(deeper, _AROUND), missed
+
+    def _depths(self, depths: Depths) -> Iterator[tuple[Indices, Floats, list[Floats]]]:
+        """Yield for each pose the points' cells, and their depths in a PTV and in its scenarios."""
+        points, _, scenarios, motions = self._target
+        first, kinds, _ = motions.distinct()
+        for group in motions[first].by_turn():
+            moved = [motions.moved(n, points) for n in first[group]]
+            in_ptv = depths(np.concatenate(moved), NOMINAL).reshape(len(moved), -1)
+            own = depths(points, scenarios[first[group[0]]])
+            for kind, there, ptv in zip(group, moved, in_ptv, strict=True):
+                reals = [scenarios[s].depth(own) for s in np.flatnonzero(kinds == kind)]
+                yield self._cells(there) - self._low, ptv, reals
 
 
 def _spread(cells: Mask, rays: Mask) -> Mask:

@@ -32,8 +32,11 @@ class SpotBeam(NamedTuple):
         return self.offsets - self.air * (skin_mm - self.nozzle_mm)
 
 
-def beam_layout(counts: Sequence[int], frames: Sequence[Frame]) -> tuple[list[slice], Floats]:
-    """Return each beam's spots among all, and its direction of travel."""
+def beam_layout(
+    counts: Sequence[int], frames: Sequence[Frame]
+) -> tuple[list[slice], Floats, Floats]:
+    """Return each beam's spots among all, its direction of travel, and the mean isocentre."""
     stops = np.cumsum([0, *counts]).tolist()
     axes = np.array([frame.rotation[:, 1] for frame in frames])
-    return list(map(slice, stops[:-1], stops[1:])), np.round(axes, 15)
+    centre_mm = np.mean([frame.iso_mm for frame in frames], axis=0)
+    return list(map(slice, stops[:-1], stops[1:])), np.round(axes, 15), centre_mm

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from ..core.messages import InputError
-from ..core.units import MILLIMETRES, parse_quantity
+from ..core.units import parse_quantity
 from ..report.tables import printable
 
 
@@ -44,9 +44,16 @@ def numbers(units: dict[str, float]) -> Callable[[str], list[float]]:
     return read
 
 
-def radius(text: str) -> float | list[float]:
-    # A unit after the last radius is that of all.
-    unit = "cm" if text.lower().count("cm") == 1 and text.lower().endswith("cm") else ""
-    radii = numbers({} if unit else MILLIMETRES)(text[: -len(unit) or None])
-    radii = [MILLIMETRES.get(unit, 1) * own for own in radii]
-    return radii[0] if len(radii) == 1 else radii
+def sizes(units: dict[str, float]) -> Callable[[str], float | list[float]]:
+    """Read one size for all axes, or one for each."""
+
+    def read(text: str) -> float | list[float]:
+        # A unit after the last size is that of all.
+        unit = "cm" if text.lower().count("cm") == 1 and text.lower().endswith("cm") else ""
+        if unit in units:
+            found = [units[unit] * own for own in numbers({})(text[: -len(unit)])]
+        else:
+            found = numbers(units)(text)
+        return found[0] if len(found) == 1 else found
+
+    return read

@@ -16,11 +16,12 @@ from ..dicom.phantom import FILE_PATTERNS, write_phantom
 from ..evaluation.results import Results
 from ..paper import reproduce
 from ..report.tables import aligned, comparison_text, plan_text, printable
+from ..report.verdict import verdict_text
 from ..runs.folder import atomic_file, check_free, claimed, staged
 from ..toolkit.case import position_of
 from ..toolkit.density import as_tables, override_values, overrides_of
 from ..workflow import held_out, planning, reevaluation
-from ..workflow.settings import SETUP_KEYS, merge, read_config
+from ..workflow.settings import COURSE_KEYS, FURTHER_ERRORS, SETUP_KEYS, merge, read_config
 from ..workflow.setup import set_up
 from ..workflow.starter import starter_config
 
@@ -57,59 +58,56 @@ def evaluate(
     folder: Path,
     preset: bool,
     random: int | None,
-    seed: int | None,
     scenarios: str | None,
     setup_mm: float | list[float] | None,
     range_percent: float | None,
-    goals: list[str] | None,
     config: Path | None,
     out: Path | None,
     scheduler: str | None,
     **options: Any,
 ) -> None:
-    """Recalculate a finished plan or comparison in other scenarios."""
+    """Recalculate a finished plan or comparison in other scenarios, or in whole courses."""
     run = reevaluation.StoredRun.open(folder)
-    own = run.settings.scenario_model()
-    own_setup, own_range = held_out.error_sizes(own)
-    setup = own_setup if setup_mm is None else setup_mm
-    depth = (
-        (own_range or held_out.USUAL_RANGE_PERCENT * preset)
-        if range_percent is None
-        else range_percent
-    )
-    models: list[Any] = []
-    if preset:
-        models.append(held_out.preset_scenarios(setup, depth))
-    if random is not None:
-        models.append(held_out.random_errors(random, setup, depth, seed or 0))
-    elif seed is not None:
-        notify("--seed has no effect without --random.")
-    if not models and (setup_mm, range_percent) != (None, None):
-        models += [own, held_out.preset_scenarios(setup, depth)]
-    if scenarios:
-        models.append(_scenarios_in(Path(scenarios)) if Path(scenarios).suffix else scenarios)
     if config:
         given = merge(read_config(config))
-        goals = goals or given.goals or None
-        if options["eval_mm"] is None and "eval_mm" in given.model_fields_set:
-            options["eval_mm"] = given.eval_mm
+        for key in given.model_fields_set & {"goals", "eval_mm", "seed", *COURSE_KEYS}:
+            options[key] = getattr(given, key) if options[key] is None else options[key]
+        options["goals"] = options["goals"] or None
+    simulates = any(options[key] is not None for key in COURSE_KEYS)
+    # With courses, these two are theirs.
+    further = {k: options[k] for k in FURTHER_ERRORS if options[k] is not None and not simulates}
+    own = run.settings.scenario_model()
+    errors = held_out.Errors.of(own)
+    if preset and not errors.range_percent:
+        errors = errors._replace(range_percent=held_out.USUAL_RANGE_PERCENT)
+    errors = errors.overruled(setup_mm=setup_mm, range_percent=range_percent, **further)
+    models: list[Any] = []
+    if preset:
+        models.append(held_out.preset_scenarios(*errors))
+    if random is not None:
+        models.append(held_out.random_errors(random, seed=options["seed"] or 0, **errors._asdict()))
+    if not models and (setup_mm, range_percent) != (None, None):
+        models += [own, held_out.preset_scenarios(*errors)]
+    if scenarios:
+        named = read_config(Path(scenarios)) if Path(scenarios).suffix else {"scenarios": scenarios}
+        if not named.keys() & {"scenarios", *SETUP_KEYS, *FURTHER_ERRORS}:
+            raise InputError(f"{scenarios} describes no scenarios. Give it a [scenarios] table.")
+        models.append(merge(named, further).scenario_model())
+    if models:
+        options |= dict.fromkeys(further)
     out = out or folder / "evaluation"
     with _cluster(scheduler) as executor:
         results = reevaluation.evaluate(
-            run, scenarios=models or None, goals=goals, out=out, executor=executor, **options
+            run, scenarios=models or None, out=out, executor=executor, **options
         )
+    if options["seed"] is not None and random is None and not results.courses:
+        notify("--seed has no effect without --random or --courses.")
     print(comparison_text(results), end="\n\n")
     _conclude(results, out)
 
 
-def _scenarios_in(path: Path) -> Any:
-    settings = merge(read_config(path))
-    if not settings.model_fields_set & {"scenarios", *SETUP_KEYS}:
-        raise InputError(f"{path} describes no scenarios. Give it a [scenarios] table.")
-    return settings.scenario_model()
-
-
 def _conclude(results: Results, out: Path) -> None:
+    print(verdict_text(results), end="\n\n")
     optimised, unseen = results.optimised.sum(), (~results.optimised).sum()
     print(f"Scenarios: {optimised} optimised and {unseen} unseen. RBE {results.rbe:g}.")
     print(f"Report: {out / 'report.html'}\n{DISCLAIMER}")

@@ -10,10 +10,10 @@ from ..cases.load import built_in_cases
 from ..core.about import DISCLAIMER
 from ..core.units import DEGREES, GRAY, MILLIMETRES, PERCENT
 from ..modes import available_modes
-from ..workflow.assessment import USUAL_COVERAGE_PERCENT
 from ..workflow.planning import DEFAULT_MODES
+from ..workflow.settings import USUAL_COVERAGE_PERCENT
 from . import commands
-from .arguments import Parser, number, numbers, radius
+from .arguments import Parser, number, numbers, sizes
 
 
 def build_parser() -> ArgumentParser:
@@ -44,9 +44,18 @@ def build_parser() -> ArgumentParser:
         sub.add_argument("--debug", action="store_true", help="show a traceback with an error")
         return sub
 
-    add(commands.plan, _case, _mode, _settings, _output("plan"), _cluster)
-    add(commands.compare, _case, _modes, _settings, _output("comparison"), _cluster)
-    add(commands.evaluate, _evaluation, _output(None), _cluster)
+    add(commands.plan, _case, _mode, _settings, _search, _courses, _output("plan"), _cluster)
+    add(
+        commands.compare,
+        _case,
+        _modes,
+        _settings,
+        _search,
+        _courses,
+        _output("comparison"),
+        _cluster,
+    )
+    add(commands.evaluate, _evaluation, _courses, _output(None), _cluster)
     inspect = add(commands.inspect, _case, _prescription)
     inspect.add_argument(
         "--write-config",
@@ -113,15 +122,27 @@ def _prescription(parser: Any) -> None:
     )
 
 
-def _errors(parser: Any, setup: str, depth: str) -> None:
+def _errors(parser: Any, setup: str, depth: str, more: str) -> None:
     parser.add_argument(
         "--setup-mm",
-        type=radius,
+        type=sizes(MILLIMETRES),
         metavar="R",
         help=f"setup error: 1, 3 or 6 radii (default: {setup})",
     )
     parser.add_argument(
         "--range-percent", type=number(PERCENT), metavar="P", help=f"range error (default: {depth})"
+    )
+    parser.add_argument(
+        "--rotation-deg",
+        type=sizes(DEGREES),
+        metavar="D",
+        help=f"rotation about the isocentre: one angle, or three for x, y and z (default: {more})",
+    )
+    parser.add_argument(
+        "--random-mm",
+        type=number(MILLIMETRES),
+        metavar="SD",
+        help=f"setup error from fraction to fraction (default: {more})",
     )
     parser.add_argument(
         "--goal",
@@ -146,7 +167,7 @@ def _settings(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("settings, which override the file and a phantom's own")
     group.add_argument("--config", type=Path, metavar="plan.toml", help="a settings file")
     _prescription(group)
-    _errors(group, "5", "0")
+    _errors(group, "5", "0", "0")
     group.add_argument("--directions", help="axes, edges, corners or all (default: edges)")
     group.add_argument(
         "--gantry", type=numbers(DEGREES), metavar="A,B", help="gantry angles (default: 90,270)"
@@ -192,22 +213,54 @@ def _settings(parser: ArgumentParser) -> None:
     )
 
 
+def _search(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("searches, which optimise several times")
+    group.add_argument(
+        "--meet-goals",
+        action="store_true",
+        default=None,
+        help="find the objectives that meet the goals, in the order given",
+    )
+    group.add_argument(
+        "--match-coverage",
+        nargs="?",
+        const=USUAL_COVERAGE_PERCENT,
+        type=number(PERCENT),
+        metavar="PERCENT",
+        help="optimise again until the target's worst D98 is this (%(const)g if no number follows)",
+    )
+
+
+def _courses(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("whole courses, which give each goal's probability")
+    group.add_argument("--courses", type=int, metavar="N", help="how many to simulate")
+    group.add_argument(
+        "--systematic-mm",
+        type=sizes(MILLIMETRES),
+        metavar="SD",
+        help="their setup error: one value or three (default: from the plan's margin)",
+    )
+    group.add_argument(
+        "--range-sd-percent", type=number(PERCENT), metavar="SD", help="their range error"
+    )
+    group.add_argument("--seed", type=int, help="for all that is drawn at random (default: 0)")
+
+
 def _evaluation(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the output of plan or compare")
     parser.add_argument("--preset", action="store_true", help="14 shifts x 2 range errors")
     parser.add_argument("--random", type=int, metavar="N", help="N Gaussian errors")
-    parser.add_argument("--seed", type=int, help="for --random (default: 0)")
     parser.add_argument(
         "--scenarios",
         metavar="MODEL",
         help="wcScen, impScen, rndScen, or a file with a [scenarios] table",
     )
-    _errors(parser, "the plan's", "the plan's; 3.5 for --preset if it has none")
+    _errors(parser, "the plan's", "the plan's; 3.5 for --preset if it has none", "the plan's")
     parser.add_argument(
         "--config",
         type=Path,
         metavar="plan.toml",
-        help="a settings file to take the goals and eval_mm from",
+        help="a settings file to take the goals, courses and eval_mm from",
     )
     _eval_mm(parser, "the run's")
     _equal_coverage(parser)

@@ -50,6 +50,9 @@ class Density(NamedTuple):
 PLANNING = Density(step_mm=2.5, least_points=4_000, thinned_above=20_000, phase=0.5)
 FINAL = Density(step_mm=1.5, least_points=60_000, thinned_above=150_000, phase=0.123)
 
+#: Those of simulated courses, each of which is read in every fraction.
+COURSES = Density(step_mm=3.0, least_points=12_000, thinned_above=30_000, phase=0.789)
+
 
 class Points(NamedTuple):
     """A structure's points: first the close ones, then the thinned, which stand for more."""

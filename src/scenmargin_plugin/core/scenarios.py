@@ -7,26 +7,48 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats
+from .motion import Motions, turn_matrix
 
-Shift = tuple[float, float, float]
+Vector = tuple[float, float, float]
+
+ZERO: Vector = (0.0, 0.0, 0.0)
 
 
 class Scenario(NamedTuple):
     """One combination of errors. Depth becomes ``(1 + range_rel) * depth + range_abs_mm``."""
 
-    iso_shift_mm: Shift = (0.0, 0.0, 0.0)
+    iso_shift_mm: Vector = ZERO
     range_rel: float = 0.0
     range_abs_mm: float = 0.0
+    #: The patient turns about this vector through the isocentre, by its length, before the shift.
+    rotation_deg: Vector = ZERO
+    #: The dose is the mean over Gaussian shifts of this standard deviation along each axis.
+    random_mm: float = 0.0
 
     @classmethod
-    def from_row(cls, row: Iterable[float]) -> "Scenario":
-        """Read (x, y, z, relative range, absolute range), rounding away floating-point dust."""
-        x, y, z, rel, absolute = (round(float(value), 12) + 0.0 for value in row)
-        return cls((x, y, z), rel, absolute)
+    def from_row(cls, row: Iterable[float], random_mm: float = 0.0) -> "Scenario":
+        """Read a `row`, which may go on with a rotation, rounding away floating-point dust."""
+        x, y, z, rel, absolute, *turn = (round(float(value), 12) + 0.0 for value in row)
+        a, b, c = turn or ZERO
+        return cls((x, y, z), rel, absolute, (a, b, c), float(random_mm))
 
     @property
     def row(self) -> tuple[float, ...]:
         return (*self.iso_shift_mm, self.range_rel, self.range_abs_mm)
+
+    @property
+    def pose(self) -> "Scenario":
+        """The scenario without its range error."""
+        return self._replace(range_rel=0.0, range_abs_mm=0.0)
+
+    @property
+    def view(self) -> "Scenario":
+        """Its rotation and its random error alone."""
+        return self.pose._replace(iso_shift_mm=ZERO)
+
+    @property
+    def turn(self) -> Floats:
+        return turn_matrix(self.rotation_deg)
 
     def depth(self, nominal_mm: Floats) -> Floats:
         """Return the depth that the beam sees in this scenario."""
@@ -38,7 +60,10 @@ NOMINAL = Scenario()
 
 @dataclass(frozen=True, eq=False)
 class ScenarioSet:
-    """The scenarios of a plan, the nominal one first, and probabilities that sum to 1."""
+    """The scenarios of a plan, and probabilities that sum to 1.
+
+    The first has no systematic error. It is the nominal one, unless random errors blur them all.
+    """
 
     scenarios: tuple[Scenario, ...]
     probabilities: Floats
@@ -47,22 +72,51 @@ class ScenarioSet:
         return len(self.scenarios)
 
     @property
+    def with_nominal(self) -> list[Scenario]:
+        """The distinct scenarios, after the nominal one."""
+        return list(dict.fromkeys((NOMINAL, *self.scenarios)))
+
+    @property
     def displacements_mm(self) -> Floats:
         """The patient's displacement j(s): minus the isocentre shift."""
         return -np.array([scenario.iso_shift_mm for scenario in self.scenarios])
+
+    @property
+    def rotations_deg(self) -> Floats:
+        return np.array([scenario.rotation_deg for scenario in self.scenarios])
+
+    @property
+    def random_mm(self) -> float:
+        return self.scenarios[0].random_mm
 
     @property
     def longest_shift_mm(self) -> float:
         return float(np.linalg.norm(self.displacements_mm, axis=1).max())
 
     @property
+    def has_errors(self) -> bool:
+        return len(self.with_nominal) > 1
+
+    @property
     def has_range_errors(self) -> bool:
         return any(scenario.range_rel or scenario.range_abs_mm for scenario in self.scenarios)
 
+    def motions(self, centre_mm: Floats) -> Motions:
+        return Motions(turn_matrix(self.rotations_deg), self.displacements_mm, centre_mm)
 
-def group_by_shift(scenarios: Iterable[Scenario]) -> list[list[Scenario]]:
+
+def group_by_pose(scenarios: Iterable[Scenario]) -> list[list[Scenario]]:
     """Group the distinct scenarios that differ in range alone: they share their ray tracing."""
-    groups: dict[Shift, list[Scenario]] = {}
+    return list(_grouped(scenarios, "pose").values())
+
+
+def group_by_view(scenarios: Iterable[Scenario]) -> dict[Scenario, list[Scenario]]:
+    """Group those that differ in shift and range alone: they share a beam's table and depths."""
+    return _grouped(scenarios, "view")
+
+
+def _grouped(scenarios: Iterable[Scenario], shared: str) -> dict[Scenario, list[Scenario]]:
+    groups: dict[Scenario, list[Scenario]] = {}
     for scenario in dict.fromkeys(scenarios):
-        groups.setdefault(scenario.iso_shift_mm, []).append(scenario)
-    return list(groups.values())
+        groups.setdefault(getattr(scenario, shared), []).append(scenario)
+    return groups

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Mask
 from ..core.geometry import interpolate
-from ..core.scenarios import Scenario, group_by_shift
+from ..core.scenarios import Scenario, group_by_pose
 from .probe import Probe
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class GridProbe(Probe):
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario]
     ) -> Iterator[tuple[int, Scenario, Floats]]:
-        for group in group_by_shift(scenarios):
+        for group in group_by_pose(scenarios):
             found = self._source.doses(weights, group, self._voxels)
             for scenario, plans in zip(group, found, strict=True):
                 for plan, beams in enumerate(plans):

@@ -9,7 +9,7 @@ from scipy import sparse
 from ..core.arrays import Floats, Indices, Mask
 from ..core.geometry import Structure, VoxelGrid
 from ..core.sampling import Sample
-from ..core.scenarios import Scenario
+from ..core.scenarios import ZERO, Scenario, Vector
 from .grid_probe import GridProbe
 from .probe import Probe
 
@@ -82,6 +82,8 @@ class DoseSource(ABC):
     beams: Sequence[slice]
     #: Each beam's direction of travel, as a unit vector in LPS.
     beam_axes: Floats
+    #: The mean of the isocentres, which the patient turns about.
+    centre_mm: Floats
 
     @property
     def n_spots(self) -> int:
@@ -97,7 +99,7 @@ class DoseSource(ABC):
     ) -> Iterator[Floats]:
         """Yield each scenario's dose, of shape (plans, beams, voxels), for (plans, spots) weights.
 
-        The scenarios share one isocentre shift. The default is every voxel of the grid.
+        The scenarios differ in range alone. The default is every voxel of the grid.
         """
 
     @abstractmethod
@@ -105,8 +107,8 @@ class DoseSource(ABC):
         """Return a scenario's whole influence matrix, of shape (voxels, spots)."""
 
     @abstractmethod
-    def depths(self, beam: int) -> Floats:
-        """Return the cube of nominal water-equivalent depths; NaN where there is none."""
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        """Return the cube of water-equivalent depths, with no range error; NaN for none."""
 
     def probe(
         self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None

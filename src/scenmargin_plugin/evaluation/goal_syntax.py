@@ -3,10 +3,11 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import cast
 
 from ..core.messages import InputError, folded, match_name, notify
 from ..core.units import NUMBER, decimal
-from .goals import Goal
+from .goals import Basis, Goal
 from .indices import Index
 
 MAX_GOAL_CHARACTERS = 300
@@ -17,13 +18,15 @@ _UNIT = rf"%|{_GRAY}|{_CC}"
 
 #: All that follows the structure's name.
 _CLAUSE = re.compile(
-    rf"""(?: (?:d[\s_]?)? (?P<word>mean|avg|average|median|max(?:imum)?|min(?:imum)?) (?:\sdose)?
+    rf"""(?: (?P<basis>nominal|worst|vwmin|vwmax) [\s:]{{1,2}} )?
+        (?: (?:d[\s_]?)? (?P<word>mean|avg|average|median|max(?:imum)?|min(?:imum)?) (?:\sdose)?
           | (?P<letter>[dv]) [\s_]? (?P<open>\()? (?P<level>{NUMBER}) \s? (?P<level_unit>{_UNIT})?
             (?(open)\)) )
         \s? (?:[\[(] (?P<bracketed>{_UNIT}) [\])])? \s?
         (?P<relation>=?[<>]|[<>]\s?=|[≤≥⩽⩾≦≧]) \s?
         (?P<limit>{NUMBER}(?:e[+-]?0?[0-9])?) \s? (?P<unit>{_UNIT})?
-        (?:(?<=%) \s? (?:of\s)? (?:the\s)? (?:rx|prescription|prescribed\sdose))? \.?""",
+        (?:(?<=%) \s? (?:of\s)? (?:the\s)? (?:rx|prescription|prescribed\sdose))?
+        (?: ,? \s in \s (?P<chance>{NUMBER}) \s? % (?:\sof\s(?:the\s)?courses)? )? \.?""",
     re.VERBOSE | re.IGNORECASE,
 )
 _WORDS = {"mea": "mean", "av": "mean", "med": "D50", "max": "max", "min": "min"}
@@ -59,7 +62,7 @@ def parse_goal(text: str, prescriptions_gy: Mapping[str, float | None]) -> Goal:
     if not (splits := _splits(text)):
         raise InputError(
             f"The goal {text!r:.100} cannot be read. Write it like 'CTV D98 >= 95%', 'Cord D0.1cc "
-            "<= 45 Gy', 'Lung V20Gy <= 30%' or 'Heart mean <= 5 Gy'."
+            "<= 45 Gy', 'Lung nominal V20Gy <= 30%' or 'Heart mean <= 5 Gy in 90%'."
         )
     # A name may itself end like the start of a clause, as "Lung D" does.
     readings = [(n, found) for name, found in splits for n in (name.rstrip(":;, "), name)]
@@ -88,7 +91,17 @@ class _Clause:
             raise self._fault("needs a limit in Gy, cGy or %")
         at_least = bool(re.search("[>≥⩾≧]", found["relation"]))
         weighted = bool(re.search(r"gy\W*_?(rbe|e)|cge", found[0], re.IGNORECASE))
-        return Goal(self.text, structure, label, index, at_least, limit, weighted)
+        return Goal(self.text, structure, label, index, at_least, limit, weighted, *self._basis())
+
+    def _basis(self) -> tuple[Basis, float]:
+        word, chance = self.found["basis"], self.found["chance"]
+        if not chance:
+            return cast(Basis, (word or "worst").lower()), 1.0
+        if word:
+            raise self._fault(f"names both {word} and a share of the courses; keep one")
+        if not 1 <= (percent := self._amount(chance, "%")[0]) < 100:
+            raise self._fault("needs a share of the courses from 1 to below 100 %")
+        return "courses", percent / 100
 
     def _dose_index(self) -> tuple[str, Index]:
         if word := self.found["word"]:

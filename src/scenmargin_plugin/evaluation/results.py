@@ -9,7 +9,8 @@ import SimpleITK as sitk
 from ..core.arrays import Floats, Mask
 from ..core.geometry import Structure, VoxelGrid
 from ..core.scenarios import Scenario
-from .goals import Goal
+from .courses import Courses, interval
+from .goals import Goal, Readings
 from .indices import standard_indices
 
 
@@ -44,6 +45,11 @@ class PlanResult:
     hottest_gy, hottest_at_mm, hottest_in
         For each scenario: the least dose of the patient's hottest 0.1 cc, the position (x, y, z)
         of the highest dose, and the structures that hold it, the smallest first.
+    extreme_indices : dict
+        ``extreme_indices[structure][label]`` has the values in the voxelwise minimum and maximum.
+    course_indices : dict
+        ``course_indices[structure][label]`` has a value for each simulated course. It holds the
+        indices that goals name.
     """
 
     weights: Floats
@@ -63,6 +69,8 @@ class PlanResult:
     hottest_gy: Floats = field(default_factory=lambda: np.zeros(0))
     hottest_at_mm: Floats = field(default_factory=lambda: np.zeros((0, 3)))
     hottest_in: list[list[str]] = field(default_factory=list)
+    extreme_indices: dict[str, dict[str, Floats]] = field(default_factory=dict)
+    course_indices: dict[str, dict[str, Floats]] = field(default_factory=dict)
 
     @property
     def dose(self) -> Floats:
@@ -78,7 +86,8 @@ class Results:
     plans : dict of PlanResult
         By mode.
     scenarios : tuple
-        Each has `iso_shift_mm`, `range_rel` and `range_abs_mm`. The nominal one is first.
+        Each has `iso_shift_mm`, `range_rel`, `range_abs_mm`, `rotation_deg` and `random_mm`. The
+        nominal one is first.
     optimised : array of bool
         Which scenarios belong to the model that the plans were made with.
     grid
@@ -89,6 +98,11 @@ class Results:
         The volume of each structure's CT voxels.
     density_overrides : dict
         The relative stopping power that stands for the CT's in each overridden structure.
+    default_goals : bool
+        True if no goal was given, and `goals` is the default set.
+    courses
+        The simulated courses, or None: their `count`, `fractions` and `seed`, and the standard
+        deviations `systematic_mm`, `random_mm`, `rotation_deg` and `range_sd_percent`.
     """
 
     plans: dict[str, PlanResult]
@@ -110,6 +124,8 @@ class Results:
     notices: list[str] = field(default_factory=list)
     volumes_cc: dict[str, float] = field(default_factory=dict)
     density_overrides: dict[str, float] = field(default_factory=dict)
+    default_goals: bool = False
+    courses: Courses | None = None
 
     @property
     def targets(self) -> list[str]:
@@ -138,16 +154,35 @@ class Results:
         return self.structures[structure].is_target and not index.measures_excess(prescription)
 
     def goal_results(self, plan: str) -> list[dict[str, Any]]:
-        """Return each goal's nominal and worst value, and the share of scenarios that pass."""
-        return [
-            {
-                "goal": goal.text,
-                "unit": goal.unit,
-                "limit": goal.limit,
-                "nominal": float(values[0]),
-                "worst": goal.worst(values),
-                "share_passing": goal.share_passing(values),
-            }
-            for goal in self.goals
-            for values in [self.plans[plan].indices[goal.structure][goal.label]]
-        ]
+        """Return for each goal whether it is `met`, and the `value` of what it is `judged_on`.
+
+        Also its `nominal` and `worst` values, the scenarios' `share_passing`, and with simulated
+        courses its `probability` and the 95 % `interval` of that.
+        """
+        return [_outcome(goal, self.plans[plan]) for goal in self.goals]
+
+
+def _outcome(goal: Goal, plan: PlanResult) -> dict[str, Any]:
+    values, extremes = (
+        own[goal.structure][goal.label] for own in (plan.indices, plan.extreme_indices)
+    )
+    courses = plan.course_indices.get(goal.structure, {}).get(goal.label)
+    value = goal.value(Readings(values, extremes, courses))
+    outcome = {
+        "goal": goal.text,
+        "unit": goal.unit,
+        "limit": goal.limit,
+        "judged_on": goal.basis,
+        "value": value,
+        "met": bool(goal.passes(value)),
+        "nominal": float(values[0]),
+        "worst": goal.worst(values),
+        "share_passing": goal.share_passing(values),
+    }
+    if courses is None:
+        return outcome | {"probability": None, "interval": None}
+    passed = int(goal.passes(courses).sum())
+    return outcome | {
+        "probability": passed / len(courses),
+        "interval": list(interval(passed, len(courses))),
+    }

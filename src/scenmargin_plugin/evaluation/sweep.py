@@ -12,7 +12,7 @@ from ..core.arrays import Floats, Mask
 from ..core.memory import require_memory
 from ..core.parallel import map_scenarios, single_threaded_blas, tasks_in_flight
 from ..core.sampling import Points
-from ..core.scenarios import Scenario, group_by_shift
+from ..core.scenarios import Scenario, group_by_pose, group_by_view
 from ..dose.operator import DoseSource, Progress, quiet
 from ..dose.probe import Probe
 from .indices import DVH_VOLUMES, Dvh, Index
@@ -31,6 +31,8 @@ class Read(NamedTuple):
     peaks_mm: Floats
     #: The DVHs of each point's lowest and highest dose, of shape (plans, 2, volumes).
     extreme_dvhs: Floats
+    #: The indices of those two, of shape (plans, 2).
+    extreme_indices: dict[Index, Floats]
 
 
 @dataclass(frozen=True)
@@ -91,12 +93,7 @@ class Sweep:
             "The evaluation",
             "Use a larger eval_mm, or fewer plans or scenarios.",
         )
-        groups = group_by_shift(self._scenarios)
-        size = max(_LEAST_SHIFTS, -(-len(groups) // _MOST_TASKS))
-        batches = [
-            [scenario for group in groups[n : n + size] for scenario in group]
-            for n in range(0, len(groups), size)
-        ]
+        batches = _batches(self._scenarios)
         rows: dict[tuple[int, Scenario], list[Floats]] = {}
         extremes = _no_extremes(len(weights), self._probe.n_points)
         for read, own in map_scenarios(
@@ -105,23 +102,37 @@ class Sweep:
             rows |= read
             np.minimum(extremes[:, 0], own[:, 0], out=extremes[:, 0])
             np.maximum(extremes[:, 1], own[:, 1], out=extremes[:, 1])
-            progress(len(rows) // len(weights), sum(map(len, groups)))
+            progress(len(rows) // len(weights), sum(map(len, batches)))
 
         structures = []
         for n, (reading, positions) in enumerate(zip(self._readings, self._positions, strict=True)):
             table = np.array(
                 [[rows[p, s][n] for s in self._scenarios] for p in range(len(weights))]
             )
-            dvhs = [[reading.dvh(dose).dose_at(DVH_VOLUMES) for dose in own] for own in extremes]
+            bounds = np.array([[reading.row(dose) for dose in own] for own in extremes])
+            columns = list(enumerate(reading.indices, start=1))
             structures.append(
                 Read(
-                    {index: table[..., k] for k, index in enumerate(reading.indices, start=1)},
+                    {index: table[..., k] for k, index in columns},
                     table[..., -len(DVH_VOLUMES) :],
                     positions[table[..., 0].astype(int)],
-                    np.array(dvhs),
+                    bounds[..., -len(DVH_VOLUMES) :],
+                    {index: bounds[..., k] for k, index in columns},
                 )
             )
         return Swept(structures, extremes[..., self._further])
+
+
+def _batches(scenarios: Sequence[Scenario]) -> list[list[Scenario]]:
+    """Share out the distinct scenarios. A task traces each rotation that it has, so has one."""
+    views = {view: group_by_pose(own) for view, own in group_by_view(scenarios).items()}
+    usual = max(_LEAST_SHIFTS, -(-sum(map(len, views.values())) // _MOST_TASKS))
+    return [
+        [scenario for pose in poses[n : n + size] for scenario in pose]
+        for view, poses in views.items()
+        for size in [usual * (4 if any(view.rotation_deg) else 1)]
+        for n in range(0, len(poses), size)
+    ]
 
 
 def _no_extremes(n_plans: int, n_points: int) -> Floats:

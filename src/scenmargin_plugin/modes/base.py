@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..core.arrays import Floats, Indices
+from ..core.motion import Motions
 from ..core.rows import add_at, take
 from ..core.sampling import Sample
-from ..core.scenarios import Scenario, ScenarioSet
+from ..core.scenarios import Scenario, ScenarioSet, Vector
 from ..criteria.base import Criterion, Score
-from ..dose.operator import DoseOperator
+from ..dose.operator import DoseOperator, DoseSource
 
 Made = TypeVar("Made")
 
@@ -25,11 +26,23 @@ class Setting:
     scenarios: ScenarioSet
     #: Each beam's direction of travel, as a unit vector.
     beam_axes: Floats
-    #: Returns a beam's cube of nominal water-equivalent depths.
-    depths: Callable[[int], Floats]
+    #: Returns a beam's cube of water-equivalent depths, for the patient turned by some degrees.
+    depths: Callable[[int, Vector], Floats]
+    #: The point that the patient turns about.
+    centre_mm: Floats
     #: The exponent of the power mean that stands in for a maximum.
     exponent: float = 10.0
+    #: How much wider than the shifts a target's geometric margin is.
+    extra_margin_mm: float = 0.0
     _made: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, scenarios: ScenarioSet, source: DoseSource, *options: float) -> "Setting":
+        return cls(scenarios, source.beam_axes, source.depths, source.centre_mm, *options)
+
+    @property
+    def motions(self) -> Motions:
+        return self.scenarios.motions(self.centre_mm)
 
     def once(self, make: Callable[..., Made], structure: Sample, *more: int) -> Made:
         """Return ``make(structure, self, *more)``, the same object every time."""

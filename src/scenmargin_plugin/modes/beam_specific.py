@@ -14,7 +14,7 @@ from .scenario_margin import margin_weights
 
 
 class BeamSpecificMargin(Mode):
-    """Margin weights for each beam, from the shifts across it, mixed by its share of the dose.
+    """Margin weights for each beam, from the motion across it, mixed by its share of the dose.
 
     Notes
     -----
@@ -27,7 +27,7 @@ class BeamSpecificMargin(Mode):
 
     def beam_weights(self, structure: Sample, setting: Setting, beam: int) -> Floats:
         """Return one beam's weights, of shape (scenarios, voxels)."""
-        return margin_weights(structure, across_beam(setting, beam))
+        return margin_weights(structure, setting.motions.across(setting.beam_axes[beam]))
 
     def margin_weights(self, structure: Sample, setting: Setting) -> Floats:
         """Return the weights where the beams give equal doses."""
@@ -45,12 +45,6 @@ class BeamSpecificMargin(Mode):
             own = [aim for aim in aims if aim.structure is structure]
             terms.append(_mixed_term(own, rows, np.array(weights)))
         return terms
-
-
-def across_beam(setting: Setting, beam: int) -> Floats:
-    """Return the patient's displacements, projected onto a beam's plane."""
-    displacements, axis = setting.scenarios.displacements_mm, setting.beam_axes[beam]
-    return displacements - np.outer(displacements @ axis, axis)
 
 
 def _mixed_term(aims: Sequence[Aim], rows: Indices, beam_weights: Floats) -> Term:

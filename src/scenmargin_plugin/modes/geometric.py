@@ -1,5 +1,6 @@
 """The two modes that read the nominal dose alone: no margin, and a PTV or PRV."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.geometry import Structure, interpolate
+from ..core.motion import Motions
+from ..core.region import slices
 from ..core.sampling import Cloud, Sample
 from ..core.scenarios import NOMINAL, Scenario
 from ..dose.operator import DoseOperator
@@ -32,76 +35,83 @@ class Nominal(Mode):
 
 
 class GeometricMargin(Mode):
-    """The nominal dose in the expanded structure, ``u(y) = max_s v(y - j(s))``."""
+    """The nominal dose in the expanded structure, ``u(y) = max_s v(T_s^-1 y)``.
+
+    Random errors blur that dose, as they do every scenario's.
+    """
 
     weights_voxels = True
     ignores_range = True
     reads_scenarios = False
 
     def request(self, structure: Sample, setting: Setting) -> Mapping[Scenario, Sample]:
-        return {NOMINAL: setting.once(_expanded, structure)}
+        return {setting.scenarios.scenarios[0]: setting.once(_expanded, structure)}
 
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
         return [self._term(aim, setting, operator) for aim in aims]
 
     def _term(self, aim: Aim, setting: Setting, operator: DoseOperator) -> Term:
         structure, expanded = aim.structure, setting.once(_expanded, aim.structure)
-        rows = operator.rows(NOMINAL, expanded)
+        rows = operator.rows(setting.scenarios.scenarios[0], expanded)
         if aim.criterion.is_local and isinstance(structure, Structure):
-            places, weights, origins = _visitors(
-                structure, expanded, setting.scenarios.displacements_mm
-            )
+            places, weights, origins = _visitors(structure, expanded, _motions(structure, setting))
             return weighted_term(aim, aim.criterion.at(origins), rows[places], weights)
         return weighted_term(
             aim, aim.bound(len(rows) // len(structure.shares)), rows, expanded.shares
         )
 
 
+def _motions(structure: Sample, setting: Setting) -> Motions:
+    return setting.motions.widened(setting.extra_margin_mm * structure.is_target)
+
+
 def _expanded(structure: Sample, setting: Setting) -> Sample:
     if isinstance(structure, Structure):
-        return expand(structure, setting.scenarios.displacements_mm)
-    return _moved_copies(structure, setting.scenarios.displacements_mm)
+        return expand(structure, _motions(structure, setting))
+    return _moved_copies(structure, _motions(structure, setting))
 
 
-def _moved_copies(cloud: Cloud, displacements_mm: Floats) -> Cloud:
-    """Return the expansion of scattered points: all their displaced copies.
+def _moved_copies(cloud: Cloud, motions: Motions) -> Cloud:
+    """Return the expansion of scattered points: all their moved copies.
 
     The margin weights make the copies count once where they overlap.
     """
-    distinct, first, counts = np.unique(
-        displacements_mm, axis=0, return_index=True, return_counts=True
-    )
-    cells = cloud.cells + cloud.grid.steps(distinct)[:, None]
-    shares = cloud.shares * margin_weights(cloud, displacements_mm)[first] * counts[:, None]
-    return replace(cloud, cells=cells.reshape(-1, 3), shares=shares.ravel())
+    (first, _, counts), in_cells = motions.distinct(), motions.in_cells(cloud.grid)
+    cells = np.concatenate([in_cells.moved(n, cloud.cells) for n in first])
+    shares = cloud.shares * margin_weights(cloud, motions)[first] * counts[:, None]
+    return replace(cloud, cells=cells, shares=shares.ravel())
 
 
-def expand(structure: Structure, displacements_mm: Floats) -> Structure:
-    """Return the union of the displaced copies of a structure, as far as the grid reaches."""
-    grid, cube = structure.grid, structure.cube()
-    steps = np.unique(grid.steps(displacements_mm), axis=0)
-    cells = grid.cells(structure.voxels)
-    low = np.maximum(np.floor(cells.min(axis=0) + steps.min(axis=0)), 0).astype(int)
-    high = np.minimum(np.ceil(cells.max(axis=0) + steps.max(axis=0)) + 1, grid.size).astype(int)
-    box = tuple(slice(low[axis], high[axis]) for axis in (2, 1, 0))
+def expand(structure: Structure, motions: Motions) -> Structure:
+    """Return the union of the moved copies of a structure, as far as the grid reaches."""
+    grid, cube, cells = structure.grid, structure.cube(), structure.cells
+    motions = motions.in_cells(grid)
+    distinct = motions.distinct()[0]
+    # Interpolation reaches a voxel beyond the structure's own.
+    ends = zip(cells.min(axis=0) - 1, cells.max(axis=0) + 1, strict=True)
+    corners = np.array(list(itertools.product(*ends)))
+    reach = np.concatenate([motions.moved(n, corners) for n in distinct])
+    low = np.maximum(np.floor(reach.min(axis=0)), 0).astype(int)
+    high = np.minimum(np.ceil(reach.max(axis=0)) + 1, grid.size).astype(int)
+    box = slices(low, high)
     points = np.ascontiguousarray(np.mgrid[box].reshape(3, -1)[::-1].T, dtype=np.float64)
     union = np.zeros(len(points))
-    for step in steps:
-        np.maximum(union, interpolate(cube, points - step, False), out=union)
+    for n in distinct:
+        np.maximum(union, interpolate(cube, motions.origins(n, points), False), out=union)
     cube[box] = union.reshape(cube[box].shape)
     return Structure.from_cube(structure.name, structure.is_target, grid, cube)
 
 
 def _visitors(
-    structure: Structure, expanded: Sample, displacements_mm: Floats
+    structure: Structure, expanded: Sample, motions: Motions
 ) -> tuple[Indices, Floats, Floats]:
     """Share each voxel of the expansion among the points of the structure that visit it.
 
     A painted prescription has no single value in a PTV voxel, so each visitor brings its own.
     Returns the place in the expansion, the weight and the point of origin of each visit.
     """
-    grid, cube = structure.grid, structure.cube()
-    origins = expanded.cells - grid.steps(displacements_mm)[:, None]
+    motions, cube, cells = motions.in_cells(structure.grid), structure.cube(), expanded.cells
+    origins = np.array([motions.origins(n, cells) for n in range(len(motions))])
     shares = np.stack([interpolate(cube, points, False) for points in origins])
     scenario, place = np.nonzero(shares)
     weights = shares * (expanded.shares / shares.sum(axis=0))

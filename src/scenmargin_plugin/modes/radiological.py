@@ -1,16 +1,17 @@
-"""Margins counted in beam coordinates: this project's extension of the beam-specific form."""
+"""Beam-specific margins counted in beam coordinates, so that they follow range errors."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numba import njit
 
-from ..core.arrays import Floats
-from ..core.geometry import Cover, clamped_value_at, share_at
-from ..core.parallel import map_threads
+from ..core.arrays import Floats, Indices
+from ..core.geometry import Cover, clamped_value_at, interpolate, share_at
+from ..core.parallel import map_threads, single_threaded_blas
 from ..core.sampling import Sample
 from .base import Setting
-from .beam_specific import BeamSpecificMargin, across_beam
+from .beam_specific import BeamSpecificMargin
 
 #: Depths closer than this are equal; the toolkit traces in single precision.
 _SAME_DEPTH_MM = 1e-3
@@ -21,63 +22,67 @@ class RadiologicalMargin(BeamSpecificMargin):
 
     Notes
     -----
-    In scenario s, voxel i lies across the beam at ``x_i + j(s)`` and at the depth
-    ``(1 + rel_s) * depth_i + abs_s``. Scenario t brings another point of the patient there, and
-    ``v`` at that point takes the place of ``v(i + j(s) - j(t))`` in the margin weight.
+    In scenario s, voxel i lies across the beam where the patient's motion takes it, and at the
+    depth ``(1 + rel_s) * depth_i + abs_s``. Scenario t brings another point of the patient there,
+    and ``v`` at that point takes the place of ``v(T_t^-1 T_s i)`` in the margin weight.
     """
 
     ignores_range = False
 
     def beam_weights(self, structure: Sample, setting: Setting, beam: int) -> Floats:
-        grid = structure.grid
-        cover, depths = structure.cover(), setting.depths(beam).astype(np.float64)
-        cells = structure.cells
-        ranges = [(1 + s.range_rel, s.range_abs_mm) for s in setting.scenarios.scenarios]
-        errors, which, counts = np.unique(
-            np.column_stack((grid.steps(across_beam(setting, beam)), ranges)),
-            axis=0,
-            return_inverse=True,
-            return_counts=True,
-        )
-        stride = grid.steps(setting.beam_axes[beam])
-        stride /= np.abs(stride).max()
-        repeats = counts.astype(np.float64)
-        distinct = map_threads(
-            lambda own: _weights(cover, depths, cells, stride, own, errors, repeats), errors
-        )
-        return np.array(distinct)[which.ravel()]
+        grid, cover, cells = structure.grid, structure.cover(), structure.cells
+        axis, scenarios = setting.beam_axes[beam], setting.scenarios.scenarios
+        motions = setting.motions.across(axis).in_cells(grid)
+        ranges = np.array([(1 + s.range_rel, s.range_abs_mm) for s in scenarios])
+        first, which, counts = motions.distinct(ranges, setting.scenarios.rotations_deg)
+        motions, ranges = motions[first], ranges[first]
+        groups = setting.motions[first].by_turn()
+        turned = [scenarios[first[group[0]]] for group in groups]
+
+        seen, most, total = np.zeros((3, len(first), len(cells)))
+        for group, scenario in zip(groups, turned, strict=True):
+            own = interpolate(setting.depths(beam, scenario.rotation_deg), cells, True)
+            seen[group] = ranges[group, :1] * own + ranges[group, 1:]
+
+        def meet(group: Indices, depths: Floats, stride: Floats, s: int) -> None:
+            places, steps = motions.meeting(s, group, cells)
+            errors = np.column_stack((steps, ranges[group], counts[group]))
+            _add_shares(cover, depths, stride, places, seen[s], errors, most[s], total[s])
+
+        for group, scenario in zip(groups, turned, strict=True):
+            stride = grid.steps(axis @ scenario.turn)
+            depths = setting.depths(beam, scenario.rotation_deg)
+            with single_threaded_blas():
+                each = partial(meet, group, depths, stride / np.abs(stride).max())
+                map_threads(each, range(len(first)))
+        return (most / total)[which]
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _weights(
+def _add_shares(
     cover: Cover,
     depths: Floats,
-    cells: Floats,
     stride: Floats,
-    own: Floats,
+    places: Floats,
+    seen: Floats,
     errors: Floats,
-    repeats: Floats,
-) -> Floats:
-    """Return one scenario's weights. An error is (three lateral steps, depth factor, offset)."""
-    weights = np.empty(len(cells))
+    most: Floats,
+    total: Floats,
+) -> None:
+    """Take the maximum and the sum of the shares that some scenarios bring to the seen depths.
+
+    An error is three lateral steps, a depth's factor and offset, and how often it comes.
+    """
     dx, dy, dz = stride
-    for n in range(len(cells)):
-        i, j, k = cells[n]
-        seen = own[3] * clamped_value_at(depths, i, j, k) + own[4]
-        most = total = 0.0
+    for n in range(len(places)):
         for t in range(len(errors)):
-            x, y, z = (
-                i + (own[0] - errors[t, 0]),
-                j + (own[1] - errors[t, 1]),
-                k + (own[2] - errors[t, 2]),
-            )
-            far = _strides_to(depths, x, y, z, dx, dy, dz, (seen - errors[t, 4]) / errors[t, 3])
+            x, y = places[n, 0] + errors[t, 0], places[n, 1] + errors[t, 1]
+            z, goal = places[n, 2] + errors[t, 2], (seen[n] - errors[t, 4]) / errors[t, 3]
+            far = _strides_to(depths, x, y, z, dx, dy, dz, goal)
             if not math.isinf(far):
                 share = share_at(cover, x + far * dx, y + far * dy, z + far * dz)
-                most = max(most, share)
-                total += repeats[t] * share
-        weights[n] = most / total
-    return weights
+                most[n] = max(most[n], share)
+                total[n] += errors[t, 5] * share
 
 
 @njit(cache=True, nogil=True, inline="always", error_model="numpy")

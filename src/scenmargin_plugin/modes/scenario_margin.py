@@ -7,7 +7,8 @@ from numba import njit
 
 from ..core.arrays import Floats, Mask
 from ..core.geometry import inner_value_at
-from ..core.parallel import map_threads
+from ..core.motion import Motions
+from ..core.parallel import map_threads, single_threaded_blas
 from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
 from .base import Aim, Mode, Setting, Term, scenario_rows, weighted_term
@@ -20,7 +21,7 @@ class ScenarioMargin(Mode):
     ignores_range = True
 
     def margin_weights(self, structure: Sample, setting: Setting) -> Floats:
-        return margin_weights(structure, setting.scenarios.displacements_mm)
+        return margin_weights(structure, setting.motions)
 
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
         weights = {
@@ -38,28 +39,32 @@ class ScenarioMargin(Mode):
         ]
 
 
-def margin_weights(structure: Sample, displacements_mm: Floats) -> Floats:
+def margin_weights(structure: Sample, motions: Motions) -> Floats:
     """Return the weights p, of shape (scenarios, voxels).
 
     Notes
     -----
-    ``p_is = max_t v(i + j(s) - j(t)) / sum_t v(i + j(s) - j(t))``. For a binary mask this is one
-    over the number of scenarios in which the structure covers the point that voxel i moves to.
+    With ``T_s`` the patient's motion in scenario s, and ``v_t = v(T_t^-1 T_s i)``, the weight is
+    ``p_is = max_t v_t / sum_t v_t``. For a binary mask this is one over the number of scenarios in
+    which the structure covers the point that voxel i moves to.
     """
     cube, scale, offset, interpolated = structure.cover()
-    steps, which, counts = np.unique(
-        structure.grid.steps(displacements_mm), axis=0, return_inverse=True, return_counts=True
-    )
+    first, which, counts = (motions := motions.in_cells(structure.grid)).distinct()
+    motions, cells = motions[first], structure.cells
+    groups, read = motions.by_turn(), _read_between if interpolated else _read_nearest
     # A border of zeros, to which every place beyond the cube is moved.
-    padded, places = np.pad(cube, (1, 2)), (structure.cells * scale + offset + 1).T.copy()
-    read = _read_between if interpolated else _read_nearest
+    padded = np.pad(cube, (1, 2))
 
-    def in_scenario(own: Floats) -> Floats:
-        most, total = np.zeros((2, places.shape[1]))
-        read(padded, places, (own - steps) * scale, counts.astype(np.float64), most, total)
+    def in_scenario(own: int) -> Floats:
+        most, total = np.zeros((2, len(cells)))
+        for group in groups:
+            places, steps = motions.meeting(own, group, cells)
+            places = (places * scale + offset + 1).T.copy()
+            read(padded, places, steps * scale, counts[group], most, total)
         return most / total
 
-    return np.array(map_threads(in_scenario, steps))[which.ravel()]
+    with single_threaded_blas():
+        return np.array(map_threads(in_scenario, range(len(motions))))[which]
 
 
 @njit(cache=True, nogil=True)

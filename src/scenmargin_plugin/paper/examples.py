@@ -45,7 +45,7 @@ class Example:
         """Return the "CTV", "OAR", "PTV" or "PRV", indexed [y, x]."""
         structure = self.structures[{"PTV": "CTV", "PRV": "OAR"}.get(name, name)]
         if name in ("PTV", "PRV"):
-            structure = expand(structure, self.scenarios.displacements_mm)
+            structure = expand(structure, self.scenarios.motions(np.zeros(3)))
         return structure.cube()[0] >= 0.5
 
     def scenario(self, x_mm: float, y_mm: float) -> int:

@@ -1,17 +1,44 @@
 """The report: one HTML file that needs nothing else."""
 
 import base64
+import hashlib
 import json
 from collections.abc import Iterator
+from functools import cache
+from importlib.resources import files
 from itertools import groupby
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
+from plotly.offline import get_plotlyjs
 
 from ..core.about import DISCLAIMER, versions
+from ..core.messages import notify
 from ..evaluation.results import Results
-from . import figures
+from . import figures, viewer
 from .tables import decision_rows
+from .verdict import Verdict
+
+MAX_BYTES = 15_000_000
+
+#: The viewer's cubes are thinned by these factors, as far as it takes to fit.
+_STRIDES = (1, 2, 3, 4, 6, 8)
+
+
+class _Script(NamedTuple):
+    text: str
+    #: The page lets no script run but those with these digests.
+    digest: str
+
+
+@cache
+def _scripts() -> list[_Script]:
+    texts = get_plotlyjs(), files(__package__).joinpath("viewer.js").read_text("utf-8")
+    return [
+        _Script(text, base64.b64encode(hashlib.sha256(text.encode()).digest()).decode())
+        for text in texts
+    ]
 
 
 def report_html(results: Results, kind: str) -> str:
@@ -21,28 +48,48 @@ def report_html(results: Results, kind: str) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    content = _content(results) | {"kind": kind, "scripts": _scripts()}
+    for stride in _STRIDES:
+        cubes = viewer.cubes(results, stride)
+        page = environment.get_template("page.html").render(
+            content, cubes=cubes, thinned=stride > 1
+        )
+        if len(page.encode()) < MAX_BYTES:
+            return page
+    notify(f"With so many plans and structures, the report is over {MAX_BYTES / 1e6:g} MB.")
+    return page
+
+
+def _content(results: Results) -> dict[str, Any]:
     settings = dict(results.settings)
-    objectives = settings.pop("objectives", [])
-    return environment.get_template("page.html").render(
-        kind=kind,
-        results=results,
-        disclaimer=DISCLAIMER,
-        sections=[
+    given = [("objective", own) for own in settings.pop("objectives", [])]
+    found = [
+        (f"objective of {name}", own)
+        for name, plan in results.plans.items()
+        for own in plan.solve.get("search", {}).get("objectives", [])
+    ]
+    return {
+        "results": results,
+        "disclaimer": DISCLAIMER,
+        "verdict": Verdict.of(results),
+        "curves": viewer.curves(results),
+        "sections": [
             (name, list(rows))
             for name, rows in groupby(decision_rows(results), lambda row: row.section)
         ],
-        figures=[
+        "figures": [
             (title, caption, base64.b64encode(figures.svg(figure)).decode())
             for title, caption, figure in _figures(results)
         ],
-        settings={
+        "settings": {
             name: json.dumps(value, ensure_ascii=False)
             for name, value in settings.items()
             if value not in (None, [])
         },
-        objectives=objectives,
-        versions=versions(),
-    )
+        "objectives": found or given,
+        "versions": versions(),
+    }
 
 
 def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
@@ -52,9 +99,13 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         if len(plans) > 1
         else figures.dvh_of_plan(results, plans[0])
     )
-    yield "DVH bands", "Lines are nominal. Bands span all the evaluated scenarios.", dvh
     yield (
-        "Dose",
+        "DVHs of each structure",
+        "Lines are nominal. Bands span all the evaluated scenarios.",
+        dvh,
+    )
+    yield (
+        "Nominal doses",
         "The nominal dose through the main target, on one scale.",
         figures.doses(results, plans),
     )

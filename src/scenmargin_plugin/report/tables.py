@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,13 @@ class Row(NamedTuple):
     cells: list[str]
     #: Which cells are the best of the row, where there is a best.
     best: list[bool]
+
+
+_MATCHING_ROWS: dict[str, Callable[[dict[str, Any]], str]] = {
+    "Coverage matched": lambda search: "yes" if search["matched"] else "NO",
+    "Target priorities times": lambda search: f"{search['priority_factor']:.3g}",
+    "Added to the margin (mm)": lambda search: f"{search['extra_margin_mm']:g}",
+}
 
 
 def decision_rows(results: Results) -> list[Row]:
@@ -130,6 +137,10 @@ def _solve_rows(results: Results) -> Iterator[Row]:
 
     if any(plan.scale != 1 for plan in plans):
         yield text_row("Scaled for equal coverage by", lambda plan: f"{plan.scale:.3f}")
+    if all("matched" in plan.solve.get("search", ()) for plan in plans):
+        for label, cell in _MATCHING_ROWS.items():
+            cells = [cell(plan.solve["search"]) for plan in plans]
+            yield Row("Optimisation", label, cells, [False] * len(plans))
     if all(plan.solve for plan in plans):
         yield text_row("Time to solve (s)", lambda plan: f"{plan.solve['seconds']:.1f}")
         yield text_row("Converged", lambda plan: "yes" if plan.solve["converged"] else "NO")
@@ -155,7 +166,6 @@ def plan_text(results: Results, name: str) -> str:
     for structure, indices in results.plans[name].indices.items():
         pairs = [(indices[label][0], results.worst(name, structure, label)) for label in labels]
         rows.append([structure, *(f"{value:.2f}" for pair in pairs for value in pair)])
-    goals = [[row.label, *row.cells] for row in _goal_rows(results)]
     plan = results.plans[name]
     hot = "\n".join(
         printable(
@@ -164,7 +174,7 @@ def plan_text(results: Results, name: str) -> str:
         )
         for kind, s in (("nominal", 0), ("worst", int(plan.hottest_gy.argmax())))
     )
-    return "\n\n".join(filter(None, (aligned(rows), hot, aligned(goals))))
+    return f"{aligned(rows)}\n\n{hot}"
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:

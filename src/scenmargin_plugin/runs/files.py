@@ -23,7 +23,7 @@ from .folder import SEAL as RESULT
 from .folder import files_in
 from .numbers import result_record, write_csv
 
-CASE, SPOTS, WEIGHTS = "case.npz", "spots.npz", "weights.npy"
+CASE, SPOTS, WEIGHTS, CONFIG = "case.npz", "spots.npz", "weights.npy", "plan.toml"
 
 _SHARED = (RESULT, "report.html", "metrics.csv")
 _DOSES = ("dose.nii.gz", "minimum.nii.gz", "maximum.nii.gz", "dicom/RD_*.dcm", "dicom/RN.dcm")

@@ -82,7 +82,7 @@ def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
     try:
         yield staging
         new = files_in(staging)
-        old = {*new, *(_listed_in_seal(folder) if SEAL in new else ())}
+        old = {*new, *(listed_in_seal(folder) if SEAL in new else ())}
         old |= {
             path.relative_to(folder).as_posix() for own in replacing for path in folder.glob(own)
         }
@@ -97,7 +97,7 @@ def files_in(folder: Path) -> list[str]:
     )
 
 
-def _listed_in_seal(folder: Path) -> set[str]:
+def listed_in_seal(folder: Path) -> set[str]:
     try:
         listed = set(json.loads((folder / SEAL).read_text("utf-8"))["files"])
     except (OSError, ValueError, KeyError, TypeError, RecursionError):

@@ -1,6 +1,7 @@
 """Results as JSON and CSV."""
 
 import csv
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ def result_record(results: Results, kind: str) -> dict[str, Any]:
         "rbe": results.rbe,
         "prescriptions_gy": results.prescriptions_gy,
         "density_overrides": results.density_overrides,
+        "default_goals": results.default_goals,
+        "courses": results.courses and asdict(results.courses),
         "notices": results.notices,
         "plans": {name: _plan_record(results, name) for name in results.plans},
         "scenarios": [
@@ -84,9 +87,9 @@ def write_csv(path: Path, results: Results) -> None:
     with path.open("w", newline="", encoding="utf-8-sig") as stream:
         writer = csv.writer(stream)
         errors = ["iso_shift_x_mm", "iso_shift_y_mm", "iso_shift_z_mm", "range_rel", "range_abs_mm"]
-        writer.writerow(
-            ["plan", "scenario", "optimised", *errors, "structure", "index", "value", "unit"]
-        )
+        further = [*(f"rotation_{axis}_deg" for axis in "xyz"), "random_mm"]
+        measure = ["structure", "index", "value", "unit"]
+        writer.writerow(["plan", "scenario", "optimised", *errors, *measure, *further])
         for name, plan in results.plans.items():
             series = [
                 (structure, label, values, _unit(label, results))
@@ -105,7 +108,8 @@ def write_csv(path: Path, results: Results) -> None:
             )
             for s, scenario in enumerate(results.scenarios):
                 lead = [as_text(name), s, int(results.optimised[s]), *scenario.row]
+                tail = [*scenario.rotation_deg, scenario.random_mm]
                 writer.writerows(
-                    [*lead, as_text(st), label, f"{v[s]:.7g}", unit]
+                    [*lead, as_text(st), label, f"{v[s]:.7g}", unit, *tail]
                     for st, label, v, unit in series
                 )

@@ -43,13 +43,16 @@ class Guard(NamedTuple):
 
 
 def solve_without_hot_spots(
-    formulation: Formulation, source: DoseSource, guard: Guard, solver: Solver, watch: Watcher
+    formulation: Formulation,
+    source: DoseSource,
+    guard: Guard,
+    solver: Solver,
+    watch: Watcher,
+    start: Floats | None = None,
 ) -> Solution:
     """Solve as `solve` does. The objective that is reported leaves the penalty out."""
     robust = any(MODES[mode].reads_scenarios for _, mode in formulation.uses())
-    scenarios = (
-        list(dict.fromkeys(formulation.setting.scenarios.scenarios)) if robust else [NOMINAL]
-    )
+    scenarios = formulation.setting.scenarios.with_nominal if robust else [NOMINAL]
     probe = source.probe(guard.patient.positions_mm, scenarios)
     operator = source.operator(formulation.request())
     plain = formulation.objective(operator)
@@ -62,8 +65,13 @@ def solve_without_hot_spots(
 
     own = solver if isinstance(solver, ScaledLbfgs) else None
     early = own is not None and own.max_iterations > 2 * _FIRST_LOOK and not formulation.limits
-    first = replace(own, max_iterations=_FIRST_LOOK) if own and early else solver
-    solution = solve(formulation, operator, first, counting)
+    # A start has had its first look.
+    first = (
+        replace(own, max_iterations=_FIRST_LOOK if start is None else 0)
+        if own and early
+        else solver
+    )
+    solution = solve(formulation, operator, first, counting, start)
     stiffness = _stiffness(plain, solution.weights, guard)
     watched = np.zeros(len(guard.patient.shares), dtype=bool)
     for passes in range(_MAX_PASSES + 1):

@@ -1,5 +1,6 @@
 """The toolkit's beams and rays, to and from plain arrays."""
 
+import copy
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..beams.frame import Frame
 from ..beams.spots import beam_layout
 from ..core.arrays import Floats
 from ..core.messages import InputError
+from ..core.motion import turn_matrix
+from ..core.scenarios import Vector
 
 
 def rotation_of(beam: Beam) -> Floats:
@@ -43,8 +46,37 @@ def frame_of(beam: Beam) -> Frame:
     return Frame(rotation_of(beam), np.array(beam.iso_center, dtype=float), float(beam.sad))
 
 
-def layout_of(beams: list[Beam]) -> tuple[list[slice], Floats]:
+def layout_of(beams: list[Beam]) -> tuple[list[slice], Floats, Floats]:
     return beam_layout([beam.total_number_of_bixels for beam in beams], list(map(frame_of, beams)))
+
+
+def turned(beam: Beam, rotation_deg: Vector, centre_mm: Floats) -> Beam:
+    """Return a beam, or its outline, as a patient sees it who has turned about a centre.
+
+    The toolkit's beams cannot roll about their own axis, so the rays do that instead.
+    """
+    if not any(rotation_deg):
+        return beam
+    turn = turn_matrix(rotation_deg)
+    frame = frame_of(beam).turned(turn, centre_mm)
+    x, y, z = frame.rotation[:, 1]
+    gantry, couch = np.degrees([np.arctan2(np.hypot(x, z), y), np.arctan2(z, -x)]).tolist()
+    made = beam.model_copy(
+        update={
+            "gantry_angle": gantry,
+            "couch_angle": couch % 360,
+            "iso_center": frame.iso_mm,
+            "source_point": turn.T @ beam.source_point,
+            "rays": [copy.copy(ray) for ray in beam.rays],
+        }
+    )
+    roll = rotation_of(made).T @ frame.rotation
+    changes = {"ray_pos": turn.T, "target_point": turn.T}
+    changes |= {f"{name}_bev": roll for name in changes}
+    for ray in made.rays:
+        own = vars(ray)
+        own |= {k: change @ own[k] for k, change in changes.items() if own.get(k) is not None}
+    return made
 
 
 def make_ray(beam: Beam, lateral: Floats | tuple[float, float], spots: list[Any]) -> Ray:

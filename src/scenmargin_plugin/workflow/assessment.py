@@ -1,8 +1,8 @@
 """Evaluating finished plans on shared scenarios."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..cases.overrides import described
 from ..core.arrays import Floats
 from ..core.memory import require_memory
 from ..core.messages import InputError, notify
-from ..core.scenarios import NOMINAL, Scenario, ScenarioSet
+from ..core.scenarios import Scenario, ScenarioSet
 from ..dose.operator import DoseSource
 from ..evaluation.goal_syntax import parse_goal
 from ..evaluation.goals import Goal
@@ -27,13 +27,16 @@ from ..toolkit.density import override_values
 from ..toolkit.density_checks import mention_doubtful_densities
 from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.scenarios.models import scenario_set
+from .courses import Simulation, courses_for
+from .gauge import Gauge, tissue_gauge
 from .meter import Meter
 from .reading import Anatomy
-from .slips import mention_odd_goals
+from .settings import USUAL_COVERAGE_PERCENT
+from .slips import mention_contradictions, mention_odd_goals
 
 logger = logging.getLogger(__name__)
 
-USUAL_COVERAGE_PERCENT = 95.0
+DEFAULT_GOALS = ("D98 >= 95%", "D2 <= 107%")
 
 #: One plan's cubes, and what calculating a voxel of the patient takes.
 _BYTES_PER_VOXEL, _BYTES_PER_POINT = 24, 200
@@ -49,6 +52,19 @@ class Finished:
     scale: float = 1.0
 
 
+def read_goals(texts: Sequence[str], prescriptions_gy: Mapping[str, float | None]) -> list[Goal]:
+    """Read the goals. With none, the main target gets the default ones, if it has a dose."""
+    main, dose_gy = next(iter(prescriptions_gy.items()))
+    if texts or not dose_gy:
+        return [parse_goal(text, prescriptions_gy) for text in texts]
+    return [
+        replace(
+            parse_goal(f"it {clause}", {"it": dose_gy}), text=f"{main} {clause}", structure=main
+        )
+        for clause in DEFAULT_GOALS
+    ]
+
+
 class Assessment:
     """What is to be measured. Making one checks the goals, so it comes before any optimisation."""
 
@@ -60,12 +76,15 @@ class Assessment:
         prescriptions_gy: dict[str, float | None],
         goals: Sequence[str],
         planned: Sequence[str],
+        course_settings: Mapping[str, Any],
     ) -> None:
         """`prescriptions_gy` begins with the main target; `planned` structures have objectives."""
         self._case, self._prescriptions = case, prescriptions_gy
         self._rbe = float(pln.prop_opt.get("rbe", 1.0))
         self._own = scenario_set(pln.mult_scen)
-        self._goals: list[Goal] = [parse_goal(text, prescriptions_gy) for text in goals]
+        self.goals, self._default_goals = read_goals(goals, prescriptions_gy), not goals
+        courses = courses_for(course_settings, pln, self.goals)
+        self._simulation = courses and Simulation(courses, case, pln, eval_mm)
         self.engine = final_engine_for(pln)
         self.route = self.engine.final_route(case.ct, eval_mm)
         self.anatomy = anatomy = Anatomy(case.cst, planned)
@@ -77,14 +96,15 @@ class Assessment:
             "Use a larger eval_mm.",
         )
         main = next(iter(prescriptions_gy))
-        asked = [main, *(goal.structure for goal in self._goals)]
+        asked = [main, *(goal.structure for goal in self.goals)]
         if empty := [name for name in asked if name in anatomy.empty]:
             raise InputError(f"Structure {empty[0]!r} is empty.")
         if anatomy.empty:
             notify(f"Not evaluated, because they are empty: {', '.join(anatomy.empty)}.")
         self._volumes_cc = {name: region.volume_cc for name, region in anatomy.regions.items()}
         physical_ions = self._rbe == 1 and pln.radiation_mode != "photons"
-        mention_odd_goals(self._goals, prescriptions_gy, self._volumes_cc, physical_ions)
+        mention_odd_goals(self.goals, prescriptions_gy, self._volumes_cc, physical_ions)
+        mention_contradictions(self.goals, anatomy.regions)
         self._dose_settings = pln.prop_dose_calc
         self._overrides = override_values(case.ct, self._dose_settings, pln.radiation_mode)
         if self._overrides:
@@ -110,6 +130,26 @@ class Assessment:
         if not (prescription := self._prescriptions[self._main.name]):
             raise InputError("Equal coverage needs a prescription; give dose_gy.")
         return percent / 100 * prescription
+
+    def gauge(
+        self, goals: Sequence[Goal], stf: SteeringInformation, scenarios: Sequence[Scenario]
+    ) -> Gauge:
+        """Return what reads some goals as `run` will."""
+        source = self.engine.final_source(self._case.ct, self._case.cst, stf, self.route)
+        chances, reader = [goal for goal in goals if goal.basis == "courses"], None
+        if chances and self._simulation:
+            reader = self._simulation.reader(self.anatomy, stf, chances)
+        return Gauge(goals, self.anatomy, self.route, source, scenarios, self._rbe, reader)
+
+    def coverage_gauge(
+        self, stf: SteeringInformation, scenarios: Sequence[Scenario]
+    ) -> Callable[[Floats], list[float]]:
+        """Return what reads the main target's worst D98 in percent, and the tissue's dose."""
+        (goal, *_), case = read_goals([], self._prescriptions), self._case
+        d98, whole_gy = self.gauge([goal], stf, scenarios), self._prescriptions[goal.structure] or 0
+        source = self.engine.final_source(case.ct, case.cst, stf, self.route)
+        tissue = tissue_gauge(self.anatomy, self.route, source, self._rbe)
+        return lambda weights: [100 * d98(weights)[0] / whole_gy, tissue(weights)]
 
     def run(
         self,
@@ -139,7 +179,9 @@ class Assessment:
         weights *= scales[:, None]
         found = meter.measure({name: self._indices(name) for name in anatomy.regions}, weights)
 
-        shown_scenarios, own = _weight_scenarios(self._own), set(self._own.scenarios)
+        in_courses = self._course_indices(stf, weights)
+
+        shown_scenarios, own = _weight_scenarios(self._own), set(self._own.with_nominal)
         structures = {name: anatomy.on_grid(name, self.route) for name in anatomy.regions}
         results = {
             name: PlanResult(
@@ -148,6 +190,7 @@ class Assessment:
                 solve=plan.solve,
                 history=plan.history,
                 margin_weights=self._margin_weights(name, source, shown_scenarios),
+                course_indices=in_courses[n],
                 **found[n],
             )
             for n, (name, plan) in enumerate(plans.items())
@@ -163,21 +206,35 @@ class Assessment:
             shown=self._shown,
             outer=anatomy.outer,
             prescriptions_gy=self._prescriptions,
-            goals=self._goals,
+            goals=self.goals,
             beam_labels=[self._label(beam) for beam in stf.beams],
             weight_scenarios=[self._own.scenarios[s] for s in shown_scenarios],
             rbe=self._rbe,
             settings=settings,
             volumes_cc=self._volumes_cc,
             density_overrides=self._overrides,
+            default_goals=self._default_goals and bool(self.goals),
+            courses=self._simulation.courses if self._simulation else None,
         )
 
+    def _course_indices(
+        self, stf: SteeringInformation, weights: Floats
+    ) -> list[dict[str, dict[str, Floats]]]:
+        plans: list[dict[str, dict[str, Floats]]] = [{} for _ in weights]
+        if self._simulation:
+            logger.info("Simulating %d courses", self._simulation.courses.count)
+            read = self._simulation.reader(self.anatomy, stf, self.goals)(weights)
+            for goal in self.goals:
+                for own, values in zip(plans, read[goal.structure, goal.index], strict=True):
+                    own.setdefault(goal.structure, {})[goal.label] = values
+        return plans
+
     def _indices(self, name: str) -> dict[str, Index]:
-        asked = {goal.label: goal.index for goal in self._goals if goal.structure == name}
+        asked = {goal.label: goal.index for goal in self.goals if goal.structure == name}
         return standard_indices(self._prescriptions[name]) | asked
 
     def _margin_weights(self, mode: str, source: DoseSource, scenarios: list[int]) -> Floats | None:
-        setting = Setting(self._own, source.beam_axes, source.depths)
+        setting = Setting.of(self._own, source)
         weights = MODES[mode].margin_weights(self._main, setting) if mode in MODES else None
         if weights is None:
             return None
@@ -195,4 +252,4 @@ class Assessment:
 def _weight_scenarios(own: ScenarioSet) -> list[int]:
     """Return the scenarios whose weights are drawn: the nominal, and the furthest in x and y."""
     furthest = np.argmax(own.displacements_mm[:, :2], axis=0).tolist()
-    return list(dict.fromkeys([own.scenarios.index(NOMINAL), *furthest]))
+    return list(dict.fromkeys([0, *furthest]))

@@ -81,6 +81,10 @@ class Meter:
                 },
                 "dvhs": {name: read[r].dvhs[n] for name, r in regions.items()},
                 "extreme_dvhs": {name: read[r].extreme_dvhs[n] for name, r in regions.items()},
+                "extreme_indices": {
+                    name: {k: read[r].extreme_indices[i][n] for k, i in labels[name].items()}
+                    for name, r in regions.items()
+                },
                 "d98_of_minimum": {
                     name: float(np.interp(98, DVH_VOLUMES, read[regions[name]].extreme_dvhs[n, 0]))
                     for name in anatomy.target_names

@@ -97,3 +97,8 @@ def _changed(cst: StructureSet, voi: Any, update: Callable[..., dict[str, float]
 
     changed = voi.model_copy(update={"objectives": list(map(change, objectives_of(voi)))})
     return cst.model_copy(update={"vois": [changed if own is voi else own for own in cst.vois]})
+
+
+def with_priorities_times(cst: StructureSet, name: str, factor: float) -> StructureSet:
+    voi = next(voi for voi in cst.vois if voi.name == name)
+    return _changed(cst, voi, lambda objective: {"priority": factor * objective.priority})

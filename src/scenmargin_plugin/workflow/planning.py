@@ -1,36 +1,34 @@
 """`plan` and `compare`: from a case to evaluated plans, and to a folder that holds them."""
 
-import copy
 import logging
-import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from pyRadPlan import SteeringInformation, calc_dose_influence, fluence_optimization, generate_stf
+from pyRadPlan import generate_stf
 
 from ..cases.load import PathLike
 from ..core.messages import InputError, collecting_notices, notify
 from ..core.parallel import running_on
-from ..dose.operator import DoseSource
 from ..evaluation.results import Results
-from ..modes import MODES, mode_name
+from ..modes import mode_name
 from ..runs.export import Sources
-from ..toolkit.engines.choice import engine_for
 from ..toolkit.problem.formulation import check_has_errors, check_objectives
 from ..toolkit.problem.options import RobustOptions
-from ..toolkit.problem.robust import load_rows, mention_early_stop
 from ..toolkit.scenarios.models import scenario_set
-from .assessment import Assessment, Finished
+from .assessment import Assessment
 from .checks import mention_broken_limits, mention_hot_spots, mention_other_views
 from .held_out import default_scenarios
 from .prescription import planned_structures
 from .run_folder import RunFolder, claimed_if_any
+from .search.coverage import EXTRA_MARGINS_MM, mention_unmatched
+from .search.goals import mention_missed_goals
+from .search.objectives import steered_by_goals
 from .setup import CaseLike, Setup, set_up
 from .slips import mention_slips
+from .solving import Solving, widened
 
 logger = logging.getLogger(__name__)
 
@@ -67,7 +65,8 @@ def plan(
     executor : concurrent.futures.Executor, optional
         Runs the scenario calculations; by default they run on this machine's threads.
     **settings
-        Any key of ``plan.toml``, such as ``mode``, ``setup_mm`` or ``gantry``. They override it.
+        Any key of ``plan.toml``, such as ``mode``, ``setup_mm``, ``goals`` or ``meet_goals``. They
+        override it.
     """
     with collecting_notices() as notices, running_on(executor), claimed_if_any(out):
         setup = set_up(case, config, settings)
@@ -96,7 +95,8 @@ def compare(
         Scale each plan so that the main target's D98, in the worst evaluated scenario, is this
         percentage of the prescription. True means 95.
     case, out, config, overwrite, executor, **settings
-        As for `plan`.
+        As for `plan`. With the setting ``match_coverage``, each mode is optimised again until it
+        has that coverage.
     """
     names = list(
         dict.fromkeys(map(mode_name, modes.split(",") if isinstance(modes, str) else modes))
@@ -126,38 +126,37 @@ def _run(
     coverage_percent: float | None,
     notices: list[str],
 ) -> Results:
-    case = setup.case
+    settings, objectives = setup.settings, None
     mention_slips(setup)
-    for mode in modes:
-        check_has_errors(mode, scenario_set(setup.pln.mult_scen))
-        check_objectives(case.cst, setup.route, RobustOptions.of(setup.settings.toolkit_plan(mode)))
-    planned = planned_structures(case.cst)
-    assessment = Assessment(
-        case,
-        setup.pln,
-        setup.settings.eval_mm,
-        setup.prescriptions_gy,
-        setup.settings.goals,
-        planned,
-    )
+    if (
+        sum(map(bool, (settings.meet_goals, settings.match_coverage is not None, coverage_percent)))
+        > 1
+    ):
+        raise InputError("Choose one of meet_goals, match_coverage and equal_coverage.")
+    if settings.meet_goals:
+        setup, objectives = steered_by_goals(setup)
+    assessment = _checked_assessment(setup, modes)
     coverage_gy = assessment.coverage_gy(coverage_percent)
+    assessment.coverage_gy(settings.match_coverage)
     record = (
         setup.record
         if kind == "plan"
         else {**setup.record, "mode": None, "modes": modes, "equal_coverage": coverage_percent}
     )
-    folder = (
-        None
-        if out is None
-        else RunFolder(Path(out), kind, setup.fingerprint, record, modes, overwrite)
-    )
+    folder = None if out is None else RunFolder(Path(out), kind, setup, record, modes, overwrite)
 
     logger.info("Placing spots")
-    stf = generate_stf(case.ct, case.cst, setup.pln)
-    plans, source = _solve_all(setup, stf, modes, folder)
-    results = assessment.run(
-        stf, plans, default_scenarios(setup.pln.mult_scen, stf), record, coverage_gy
-    )
+    case, widens = setup.case, settings.match_coverage and "geometric_margin" in modes
+    stf = generate_stf(case.ct, case.cst, widened(setup.pln, EXTRA_MARGINS_MM[-1] if widens else 0))
+    scenarios = default_scenarios(setup.pln.mult_scen, stf)
+    plans, source = Solving(setup, stf, modes, folder, assessment, scenarios, objectives).run()
+    if objectives and kind == "plan":
+        record = record | {"objectives": plans[modes[0]].solve["search"]["objectives"]}
+    results = assessment.run(stf, plans, scenarios, record, coverage_gy)
+    if settings.meet_goals:
+        mention_missed_goals(results)
+    if settings.match_coverage:
+        mention_unmatched(results, settings.match_coverage)
     if setup.route.free:
         mention_other_views(setup, assessment.anatomy, source, results)
         mention_broken_limits(setup, results)
@@ -168,37 +167,18 @@ def _run(
     return results
 
 
-def _solve_all(
-    setup: Setup, stf: SteeringInformation, modes: list[str], folder: RunFolder | None
-) -> tuple[dict[str, Finished], DoseSource]:
-    """Solve the modes that the folder lacks. Return all, and a source without its rows."""
-    ct, cst = setup.case.ct, setup.case.cst
-    plans, dij = {}, None
+def _checked_assessment(setup: Setup, modes: Sequence[str]) -> Assessment:
+    """Find the faults of the objectives and the goals before any long work."""
+    case, settings = setup.case, setup.settings
     for mode in modes:
-        if folder and (kept := folder.kept(mode)):
-            logger.info("Keeping %s from the earlier run", mode)
-            if not kept.solve["converged"]:
-                mention_early_stop(mode, kept.solve["message"])
-            plans[mode] = kept
-            continue
-        pln = setup.settings.toolkit_plan(mode)
-        if dij is None:
-            logger.info(
-                "Calculating the doses of %d spots in %d scenarios",
-                stf.total_number_of_bixels,
-                pln.mult_scen.tot_num_scen,
-            )
-            # For the hungriest mode first, so that each scenario is traced once.
-            hungriest = next((m for m in modes if MODES[m].reads_scenarios), mode)
-            dij = calc_dose_influence(ct, cst, stf, setup.settings.toolkit_plan(hungriest))
-        load_rows(cst, dij, pln)  # So that a mode's time is that of its solve alone.
-        logger.info("Optimising %s", mode)
-        start, info = time.perf_counter(), dict[str, Any]()
-        weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=info)
-        solve = {**info["result_info"], "seconds": time.perf_counter() - start}
-        plans[mode] = Finished(weights, solve, np.array(info["obj_history"]))
-        if folder:
-            folder.keep(mode, plans[mode])
-    if dij is None:
-        return plans, engine_for(setup.pln).dose_source(ct, cst, stf, setup.route)
-    return plans, copy.copy(dij.source)
+        check_has_errors(mode, scenario_set(setup.pln.mult_scen))
+        check_objectives(case.cst, setup.route, RobustOptions.of(settings.toolkit_plan(mode)))
+    return Assessment(
+        case,
+        setup.pln,
+        settings.eval_mm,
+        setup.prescriptions_gy,
+        settings.goals,
+        planned_structures(case.cst),
+        settings.course_settings,
+    )

@@ -66,7 +66,8 @@ def with_hot_spot_limit(settings: Settings, case: Case, route: Route) -> Setting
     if settings.limit_hot_spots is not None:
         return settings
     theirs = settings.objectives or (_keeps_its_own(case.cst, settings) and not case.built_in)
-    return settings.model_copy(update={"limit_hot_spots": route.tables and not theirs})
+    limited = route.tables and (settings.meet_goals or not theirs)
+    return settings.model_copy(update={"limit_hot_spots": limited})
 
 
 def _only_target(cst: StructureSet) -> str:

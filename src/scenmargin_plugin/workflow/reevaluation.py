@@ -44,10 +44,10 @@ from ..toolkit.scenarios.matrad import scenario_model
 from ..toolkit.scenarios.models import MAX_SCENARIOS, scenario_set
 from .assessment import Assessment, Finished
 from .checks import mention_hot_spots
-from .held_out import default_scenarios
+from .held_out import Errors, default_scenarios
 from .prescription import planned_structures, prescriptions
 from .run_folder import claimed_if_any
-from .settings import Settings, merge
+from .settings import COURSE_KEYS, Settings, merge
 from .slips import mention_odd_prescription
 
 logger = logging.getLogger(__name__)
@@ -102,6 +102,12 @@ def evaluate(
     dose_gy: float | None = None,
     equal_coverage: float | None = None,
     eval_mm: float | None = None,
+    courses: int | None = None,
+    systematic_mm: float | Sequence[float] | None = None,
+    random_mm: float | None = None,
+    rotation_deg: float | Sequence[float] | None = None,
+    range_sd_percent: float | None = None,
+    seed: int | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     executor: Executor | None = None,
@@ -125,6 +131,14 @@ def evaluate(
         As for `compare`.
     eval_mm : float, optional
         The spacing of the dose files and pictures. By default the run's, or 2.
+    courses : int, optional
+        Simulate this many whole courses, and give each goal's probability.
+    systematic_mm, random_mm, rotation_deg, range_sd_percent : float, optional
+        The standard deviations of the courses' errors. By default they follow from the plan's own;
+        once `systematic_mm` is given, the others are 0. Without courses, `random_mm` and
+        `rotation_deg` set those of the default scenarios.
+    seed : int, optional
+        For the courses.
     out, overwrite, executor
         As for `plan`.
     """
@@ -146,10 +160,22 @@ def evaluate(
             doses_gy = {name: dose_gy if dose == main else dose for name, dose in doses_gy.items()}
         eval_mm = merge({"eval_mm": subject.record.get("eval_mm")}, {"eval_mm": eval_mm}).eval_mm
         texts = subject.record.get("goals", []) if goals is None else merge({"goals": goals}).goals
-        assessment = Assessment(case, pln, eval_mm, doses_gy, texts, subject.planned)
+        further = {"random_mm": random_mm, "rotation_deg": rotation_deg}
+        asked = {"courses": courses, "systematic_mm": systematic_mm}
+        asked |= {"range_sd_percent": range_sd_percent, "seed": seed}
+        errors = Errors.of(pln.mult_scen)
+        if any(asked[key] is not None for key in COURSE_KEYS):
+            simulated = _course_settings(asked | further, errors)
+        else:
+            stored = {key: subject.record.get(key) for key in asked}
+            simulated = merge(stored, asked).course_settings
+            errors = errors.overruled(**_checked_settings(further))
+            if scenarios is not None and _checked_settings(further):
+                raise InputError("Give rotation_deg and random_mm to the scenario model itself.")
+        assessment = Assessment(case, pln, eval_mm, doses_gy, texts, subject.planned, simulated)
         coverage_gy = assessment.coverage_gy(equal_coverage)
         listed = (
-            default_scenarios(pln.mult_scen, subject.stf)
+            default_scenarios(pln.mult_scen, subject.stf, errors)
             if scenarios is None
             else _joined(scenarios)
         )
@@ -160,6 +186,7 @@ def evaluate(
 
         record = {
             **subject.record,
+            **{key: simulated.get(key) for key in asked},
             "goals": texts,
             "equal_coverage": equal_coverage or None,
             "eval_mm": eval_mm,
@@ -178,10 +205,26 @@ def evaluate(
         return results
 
 
+def _checked_settings(given: Mapping[str, Any]) -> dict[str, Any]:
+    return merge(given).model_dump(exclude_unset=True)
+
+
+def _course_settings(given: Mapping[str, Any], own: Errors) -> dict[str, Any]:
+    """Return the settings of courses. Who gives a systematic error gives all the errors."""
+    settings = _checked_settings(given)
+    if "systematic_mm" not in settings:
+        return settings
+    for key, size in zip(("range_sd_percent", "rotation_deg", "random_mm"), own[1:], strict=True):
+        if key not in settings and np.any(size):
+            notify(f"The courses' {key} is 0, since it is not given.")
+        settings.setdefault(key, 0.0)
+    return settings
+
+
 def _joined(scenarios: Described | Sequence[Described]) -> list[Scenario]:
     listed: dict[Scenario, None] = {}
     for model in scenarios if isinstance(scenarios, list | tuple) else [scenarios]:
-        listed |= dict.fromkeys(scenario_set(scenario_model(model)).scenarios)
+        listed |= dict.fromkeys(scenario_set(scenario_model(model)).with_nominal)
         if len(listed) > MAX_SCENARIOS:
             raise InputError(
                 f"Together, {len(listed):,} scenarios are more than the limit of "

@@ -15,9 +15,11 @@ from ..core.messages import InputError, notify
 from ..evaluation.results import Results
 from ..runs import archive
 from ..runs.export import Sources
-from ..runs.files import RESULT, planned_names, read_result, write_plans
-from ..runs.folder import atomic_file, check_free, claimed, staged
+from ..runs.files import CONFIG, RESULT, plan_folder, planned_names, read_result, write_plans
+from ..runs.folder import atomic_file, check_free, claimed, listed_in_seal, staged
 from .assessment import Finished
+from .setup import Setup
+from .starter import found_config
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +32,7 @@ def claimed_if_any(out: PathLike | None) -> AbstractContextManager[None]:
 
 class RunFolder:
     """Each solved mode is kept under ``solved/``, named after the inputs that gave it.
+    So is each step of a search, as ``mode.step``, until that has ended.
 
     Nothing else is touched until the whole run is ready, so a run that fails loses nothing. The
     folder must be `claimed`.
@@ -39,12 +42,13 @@ class RunFolder:
         self,
         path: Path,
         kind: str,
-        fingerprint: str,
+        setup: Setup,
         record: dict[str, Any],
         modes: Sequence[str],
         overwrite: bool,
     ) -> None:
-        self._path, self._kind, self._fingerprint = path, kind, fingerprint
+        self._path, self._kind, self._fingerprint = path, kind, setup.fingerprint
+        self._setup = setup
         self._done = False
         kept = list((path / _KEPT).glob("*.npz"))
         if not overwrite and any(not self._is_own(file) for file in kept):
@@ -56,7 +60,18 @@ class RunFolder:
             self._done = read_result(path)["settings"] == record
         # Files beside kept modes, without the result that seals them, are from a write cut short.
         resumed = bool(kept) and not (path / RESULT).exists()
-        check_free(path, planned_names(kind, modes), overwrite or resumed or self._done)
+        configs = [self._config(mode) for mode in modes if setup.settings.meet_goals]
+        check_free(
+            path, [*planned_names(kind, modes), *configs], overwrite or resumed or self._done
+        )
+        replaced = [(path / name).resolve() for name in (*configs, *listed_in_seal(path))]
+        if setup.config and setup.config.resolve() in replaced:
+            raise InputError(
+                f"This run would replace its own settings, {setup.config}. Choose another folder."
+            )
+
+    def _config(self, mode: str) -> str:
+        return (plan_folder(Path(), self._kind, mode) / CONFIG).as_posix()
 
     def _is_own(self, file: Path) -> bool:
         return file.stem.endswith(self._fingerprint)
@@ -70,7 +85,7 @@ class RunFolder:
         try:
             with archive.opened(file) as stored:
                 solve = json.loads(str(stored["solve"]))
-                return Finished(stored["weights"], solve, stored["history"])
+                return Finished(stored["weights"], solve, stored["history"], float(stored["scale"]))
         except InputError:
             notify(f"{file} is damaged, so {mode} is solved again.")
             return None
@@ -83,8 +98,11 @@ class RunFolder:
                 format_version=FORMAT_VERSION,
                 weights=plan.weights,
                 history=plan.history,
+                scale=plan.scale,
                 solve=solve,
             )
+        for step in (self._path / _KEPT).glob(f"{mode}.*-{self._fingerprint}.npz"):
+            step.unlink()
 
     def publish(self, results: Results, sources: Sources) -> None:
         if self._done:
@@ -92,6 +110,10 @@ class RunFolder:
             return
         logger.info("Writing %s", self._path)
         with staged(self._path) as staging:
+            for mode, plan in results.plans.items() if self._setup.settings.meet_goals else ():
+                (file := staging / self._config(mode)).parent.mkdir(exist_ok=True)
+                objectives = plan.solve["search"]["objectives"]
+                file.write_text(found_config(self._setup, mode, objectives), "utf-8")
             write_plans(staging, self._kind, results, sources)
         for file in (self._path / _KEPT).glob("*.npz"):
             if not self._is_own(file):

@@ -22,9 +22,18 @@ from ..toolkit.case import USUAL_FRACTIONS
 from ..toolkit.engines.base import RADIATION_MODES
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.matrad import scenario_model
-from ..toolkit.scenarios.models import Directions, Percent, SetupScenarios
+from ..toolkit.scenarios.models import Blur, Deviations, Directions, Percent, SetupScenarios, Turns
 
 SETUP_KEYS = {"setup_mm", "directions", "range_percent"}
+
+#: Every scenario model takes these.
+FURTHER_ERRORS = ("rotation_deg", "random_mm")
+
+#: Any of these asks for simulated courses.
+COURSE_KEYS = ("courses", "systematic_mm", "range_sd_percent")
+
+MAX_COURSES = 100_000
+USUAL_COVERAGE_PERCENT = 95.0
 
 
 def _listed(value: Any) -> Any:
@@ -56,6 +65,8 @@ class Settings(BaseModel):
     setup_mm: Any = 5.0
     directions: Directions = "edges"
     range_percent: Annotated[Percent, _in(PERCENT)] = 0.0
+    rotation_deg: Annotated[Turns, _in(DEGREES)] = 0.0
+    random_mm: Annotated[Blur, _in(MILLIMETRES)] = 0.0
     scenarios: dict[str, Any] | None = None
 
     radiation: str = "protons"
@@ -79,6 +90,13 @@ class Settings(BaseModel):
     dose_gy: Annotated[float, _in(GRAY), Field(gt=0)] | None = None
     objectives: list[ObjectiveEntry] = []
     goals: Annotated[list[str], BeforeValidator(with_files_read)] = []
+    meet_goals: bool = False
+    match_coverage: Annotated[float, _in(PERCENT)] | None = None
+
+    courses: Annotated[int, _in({}), Field(ge=1, le=MAX_COURSES)] | None = None
+    systematic_mm: Annotated[Deviations, _in(MILLIMETRES)] | None = None
+    range_sd_percent: Annotated[Percent, _in(PERCENT)] | None = None
+    seed: Annotated[int, _in({}), Field(ge=0)] = 0
 
     limit_hot_spots: bool | None = None
     partial_volumes: bool = False
@@ -88,6 +106,11 @@ class Settings(BaseModel):
 
     _known_mode = field_validator("mode")(mode_name)
     _known_overrides = field_validator("density_overrides", mode="before")(checked_choice)
+
+    @field_validator("match_coverage", mode="before")
+    @classmethod
+    def _as_percent(cls, given: Any) -> Any:
+        return (USUAL_COVERAGE_PERCENT if given else None) if isinstance(given, bool) else given
 
     @field_validator("setup_mm")
     @classmethod
@@ -120,10 +143,19 @@ class Settings(BaseModel):
             ).tolist()
         return checked_calibration(given, "The calibration table").tolist()
 
+    @property
+    def course_settings(self) -> dict[str, Any]:
+        return self.model_dump(include={*COURSE_KEYS, "seed"})
+
+    @property
+    def searches(self) -> bool:
+        return self.meet_goals or self.match_coverage is not None
+
     def scenario_model(self) -> ScenarioModel:
+        more = {name: size for name in FURTHER_ERRORS if np.any(size := getattr(self, name))}
         if self.scenarios:
-            return scenario_model(self.scenarios)
-        return SetupScenarios(self.setup_mm, self.directions, self.range_percent)
+            return scenario_model(self.scenarios | more)
+        return SetupScenarios(self.setup_mm, self.directions, self.range_percent, **more)
 
     def toolkit_plan(self, mode: str | None = None) -> Plan:
         pln = (PhotonPlan if self.radiation == "photons" else IonPlan)(

@@ -20,7 +20,7 @@ from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
 from .prescription import objective_entries, prescribe, prescriptions, with_hot_spot_limit
-from .settings import Settings, as_layer, merge, read_config
+from .settings import COURSE_KEYS, Settings, as_layer, merge, read_config
 
 CaseLike = PathLike | tuple[CT, StructureSet]
 
@@ -32,6 +32,8 @@ class Setup:
     settings: Settings
     pln: Plan
     route: Route
+    #: The settings file.
+    config: Path | None = None
 
     @cached_property
     def prescriptions_gy(self) -> dict[str, float | None]:
@@ -48,9 +50,11 @@ class Setup:
     def fingerprint(self) -> str:
         """A digest of all that decides a mode's weights."""
         ct, vois = self.case.ct, self.case.cst.vois
+        # A search reads its goals in the final calculation.
+        judging = [] if self.settings.searches else ["goals", "eval_mm", "seed", *COURSE_KEYS]
         facts = {
             "release": version("scenmargin-plugin"),
-            "settings": {**self.record, "mode": None, "goals": None, "eval_mm": None},
+            "settings": self.record | dict.fromkeys(["mode", *judging]),
             "ct": [ct.cube_hu, position_of(ct), as_tables(overrides_of(ct))],
             "structures": [
                 (
@@ -108,4 +112,4 @@ def set_up(
     folder = [loaded.folder, Path(config or ".").parent, Path()][last_to_give("objectives")]
     overruled = last_to_give("dose_gy") > last_to_give("objectives")
     cst = prescribe(loaded.cst, settings, route, folder, overruled)
-    return Setup(replace(loaded, cst=cst), settings, pln, route)
+    return Setup(replace(loaded, cst=cst), settings, pln, route, Path(config) if config else None)

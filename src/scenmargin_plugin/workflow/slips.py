@@ -1,11 +1,13 @@
 """Notices about settings and goals that are probably not what was meant."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from ..core.messages import notify
+from ..core.region import Region
 from ..core.units import MOST_USUAL_GY
+from ..evaluation.conflicts import contradictions
 from ..evaluation.goals import Goal
 from ..toolkit.objectives.translate import dose_parameters
 from .objective_doses import plain_objectives
@@ -79,5 +81,13 @@ def mention_odd_goals(
                 f"{subject} names more than the structure's {volume:.3g} cc, so it is judged on "
                 "its minimum dose."
             )
+        if goal.at_least and goal.limit > {"%": 100, "cc": volume}.get(goal.unit, np.inf):
+            notify(f"{subject} asks for more than the whole structure, and can never be met.")
         if goal.weighted and physical_ions:
             notify(f"{subject} is RBE-weighted, but is judged on physical dose. Set rbe.")
+
+
+def mention_contradictions(goals: Sequence[Goal], regions: Mapping[str, Region]) -> None:
+    for earlier, later in contradictions(goals, regions):
+        cause = "" if earlier.structure == later.structure else ", since their structures overlap"
+        notify(f"No dose can meet both {earlier.text!r} and {later.text!r}{cause}.")

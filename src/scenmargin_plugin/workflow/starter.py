@@ -1,7 +1,7 @@
-"""A first ``plan.toml`` for a case."""
+"""Writing a ``plan.toml``: a first one for a case, and the one that a search has found."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import tomli_w
@@ -12,8 +12,10 @@ from ..toolkit.case import Case
 from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.problem.formulation import has_objectives
+from .assessment import DEFAULT_GOALS
 from .prescription import objective_entries, prescribe, prescriptions, with_hot_spot_limit
-from .settings import as_layer, merge
+from .settings import SETUP_KEYS, as_layer, merge
+from .setup import Setup
 
 _ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions"}
 _ERRORS = {"setup_mm", "range_percent"}
@@ -26,6 +28,12 @@ _HEADER = """\
 # Check the prescription, the beams and each objective: they are only a starting point.
 
 # rbe = 1.1  # What clinics use for protons. Without it, doses are physical.
+"""
+
+_FOUND_HEADER = """\
+# The objectives that meet_goals has found. The last ones are the goals' own, in their order.
+# `scenmargin plan CASE --config FILE` gives the same plan again.
+
 """
 
 
@@ -47,24 +55,36 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
     keys = (settings.model_fields_set | _ALWAYS | (set() if settings.scenarios else _ERRORS)) - {
         "dose_gy"
     }
-    head = {
-        "format_version": FORMAT_VERSION,
-        **settings.model_dump(include=keys, exclude_none=True),
-    }
-    head |= {"target": target, "goals": [f"{target} D98 >= 95%", f"{target} D2 <= 107%"]}
+    head = settings.model_dump(include=keys, exclude_none=True)
+    head |= {"target": target, "goals": [f"{target} {clause}" for clause in DEFAULT_GOALS]}
     if overrides := overrides_of(case.ct):
         head["density_overrides"] = as_tables(overrides)
-    tables = objective_entries(cst)
     try:
-        parts = [
-            tomli_w.dumps(head),
-            *("[[objectives]]\n" + tomli_w.dumps(table) for table in tables),
-        ]
+        return _HEADER + _as_toml(head, objective_entries(cst))
     except TypeError:
         raise InputError(
             "An objective of the case holds an image, which a starter file cannot."
         ) from None
-    return _HEADER + _NUMBER_LIST.sub(_on_one_line, "\n".join(parts))
+
+
+def found_config(setup: Setup, mode: str, objectives: Sequence[Mapping[str, Any]]) -> str:
+    """Return the settings that give a plan of `meet_goals` in one solve."""
+    settings = setup.settings
+    left_out = {"meet_goals", *(SETUP_KEYS if settings.scenarios else ())}
+    keys = (settings.model_fields_set | _ALWAYS) - left_out
+    head = {key: own for key, own in setup.record.items() if key in keys and own is not None}
+    if settings.scenarios:
+        head["scenarios"] = {k: own for k, own in head["scenarios"].items() if own is not None}
+    return _FOUND_HEADER + _as_toml(head | {"mode": mode}, objectives)
+
+
+def _as_toml(settings: Mapping[str, Any], objectives: Sequence[Mapping[str, Any]]) -> str:
+    head = {key: value for key, value in settings.items() if key != "objectives"}
+    parts = [
+        tomli_w.dumps({"format_version": FORMAT_VERSION, **head}),
+        *("[[objectives]]\n" + tomli_w.dumps(table) for table in objectives),
+    ]
+    return _NUMBER_LIST.sub(_on_one_line, "\n".join(parts))
 
 
 def _on_one_line(numbers: re.Match[str]) -> str:

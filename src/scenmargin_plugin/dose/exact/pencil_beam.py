@@ -22,7 +22,7 @@ _RING_WIDTHS = np.diff(_RING_EDGES)
 
 
 class Rays(NamedTuple):
-    """One beam's rays and spots at one isocentre shift."""
+    """One beam's rays and spots in one pose."""
 
     #: (rays, 3, 3), float32: rows give the lateral, axial and other lateral distance.
     axes: Floats

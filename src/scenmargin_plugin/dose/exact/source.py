@@ -12,7 +12,7 @@ from ...beams.spots import SpotBeam, beam_layout
 from ...core.arrays import Floats, Indices, Mask
 from ...core.geometry import VoxelGrid
 from ...core.memory import require_memory
-from ...core.scenarios import NOMINAL, Scenario, Shift
+from ...core.scenarios import NOMINAL, ZERO, Scenario, Vector
 from ..stored.operator import Chunk
 from ..stored.simd import LANES
 from ..stored.source import StoredSource, Voxels
@@ -24,7 +24,7 @@ _SAMPLE_TILES = 64
 
 
 class Traced(NamedTuple):
-    """One beam at one isocentre shift. All that is single precision is rounded as the toolkit's."""
+    """One beam in one pose. All that is single precision is rounded as the toolkit's."""
 
     #: Nominal depth of each voxel; NaN where the beam gives no dose.
     depths: Floats
@@ -44,9 +44,9 @@ class Tracing(Protocol):
 
     def patient_voxels(self) -> Indices: ...
 
-    def depths(self, beam: int) -> Floats: ...
+    def depths(self, beam: int, rotation_deg: Vector) -> Floats: ...
 
-    def trace(self, shift: Shift) -> list[Traced]: ...
+    def trace(self, pose: Scenario) -> list[Traced]: ...
 
 
 class _View(NamedTuple):
@@ -55,19 +55,19 @@ class _View(NamedTuple):
 
 
 class ExactSource(StoredSource):
-    """Traces each isocentre shift once, and calculates only the voxels that are asked for."""
+    """Traces each pose once, and calculates only the voxels that are asked for."""
 
     def __init__(self, data: BaseData, beams: Sequence[SpotBeam], tracing: Tracing) -> None:
         super().__init__()
         self.grid = tracing.grid
-        self.beams, self.beam_axes = beam_layout(
+        self.beams, self.beam_axes, self.centre_mm = beam_layout(
             [len(b.rays) for b in beams], [b.frame for b in beams]
         )
         self._data, self._spots, self._tracing = data, beams, tracing
 
     @cached_property
     def _nominal(self) -> list[_View]:
-        return self._trace(NOMINAL.iso_shift_mm)
+        return self._trace(NOMINAL)
 
     def calculate(
         self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
@@ -113,8 +113,8 @@ class ExactSource(StoredSource):
         shape = (self.grid.n_voxels, self.n_spots)
         return sparse.csc_array((stacked.data, rows, stacked.indptr), shape=shape).sorted_indices()
 
-    def depths(self, beam: int) -> Floats:
-        return self._tracing.depths(beam)
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        return self._tracing.depths(beam, rotation_deg)
 
     def estimate_bytes(self, request: Voxels) -> float:
         # Scenarios that ask for equally many voxels ask, in practice, for the same ones.
@@ -130,29 +130,28 @@ class ExactSource(StoredSource):
         return size * tiles.size / len(sample)
 
     def _views(self, scenario: Scenario) -> list[_View]:
-        shift = scenario.iso_shift_mm
-        return self._trace(shift) if any(shift) else self._nominal
+        return self._nominal if scenario.pose == NOMINAL else self._trace(scenario.pose)
 
-    def _trace(self, shift: Shift) -> list[_View]:
+    def _trace(self, pose: Scenario) -> list[_View]:
         rims = np.full(self._data.rim_kernel.shape[:2], np.nan)
         return [
-            _View(traced, self._rays(spots, traced, rims))
-            for spots, traced in zip(self._spots, self._tracing.trace(shift), strict=True)
+            _View(traced, self._rays(spots, traced, rims, pose.random_mm**2))
+            for spots, traced in zip(self._spots, self._tracing.trace(pose), strict=True)
         ]
 
-    def _rays(self, data: SpotBeam, traced: Traced, rims: Floats) -> Rays:
+    def _rays(self, data: SpotBeam, traced: Traced, rims: Floats, blur: float) -> Rays:
         """Return a beam's spots at these skin distances, and fill in the rims not yet known.
 
         As in the toolkit, an energy's spots keep the cut-off of the first beam that uses it, while
-        each ray's cone follows its own beam's.
+        each ray's cone follows its own beam's. `blur` is the variance of random errors.
         """
         skin_mm = traced.skin_mm[data.rays]
         variances, widest = np.empty(len(skin_mm)), np.full(len(rims), -1.0)
         for focus, spots in data.foci:
-            variances[spots] = focus.line(skin_mm[spots]) ** 2
+            variances[spots] = focus.line(skin_mm[spots]) ** 2 + blur
             clamped = np.interp(skin_mm[spots], focus.distances_mm, focus.sigmas_mm).max() ** 2
             energy = data.energies[spots[0]]
-            widest[energy] = max(widest[energy], clamped)
+            widest[energy] = max(widest[energy], clamped + blur)
         radii = cutoff_radii(self._data, widest)
         first_use = (widest >= 0) & np.isnan(rims[:, 0])
         rims[first_use] = radii[first_use] ** 2

@@ -1,8 +1,6 @@
 """The paper's dose models, in which a spot's dose is a function of x times a function of y."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,55 +9,11 @@ from scipy import sparse
 from ...core.arrays import Floats, Indices
 from ...core.geometry import VoxelGrid
 from ...core.memory import require_memory
+from ...core.motion import turn_matrix
 from ...core.sampling import Sample
-from ...core.scenarios import Scenario
+from ...core.scenarios import ZERO, Scenario, Vector
 from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, voxels_of
-from .bortfeld import depth_dose
-
-SPOT_SIGMA_MM = 3.0
-
-#: Smaller factors are dropped, because arithmetic on denormal numbers is very slow.
-_FAINT = 1e-30
-
-
-@dataclass(frozen=True, eq=False)
-class Profile:
-    """How a beam's spots vary along one axis of the slice."""
-
-    axis: int
-    #: The distinct spot positions in mm, or along the beam the distinct energies.
-    knots: Floats
-    #: Each spot's index into `knots`.
-    of_spot: Indices
-    #: 0 across the beam; along it, the direction of travel.
-    heading: int = 0
-
-    @classmethod
-    def of(cls, axis: int, values: Floats, heading: int = 0) -> "Profile":
-        knots, of_spot = np.unique(np.round(values, 9), return_inverse=True)
-        return cls(axis, knots, of_spot, heading)
-
-    def factor(self, grid: VoxelGrid, scenario: Scenario) -> Floats:
-        """Return the (voxels along the axis, knots) factor of the dose."""
-        if self.heading:
-            depths = tuple(scenario.depth(edge_depths(grid, self.axis, self.heading)))
-            factor = np.column_stack([_cached_depth_dose(depths, energy) for energy in self.knots])
-        else:
-            centres = self.knots + scenario.iso_shift_mm[self.axis]
-            factor = np.exp(
-                -0.5 * ((grid.axis_mm(self.axis)[:, None] - centres) / SPOT_SIGMA_MM) ** 2
-            )
-        return np.where(factor > _FAINT, factor, 0)
-
-
-@cache
-def _cached_depth_dose(depths_mm: tuple[float, ...], energy_mev: float) -> Floats:
-    return depth_dose(np.array(depths_mm), energy_mev)
-
-
-def edge_depths(grid: VoxelGrid, axis: int, heading: int) -> Floats:
-    """Return the voxel centres' depths along an axis, from the edge where the beam enters."""
-    return ((np.arange(grid.size[axis]) + 0.5) * grid.spacing_mm[axis])[::heading]
+from .profiles import Profile
 
 
 class SeparableSource(DoseSource):
@@ -70,9 +24,25 @@ class SeparableSource(DoseSource):
         grid: VoxelGrid,
         beams: Sequence[slice],
         beam_axes: Floats,
+        centre_mm: Floats,
         profiles: Sequence[tuple[Profile, Profile]],
     ) -> None:
         self.grid, self.beams, self.beam_axes, self.profiles = grid, beams, beam_axes, profiles
+        self.centre_mm = centre_mm
+
+    def factors(self, beam: int, scenario: Scenario, low: Indices, high: Indices) -> "_Factors":
+        """Return a beam's factors on the rectangle of voxels between two (x, y) corners."""
+        grid, profiles = self.grid, self.profiles[beam]
+        if not any(scenario.rotation_deg):
+            spans = map(slice, low, high)
+            x, y = (p.factor(grid, scenario)[own] for p, own in zip(profiles, spans, strict=True))
+            return _Factors(x, y, False)
+        box = grid.box(np.append(low, 0), np.append(high - low, 1))
+        size = 8 * box.n_voxels * sum(len(profile.knots) for profile in profiles)
+        require_memory(3 * size, "The doses of the rotations", "Use fewer scenarios.")
+        points = box.positions_mm(np.arange(box.n_voxels))
+        x, y = (p.turned_factor(grid, scenario, points, self.centre_mm) for p in profiles)
+        return _Factors(x, y, True)
 
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
         return SeparableOperator(self, all_voxels(request))
@@ -90,20 +60,37 @@ class SeparableSource(DoseSource):
         size = 32 * self.grid.n_voxels * self.n_spots
         require_memory(size, "This scenario's whole matrix", "Multiply with `@` instead.")
         columns = []
-        for x, y in self.profiles:
-            along_x, along_y = (p.factor(self.grid, scenario)[:, p.of_spot] for p in (x, y))
-            columns.append(
-                sparse.csc_array((along_y[:, None] * along_x).reshape(-1, len(x.of_spot)))
-            )
+        for beam, (x, y) in enumerate(self.profiles):
+            own = self.factors(beam, scenario, np.zeros(2, int), np.array(self.grid.size[:2]))
+            along_x, along_y = own.x[:, x.of_spot], own.y[:, y.of_spot]
+            entries = along_x * (along_y if own.by_voxel else along_y[:, None])
+            columns.append(sparse.csc_array(entries.reshape(-1, len(x.of_spot))))
         return sparse.hstack(columns, format="csc")
 
-    def depths(self, beam: int) -> Floats:
-        cube = np.full(self.grid.shape, np.nan)
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        grid = self.grid
         for profile in self.profiles[beam]:
             if profile.heading:
-                depths = edge_depths(self.grid, profile.axis, profile.heading)
-                cube[0] = depths[:, None] if profile.axis else depths
-        return cube
+                points = grid.positions_mm(np.arange(grid.n_voxels))
+                return profile.depths(grid, turn_matrix(rotation_deg), points).reshape(grid.shape)
+        return np.full(grid.shape, np.nan)
+
+
+class _Factors(NamedTuple):
+    """The factors of x and y: for each column and row of voxels, or if turned for each voxel."""
+
+    x: Floats
+    y: Floats
+    by_voxel: bool
+
+    def dose(self, layout: Floats) -> Floats:
+        if self.by_voxel:
+            return np.einsum("nk,nk->n", self.y @ layout, self.x)
+        return (self.y @ layout @ self.x.T).ravel()
+
+    def transposed(self, slopes: Floats, squared: bool) -> Floats:
+        x, y = (self.x**2, self.y**2) if squared else (self.x, self.y)
+        return (y.T * slopes if self.by_voxel else y.T @ slopes.reshape(len(y), -1)) @ x
 
 
 class _Box(NamedTuple):
@@ -112,7 +99,7 @@ class _Box(NamedTuple):
     corner: Indices
     shape: tuple[int, int]
     rows: slice
-    factors: list[tuple[Floats, Floats]]
+    factors: list[_Factors]
 
 
 class SeparableOperator(DoseOperator):
@@ -126,13 +113,7 @@ class SeparableOperator(DoseOperator):
             cells = grid.cells(voxels)[:, :2]
             low, high = cells.min(axis=0), cells.max(axis=0) + 1
             width, height = (int(n) for n in high - low)
-            factors = [
-                (
-                    x.factor(grid, scenario)[low[0] : high[0]],
-                    y.factor(grid, scenario)[low[1] : high[1]],
-                )
-                for x, y in source.profiles
-            ]
+            factors = [source.factors(beam, scenario, low, high) for beam in range(self.n_beams)]
             rows = slice(self.n_rows, self.n_rows + width * height)
             self._boxes[scenario] = _Box(low, (height, width), rows, factors)
             self.n_rows = rows.stop
@@ -151,8 +132,7 @@ class SeparableOperator(DoseOperator):
             layout = np.zeros((len(y.knots), len(x.knots)))
             np.add.at(layout, (y.of_spot, x.of_spot), weights[self._source.beams[beam]])
             for box in self._boxes.values():
-                along_x, along_y = box.factors[beam]
-                np.matmul(along_y @ layout, along_x.T, out=dose[beam, box.rows].reshape(box.shape))
+                dose[beam, box.rows] = box.factors[beam].dose(layout)
         return dose
 
     def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
@@ -160,7 +140,6 @@ class SeparableOperator(DoseOperator):
         for beam, (x, y) in enumerate(self._source.profiles):
             layout = np.zeros((len(y.knots), len(x.knots)))
             for box in self._boxes.values():
-                along_x, along_y = (f**2 if squared else f for f in box.factors[beam])
-                layout += along_y.T @ slopes[beam, box.rows].reshape(box.shape) @ along_x
+                layout += box.factors[beam].transposed(slopes[beam, box.rows], squared)
             gradient[self._source.beams[beam]] = layout[y.of_spot, x.of_spot]
         return gradient

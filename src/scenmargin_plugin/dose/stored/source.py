@@ -11,12 +11,12 @@ import numpy as np
 from ...core.arrays import Indices
 from ...core.memory import require_memory
 from ...core.parallel import map_scenarios
-from ...core.scenarios import Scenario, group_by_shift
+from ...core.scenarios import Scenario, group_by_pose
 from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, working_bytes
 from .operator import NARROWED_SHARE, Chunk, TiledOperator
 from .tiles import split_into_chunks
 
-#: For each of some scenarios that share an isocentre shift, the voxels to calculate.
+#: For each of some scenarios that differ in range alone, the voxels to calculate.
 Job = Sequence[tuple[Scenario, Indices]]
 
 #: The voxels whose dose is wanted in each scenario.
@@ -37,7 +37,7 @@ class StoredSource(DoseSource):
     def calculate(
         self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
     ) -> list[list[Chunk]]:
-        """Calculate each scenario's chunks. The scenarios share one isocentre shift."""
+        """Calculate each scenario's chunks. The scenarios differ in range alone."""
 
     @abstractmethod
     def estimate_bytes(self, request: Voxels) -> float:
@@ -55,7 +55,7 @@ class StoredSource(DoseSource):
         }
         if missing:
             self._check_memory(missing)
-            jobs = [[(s, missing[s]) for s in group] for group in group_by_shift(missing)]
+            jobs = [[(s, missing[s]) for s in group] for group in group_by_pose(missing)]
             results = map_scenarios(partial(_run, copy.copy(self)), jobs)
             for done, (job, result) in enumerate(zip(jobs, results, strict=True), start=1):
                 for (scenario, _), chunks in zip(job, result, strict=True):

@@ -18,6 +18,10 @@ class Layer(NamedTuple):
     doses: Floats
     sigmas_mm: Floats
 
+    def blurred(self, sigma_mm: float) -> "Layer":
+        """Return the mean over Gaussian shifts. Those along the beam change nothing."""
+        return self._replace(sigmas_mm=np.hypot(self.sigmas_mm, sigma_mm))
+
     @property
     def peak_mm(self) -> float:
         return float(self.depths_mm[self.doses.sum(axis=0).argmax()])

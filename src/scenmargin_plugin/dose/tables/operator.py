@@ -1,7 +1,8 @@
 """The dose operator over beam tables."""
 
 import copy
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,33 +31,37 @@ class _Work(NamedTuple):
 
 
 class TableOperator(DoseOperator):
-    """Keeps each point once, however many scenarios read it."""
+    """Keeps each point once for each rotation, however many scenarios read it.
+
+    A channel is one beam under one blur, and has a table of its own.
+    """
 
     def __init__(
         self,
-        kernels: Sequence[Kernel],
+        kernels: Mapping[float, Sequence[Kernel]],
         beams: Sequence[slice],
         request: Request,
         see: Callable[[Sample, Sequence[Scenario]], list[Sight]],
     ) -> None:
-        self._kernels, self._double = [kernel.single() for kernel in kernels], list(kernels)
-        self._beams = beams
+        """`kernels` has each beam's, for each random error in the request."""
+        self._blurs, self._beams = list(kernels), beams
+        self._double = [kernel for own in kernels.values() for kernel in own]
+        self._kernels = [kernel.single() for kernel in self._double]
         self.n_spots, self.n_beams, self.n_rows = beams[-1].stop, len(beams), _UNREACHED + 1
-        readers: dict[Sample, list[Scenario]] = {}
+        readers: dict[tuple[Sample, Scenario], list[Scenario]] = {}
         for scenario, samples in request.items():
             for sample in samples:
-                readers.setdefault(sample, []).append(scenario)
+                readers.setdefault((sample, scenario.view), []).append(scenario)
 
         # Each beam is shared by as many threads as it takes to keep all busy. The split is fixed,
         # which keeps sums, and therefore plans, the same from run to run.
         self._n_parts = N_THREADS // int(np.gcd(N_THREADS, self.n_beams))
         if self.n_beams >= 3 * N_THREADS:
             self._n_parts = 1
-        self._tasks = [(b, part) for b in range(self.n_beams) for part in range(self._n_parts)]
+        self._tasks = list(itertools.product(range(len(self._kernels)), range(self._n_parts)))
         self._work: dict[tuple[int, int], list[_Work]] = {task: [] for task in self._tasks}
-        self._places: dict[Sample, Indices] = {}
-        self._first_rows: dict[tuple[Scenario, Sample], int] = {}
-        for sample, scenarios in readers.items():
+        self._places: dict[tuple[Scenario, Sample], tuple[Indices, int]] = {}
+        for (sample, _), scenarios in readers.items():
             self._add(sample, scenarios, see(sample, scenarios))
 
     def _add(self, sample: Sample, scenarios: list[Scenario], sights: list[Sight]) -> None:
@@ -65,17 +70,19 @@ class TableOperator(DoseOperator):
             reached[sight.places] = True
         places, count = np.where(reached, np.cumsum(reached) - 1, -1), int(reached.sum())
         rows = slice(self.n_rows, self.n_rows + count * len(scenarios))
-        self._places[sample], self.n_rows = places, rows.stop
-        self._first_rows |= {(s, sample): rows.start + n * count for n, s in enumerate(scenarios)}
-        for beam, sight in enumerate(sights):
+        self.n_rows = rows.stop
+        for n, scenario in enumerate(scenarios):
+            self._places[scenario, sample] = places, rows.start + n * count
+        first_channel = self._blurs.index(scenarios[0].random_mm) * self.n_beams
+        for channel, sight in enumerate(sights, start=first_channel):
             in_rows = sight._replace(places=places[sight.places].astype(np.uint32))
             # With one scenario the table is the larger array, and with several the doses are.
             for part, own in enumerate(in_rows.parts(self._n_parts, len(scenarios) == 1)):
-                self._work[beam, part].append(_Work(own, own.errors(scenarios), rows))
+                self._work[channel, part].append(_Work(own, own.errors(scenarios), rows))
 
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:
-        places = self._places[sample]
-        return np.where(places < 0, _UNREACHED, self._first_rows[scenario, sample] + places)
+        places, first_row = self._places[scenario, sample]
+        return np.where(places < 0, _UNREACHED, first_row + places)
 
     def precise(self) -> DoseOperator:
         precise = copy.copy(self)
@@ -89,12 +96,14 @@ class TableOperator(DoseOperator):
         tables = [kernel.zeros() for kernel in kernels]
 
         def fill(task: tuple[int, int]) -> None:
-            beam, part = task
-            kernels[beam].fill(weights[self._beams[beam]], tables[beam], part, self._n_parts)
+            channel, part = task
+            own = weights[self._beams[channel % self.n_beams]]
+            kernels[channel].fill(own, tables[channel], part, self._n_parts)
 
         def read(task: tuple[int, int]) -> None:
+            table, own = tables[task[0]], dose[task[0] % self.n_beams]
             for work in self._work[task]:
-                work.sight.add_doses(tables[task[0]], work.errors, work.own(dose[task[0]]))
+                work.sight.add_doses(table, work.errors, work.own(own))
 
         self._in_turn(fill, read)
         return dose
@@ -102,22 +111,23 @@ class TableOperator(DoseOperator):
     def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
         kernels = self._kernels
         tables = [kernel.zeros(self._n_parts) for kernel in kernels]
-        gradients = np.zeros((self._n_parts, self.n_spots))
+        gradients = np.zeros((len(self._blurs), self._n_parts, self.n_spots))
 
         def spread(task: tuple[int, int]) -> None:
-            beam, part = task
-            own = np.require(slopes[beam], np.float64, "C").view()
+            channel, part = task
+            own = np.require(slopes[channel % self.n_beams], np.float64, "C").view()
             own.flags.writeable = False  # Broadcast slopes are so, and one version is compiled.
             for work in self._work[task]:
-                work.sight.add_slopes(tables[beam][part], work.errors, work.own(own))
+                work.sight.add_slopes(tables[channel][part], work.errors, work.own(own))
 
         def collect(task: tuple[int, int]) -> None:
-            beam, part = task
-            own = kernels[beam].transposed(tables[beam], part, squared)
-            gradients[part, self._beams[beam]] = own
+            channel, part = task
+            blur, beam = divmod(channel, self.n_beams)
+            own = kernels[channel].transposed(tables[channel], part, squared)
+            gradients[blur, part, self._beams[beam]] = own
 
         self._in_turn(spread, collect)
-        return gradients.sum(axis=0)
+        return gradients.sum(axis=(0, 1))
 
     def _in_turn(self, *steps: Callable[[tuple[int, int]], None]) -> None:
         """Run each step for every task. Only threads that share a beam wait for each other."""

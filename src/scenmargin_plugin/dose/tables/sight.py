@@ -21,12 +21,13 @@ _SHEET_MM = 4.0
 
 
 class Sight(NamedTuple):
-    """Those of some points that a beam can reach in any of some scenarios.
+    """Those of some points that a beam can reach in some scenarios that share a rotation.
 
     A shift moves a point across the table, and leaves its depth as it is. That holds while the
     source is far away: from 10 m, 5 mm turns a ray by 0.05 mm in every 100.
     """
 
+    #: The beam's frame as the turned patient sees it.
     frame: Frame
     axes: Axes
     #: (4, points), float32: the coordinates in the beam's frame, and the nominal depth.
@@ -95,5 +96,5 @@ def in_field(frame: Frame, axes: Axes, seen_mm: Floats, errors: Floats) -> Mask:
 
 def _errors(frame: Frame, scenarios: Sequence[Scenario]) -> Floats:
     rows = np.array([scenario.row for scenario in scenarios])
-    rows[:, :3] = rows[:, :3] @ frame.rotation
+    rows[:, :3] = rows[:, :3] @ (scenarios[0].turn @ frame.rotation)
     return rows

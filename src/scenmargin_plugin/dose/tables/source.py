@@ -1,96 +1,22 @@
 """Scenario doses from beam tables."""
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from ...beams.machine import BaseData
-from ...beams.patient import Patient
-from ...beams.spots import SpotBeam
-from ...beams.tracing import depths_at, skin_distance
+from ...beams.tracing import depths_at
 from ...core.arrays import Floats, Indices, Mask
 from ...core.memory import require_memory
-from ...core.parallel import N_THREADS, single_threaded_blas
+from ...core.motion import turn_matrix
 from ...core.sampling import Sample
-from ...core.scenarios import Scenario
+from ...core.scenarios import ZERO, Scenario, Vector
 from ..operator import DoseOperator, DoseSource, Progress, Request, quiet, working_bytes
 from ..probe import Probe
-from .kernel import Fineness, Kernel
-from .layers import layers_of
 from .operator import TableOperator
+from .probe import TableProbe
 from .sight import Sight
-
-#: Scenarios that are read in one pass, so that they share what is fetched of the table.
-_TOGETHER = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Tables:
-    """The kernels of a plan's beams, and the patient that they enter."""
-
-    patient: Patient
-    spots: Sequence[SpotBeam]
-    kernels: Sequence[Kernel]
-
-    @classmethod
-    def of(
-        cls,
-        patient: Patient,
-        data: BaseData,
-        spots: Sequence[SpotBeam],
-        skin_density: float,
-        cutoff_mm: float,
-        fineness: Fineness,
-    ) -> "Tables":
-        kernels = []
-        for beam in spots:
-            skin_mm = skin_distance(patient, beam.frame, beam.rays_mm, skin_density)
-            layers = layers_of(data, beam, skin_mm)
-            kernels.append(Kernel(layers, beam.rays_mm[beam.rays], cutoff_mm, fineness))
-        entries = sum(math.prod(kernel.axes.shape) for kernel in kernels)
-        require_memory(8 * N_THREADS * entries, "The beams' dose tables", "Use fewer beams.")
-        return cls(patient, spots, kernels)
-
-    def sights(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> list[Sight]:
-        with single_threaded_blas():
-            return [
-                Sight.of(self.patient, beam.frame, kernel.axes, points_mm, scenarios)
-                for beam, kernel in zip(self.spots, self.kernels, strict=True)
-            ]
-
-
-@dataclass(frozen=True, eq=False)
-class _TableProbe(Probe):
-    n_points: int
-    kernels: Sequence[Kernel]
-    sights: Sequence[Sight]
-    beams: Sequence[slice]
-
-    def doses(
-        self, weights: Floats, scenarios: Sequence[Scenario]
-    ) -> Iterator[tuple[int, Scenario, Floats]]:
-        doses = np.empty((min(_TOGETHER, len(scenarios)), self.n_points), np.float32)
-        for plan, own in enumerate(weights):
-            tables = list(self._tables(own))
-            for first in range(0, len(scenarios), _TOGETHER):
-                batch = scenarios[first : first + _TOGETHER]
-                doses.fill(0)
-                for sight, table in zip(self.sights, tables, strict=True):
-                    sight.add_doses(table, sight.errors(batch), doses)
-                yield from ((plan, *pair) for pair in zip(batch, doses, strict=False))
-
-    def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
-        doses = np.zeros((len(weights), len(self.sights), 1, self.n_points), np.float32)
-        for own, plan in zip(weights, doses, strict=True):
-            for sight, table, dose in zip(self.sights, self._tables(own), plan, strict=True):
-                sight.add_doses(table, sight.errors([scenario]), dose)
-        return doses[:, :, 0]
-
-    def _tables(self, weights: Floats) -> Iterator[Floats]:
-        return map(Kernel.table, self.kernels, (weights[own] for own in self.beams))
+from .tables import Tables
 
 
 class TableSource(DoseSource):
@@ -99,7 +25,8 @@ class TableSource(DoseSource):
     def __init__(self, tables: Tables, exact: DoseSource) -> None:
         self.tables, self._exact = tables, exact
         self.grid, self.beams, self.beam_axes = exact.grid, exact.beams, exact.beam_axes
-        self._depths: dict[int, Floats] = {}
+        self.centre_mm = exact.centre_mm
+        self._depths: dict[tuple[int, Vector], Floats] = {}
 
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
         rows = sum(len(sample.shares) for samples in request.values() for sample in samples)
@@ -108,7 +35,8 @@ class TableSource(DoseSource):
             f"The doses in {len(request)} scenarios",
             "Use a coarser grid, fewer scenarios or fewer robust structures.",
         )
-        operator = TableOperator(self.tables.kernels, self.beams, request, self._sights)
+        kernels = {s.random_mm: self.tables.kernels(s.random_mm) for s in request}
+        operator = TableOperator(kernels, self.beams, request, self._sights)
         progress(1, 1)
         return operator
 
@@ -120,10 +48,7 @@ class TableSource(DoseSource):
     def probe(
         self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None
     ) -> Probe:
-        kernels = [kernel.single() for kernel in self.tables.kernels]
-        return _TableProbe(
-            len(points_mm), kernels, self.tables.sights(points_mm, scenarios), self.beams
-        )
+        return TableProbe(self.tables, points_mm, scenarios)
 
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
@@ -133,9 +58,13 @@ class TableSource(DoseSource):
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
         return self._exact.matrix(scenario)
 
-    def depths(self, beam: int) -> Floats:
-        if beam not in self._depths:
-            patient, frame = self.tables.patient, self.tables.spots[beam].frame
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        if (key := (beam, rotation_deg)) not in self._depths:
+            require_memory(4 * self.grid.n_voxels, "Each rotation's depths", "Use fewer rotations.")
+            patient, frame = (
+                self.tables.patient,
+                self.tables.frames(turn_matrix(rotation_deg))[beam],
+            )
             box, near = patient.grid, []
             for axis in (2, 1, 0):  # The patient's box, and a voxel around it.
                 low, high = box.axis_mm(axis)[[0, -1]]
@@ -146,5 +75,5 @@ class TableSource(DoseSource):
             cube.flat[voxels] = depths_at(
                 patient, frame, frame.seen(self.grid.positions_mm(voxels))
             )
-            self._depths[beam] = cube
-        return self._depths[beam]
+            self._depths[key] = cube
+        return self._depths[key]

@@ -84,7 +84,7 @@ class ScenarioEngine(DoseEngineBase):
         scenarios = scenario_set(validate_scenario_model(self.mult_scen))
         dij = self._empty_dij(ct, cst, stf, scenarios)
         if self._pln and self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(cst):
-            if "generator" not in self._pln.prop_stf and len(scenarios) > 1:
+            if "generator" not in self._pln.prop_stf and scenarios.has_errors:
                 notify(
                     "prop_stf names no spot generator, so the spots may not cover every scenario. "
                     "Set prop_stf before calling make_robust."

@@ -67,7 +67,10 @@ def checked_weights(weights: Any, n_spots: int) -> Floats:
 
 
 class ScenarioDij(Dij):
-    """``physical_dose.flat[s]`` and ``scenario_index=s`` mean scenario s of the plan's model."""
+    """``physical_dose.flat[s]`` and ``scenario_index=s`` mean scenario s of the plan's model.
+
+    Scenario 0 is the nominal one, which random errors do not blur.
+    """
 
     _source: DoseSource = PrivateAttr()
     _scenarios: ScenarioSet = PrivateAttr()
@@ -83,7 +86,7 @@ class ScenarioDij(Dij):
         route: Route,
     ) -> "ScenarioDij":
         matrices = np.empty((1, len(scenarios), 1), dtype=object)
-        for index, scenario in enumerate(scenarios.scenarios):
+        for index, scenario in enumerate((NOMINAL, *scenarios.scenarios[1:])):
             matrices[0, index, 0] = ScenarioMatrix(source, scenario)
         counts = [count for beam in stf.beams for count in beam.num_of_bixels_per_ray]
         dij = cls.model_construct(
@@ -114,7 +117,7 @@ class ScenarioDij(Dij):
         self, intensity: Floats, scenario_index: int = 0
     ) -> dict[str, Any]:
         weights = checked_weights(intensity, self.source.n_spots)
-        scenario = self.scenarios.scenarios[scenario_index]
+        scenario = (NOMINAL, *self.scenarios.scenarios[1:])[scenario_index]
         if isinstance(self.source, StockSource):
             return self.source.dij(scenario).get_result_arrays_from_intensity(weights)
         beams = next(self.source.doses(weights[None], [scenario]))[0]
@@ -128,7 +131,7 @@ class ScenarioDij(Dij):
         return self._nominal("A matRad file").to_matrad(context)
 
     def _nominal(self, reader: str) -> Dij:
-        if len(self.scenarios) > 1:
+        if self.scenarios.has_errors:
             notify(f"{reader} takes only the nominal scenario of this dij: it is not robust.")
         if isinstance(self.source, StockSource):
             return self.source.dij(NOMINAL)

@@ -12,11 +12,11 @@ from pyRadPlan.stf import Beam
 
 from ...beams.patient import Patient
 from ...core.arrays import Floats, Indices, Mask
-from ...core.scenarios import Shift
+from ...core.scenarios import Scenario, Vector
 from ...dose.exact.source import Traced
 from ..anatomy import voxel_grid, voxels_with_dose
 from ..density import density_on
-from ..stf import outline
+from ..stf import layout_of, outline, turned
 from .tracer import Tracer
 
 
@@ -35,6 +35,7 @@ class GridTracing:
         self._cutoff_mm = engine.geometric_lateral_cutoff
         self._skin_density = engine.ssd_density_threshold
         self._beams = [outline(beam) for beam in beams]
+        self._centre_mm = layout_of(beams)[2]
         self._ray_axes = [
             np.array([_ray_axes(engine, beam, ray) for ray in beam.rays]) for beam in self._beams
         ]
@@ -60,17 +61,23 @@ class GridTracing:
     def patient_voxels(self) -> Indices:
         return np.flatnonzero(~self._outside)
 
-    def depths(self, beam: int) -> Floats:
-        return Tracer(self._density, self._cutoff_mm).depths(self._beams[beam])
+    def depths(self, beam: int, rotation_deg: Vector) -> Floats:
+        own = turned(self._beams[beam], rotation_deg, self._centre_mm)
+        return Tracer(self._density, self._cutoff_mm).depths(own)
 
-    def trace(self, shift: Shift) -> list[Traced]:
+    def trace(self, pose: Scenario) -> list[Traced]:
         tracer, traced = Tracer(self._density, self._cutoff_mm), []
         for own, axes, limit in zip(self._beams, self._ray_axes, self._limits_mm, strict=True):
-            beam = own.model_copy(update={"iso_center": own.iso_center + shift})
+            shifted = own.model_copy(update={"iso_center": own.iso_center + pose.iso_shift_mm})
+            beam = turned(shifted, pose.rotation_deg, self._centre_mm)
             depths = tracer.depths(beam).ravel()
             depths[self._outside | (depths >= limit)] = np.nan
-            angles = (np.asarray(a, np.float32) for a in (beam.gantry_angle, beam.couch_angle))
-            frame = get_beam_rotation_matrix(*angles), beam.iso_center, beam.source_point_bev
+            angles = (np.asarray(a, np.float32) for a in (own.gantry_angle, own.couch_angle))
+            frame = (
+                pose.turn.T @ get_beam_rotation_matrix(*angles),
+                beam.iso_center,
+                beam.source_point_bev,
+            )
             skin_mm = tracer.skin_distances(beam, self._skin_density)
             traced.append(Traced(depths, skin_mm, axes, *(a.astype(np.float32) for a in frame)))
         return traced

@@ -9,7 +9,8 @@ from pyRadPlan.stf import Beam
 from ...core.geometry import VoxelGrid
 from ...core.messages import InputError
 from ...dose.operator import DoseSource
-from ...dose.paper.separable import SPOT_SIGMA_MM, Profile, SeparableSource
+from ...dose.paper.profiles import SPOT_SIGMA_MM, Profile
+from ...dose.paper.separable import SeparableSource
 from ..anatomy import dose_grid_for, voxel_grid
 from ..density import overrides_of
 from ..stf import layout_of, rotation_of

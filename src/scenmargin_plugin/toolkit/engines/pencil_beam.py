@@ -12,7 +12,8 @@ from ...core.messages import InputError, notify
 from ...dose.exact.source import ExactSource
 from ...dose.operator import DoseSource
 from ...dose.tables.kernel import FINAL, PLANNING, Fineness
-from ...dose.tables.source import Tables, TableSource
+from ...dose.tables.source import TableSource
+from ...dose.tables.tables import Tables
 from ..anatomy import dose_grid_for
 from ..density import GIVEN, patient_of
 from ..stf import refuse_range_shifters
@@ -82,7 +83,7 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
                 )
             return exact
         limits = self.ssd_density_threshold, self.geometric_lateral_cutoff
-        return TableSource(Tables.of(patient, data, beams, *limits, fineness), exact)
+        return TableSource(Tables(patient, data, beams, *limits, fineness), exact)
 
     def _density_settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("hlut", "ignore_outside_densities", GIVEN)}

@@ -1,6 +1,7 @@
 """Scenario doses from any toolkit engine, run once a scenario; and from a stock `Dij`."""
 
 import copy
+import itertools
 import threading
 import warnings
 import weakref
@@ -14,17 +15,18 @@ from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.core import Grid
 from pyRadPlan.dij import Dij
 from pyRadPlan.dose.engines import DoseEngineBase
+from pyRadPlan.stf import Beam
 from scipy import sparse
 
 from ...core.arrays import Floats, Indices
-from ...core.messages import InputError
-from ...core.scenarios import NOMINAL, Scenario
+from ...core.messages import InputError, notify
+from ...core.scenarios import NOMINAL, ZERO, Scenario, Vector
 from ...dose.stored.matrices import MatrixSource
 from ...dose.stored.source import Voxels
 from ..anatomy import voxel_grid
 from ..density import GIVEN, as_given_cube, density_on, overrides_of, patient_of
 from ..scenarios.models import single_scenario
-from ..stf import layout_of, outline, refuse_range_shifters
+from ..stf import layout_of, outline, refuse_range_shifters, rotation_of, turned
 from .tracer import Tracer
 
 #: The toolkit's engines are not safe to run side by side in one process.
@@ -43,9 +45,15 @@ _REACHING = 0.2
 #: A larger matrix is never assembled whole: it is cut beam by beam, and doses do without one.
 _WHOLE_MATRIX_BYTES = 4e9
 
+#: Shifts in sigmas, and their weights, that have a Gaussian's first five moments.
+_GAUSS_HERMITE = ((-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6))
+
+#: A bixel that has rolled by more than 10 degrees no longer fits its neighbours.
+_LEAST_ALIGNED = np.cos(np.radians(10))
+
 
 class StockSource(MatrixSource):
-    """Runs an unmodified engine on a copy of the beams, moved by each scenario's shift."""
+    """Runs an unmodified engine on a copy of the beams, moved and turned as in each scenario."""
 
     def __init__(
         self,
@@ -59,7 +67,7 @@ class StockSource(MatrixSource):
         super().__init__()
         refuse_range_shifters(stf)
         self.grid, self._grid = voxel_grid(grid), grid
-        self.beams, self.beam_axes = layout_of(stf.beams)
+        self.beams, self.beam_axes, self.centre_mm = layout_of(stf.beams)
         self._engine, self._settings = engine, {**settings, "dose_grid": grid}
         self._patient = patient_of(ct, cst, settings, stf.beams[0].radiation_mode)
         if overrides_of(ct):
@@ -71,12 +79,45 @@ class StockSource(MatrixSource):
     def dij(
         self, scenario: Scenario, weights: Floats | None = None, beams: slice = slice(None)
     ) -> Dij:
-        """With `weights`, the matrix has a column for each beam: its dose."""
+        """With `weights`, the matrix has a column for each beam: its dose.
+
+        Under random errors it holds the physical dose alone.
+        """
+        if not scenario.random_mm:
+            return self._sharp_dij(scenario, np.zeros(3), weights, beams)
+        mean = 0
+        for (u, a), (v, b) in itertools.product(_GAUSS_HERMITE, repeat=2):
+            dij = self._sharp_dij(
+                scenario, scenario.random_mm * np.array([u, 0, v]), weights, beams
+            )
+            mean += a * b * dij.physical_dose.flat[0]
+        dij.physical_dose.flat[0] = mean
+        return dij.model_copy(update=dict.fromkeys(("let_dose", "alpha_dose", "sqrt_beta_dose")))
+
+    def _posed(self, beam: Beam, scenario: Scenario, aside_mm: Floats) -> Beam:
+        """Return a beam moved aside in its own frame and turned, for the engine to shift."""
+        iso_mm = beam.iso_center + rotation_of(beam) @ aside_mm
+        moved = beam.model_copy(update={"iso_center": iso_mm})
+        posed = turned(moved, scenario.rotation_deg, self.centre_mm)
+        across = rotation_of(posed)[:, ::2].T @ scenario.turn.T @ rotation_of(beam)[:, 0]
+        if beam.radiation_mode == "photons" and np.abs(across).max() < _LEAST_ALIGNED:
+            notify(
+                f"Under a rotation, the square bixels of the beam at gantry {beam.gantry_angle:g} "
+                "keep their places but not their orientation, which ripples its dose."
+            )
+        return posed
+
+    def _sharp_dij(
+        self, scenario: Scenario, aside_mm: Floats, weights: Floats | None, beams: slice
+    ) -> Dij:
+        posed = [self._posed(beam, scenario, aside_mm) for beam in self._stf.beams[beams]]
         # The engine adds the shift to the isocentres in place, and photon fields replace beamlets.
-        stf = copy.deepcopy(self._stf.model_copy(update={"beams": self._stf.beams[beams]}))
+        stf = copy.deepcopy(self._stf.model_copy(update={"beams": posed}))
+        shift = scenario.turn.T @ scenario.iso_shift_mm
+        errors = single_scenario(Scenario.from_row((*shift, *scenario.row[3:])))
         engine = self._engine(None)
         engine.apply_config(self._settings, strict=True)
-        engine.mult_scen, engine.console_progress = single_scenario(scenario), False
+        engine.mult_scen, engine.console_progress = errors, False
         engine._compute_ssd = partial(_find_skin, weakref.proxy(engine))
         if weights is not None:
             engine._calc_dose_direct = True
@@ -109,8 +150,9 @@ class StockSource(MatrixSource):
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
         return sparse.csc_array(self.dij(scenario).physical_dose.flat[0])
 
-    def depths(self, beam: int) -> Floats:
-        return Tracer(density_on(self._patient, self._grid)).depths(outline(self._stf.beams[beam]))
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        own = turned(outline(self._stf.beams[beam]), rotation_deg, self.centre_mm)
+        return Tracer(density_on(self._patient, self._grid)).depths(own)
 
     def estimate_bytes(self, request: Voxels) -> float:
         entries = self._entries()
@@ -149,13 +191,14 @@ class NominalSource(MatrixSource):
         super().__init__()
         self.grid, self._matrix = voxel_grid(dij.dose_grid), dij.physical_dose.flat[0]
         self.beams, self.beam_axes = [slice(0, dij.total_num_of_bixels)], np.zeros((1, 3))
+        self.centre_mm = np.zeros(3)
 
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
         if scenario != NOMINAL:
             raise InputError("This dij holds the nominal scenario alone.")
         return sparse.csc_array(self._matrix)
 
-    def depths(self, beam: int) -> Floats:
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
         return np.full(self.grid.shape, np.nan)
 
     def estimate_bytes(self, request: Voxels) -> float:

@@ -1,19 +1,22 @@
 """From a structure set and a plan's options to aims and limits."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
-from pyRadPlan import StructureSet
+from pyRadPlan import Plan, StructureSet
 from pyRadPlan.dij import Dij
 
+from ...core.arrays import Floats
 from ...core.messages import InputError, match_name, notify
 from ...core.scenarios import ScenarioSet
 from ...criteria.base import Criterion
 from ...dose.operator import DoseSource
 from ...modes import MODES
 from ...modes.base import Aim, Setting
-from ...solve.hot_spots import Guard
+from ...solve.driver import Solution, Solver, solve
+from ...solve.hot_spots import Guard, solve_without_hot_spots
+from ...solve.lbfgs import Watcher
 from ...solve.limits import Limit
 from ...solve.objective import Formulation
 from ..anatomy import outer_contours
@@ -22,6 +25,7 @@ from ..engines.route import Route
 from ..engines.stock_source import NominalSource
 from ..objectives.classes import DoseConstraint, objectives_of, unwrap
 from ..objectives.translate import criterion_for, target_doses
+from ..scenarios.models import scenario_set
 from .options import RobustOptions, check_quantity
 from .samples import Samples
 
@@ -34,45 +38,60 @@ def source_of(dij: Dij) -> DoseSource:
     return dij.source if isinstance(dij, ScenarioDij) else NominalSource(dij)
 
 
-def formulate(
-    cst: StructureSet, dij: Dij, scenarios: ScenarioSet, options: RobustOptions
-) -> Formulation:
-    """Collect the objectives, and check that the `dij` can serve them."""
-    route = dij.route if isinstance(dij, ScenarioDij) else Route(dij.dose_grid)
-    samples, aims, limits = Samples(cst, route, options, scenarios.longest_shift_mm), [], []
-    for voi, objective, priority, mode in objectives_with_modes(cst, options):
-        if isinstance(objective, DoseConstraint):
-            limit = Limit(samples.for_limit(voi), objective.dose_gy, objective.is_minimum)
-            limits.append((limit, mode))
-        else:
-            criterion = _criterion(samples, voi, objective, mode, route, options)
-            aims.append(
-                (Aim(samples.for_aim(voi, criterion.needs_voxels), criterion, priority), mode)
+class Formulator:
+    """Formulates a structure set, and copies of it in which the objectives have other numbers."""
+
+    def __init__(self, cst: StructureSet, dij: Dij, pln: Plan) -> None:
+        self.options, self.source = RobustOptions.of(pln), source_of(dij)
+        self._cst, self._dij, scenarios = cst, dij, scenario_set(pln.mult_scen)
+        self._route = dij.route if isinstance(dij, ScenarioDij) else Route(dij.dose_grid)
+        self._samples = Samples(cst, self._route, self.options, scenarios.longest_shift_mm)
+        self._setting = Setting.of(
+            scenarios, self.source, self.options.exponent, self.options.extra_margin_mm
+        )
+
+    def formulate(self, cst: StructureSet | None = None) -> Formulation:
+        """Collect the objectives, and check that the `dij` can serve them."""
+        samples, aims, limits = self._samples, [], []
+        for voi, objective, priority, mode in objectives_with_modes(cst or self._cst, self.options):
+            if isinstance(objective, DoseConstraint):
+                limit = Limit(samples.for_limit(voi), objective.dose_gy, objective.is_minimum)
+                limits.append((limit, mode))
+            else:
+                criterion = _criterion(samples, voi, objective, mode, self._route, self.options)
+                sample = samples.for_aim(voi, criterion.needs_voxels)
+                aims.append((Aim(sample, criterion, priority), mode))
+        formulation = Formulation(aims, limits, self._setting)
+        if robust := [mode for _, mode in formulation.uses() if mode != "nominal"]:
+            _check_scenarios(robust[0], self._dij, self._setting.scenarios)
+        return formulation
+
+    @cached_property
+    def guard(self) -> Guard | None:
+        """What keeps hot spots down, if the options ask for that and the `dij` can do it."""
+        if not self.options.limit_hot_spots:
+            return None
+        if not self._route.tables:
+            notify("limit_hot_spots needs beam tables, which this grid or engine lacks; it is off.")
+            return None
+        if not (doses := list(filter(None, target_doses(self._cst).values()))):
+            raise InputError(
+                "limit_hot_spots needs a target with an objective that names its dose."
             )
-    source = source_of(dij)
-    formulation = Formulation(
-        aims, limits, Setting(scenarios, source.beam_axes, source.depths, options.exponent)
-    )
-    if robust := [mode for _, mode in formulation.uses() if mode != "nominal"]:
-        _check_scenarios(robust[0], dij, scenarios)
-    return formulation
+        return Guard(self._samples.patient(), max(doses), self._samples.targets.volume_cc)
 
-
-def guard_for(cst: StructureSet, dij: Dij, options: RobustOptions) -> Guard | None:
-    """Return what keeps hot spots down, if the options ask for that and the `dij` can do it."""
-    if not options.limit_hot_spots:
-        return None
-    if not (isinstance(dij, ScenarioDij) and dij.route.tables):
-        notify("limit_hot_spots needs beam tables, which this grid or engine lacks; it is off.")
-        return None
-    if not (doses := list(filter(None, target_doses(cst).values()))):
-        raise InputError("limit_hot_spots needs a target with an objective that names its dose.")
-    samples = Samples(cst, dij.route, options, dij.scenarios.longest_shift_mm)
-    return Guard(samples.patient(), max(doses), samples.targets.volume_cc)
+    def solve(
+        self, formulation: Formulation, solver: Solver, watch: Watcher, start: Floats | None = None
+    ) -> Solution:
+        if self.guard:
+            return solve_without_hot_spots(
+                formulation, self.source, self.guard, solver, watch, start
+            )
+        return solve(formulation, self.source.operator(formulation.request()), solver, watch, start)
 
 
 def check_has_errors(mode: str, scenarios: ScenarioSet) -> None:
-    if mode != "nominal" and len(set(scenarios.scenarios)) == 1:
+    if mode != "nominal" and not scenarios.has_errors:
         raise InputError(
             f"The mode {mode!r} needs error scenarios, but the plan has only the nominal one. Give "
             "it a setup or range error, such as SetupScenarios(radius_mm=5)."
@@ -82,7 +101,7 @@ def check_has_errors(mode: str, scenarios: ScenarioSet) -> None:
 def _check_scenarios(mode: str, dij: Dij, scenarios: ScenarioSet) -> None:
     check_has_errors(mode, scenarios)
     advice = "Run calc_dose_influence again, with the plan that make_robust returns."
-    if not isinstance(dij, ScenarioDij) or len(dij.scenarios) == 1:
+    if not isinstance(dij, ScenarioDij) or not dij.scenarios.has_errors:
         raise InputError(
             f"The mode {mode!r} needs scenario doses, but the dij is nominal only. {advice}"
         )

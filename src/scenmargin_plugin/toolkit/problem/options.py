@@ -13,7 +13,7 @@ PROBLEM = "robust_fluence"
 
 
 class RobustOptions(BaseModel):
-    """All that ``prop_opt`` may hold for the robust problem. `make_robust` explains each."""
+    """All that ``prop_opt`` may hold for the robust problem. `make_robust` explains it."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
@@ -23,6 +23,8 @@ class RobustOptions(BaseModel):
     partial_volumes: bool = False
     limit_hot_spots: bool = False
     ignore_idle: bool = False
+    #: How much wider than the shifts a target's geometric margin is. Matching coverage sets it.
+    extra_margin_mm: float = Field(default=0.0, ge=0, le=50)
     exponent: float = Field(default=10.0, ge=1, le=1000)
     rbe: float = Field(default=1.0, gt=0, le=10)
     quantity: str | None = None

@@ -12,15 +12,13 @@ from pyRadPlan.optimization.problems import PlanningProblem
 from ...core.arrays import Floats
 from ...core.messages import InputError, notify
 from ...modes import MODES
-from ...solve.driver import solve
-from ...solve.hot_spots import solve_without_hot_spots
+from ...solve.driver import Solution
 from ...solve.objective import Formulation
 from ..anatomy import region_of
 from ..engines.dij import ScenarioDij, checked_weights
 from ..objectives.classes import objectives_of
 from ..progress import console_bar, progress_bar
-from ..scenarios.models import scenario_set
-from .formulation import check_objectives, formulate, guard_for, source_of
+from .formulation import Formulator, check_objectives, source_of
 from .options import PROBLEM, RobustOptions
 from .solvers import solver_for
 
@@ -47,13 +45,13 @@ class RobustProblem(PlanningProblem):
             )
         if self._ct.grid != self._dij.ct_grid:
             raise InputError("The dij was calculated on another CT.")
-        self._formulation = _formulate(self._cst, self._dij, self._pln)
+        self._formulator = Formulator(self._cst, self._dij, self._pln)
+        self._formulation = self._formulator.formulate()
         _mention_blind_spots(self._formulation, self._options.mode)
         if not self._options.ignore_idle:
             _mention_idle(self._cst, self._options.apply_overlap)
 
     def _solve(self) -> tuple[Floats, dict[str, Any]]:
-        source, guard = source_of(self._dij), guard_for(self._cst, self._dij, self._options)
         _load(self._dij, self._formulation, self)
         history = [] if self.obj_history is None else self.obj_history
         with console_bar(self, "Optimising") as bar:
@@ -66,34 +64,27 @@ class RobustProblem(PlanningProblem):
                     f"iteration {len(history)}", iteration=len(history), objective=value
                 )
 
-            if guard:
-                solution = solve_without_hot_spots(
-                    self._formulation, source, guard, self._solver, watch
-                )
-            else:
-                solution = solve(
-                    self._formulation,
-                    source.operator(self._formulation.request()),
-                    self._solver,
-                    watch,
-                )
+            solution = self._formulator.solve(self._formulation, self._solver, watch)
         if not solution.converged:
             mention_early_stop(self._options.mode, solution.message)
         if not solution.weights.any():
             notify(
                 "The plan gives no dose. Does a target have an objective with a priority above 0?"
             )
-        info = {
-            "objective": float(solution.objective),
-            "converged": bool(solution.converged),
-            "message": solution.message,
-            "num_iter": len(history),
-            "max_violation_gy": max(solution.violations_gy.values(), default=0.0),
-            "violations_gy": solution.violations_gy,
-            "constraints_conflict": bool(solution.conflict),
-        }
         # The solver's weights give the RBE-weighted dose from physical matrices.
-        return solution.weights / self._options.rbe, info
+        return solution.weights / self._options.rbe, solve_info(solution, len(history))
+
+
+def solve_info(solution: Solution, iterations: int) -> dict[str, Any]:
+    return {
+        "objective": float(solution.objective),
+        "converged": bool(solution.converged),
+        "message": solution.message,
+        "num_iter": iterations,
+        "max_violation_gy": max(solution.violations_gy.values(), default=0.0),
+        "violations_gy": solution.violations_gy,
+        "constraints_conflict": bool(solution.conflict),
+    }
 
 
 def mention_early_stop(mode: str, reason: str) -> None:
@@ -105,10 +96,6 @@ def _load(dij: Dij, formulation: Formulation, reporter: ProgressReporter) -> Non
         source_of(dij).load(formulation.request(), advance)
 
 
-def _formulate(cst: StructureSet, dij: Dij, pln: Plan) -> Formulation:
-    return formulate(cst, dij, scenario_set(pln.mult_scen), RobustOptions.of(pln))
-
-
 def load_rows(
     cst: StructureSet, dij: Dij, pln: Plan, reporter: ProgressReporter | None = None
 ) -> None:
@@ -116,7 +103,7 @@ def load_rows(
     if isinstance(dij, ScenarioDij) and dij.route.tables:  # They keep no rows.
         check_objectives(cst, dij.route, RobustOptions.of(pln))
     else:
-        _load(dij, _formulate(cst, dij, pln), reporter or ProgressReporter())
+        _load(dij, Formulator(cst, dij, pln).formulate(), reporter or ProgressReporter())
 
 
 def _mention_blind_spots(formulation: Formulation, plans_mode: str) -> None:
@@ -156,7 +143,7 @@ def objective_function(
 
     Hard constraints, and the penalty of ``limit_hot_spots``, are no part of it.
     """
-    options, formulation = RobustOptions.of(pln), _formulate(cst, dij, pln)
+    options, formulation = RobustOptions.of(pln), Formulator(cst, dij, pln).formulate()
     objective = formulation.objective(source_of(dij).operator(formulation.request()).precise())
 
     def evaluate(weights: Floats) -> tuple[float, Floats]:

@@ -32,7 +32,7 @@ class Samples:
     ) -> None:
         self._cst, self._route, self._options, self._margin_mm = cst, route, options, margin_mm
         self._in_play = in_play(cst, options.ignore_idle)
-        self._made: dict[tuple[int, str], Any] = {}
+        self._made: dict[tuple[str, int, str], Any] = {}
 
     def for_aim(self, voi: Any, needs_voxels: bool) -> Sample:
         return self._once(
@@ -69,7 +69,8 @@ class Samples:
         return self._once(region_of, voi)
 
     def _once(self, make: Any, voi: Any) -> Any:
-        if (key := (id(voi), make.__name__)) not in self._made:
+        # A copy of a structure that has other objectives has the same mask.
+        if (key := (voi.name, id(voi.mask), make.__name__)) not in self._made:
             self._made[key] = make(voi)
         return self._made[key]
 

@@ -12,14 +12,18 @@ from pyRadPlan.scenarios import NominalScenario, ScenarioModel
 from ...core.arrays import Floats
 from ...core.keys import with_known_keys
 from ...core.messages import InputError, explained, match_name, notify
-from .models import MAX_SCENARIOS, ExplicitScenarios, ListedScenarios, SetupScenarios
+from ...core.scenarios import ZERO
+from .models import MAX_SCENARIOS, ExplicitScenarios, ListedScenarios, SetupScenarios, Turns
 
 
 class _GaussianScenarios(ListedScenarios):
+    rotation_deg: Turns = 0.0
+
     @property
     def sds(self) -> Floats:
         """The standard deviation of each column of `errors`."""
-        sds = np.array([*self.shift_sd, self.range_rel_sd / 100, self.range_abs_sd])
+        turns = np.broadcast_to(self.rotation_deg, 3)
+        sds = np.array([*self.shift_sd, self.range_rel_sd / 100, self.range_abs_sd, *turns])
         if not (sds >= 0).all():
             raise ValueError(f"a standard deviation must be 0 or more, not {self.shift_sd}")
         return sds
@@ -44,12 +48,15 @@ class _GriddedScenarios(_GaussianScenarios):
         else:
             ranges = [(rel, absolute) for absolute, rel in itertools.product(depth, repeat=2)]
         shifts, ranges = [(0, 0, 0), *shifts], [(0, 0), *ranges]
+        turns = [ZERO, *(step * a for a in np.eye(3)[self.sds[5:] > 0] for step in setup if step)]
         if self.combinations != "all":
-            rows = [(*shift, 0, 0) for shift in shifts] + [(0, 0, 0, *error) for error in ranges]
-        elif (len(shifts) - 1) * (len(ranges) - 1) > MAX_SCENARIOS:
+            rows = [(*shift, 0, 0, *ZERO) for shift in shifts]
+            rows += [(*ZERO, *error, *ZERO) for error in ranges]
+            rows += [(*ZERO, 0, 0, *turn) for turn in turns]
+        elif (len(shifts) - 1) * (len(ranges) - 1) * len(turns) > MAX_SCENARIOS:
             raise ValueError(f"these grids give more than the limit of {MAX_SCENARIOS} scenarios")
         else:
-            rows = [(*shift, *error) for error in ranges for shift in shifts]
+            rows = [(*s, *error, *turn) for turn in turns for error in ranges for s in shifts]
         sigmas = np.array(list(dict.fromkeys(map(tuple, np.array(rows) * (self.sds > 0)))))
         return sigmas * self.sds, np.exp(-0.5 * (sigmas**2).sum(axis=1))
 
@@ -67,6 +74,10 @@ class WorstCaseScenarios(_GriddedScenarios):
         Which errors are crossed with each other.
     combine_range : bool, default True
         Pair the absolute and relative range errors of one sign, rather than cross them.
+    rotation_deg : float or 3 floats, default 0
+        The standard deviation of rotations about x, y and z. Only "all" crosses them with others.
+    random_mm : float, default 0
+        As in `SetupScenarios`.
     """
 
     name: ClassVar[str] = "Worst Case Scenarios"
@@ -102,7 +113,7 @@ class RandomScenarios(_GaussianScenarios):
     n_samples : int, default 10
         The number of scenarios. The nominal one takes the place of the first sample.
     seed : int, default 0
-    shift_sd, range_abs_sd, range_rel_sd
+    shift_sd, range_abs_sd, range_rel_sd, rotation_deg, random_mm
         As in `WorstCaseScenarios`.
     """
 
@@ -113,7 +124,9 @@ class RandomScenarios(_GaussianScenarios):
     seed: int = Field(default=0, ge=0)
 
     def errors(self) -> tuple[Floats, Floats]:
-        rows = np.random.default_rng(self.seed).standard_normal((self.n_samples, 5)) * self.sds
+        # Rotations are drawn last, so that a seed's shifts and range errors do not depend on them.
+        draw = np.random.default_rng(self.seed).standard_normal
+        rows = np.hstack([draw((self.n_samples, columns)) for columns in (5, 3)]) * self.sds
         rows[0] = 0
         return rows, np.ones(self.n_samples)
 

@@ -8,13 +8,14 @@ import SimpleITK as sitk
 from pyRadPlan import Plan, validate_pln
 from pyRadPlan.stf import Beam, IonSpot, PhotonBixel, Ray
 
-from ...beams.placement import Placement, spaced, thinned
+from ...beams.placement import Covered, Placement, spaced
 from ...beams.tracing import depths_at
 from ...core.arrays import Floats, Mask
 from ...core.geometry import interpolate
 from ...core.memory import require_memory
 from ...core.messages import InputError, notify
 from ...core.region import Region
+from ...core.scenarios import Scenario
 from ..anatomy import voxel_grid
 from ..density import density_on, patient_of
 from ..engines.base import RADIATION_MODES
@@ -23,7 +24,7 @@ from ..engines.tracer import Tracer
 from ..problem.formulation import check_objectives, has_objectives
 from ..problem.options import PROBLEM, RobustOptions
 from ..scenarios.models import scenario_set
-from ..stf import frame_of, make_ray, outline
+from ..stf import frame_of, make_ray, outline, turned
 from .generator import CheckedGenerator
 
 MAX_SPOTS = 1_000_000
@@ -65,11 +66,13 @@ class ScenarioSpots(CheckedGenerator):
     def _initialize_patient_geometry(self) -> None:
         super()._initialize_patient_geometry()
         self._route, dose = engine_for(self._pln).route(self._ct), self._pln.prop_dose_calc
+        extra_mm = self._pln.prop_opt.get("extra_margin_mm", 0.0)
         if self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(self._cst):
             check_objectives(self._cst, self._route, RobustOptions.of(self._pln))
-        self._scenarios = scenario_set(self._pln.mult_scen)
         target = Region.of(voxel_grid(self._ct.grid), sitk.GetArrayViewFromImage(self._target_mask))
-        self._points, self._volume_mm3 = thinned(target.centres_mm()), 1000 * target.volume_cc
+        centre_mm = np.reshape(self.iso_center, (-1, 3)).mean(axis=0)
+        self._covered = Covered.of(target, scenario_set(self._pln.mult_scen), centre_mm, extra_mm)
+        self._volume_mm3 = 1000 * target.volume_cc
         self._patient = patient_of(self._ct, self._cst, dose, self.radiation_mode)
         self._density = None if self._route.tables else density_on(self._patient, self._route.grid)
         self._spots_left = MAX_SPOTS
@@ -77,7 +80,7 @@ class ScenarioSpots(CheckedGenerator):
     def _create_rays(self, beam: dict[str, Any]) -> list[Ray]:
         frame = Beam(**beam, rays=[])
         self._check_count(self._fewest_spots())
-        placement = Placement(frame_of(frame), self._points, self._scenarios, self.bixel_width)
+        placement = Placement(frame_of(frame), self._covered, self.bixel_width)
         require_memory(
             _BYTES_PER_PLACE * np.prod(placement.size, dtype=float) * len(self.machine.energies),
             f"Placing spots {self.bixel_width:g} mm apart",
@@ -118,14 +121,18 @@ class ScenarioSpots(CheckedGenerator):
             raise InputError("The target lies outside the dose grid.")
         return wanted
 
-    def _depths(self, frame: Beam, placement: Placement, points: Floats) -> Floats:
+    def _depths(
+        self, frame: Beam, placement: Placement, points: Floats, scenario: Scenario
+    ) -> Floats:
+        centre_mm = self._covered.motions.centre
         if self._route.tables:
-            own = frame_of(frame)
+            own = frame_of(frame).turned(scenario.turn, centre_mm)
             return depths_at(self._patient, own, own.seen(points))
         grid = voxel_grid(self._route.grid)
         centres = placement.position_mm(np.argwhere(placement.occupied()) + 0.5)
         rays = [make_ray(frame, centre, []) for centre in centres]
-        cube = Tracer(self._density).depths(outline(frame.model_copy(update={"rays": rays})))
+        beam = outline(frame.model_copy(update={"rays": rays}))
+        cube = Tracer(self._density).depths(turned(beam, scenario.rotation_deg, centre_mm))
         return interpolate(cube, grid.steps(points - grid.origin_mm), True)
 
     def _check_count(self, count: float) -> int:

@@ -8,7 +8,7 @@ from pyRadPlan.stf import Beam, IonSpot, Ray
 from scipy.ndimage import distance_transform_edt
 
 from ...dose.paper.bortfeld import energy_for_peak
-from ...dose.paper.separable import edge_depths
+from ...dose.paper.profiles import edge_depths
 from ..engines.paper import axis_of, slice_grid
 from ..stf import make_ray, rotation_of
 from .generator import CheckedGenerator

@@ -1,0 +1,73 @@
+"""The dose of whole courses of treatment, each fraction with a setup error of its own."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from ..core.arrays import Floats, Mask
+from ..core.geometry import VoxelGrid, interpolate
+from ..core.scenarios import NOMINAL, Scenario
+from .operator import DoseSource
+from .probe import Probe
+
+
+class Course(NamedTuple):
+    #: What all its fractions share.
+    systematic: Scenario
+    #: Each fraction's whole shift of the isocentre.
+    shifts_mm: Floats
+
+
+#: Yields each course's dose at some points, of shape (plans, points). It can be pickled.
+CourseDoses = Callable[[Sequence[Course]], Iterator[Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class EachFraction:
+    """Calculates each fraction as a scenario. Only the paper's dose models are quick enough."""
+
+    probe: Probe
+    weights: Floats
+
+    def __call__(self, courses: Sequence[Course]) -> Iterator[Floats]:
+        for systematic, shifts_mm in courses:
+            total = np.zeros((len(self.weights), self.probe.n_points))
+            fractions = [systematic._replace(iso_shift_mm=tuple(shift)) for shift in shifts_mm]
+            for plan, _, dose in self.probe.doses(self.weights, fractions):
+                total[plan] += dose
+            yield total / len(fractions)
+
+
+@dataclass(frozen=True, eq=False)
+class StaticCloud:
+    """Moves the patient through a dose that stays put."""
+
+    grid: VoxelGrid
+    #: Each plan's dose.
+    cubes: Sequence[Floats]
+    centre_mm: Floats
+    points_mm: Floats
+
+    @classmethod
+    def of(
+        cls, source: DoseSource, inside: Mask, points_mm: Floats, weights: Floats
+    ) -> "StaticCloud":
+        """Take the nominal dose, continued beyond the skin: the patient takes that along."""
+        grid, totals = source.grid, next(source.doses(weights, [NOMINAL])).sum(axis=1)
+        nearest = distance_transform_edt(
+            ~inside, grid.spacing_mm[::-1], return_distances=False, return_indices=True
+        )
+        cubes = [dose.reshape(grid.shape)[tuple(nearest)] for dose in totals]
+        return cls(grid, cubes, source.centre_mm, points_mm)
+
+    def __call__(self, courses: Sequence[Course]) -> Iterator[Floats]:
+        for systematic, shifts_mm in courses:
+            turned = self.centre_mm + (self.points_mm - self.centre_mm) @ systematic.turn.T
+            cells = (turned - self.grid.origin_mm) / self.grid.spacing_mm
+            total = np.zeros((len(self.cubes), len(cells)))
+            for step in shifts_mm / self.grid.spacing_mm:
+                total += [interpolate(cube, cells - step, True) for cube in self.cubes]
+            yield total / len(shifts_mm)

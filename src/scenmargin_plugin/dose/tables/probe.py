@@ -1,0 +1,62 @@
+"""Reading finished plans from beam tables."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...core.scenarios import Scenario, group_by_view
+from ..probe import Probe
+from .sight import Sight
+from .tables import Tables, filled
+
+#: Scenarios that are read in one pass, so that they share what is fetched of the table.
+_TOGETHER = 4
+
+
+class TableProbe(Probe):
+    """Keeps the depths of the unturned patient. There is no room for those of every rotation."""
+
+    def __init__(self, tables: Tables, points_mm: Floats, scenarios: Sequence[Scenario]) -> None:
+        views = group_by_view(scenarios)
+        self.n_points, self._beams = len(points_mm), tables.beams
+        self._kernels = {
+            blur: [kernel.single() for kernel in tables.kernels(blur)]
+            for blur in {view.random_mm for view in views}
+        }
+        self._kept = {
+            view: tables.sights(points_mm, own)
+            for view, own in views.items()
+            if not any(view.rotation_deg)
+        }
+        self._to_trace = None if len(self._kept) == len(views) else (tables, points_mm)
+
+    def _sights(self, scenarios: Sequence[Scenario]) -> list[Sight]:
+        if (view := scenarios[0].view) in self._kept or not self._to_trace:
+            return self._kept[view]
+        tables, points_mm = self._to_trace
+        return tables.sights(points_mm, scenarios)
+
+    def doses(
+        self, weights: Floats, scenarios: Sequence[Scenario]
+    ) -> Iterator[tuple[int, Scenario, Floats]]:
+        doses = np.empty((min(_TOGETHER, len(scenarios)), self.n_points), np.float32)
+        for view, group in group_by_view(scenarios).items():
+            sights = self._sights(group)
+            for plan, own in enumerate(weights):
+                tables = filled(self._kernels[view.random_mm], self._beams, own)
+                for first in range(0, len(group), _TOGETHER):
+                    batch = group[first : first + _TOGETHER]
+                    doses.fill(0)
+                    for sight, table in zip(sights, tables, strict=True):
+                        sight.add_doses(table, sight.errors(batch), doses)
+                    yield from ((plan, *pair) for pair in zip(batch, doses, strict=False))
+
+    def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
+        sights, kernels = self._sights([scenario]), self._kernels[scenario.random_mm]
+        doses = np.zeros((len(weights), len(sights), 1, self.n_points), np.float32)
+        for own, plan in zip(weights, doses, strict=True):
+            tables = filled(kernels, self._beams, own)
+            for sight, table, dose in zip(sights, tables, plan, strict=True):
+                sight.add_doses(table, sight.errors([scenario]), dose)
+        return doses[:, :, 0]

@@ -1,0 +1,143 @@
+"""The answer: which goals each plan meets, and how the plans differ."""
+
+import math
+import textwrap
+from typing import Any, NamedTuple
+
+from ..core.arrays import Floats
+from ..evaluation.courses import Courses
+from ..evaluation.goals import Goal
+from ..evaluation.results import Results
+from .tables import aligned, printable
+
+#: Plans whose worst D98 differs by less than this share of the prescription cover alike.
+_ALIKE = 0.005
+
+
+class Judged(NamedTuple):
+    """One goal in one plan."""
+
+    met: bool
+    value: str
+    #: Its probability, or nothing.
+    chance: str
+
+
+class Verdict(NamedTuple):
+    sentence: str
+    #: Each goal, what it is judged on, and how each plan fares.
+    rows: list[tuple[str, str, list[Judged]]]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, results: Results) -> "Verdict":
+        outcomes = {name: results.goal_results(name) for name in results.plans}
+        rows = [
+            (
+                goal.text,
+                _basis(goal, results),
+                [_judged(own[n], results) for own in outcomes.values()],
+            )
+            for n, goal in enumerate(results.goals)
+        ]
+        notes = ["No goals were given, so these are the default ones."] * results.default_goals
+        notes += [_courses(results.courses)] if results.courses else []
+        return cls(_sentence(results, outcomes), rows, notes)
+
+
+def verdict_text(results: Results) -> str:
+    sentence, rows, notes = Verdict.of(results)
+    table = [["Goal", "Judged on", *results.plans]]
+    for goal, basis, cells in rows:
+        table.append([goal, basis, *(f"{c.value} {'met' if c.met else 'MISSED'}" for c in cells)])
+        if results.courses:
+            table.append(["", "passes in", *(cell.chance for cell in cells)])
+    words = [textwrap.fill(printable(text), 100) for text in (*notes, sentence)]
+    return "\n".join([aligned(table, left=2), *words] if rows else words)
+
+
+def shortfall(outcome: dict[str, Any], results: Results) -> str:
+    gap = abs(outcome["value"] - outcome["limit"])
+    return f"by {gap:.3g} {_unit(outcome, results)}"
+
+
+def _unit(outcome: dict[str, Any], results: Results) -> str:
+    return results.dose_unit if outcome["unit"] == "Gy" else str(outcome["unit"])
+
+
+def _basis(goal: Goal, results: Results) -> str:
+    return {
+        "worst": f"worst of {len(results.scenarios)} scenarios",
+        "nominal": "nominal dose",
+        "vwmin": "voxelwise minimum",
+        "vwmax": "voxelwise maximum",
+        "courses": f"{100 * goal.probability:g} % of the courses",
+    }[goal.basis]
+
+
+def _judged(outcome: dict[str, Any], results: Results) -> Judged:
+    value, chance = f"{outcome['value']:.2f} {_unit(outcome, results)}", ""
+    if outcome["probability"] is not None:
+        # Rounded so that 100 % means all, and the interval is never too narrow.
+        low, high = (1000 * end for end in outcome["interval"])
+        share = math.floor(1000 * outcome["probability"] + 1e-9) / 10
+        chance = f"{share:.1f} % ({math.floor(low) / 10:g} to {math.ceil(high) / 10:g})"
+    return Judged(outcome["met"], value, chance)
+
+
+def _courses(courses: Courses) -> str:
+    def sizes(values: tuple[float, ...]) -> str:
+        return ", ".join(f"{size:.3g}" for size in (values if len(set(values)) > 1 else values[:1]))
+
+    return (
+        f"Probabilities, with 95 % confidence intervals, are of {courses.count:,} courses of "
+        f"{courses.fractions} fractions. Their errors' standard deviations: systematic "
+        f"{sizes(courses.systematic_mm)} mm, random {courses.random_mm:.3g} mm, rotation "
+        f"{sizes(courses.rotation_deg)}°, range {courses.range_sd_percent:.3g} %."
+    )
+
+
+def _sentence(results: Results, outcomes: dict[str, list[dict[str, Any]]]) -> str:
+    main, unit = results.shown[0], results.dose_unit
+    d98: dict[str, Floats] = {name: p.indices[main]["D98"] for name, p in results.plans.items()}
+    if len(outcomes) == 1:
+        ((name, own),) = outcomes.items()
+        missed = [f"{o['goal']} {shortfall(o, results)}" for o in own if not o["met"]]
+        which = _listed(missed) if len(missed) < 4 else f"{len(missed)} of {len(own)} goals"
+        goals = f"misses {which}" if missed else "meets every goal" if own else "has no goals"
+        return (
+            f"The plan {goals}; under errors, the D98 of {main} goes from {d98[name][0]:.1f} to "
+            f"{d98[name].min():.1f} {unit} at worst."
+        )
+    passing = [name for name, own in outcomes.items() if all(o["met"] for o in own)]
+    opening = "No plan meets every goal"
+    if len(passing) == len(outcomes):
+        opening = "All plans meet every goal" if results.goals else "There are no goals"
+    elif passing:
+        opening = f"Only {_listed(passing)} meet{'s' * (len(passing) == 1)} every goal"
+    worst = {name: float(values.min()) for name, values in d98.items()}
+    return f"{opening}; {_coverage(results, worst)}, and {_sparing(results)}."
+
+
+def _coverage(results: Results, worst: dict[str, float]) -> str:
+    main, ranked = results.shown[0], sorted(worst, key=worst.__getitem__)
+    least, most = worst[ranked[0]], worst[ranked[-1]]
+    if most - least <= _ALIKE * (results.prescriptions_gy[main] or most):
+        return f"the plans cover {main} alike in the worst scenario"
+    return (
+        f"{ranked[-1]} covers {main} best in the worst scenario (D98 {most:.1f} "
+        f"{results.dose_unit}, against {least:.1f} for {ranked[0]})"
+    )
+
+
+def _sparing(results: Results) -> str:
+    tissue = {name: float(plan.integral_outside_gy_l[0]) for name, plan in results.plans.items()}
+    ranked = sorted(tissue, key=tissue.__getitem__)
+    saved = 100 * (1 - tissue[ranked[0]] / tissue[ranked[-1]]) if tissue[ranked[-1]] else 0
+    if saved < 1:
+        return "all give healthy tissue the same dose"
+    return f"{ranked[0]} gives healthy tissue the least dose, {saved:.0f} % below {ranked[-1]}"
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))

@@ -1,0 +1,152 @@
+"""Optimising again until the main target's worst D98 has a given value."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+from pyRadPlan import StructureSet
+
+from ...core.arrays import Floats
+from ...core.messages import notify
+from ...evaluation.results import Results
+from ..assessment import Finished
+from ..objective_doses import with_priorities_times
+from .bench import Bench, Journal
+
+logger = logging.getLogger(__name__)
+
+#: What is added to the geometric margin, to give it its best chance.
+EXTRA_MARGINS_MM = (0.0, 2.0, 4.0, 6.0)
+
+#: A plan is scaled by up to the first share to spare a solve, and by the second as a last resort.
+_FINE_SCALING, _MOST_SCALING = 0.005, 0.02
+
+_MOST_TRIALS = 8
+_FIRST_STEP, _LONGEST_STEP, _FURTHEST = math.log(3), math.log(10), math.log(3000)
+
+
+class _Trial(NamedTuple):
+    plan: Finished
+    extra_mm: float
+    #: The logarithm of the factor on the target's priorities.
+    effort: float
+    percent: float
+    tissue_gy_l: float
+
+
+@dataclass
+class Matching:
+    """The search for one mode's plan."""
+
+    mode: str
+    cst: StructureSet
+    target: str
+    percent: float
+    #: Gives for weights the coverage in percent, and the integral dose outside the targets.
+    read: Callable[[Floats], list[float]]
+    journal: Journal
+
+    def __post_init__(self) -> None:
+        self._trials: list[_Trial] = []
+
+    def run(self, bench_for: Callable[[float], Bench]) -> Finished:
+        """`bench_for` takes what is added to a geometric margin."""
+        ends: list[_Trial] = []
+        for extra_mm in EXTRA_MARGINS_MM if self.mode == "geometric_margin" else (0.0,):
+            ends.append(self._match(bench_for(extra_mm), extra_mm))
+            if (
+                len(ends) > 1
+                and self._reaches(ends[-2])
+                and self._rank(ends[-1]) > self._rank(ends[-2])
+            ):
+                break
+        best = min(ends, key=self._rank)
+        scale = self._scale(best) if self._reaches(best) else 1.0
+        return self.journal.concluded(
+            replace(best.plan, weights=scale * best.plan.weights, scale=scale),
+            matched=self._reaches(best),
+            **_account(best),
+            trials=[_account(trial) for trial in self._trials],
+        )
+
+    def _scale(self, trial: _Trial) -> float:
+        return self.percent / trial.percent if trial.percent else math.inf
+
+    def _reaches(self, trial: _Trial, scaling: float = _MOST_SCALING) -> bool:
+        return abs(self._scale(trial) - 1) <= scaling
+
+    def _rank(self, trial: _Trial) -> tuple[bool, bool, float]:
+        """Prefer a finished solve, then the coverage, and then less dose to healthy tissue."""
+        cost = self._scale(trial) * trial.tissue_gy_l
+        reached = self._reaches(trial)
+        return not trial.plan.solve["converged"], not reached, cost if reached else self._gap(trial)
+
+    def _gap(self, trial: _Trial) -> float:
+        return abs(trial.percent - self.percent)
+
+    def _match(self, bench: Bench, extra_mm: float) -> _Trial:
+        own = [self._try(bench, extra_mm, 0.0)]
+        while len(own) < _MOST_TRIALS and not self._reaches(own[-1], _FINE_SCALING):
+            if (effort := self._next_effort(own)) is None:
+                break
+            own.append(self._try(bench, extra_mm, effort))
+        return min(own, key=lambda trial: (not trial.plan.solve["converged"], self._gap(trial)))
+
+    def _next_effort(self, own: list[_Trial]) -> float | None:
+        """Return where a secant meets the coverage, or None if no effort will get there."""
+        last = own[-1]
+        direction = math.copysign(1, self.percent - last.percent)
+        if len(own) == 1:
+            return direction * min(_FIRST_STEP * max(self._gap(last) / 2, 0.5), _LONGEST_STEP)
+        beyond = [trial for trial in own if direction * (trial.percent - self.percent) > 0]
+        other = min(beyond, key=self._gap, default=own[-2])
+        if not beyond and self._gap(other) - self._gap(last) < max(0.1, 0.05 * self._gap(last)):
+            return None
+        # What is lacking of full coverage falls about as a power of the priority.
+        top = max(self.percent, last.percent, other.percent, 97) + 2
+        there, here, goal = (math.log(top - p) for p in (other.percent, last.percent, self.percent))
+        step = (goal - here) * (last.effort - other.effort) / (here - there)
+        effort = last.effort + min(max(step, -_LONGEST_STEP), _LONGEST_STEP)
+        return effort if abs(effort) <= _FURTHEST else None
+
+    def _try(self, bench: Bench, extra_mm: float, effort: float) -> _Trial:
+        cst = with_priorities_times(self.cst, self.target, math.exp(effort))
+        nearest = min(
+            self._trials,
+            key=lambda t: (extra_mm - t.extra_mm, abs(effort - t.effort)),
+            default=None,
+        )
+        work = partial(bench.solve, cst, nearest.plan.weights if nearest else None)
+        plan, read = self.journal.step(work, self.read)
+        self._trials.append(trial := _Trial(plan, extra_mm, effort, *read))
+        logger.info(
+            "%s%s, target priorities times %.3g: worst D98 %.1f %%",
+            self.mode,
+            f" {extra_mm:g} mm wider" if extra_mm else "",
+            math.exp(effort),
+            trial.percent,
+        )
+        return trial
+
+
+def _account(trial: _Trial) -> dict[str, float | bool]:
+    return {
+        "priority_factor": math.exp(trial.effort),
+        "extra_margin_mm": trial.extra_mm,
+        "coverage_percent": trial.percent,
+        "integral_outside_gy_l": trial.tissue_gy_l,
+        "converged": trial.plan.solve["converged"],
+    }
+
+
+def mention_unmatched(results: Results, percent: float) -> None:
+    for name, plan in results.plans.items():
+        if not (search := plan.solve["search"])["matched"]:
+            notify(
+                f"{name} cannot reach a worst-scenario D98 of {percent:g} %, even if scaled by "
+                f"{100 * _MOST_SCALING:g} %. Its nearest plan, which is shown, has "
+                f"{search['coverage_percent']:.1f} %."
+            )

@@ -1,0 +1,163 @@
+"""The objectives that stand for a prescription and its goals."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pyRadPlan import StructureSet
+
+from ...cases.entries import ObjectiveEntry, with_objectives
+from ...core.messages import InputError, notify
+from ...evaluation.goals import Goal
+from ...modes import MODES
+from ...modes.voxelwise import VoxelwiseWorstCase
+from ..assessment import read_goals
+from ..prescription import planned_structures
+from ..reading import Anatomy
+from ..setup import Setup
+
+Table = dict[str, Any]
+
+#: The priority of a target's uniformity, and of a goal under no pressure.
+_PRIORITY = 1000.0
+
+#: That of the target's mean dose, which keeps the whole plan from sinking to the goals' limits.
+_MEAN_PRIORITY = 10_000.0
+
+#: What a squared Gy costs in a cc of the patient, against a squared Gy of deviation in a cc of the
+#: target: where a goal holds up the target's edge, and where none does.
+_TISSUE, _TISSUE_UNGUARDED = 0.03, 0.003
+
+#: How far a unit of pressure moves an objective's dose from the goal's: in a target, and elsewhere.
+_SHIFT, _ORGAN_SHIFT = 0.008, 0.025
+
+#: A goal that lets off at most this percentage of a structure is pursued as one on all of it.
+_TAIL = 10.0
+
+
+class GoalObjectives:
+    """Gives the objectives for any pressures of the goals. Each reads its whole structure."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._cst, self._prescriptions = setup.case.cst, setup.prescriptions_gy
+        self.main, dose_gy = next(iter(self._prescriptions.items()))
+        if not dose_gy:
+            raise InputError("Meeting goals needs a prescription; give dose_gy.")
+        self._anatomy = anatomy = Anatomy(self._cst)
+        goals = read_goals(setup.settings.goals, self._prescriptions)
+        if empty := {self.main, *(goal.structure for goal in goals)} & set(anatomy.empty):
+            raise InputError(f"Structure {min(empty)!r} is empty.")
+        self.goals = [goal.as_dose(anatomy.regions[goal.structure].volume_cc) for goal in goals]
+        self.dose_gy = dose_gy
+        planned = [name for name in planned_structures(self._cst) if name in anatomy.target_names]
+        self._fixed = [
+            *(table for name in planned for table in self._prescribing(name, planned)),
+            *self._naming(planned),
+            *self._sparing(),
+        ]
+
+    def tables(self, pressures: Sequence[float], mode: str) -> list[Table]:
+        pressing = (self._pressing(*pair, mode) for pair in zip(self.goals, pressures, strict=True))
+        return [*self._fixed, *pressing]
+
+    def structure_set(self, tables: Sequence[Table]) -> StructureSet:
+        return with_objectives(self._cst, [ObjectiveEntry(**table) for table in tables], Path())
+
+    def _prescribing(self, name: str, planned: Sequence[str]) -> list[Table]:
+        """Ask for an even dose, unless the target holds part of a hotter one."""
+        dose_gy, regions = self._dose(name), self._anatomy.regions
+        hotter = [other for other in planned if self._dose(other) > dose_gy]
+        if any(regions[name].within(regions[other]).count for other in hotter):
+            return [_table(name, "squared_underdosing", 4 * _PRIORITY, d_min=dose_gy)]
+        own = [goal for goal in self.goals if goal.structure == name]
+        floor = max((goal.limit for goal in own if goal.at_least), default=0)
+        ceiling = min(
+            (g.limit for g in own if not g.at_least and g.limit > floor), default=2 * dose_gy
+        )
+        mean_gy = min(max(dose_gy, 1.035 * floor), max((floor + ceiling) / 2, 0.97 * ceiling))
+        return [
+            _table(name, "squared_deviation", _PRIORITY, d_ref=dose_gy),
+            _mean(name, _MEAN_PRIORITY, mean_gy, True) | {"mode": "nominal"},
+        ]
+
+    def _naming(self, planned: Sequence[str]) -> list[Table]:
+        """A target's first objective says what 100 % means there, so a goal's must not be that."""
+        names = dict.fromkeys(goal.structure for goal in self.goals)
+        idle = [
+            name for name in names if name in self._anatomy.target_names and name not in planned
+        ]
+        return [_table(name, "squared_underdosing", 0, d_min=self._dose(name)) for name in idle]
+
+    def _sparing(self) -> list[Table]:
+        """Ask for less dose in the whole patient, and again in each organ that has a goal."""
+        anatomy, goals = self._anatomy, self.goals
+        guarded = any(g.structure == self.main and g.at_least and _is_tail(g) for g in goals)
+        per_cc = _PRIORITY * (_TISSUE if guarded else _TISSUE_UNGUARDED)
+        per_cc /= anatomy.regions[self.main].volume_cc
+        spared = [
+            *(anatomy.outer or anatomy.regions),
+            *(g.structure for g in goals if not g.at_least),
+        ]
+        return [
+            _table(name, "squared_overdosing", per_cc * anatomy.regions[name].volume_cc, d_max=0.0)
+            | {"mode": "nominal"}
+            for name in dict.fromkeys(spared)
+            if name not in anatomy.target_names
+        ]
+
+    def _pressing(self, goal: Goal, pressure: float, mode: str) -> Table:
+        name, is_target = goal.structure, goal.structure in self._anatomy.target_names
+        shift = pressure * (_SHIFT if is_target or goal.at_least else _ORGAN_SHIFT)
+        dose_gy = round(goal.limit * (1 + shift if goal.at_least else 1 - shift), 3)
+        priority, volume = _PRIORITY * 2**pressure, goal.index.level
+        if goal.index.kind == "mean":
+            table = _mean(name, priority, dose_gy, goal.at_least)
+        elif _is_tail(goal):
+            kind, key = (
+                ("squared_underdosing", "d_min")
+                if goal.at_least
+                else ("squared_overdosing", "d_max")
+            )
+            table = _table(name, kind, priority, **{key: dose_gy})
+        else:
+            kind, key = ("min_dvh", "v_min") if goal.at_least else ("max_dvh", "v_max")
+            table = _table(name, kind, priority, d=dose_gy, **{key: volume})
+        if goal.basis == "nominal":
+            return table | {"mode": "nominal"}
+        if isinstance(MODES[mode], VoxelwiseWorstCase) and name not in self._anatomy.outer:
+            inverse = "" if goal.at_least == is_target else "_inverse"
+            return table | {"mode": f"voxelwise_worst_case{inverse}"}
+        return table
+
+    def _dose(self, name: str) -> float:
+        return self._prescriptions[name] or self.dose_gy
+
+
+def _is_tail(goal: Goal) -> bool:
+    kind, percent = goal.index
+    return kind == "D" and (100 - percent if goal.at_least else percent) <= _TAIL
+
+
+def _mean(name: str, priority: float, dose_gy: float, at_least: bool) -> Table:
+    side = "under" if at_least else "over"
+    return _table(name, "generalized_eud", priority, eud_ref=dose_gy, a=1) | {"side": side}
+
+
+def _table(name: str, kind: str, priority: float, **numbers: float) -> Table:
+    """Round the numbers, as someone would who wrote them."""
+    rounded = {key: round(float(value), 6) for key, value in numbers.items()}
+    return {"structure": name, "type": kind, "priority": float(f"{priority:.4g}"), **rounded}
+
+
+def steered_by_goals(setup: Setup) -> tuple[Setup, GoalObjectives]:
+    """Return a run's setup with the objectives that its search starts from."""
+    given, objectives = setup.settings, GoalObjectives(setup)
+    if given.objectives or not (given.target and given.dose_gy):
+        notify("With meet_goals, the case's objectives give only the targets and their doses.")
+    settings = given.model_copy(
+        update={"target": objectives.main, "dose_gy": objectives.dose_gy, "apply_overlap": False}
+    )
+    cst = objectives.structure_set(objectives.tables([0] * len(objectives.goals), "nominal"))
+    case = replace(setup.case, cst=cst)
+    return replace(setup, case=case, settings=settings, pln=settings.toolkit_plan()), objectives
