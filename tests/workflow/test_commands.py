@@ -19,7 +19,7 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.runs.archive import read_case, read_spots
 from scenmargin_plugin.toolkit.anatomy import structure_on
-from scenmargin_plugin.workflow import planning, run_folder
+from scenmargin_plugin.workflow import run_folder, solving
 from scenmargin_plugin.workflow.reevaluation import StoredRun
 from scenmargin_plugin.workflow.setup import set_up
 

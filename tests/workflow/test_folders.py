@@ -13,7 +13,7 @@ import SimpleITK as sitk
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.images import read_image
 from scenmargin_plugin.runs.folder import claimed, staged
-from scenmargin_plugin.workflow import planning
+from scenmargin_plugin.workflow import solving
 
 from support import BOX
 

@@ -1,50 +1,64 @@
 """How hard each of some ranked goals must press for all to be just met.
 
 A goal has one number, its pressure, which doubles its objective's priority with each unit. It rises
-while the goal is missed, and falls while there is room to spare. Under great strain a goal caps the
-pressure of the later ones that pull the other way, which is how the order is kept.
+while the goal is missed, and falls while there is room to spare. A goal that is missed at its limit
+of pressure lowers that of a later one which works against it, and so the order is kept. Where no
+such goal is left, it is given up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-#: The pressures at which an objective is as good as gone, is under strain, and can do no more.
-_RELEASED, _STRAINED, _UTMOST = -4.0, 5.0, 8.0
+#: The pressures at which an objective is as good as gone, and no longer in another's way.
+_RELEASED, _HARMLESS = -4.0, -2.0
 
 #: Misses are in percent of the prescription. A goal is steered to lie this far inside its limit,
-#: and is left alone anywhere between the two others.
-_AIM, _CLOSEST, _WIDEST = -0.3, -0.1, -0.7
+#: and counts as settled anywhere between the two others.
+_AIM, _CLOSEST, _WIDEST = -0.35, -0.1, -0.8
 
 _LONGEST_STEP = 2.5
+
+#: A unit of pressure seldom closes more of a miss than this.
+_MOST_YIELD = 4.0
 
 
 @dataclass
 class _Goal:
-    at_least: bool
+    cap: float
     pressure: float = 0.0
     #: Pressure for each percent of miss.
-    gain: float = 0.8
-    #: The latest miss, beyond what is conceded.
+    gain: float = 0.6
     miss: float = np.nan
-    #: The part of the miss that has proved beyond reach.
-    conceded: float = 0.0
-    #: For how many rounds it has been pressing all it may, to little effect.
+    #: Added to each miss, once a finished plan has missed what its rounds had met.
+    caution: float = 0.0
+    #: The earlier goal that last lowered the cap.
+    capped_by: int | None = None
+    #: For how many rounds it has been missed at its cap.
     stuck: int = 0
-
-    @property
-    def holds(self) -> bool:
-        return self.miss <= _CLOSEST
+    #: How often a lowered cap may still be raised again.
+    chances: int = 2
+    given_up: bool = False
 
     @property
     def settled(self) -> bool:
-        return self.holds and (self.miss >= _WIDEST or self.pressure <= _RELEASED)
+        slack = self.miss < _WIDEST and self.pressure > _RELEASED
+        return self.given_up or (self.miss <= _CLOSEST and not slack)
+
+    def press(self, before: float) -> None:
+        """Step toward the aim: further if the last step did little, and less if it overshot."""
+        error, earlier = self.miss - _AIM, before - _AIM
+        if not self.settled and abs(error) > abs(earlier) / 2:
+            self.gain = min(max(self.gain * (1.4 if error * earlier > 0 else 0.5), 0.1), 2.0)
+        step = 0 if self.given_up else min(max(self.gain * error, -_LONGEST_STEP), _LONGEST_STEP)
+        self.pressure = min(max(self.pressure + step, _RELEASED), self.cap)
 
 
 class Steering:
-    def __init__(self, at_least: Sequence[bool]) -> None:
-        self._goals = [_Goal(direction) for direction in at_least]
+    def __init__(self, caps: Sequence[float], hinders: Callable[[int, int], bool]) -> None:
+        """`hinders(later, earlier)` says whether one goal can work against another."""
+        self._caps, self._goals, self._hinders = caps, [_Goal(cap) for cap in caps], hinders
 
     @property
     def pressures(self) -> list[float]:
@@ -53,50 +67,68 @@ class Steering:
     def steer(self, misses: Sequence[float]) -> bool:
         """Take a round's misses. Return True if all is settled, and else change the pressures."""
         before = [goal.miss for goal in self._goals]
-        for n, (goal, miss) in enumerate(zip(self._goals, misses, strict=True)):
-            goal.miss = miss - goal.conceded
-            self._concede(n, before[n])
+        for goal, miss in zip(self._goals, misses, strict=True):
+            goal.miss = miss + goal.caution
         if all(goal.settled for goal in self._goals):
             return True
-        for n, goal in enumerate(self._goals):
-            error, earlier = goal.miss - _AIM, before[n] - _AIM
-            if not goal.settled and abs(error) > abs(earlier) / 2:
-                goal.gain = min(goal.gain * (1.5 if error * earlier > 0 else 0.5), 4.0)
-            self._press(n, goal.gain * error)
+        self._relieve_first_stuck(before)
+        for goal, earlier in zip(self._goals, before, strict=True):
+            goal.press(earlier)
         return False
 
-    def holds(self, misses: Sequence[float]) -> list[bool]:
-        """Say which goals a plan meets, as far as they can be met."""
-        pairs = zip(self._goals, misses, strict=True)
-        return [miss <= (1.5 * goal.conceded + 0.5 if goal.conceded else 0) for goal, miss in pairs]
+    def held(self, misses: Sequence[float]) -> list[bool]:
+        """Say which goals a finished plan meets, or need not."""
+        return [goal.given_up or miss <= 0 for goal, miss in zip(self._goals, misses, strict=True)]
 
-    def correct(self, misses: Sequence[float]) -> None:
-        """Press harder for the goals that a finished plan has missed after all."""
-        for n, (goal, held) in enumerate(zip(self._goals, self.holds(misses), strict=True)):
-            error = misses[n] - goal.conceded - _AIM
-            self._press(n, 0 if held else max(goal.gain, 1) * error)
+    def start_again(self, misses: Sequence[float]) -> None:
+        """Go on from a finished plan, with more care for the goals that it has missed."""
+        for goal, held in zip(self._goals, self.held(misses), strict=True):
+            goal.caution, goal.miss = goal.caution + 0.15 * (not held), np.nan
+        self.steer(misses)
 
     def obstacle(self, n: int) -> int | None:
-        """Return the earlier goal that presses hardest against a goal, if any does."""
-        opposed = [m for m in self._opposed(n) if self._goals[m].pressure > _RELEASED]
-        return max(opposed, key=lambda m: self._goals[m].pressure, default=None)
+        """Return the earlier goal that holds a goal back, if any does."""
+        if (capping := self._goals[n].capped_by) is not None:
+            return capping
+        pressing = [m for m in range(n) if self._hinders(n, m) and self._is_pressing(m)]
+        return max(pressing, key=lambda m: self._goals[m].pressure, default=None)
 
-    def _opposed(self, n: int) -> list[int]:
-        return [m for m in range(n) if self._goals[m].at_least != self._goals[n].at_least]
+    def _is_pressing(self, n: int) -> bool:
+        return self._goals[n].pressure > _HARMLESS
 
-    def _cap(self, n: int) -> float:
-        strain = max((self._goals[m].pressure for m in self._opposed(n)), default=_STRAINED)
-        return float(np.interp(strain, (_STRAINED, _UTMOST), (_UTMOST, _RELEASED)))
+    def _relieve_first_stuck(self, before: Sequence[float]) -> None:
+        for n, goal in enumerate(self._goals):
+            at_cap = not goal.given_up and goal.miss > _CLOSEST and goal.pressure >= goal.cap
+            goal.stuck = goal.stuck + 1 if at_cap else 0
+            if not at_cap:
+                continue
+            later = range(n + 1, len(self._goals))
+            if rivals := [m for m in later if self._hinders(m, n) and self._is_pressing(m)]:
+                self._cap_one(rivals, n)
+                return
+            if goal.stuck > 1 and goal.miss > 0.75 * before[n] and not self._try_again(n):
+                self._give_up(n)
 
-    def _press(self, n: int, step: float) -> None:
-        goal, step = self._goals[n], min(max(step, -_LONGEST_STEP), _LONGEST_STEP)
-        goal.pressure = min(max(goal.pressure + step, _RELEASED), self._cap(n))
+    def _try_again(self, n: int) -> bool:
+        """Raise a lowered cap, if the earlier goals have room that could close the miss."""
+        goal, hindered = self._goals[n], [self._goals[m] for m in range(n) if self._hinders(n, m)]
+        room = min((own.cap - own.pressure for own in hindered if not own.given_up), default=0)
+        if goal.capped_by is None or not goal.chances or room < max(goal.miss / _MOST_YIELD, 0.5):
+            return False
+        goal.cap, goal.chances, goal.stuck = goal.cap + min(room, 2), goal.chances - 1, 0
+        return True
 
-    def _concede(self, n: int, before: float) -> None:
-        """Settle for a little less than a goal has reached, so that the other pressures ease."""
+    def _cap_one(self, rivals: Sequence[int], n: int) -> None:
+        """Hold back the rival that is furthest from being met, or else the last."""
+        rival = self._goals[max(rivals, key=lambda m: (max(self._goals[m].miss - 0.5, 0), m))]
+        step = min(max(self._goals[n].miss, 1), _LONGEST_STEP)
+        rival.cap, rival.capped_by = rival.pressure - step, n
+
+    def _give_up(self, n: int) -> None:
+        """Ease off, unless the goal is all but met, and free those that it held back in vain."""
         goal = self._goals[n]
-        in_vain = goal.miss > max(0.75 * before, 0) and goal.pressure >= self._cap(n) - 0.5
-        goal.stuck = goal.stuck + 1 if in_vain else 0
-        if goal.stuck >= 2 and all(earlier.miss <= 0.2 for earlier in self._goals[:n]):
-            ease = max(0.1 * goal.miss, 0.5)
-            goal.conceded, goal.miss, goal.stuck = goal.conceded + goal.miss + ease, -ease, 0
+        goal.given_up = True
+        goal.pressure = max(goal.pressure - min(max(goal.miss, 0) / 4, 2), _RELEASED)
+        for other, cap in zip(self._goals, self._caps, strict=True):
+            if other.capped_by == n:
+                other.cap, other.capped_by, other.given_up = cap, None, False

@@ -16,7 +16,7 @@ from .objectives import GoalObjectives
 logger = logging.getLogger(__name__)
 
 #: The iterations of the first round and of the others, and the most rounds.
-_FIRST_ROUND, _ROUND, _MOST_ROUNDS = 60, 30, 30
+_FIRST_ROUND, _ROUND, _MOST_ROUNDS = 60, 30, 24
 
 _MOST_SOLVES = 4
 
@@ -26,7 +26,7 @@ def meet_goals(
 ) -> Finished:
     """Steer the objectives in short rounds. Then solve for them afresh, as their file will."""
     goals = objectives.goals
-    steering, weights = Steering([goal.at_least for goal in goals]), None
+    steering, weights = Steering(objectives.caps, objectives.hinders), None
 
     def misses_of(values: list[float], step: str) -> list[float]:
         misses = [
@@ -41,23 +41,22 @@ def meet_goals(
         logger.debug("%s %s", steering.pressures, misses)
         return misses
 
-    for rounds in range(1, _MOST_ROUNDS + 1):
-        cst = objectives.structure_set(objectives.tables(steering.pressures, mode))
-        work = partial(bench.advance, cst, weights, _FIRST_ROUND if rounds == 1 else _ROUND)
-        plan, values = journal.step(work, gauge)
-        weights = plan.weights
-        if steering.steer(misses_of(values, f"round {rounds}")) and rounds > 2:
-            break
-
-    tried = []
+    tried, rounds = [], 0
     for solves in range(1, _MOST_SOLVES + 1):
+        for _ in range(_MOST_ROUNDS // solves):
+            cst = objectives.structure_set(objectives.tables(steering.pressures, mode))
+            work = partial(bench.advance, cst, weights, _ROUND if rounds else _FIRST_ROUND)
+            (plan, values), rounds = journal.step(work, gauge), rounds + 1
+            weights = plan.weights
+            if steering.steer(misses_of(values, f"round {rounds}")):
+                break
         tables = objectives.tables(steering.pressures, mode)
         plan, values = journal.step(partial(bench.solve, objectives.structure_set(tables)), gauge)
-        misses = misses_of(values, f"full solve {solves}")
-        tried.append((steering.holds(misses), [-max(miss, 0) for miss in misses], plan, tables))
-        steering.correct(misses)
-        if objectives.tables(steering.pressures, mode) == tables:
+        misses, weights = misses_of(values, f"full solve {solves}"), plan.weights
+        tried.append(([miss <= 0 for miss in misses], [-miss for miss in misses], plan, tables))
+        if all(steering.held(misses)):
             break
+        steering.start_again(misses)
     *_, plan, tables = max(tried, key=lambda trial: trial[:2])
     obstacles = [steering.obstacle(n) for n in range(len(goals))]
     return journal.concluded(

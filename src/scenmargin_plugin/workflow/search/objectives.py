@@ -32,6 +32,12 @@ _TISSUE, _TISSUE_UNGUARDED = 0.03, 0.003
 #: How far a unit of pressure moves an objective's dose from the goal's: in a target, and elsewhere.
 _SHIFT, _ORGAN_SHIFT = 0.008, 0.025
 
+#: A floor works against all the rest of the plan, so its priority starts this much higher.
+_FLOOR_FACTOR = 8
+
+#: The highest pressures. Beyond them, little is gained and the solver crawls.
+_FLOOR_CAP, _CEILING_CAP, _ORGAN_CAP = 5.0, 7.5, 10.0
+
 #: A goal that lets off at most this percentage of a structure is pursued as one on all of it.
 _TAIL = 10.0
 
@@ -56,6 +62,19 @@ class GoalObjectives:
             *self._naming(planned),
             *self._sparing(),
         ]
+
+    @property
+    def caps(self) -> list[float]:
+        ceilings = dict.fromkeys(self._anatomy.target_names, _CEILING_CAP)
+        return [
+            _FLOOR_CAP if g.at_least else ceilings.get(g.structure, _ORGAN_CAP) for g in self.goals
+        ]
+
+    def hinders(self, later: int, earlier: int) -> bool:
+        """Say if pressing for one goal can cost another. Sparing an organ makes a target uneven."""
+        one, other = self.goals[later], self.goals[earlier]
+        in_target = other.structure in self._anatomy.target_names
+        return one.at_least != other.at_least or (in_target and one.structure != other.structure)
 
     def tables(self, pressures: Sequence[float], mode: str) -> list[Table]:
         pressing = (self._pressing(*pair, mode) for pair in zip(self.goals, pressures, strict=True))
@@ -110,7 +129,10 @@ class GoalObjectives:
         name, is_target = goal.structure, goal.structure in self._anatomy.target_names
         shift = pressure * (_SHIFT if is_target or goal.at_least else _ORGAN_SHIFT)
         dose_gy = round(goal.limit * (1 + shift if goal.at_least else 1 - shift), 3)
-        priority, volume = _PRIORITY * 2**pressure, goal.index.level
+        priority, volume = (
+            _PRIORITY * 2**pressure * (_FLOOR_FACTOR if goal.at_least else 1),
+            goal.index.level,
+        )
         if goal.index.kind == "mean":
             table = _mean(name, priority, dose_gy, goal.at_least)
         elif _is_tail(goal):
