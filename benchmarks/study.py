@@ -9,6 +9,7 @@ import argparse
 import json
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 
@@ -24,15 +25,44 @@ MODES = [
 ]
 COLOURS = ["#000000", "#D55E00", "#E69F00", "#CC79A7", "#0072B2", "#009E73"]
 SETTINGS = {"setup_mm": 3, "range_percent": 3.5, "directions": "axes", "rbe": 1}
-SETTINGS["solver"] = {"tolerance": 0.03}
+SETTINGS |= {"limit_hot_spots": True, "courses": 2000}
 COVERAGE = 95
 
 
-def results_of(case, out, **settings):
+class Case(NamedTuple):
+    label: str
+    target: str
+    dose_gy: float
+    organ: str | None
+    body: str
+    gantry: list[float]
+
+    def objectives(self):
+        """Return the default ones, except that all dose to the body counts, however low."""
+        rows = [
+            (self.target, "squared_deviation", 1000, "d_ref", self.dose_gy),
+            (self.organ, "squared_overdosing", 100, "d_max", self.dose_gy / 2),
+            (self.body, "squared_overdosing", 300, "d_max", 0),
+        ]
+        return [
+            {"structure": name, "type": kind, "priority": priority, key: dose_gy}
+            for name, kind, priority, key, dose_gy in rows
+            if name
+        ]
+
+
+CASES = [
+    Case("TG119", "OuterTarget", 50, "Core", "BODY", [90, 270]),
+    Case("Slab", "CTV", 60, "OAR", "External", [0]),
+    Case("Head", "CTV", 60, "BrainStem", "BODY", [90, 270]),
+    Case("Sarcoma", "GTV_Mass_CT", 50, None, "BODY", [90, 270]),
+]
+
+
+def results_of(source, case, out):
     if not (out / "result.json").exists():
-        sm.compare(
-            case, MODES, match_coverage=COVERAGE, courses=2000, out=out, **SETTINGS, **settings
-        )
+        settings = {"target": case.target, "gantry": case.gantry, "objectives": case.objectives()}
+        sm.compare(source, MODES, match_coverage=COVERAGE, out=out, **SETTINGS, **settings)
     return json.loads((out / "result.json").read_text("utf-8"))
 
 
@@ -82,18 +112,13 @@ def main():
     parser.add_argument("--sarcoma", help="the DICOM folder of STS_004")
     options = parser.parse_args()
     warnings.simplefilter("ignore", sm.Notice)
-    cases = [
-        ("Slab", "slab", "OAR", {}),
-        ("Head", options.head, "BrainStem", {"target": "CTV", "dose_gy": 60}),
-        ("TG119", "tg119", "Core", {}),
-        ("Sarcoma", options.sarcoma, None, {"target": "GTV_Mass_CT", "dose_gy": 50}),
-    ]
     figure, axes = plt.subplots(2, 2, figsize=(10, 7.6), layout="constrained")
-    for ax, (label, case, organ, settings) in zip(axes.flat, cases, strict=True):
-        if case:
-            result = results_of(case, options.out / label, **settings)
-            print_rows(label, result, organ)
-            draw(ax, label, result)
+    sources = ["tg119", "slab", options.head, options.sarcoma]
+    for ax, source, case in zip(axes.flat, sources, CASES, strict=True):
+        if source:
+            result = results_of(source, case, options.out / case.label)
+            print_rows(case.label, result, case.organ)
+            draw(ax, case.label, result)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(options.out / "study.png", dpi=100)
 

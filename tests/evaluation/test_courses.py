@@ -36,6 +36,7 @@ def test_without_random_errors_the_recipe_is_the_chi_distribution():
     assert covered(2.5 * 3, 3, 0, 3000) == pytest.approx(chi.cdf(2.5, 3), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("systematic", "random"), [(2, 2), (3, 2.5), (3, 3)])
 def test_van_herks_recipe_covers_about_nine_courses_in_ten(systematic, random):
     assert covered(2.5 * systematic + 0.7 * random, systematic, random) == pytest.approx(
@@ -43,6 +44,7 @@ def test_van_herks_recipe_covers_about_nine_courses_in_ten(systematic, random):
     )
 
 
+@pytest.mark.slow
 def test_without_its_random_part_the_recipe_falls_short():
     assert covered(2.5 * 2, 2, 3) < 0.65
 

@@ -8,11 +8,14 @@ import shutil
 import warnings
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager, get_font
+from plotly.offline import get_plotlyjs
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.report import page
 from scenmargin_plugin.report.fonts import make_legible
 
 from support import BOX
@@ -27,7 +30,7 @@ def compared(tmp_path_factory):
     (folder / "odd.toml").write_text(
         BOX.read_text().replace("CTV", ODD).replace("Cord", FORMULA), "utf-8"
     )
-    goals = [f"{ODD} D98 >= 90%"]
+    goals = [f"{ODD} D98 >= 70%", f"{FORMULA} nominal max <= 1 Gy"]
     return folder / "out", sm.compare(
         folder / "odd.toml", ["beam_specific_margin", "COWC"], goals=goals, out=folder / "out"
     )
@@ -35,11 +38,13 @@ def compared(tmp_path_factory):
 
 def test_names_stay_text_in_the_page_the_plots_and_the_tables(compared):
     out, results = compared
-    page = (out / "report.html").read_text("utf-8")
-    assert "<b>" not in page
-    assert "&lt;b&gt;=1+1$" in page
-    assert not re.search(r'(src|href)="(?!data:)', page)
-    for picture in re.findall(r"base64,([^\"]+)", page)[:2]:
+    html = (out / "report.html").read_text("utf-8")
+    assert len(html.encode()) < 15e6
+    html = html.replace(get_plotlyjs(), "")
+    assert "<b>" not in html
+    assert "&lt;b&gt;=1+1$" in html
+    assert not re.search(r'(src|href)="(?!data:)', html)
+    for picture in re.findall(r"svg\+xml;base64,([^\"]+)", html)[:2]:
         texts = {node.text for node in ElementTree.fromstring(base64.b64decode(picture)).iter()}
         assert {ODD, FORMULA} <= texts
     with (out / "metrics.csv").open(encoding="utf-8-sig", newline="") as stream:
@@ -78,34 +83,126 @@ def test_plots_draw_on_the_axis_given_with_units_and_one_scale(compared):
 
 
 @pytest.mark.slow
-def test_the_page_in_a_real_browser(compared, tmp_path):
+def test_cubes_are_thinned_until_the_page_fits(compared, monkeypatch):
+    whole = len(page.report_html(compared[1], "comparison").encode())
+    monkeypatch.setattr(page, "MAX_BYTES", whole - 1000)
+    thinned = page.report_html(compared[1], "comparison")
+    assert len(thinned.encode()) < whole - 1000
+    assert "Voxels are 4 mm, thinned" in thinned
+
+
+@pytest.fixture(scope="module")
+def chromium(tmp_path_factory):
     webdriver = pytest.importorskip("selenium.webdriver")
     if not (shutil.which("chromium") and shutil.which("chromedriver")):
         pytest.skip("chromium and chromedriver are not on the path")
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync"
-    for flag in [*flags.split(), f"user-data-dir={tmp_path}", "window-size=1300,900"]:
+    flags += " disable-component-update disable-sync window-size=1300,1900"
+    for flag in [*flags.split(), f"user-data-dir={tmp_path_factory.mktemp('chromium')}"]:
         options.add_argument(f"--{flag}")
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         options.add_argument("--no-sandbox")
-    with webdriver.Chrome(
-        options, webdriver.ChromeService(shutil.which("chromedriver"))
-    ) as browser:
-        browser.get((compared[0] / "report.html").as_uri())
-        run = browser.execute_script
-        assert (
-            run("return [...document.images].map(image => image.naturalWidth > 300)") == [True] * 7
-        )
-        assert run("return document.querySelector('h2').textContent") == "Decision table"
-        assert f"{ODD} D98, nominal (Gy)" in run(
-            "return document.getElementById('decision').innerText"
-        )
-        assert run("return document.querySelectorAll('b, script').length") == 0
-        assert run("return performance.getEntriesByType('resource').length") == 0
-        assert run("return document.documentElement.scrollWidth <= innerWidth")
-        assert not browser.get_log("browser")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+class Page:
+    def __init__(self, driver, path):
+        from selenium.webdriver import ActionChains
+        from selenium.webdriver.support.wait import WebDriverWait
+
+        self.driver, self.run, self.mouse = driver, driver.execute_script, ActionChains(driver)
+        self.wait = lambda check: WebDriverWait(driver, 60, 0.1).until(lambda _: check())
+        driver.get(path.as_uri())
+        self.wait(lambda: self.run("return document.body.classList.contains('ready')"))
+
+    def find(self, selector):
+        return self.driver.find_element("css selector", selector)
+
+    def choose(self, menu, value):
+        self.find(f"#{menu} [value='{value}']").click()
+
+    def readout(self):
+        """Return the dose that is shown, and its place."""
+        found = re.match(r"(\S+) Gy.* at \((.*?)\) mm", self.find("#readout").text)
+        return float(found[1]), np.array(found[2].split(","), float)
+
+
+@pytest.fixture
+def opened(chromium, compared):
+    yield Page(chromium, compared[0] / "report.html")
+    assert not [line for line in chromium.get_log("browser") if line["level"] == "SEVERE"]
+
+
+@pytest.mark.slow
+def test_the_page_opens_on_the_verdict_offline_and_prints(opened):
+    run = opened.run
+    assert opened.find("h2").text == "Verdict"
+    assert opened.find("#sentence").text.startswith("No plan meets every goal;")
+    cells = run("return [...document.querySelectorAll('#goals tbody td')].map(td => td.className)")
+    assert cells == ["met", "met", "missed", "missed"]
+    assert ODD in opened.find("#goals").text
+    assert run("return document.querySelectorAll('b, details[open]').length") == 0
+    assert run("return [...document.images].map(image => image.naturalWidth > 300)") == [True] * 7
+    assert run("return performance.getEntriesByType('resource').length") == 0
+    assert run("return document.documentElement.scrollWidth <= innerWidth")
+    pdf = base64.b64decode(opened.driver.print_page())
+    assert len(re.findall(rb"/Type /Page\b", pdf)) <= 2
+
+
+@pytest.mark.slow
+def test_the_viewer_reads_the_plans_own_doses(opened, compared):
+    results = compared[1]
+    (first, second), grid = results.plans.values(), results.grid
+
+    def assert_reads(cube):
+        dose, place = opened.readout()
+        x, y, z = np.rint((place - grid.origin_mm) / grid.spacing_mm).astype(int)
+        assert dose == pytest.approx(cube[z, y, x], abs=0.11)
+        return dose, place
+
+    _, centre = assert_reads(first.dose)
+    # Right is the patient's left, and up is anterior or superior.
+    for plane, signs in (("axial", (1, -1, 0)), ("coronal", (1, 0, 1)), ("sagittal", (0, 1, 1))):
+        opened.mouse.move_to_element_with_offset(opened.find(f"#{plane}"), 70, -70).perform()
+        opened.wait(lambda signs=signs: (np.sign(opened.readout()[1] - centre) == signs).all())
+        assert_reads(first.dose)
+    pointed = opened.readout()[1]
+    opened.mouse.click().perform()
+    opened.wait(lambda: opened.find("#axial-place").text == f"z = {pointed[2]:.0f} mm")
+
+    opened.choose("plan", 1)
+    opened.choose("dose", "minimum")
+    opened.find("#coldest").click()
+    coldest = second.minimum[results.structures[ODD].mask()].min()
+    assert assert_reads(second.minimum)[0] == pytest.approx(coldest, abs=0.06)
+    for dose, cube in (("maximum", second.maximum), ("minus 0", second.dose - first.dose)):
+        opened.choose("dose", dose)
+        opened.find("#hottest").click()
+        assert assert_reads(cube)[0] == pytest.approx(cube.max(), abs=0.11)
+
+
+@pytest.mark.slow
+def test_dvhs_switch_and_give_their_values_on_hover(opened, compared):
+    def names():
+        return opened.run("return dvh.data.filter(trace => trace.name).length")
+
+    assert names() == 6
+    opened.find("label:nth-child(3) [name=structure]").click()
+    opened.find("label:nth-child(2) [name=curve]").click()
+    assert names() == 2
+    d50 = compared[1].plans["beam_specific_margin"].indices[ODD]["D50"][0]
+    x, y = opened.run(
+        "const {xaxis: x, yaxis: y} = dvh._fullLayout;"
+        f"return [x._offset + x.l2p({d50}) - 570, y._offset + y.l2p(50) - 220]"
+    )
+    opened.mouse.move_to_element_with_offset(opened.find("#dvh"), round(x), round(y)).perform()
+    opened.wait(lambda: opened.run("return dvh.querySelector('.hovertext')"))
+    text = opened.run("return dvh.querySelector('.hovertext').textContent")
+    assert text.startswith(f"{ODD}, beam_specific_marginD")
+    assert float(re.search(r": (\S+) Gy", text)[1]) == pytest.approx(d50, abs=0.05)
 
 
 def test_a_name_in_another_script_finds_its_font():

@@ -56,7 +56,7 @@ def test_turning_the_patient_is_turning_the_gantry_or_the_couch_back(
 
 def test_a_roll_about_the_beam_moves_its_spots(box):
     model = sm.ExplicitScenarios([(0, 0, 0)], rotation_deg=[(0, 30, 0)])
-    stf, dij, pln, weights = planned(box, model, gantry=[0])
+    stf, dij, _, weights = planned(box, model, gantry=[0])
     rolled, (c, s) = stf.model_copy(deep=True), (np.cos(np.pi / 6), np.sin(np.pi / 6))
     beam = rolled.beams[0]
     back = np.array([[c, -s], [s, c]])  # In (x, z), the inverse of a right-handed turn about y.
@@ -104,7 +104,7 @@ def test_random_errors_give_the_mean_over_gaussian_shifts(box):
     truth = mean_over_shifts(final, weights, points, rotation_of(stf.beams[0]), 3)
     found = probed(final, weights, [NOMINAL, blurred], points)
     assert np.abs(found[blurred] - truth).max() < 0.003 * truth.max()
-    assert np.abs(found[NOMINAL] - truth).max() > 0.05 * truth.max()
+    assert np.abs(found[blurred] - truth).max() < 0.1 * np.abs(found[NOMINAL] - truth).max()
     exact = probed(dij.source._exact, weights, [NOMINAL, blurred], points)
     change = (exact[blurred] - exact[NOMINAL]) - (truth - found[NOMINAL])
     assert np.abs(change).mean() < 0.1 * np.abs(truth - found[NOMINAL]).mean()
@@ -114,6 +114,7 @@ def test_random_errors_give_the_mean_over_gaussian_shifts(box):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["gaussian_spots", "bortfeld"])
 def test_the_papers_models_turn_and_blur(engine):
     ct, cst = sm.load_case("example2")

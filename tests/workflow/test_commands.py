@@ -378,7 +378,7 @@ def test_a_real_signal_leaves_finished_modes_intact(run, tmp_path, solved, how):
         ("plan tg118", "Did you mean 'tg119'"),
         ("plan absent/case.mat", "no file or folder"),
         ("compare BOX --modes nominal,wurst_case", "Did you mean 'worst_case'"),
-        ("compare BOX --equal-coverage 0", "Equal coverage"),
+        ("compare BOX --equal-coverage 0", "coverage must be above 0"),
         ("evaluate .", "no finished run"),
     ],
 )

@@ -51,7 +51,7 @@ def verdict_text(results: Results) -> str:
     for goal, basis, cells in rows:
         table.append([goal, basis, *(f"{c.value} {'met' if c.met else 'MISSED'}" for c in cells)])
         if results.courses:
-            table.append(["", "passes in", *(cell.chance for cell in cells)])
+            table.append(["", "probability", *(cell.chance for cell in cells)])
     words = [textwrap.fill(printable(text), 100) for text in (*notes, sentence)]
     return "\n".join([aligned(table, left=2), *words] if rows else words)
 

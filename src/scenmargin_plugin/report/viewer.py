@@ -15,8 +15,8 @@ from ..evaluation.results import Results
 from .style import COLOURS
 from .tables import printable
 
-#: Doses are rounded to this share of the highest, or a little less.
-_DOSE_STEP = 1e-3
+#: Doses are rounded to a power of ten, of which the highest has at least so many.
+_DOSE_STEPS = 300
 
 #: The view holds every dose above this share of the highest, and this much around the target.
 _FAINT, _AROUND_MM = 0.02, 40.0
@@ -67,7 +67,7 @@ def cubes(results: Results, stride: int) -> dict[str, Any]:
     plans = results.plans.values()
     highest = reduce(np.maximum, (plan.maximum for plan in plans))
     top = float(highest.max()) or 1.0
-    step = float(10 ** np.floor(np.log10(2 * _DOSE_STEP * top))) / 2
+    step = float(10 ** np.floor(np.log10(top / _DOSE_STEPS)))
     box = _box(results, highest > _FAINT * top)
     cut = tuple(slice(own.start, own.stop, stride) for own in slices(box.low, box.high))
     size, spacing = highest[cut].shape[::-1], np.multiply(results.grid.spacing_mm, stride)
@@ -121,4 +121,4 @@ def _packed(cube: np.ndarray, step: float) -> dict[str, Any]:
     # Folded, so that a small change of either sign has no high byte.
     folded = np.where(changes < 0, -2 * changes - 1, 2 * changes).astype("<u2")
     planes = folded.view(np.uint8).reshape(-1, 2).T.tobytes()
-    return {"step": step, "bytes": base64.b64encode(zlib.compress(planes, 4)).decode()}
+    return {"step": step, "bytes": base64.b64encode(zlib.compress(planes)).decode()}

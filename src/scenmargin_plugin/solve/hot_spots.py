@@ -88,7 +88,8 @@ def solve_without_hot_spots(
         guarded = replace(formulation, aims=[*formulation.aims, *aims])
         if own and not formulation.limits:
             left = own.max_iterations - done + _FIRST_LOOK
-            solver = replace(own, max_iterations=left, head_start=_FIRST_LOOK)
+            head_start = _FIRST_LOOK if start is None or passes else 0
+            solver = replace(own, max_iterations=left, head_start=head_start)
         solution = solve(
             guarded, source.operator(guarded.request()), solver, counting, solution.weights
         )

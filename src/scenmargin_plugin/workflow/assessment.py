@@ -125,10 +125,10 @@ class Assessment:
         percent = USUAL_COVERAGE_PERCENT if percent is True else percent
         if not 0 < percent <= 200:
             raise InputError(
-                f"Equal coverage must be above 0 and at most 200 percent, not {percent:g}."
+                f"Equal or matched coverage must be above 0 and at most 200 %, not {percent:g}."
             )
         if not (prescription := self._prescriptions[self._main.name]):
-            raise InputError("Equal coverage needs a prescription; give dose_gy.")
+            raise InputError("Equal or matched coverage needs a prescription; give dose_gy.")
         return percent / 100 * prescription
 
     def gauge(

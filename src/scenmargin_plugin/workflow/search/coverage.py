@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from pyRadPlan import StructureSet
 
 from ...core.arrays import Floats
@@ -88,7 +89,8 @@ class Matching:
         return abs(trial.percent - self.percent)
 
     def _match(self, bench: Bench, extra_mm: float) -> _Trial:
-        own = [self._try(bench, extra_mm, 0.0)]
+        # A wider margin needs about half the priority of the one before.
+        own = [self._try(bench, extra_mm, self._trials[-1].effort - math.log(2) if extra_mm else 0)]
         while len(own) < _MOST_TRIALS and not self._reaches(own[-1], _FINE_SCALING):
             if (effort := self._next_effort(own)) is None:
                 break
@@ -100,7 +102,9 @@ class Matching:
         last = own[-1]
         direction = math.copysign(1, self.percent - last.percent)
         if len(own) == 1:
-            return direction * min(_FIRST_STEP * max(self._gap(last) / 2, 0.5), _LONGEST_STEP)
+            return last.effort + direction * min(
+                _FIRST_STEP * max(self._gap(last) / 2, 0.5), _LONGEST_STEP
+            )
         beyond = [trial for trial in own if direction * (trial.percent - self.percent) > 0]
         other = min(beyond, key=self._gap, default=own[-2])
         if not beyond and self._gap(other) - self._gap(last) < max(0.1, 0.05 * self._gap(last)):
@@ -112,14 +116,18 @@ class Matching:
         effort = last.effort + min(max(step, -_LONGEST_STEP), _LONGEST_STEP)
         return effort if abs(effort) <= _FURTHEST else None
 
+    def _start(self, effort: float) -> Floats | None:
+        """Blend the plans on either side of an effort, or else take the nearest."""
+        if not self._trials:
+            return None
+        latest_mm = self._trials[-1].extra_mm
+        own = sorted((t for t in self._trials if t.extra_mm == latest_mm), key=lambda t: t.effort)
+        shares = (np.interp(effort, [t.effort for t in own], row) for row in np.eye(len(own)))
+        return sum(share * trial.plan.weights for share, trial in zip(shares, own, strict=True))
+
     def _try(self, bench: Bench, extra_mm: float, effort: float) -> _Trial:
         cst = with_priorities_times(self.cst, self.target, math.exp(effort))
-        nearest = min(
-            self._trials,
-            key=lambda t: (extra_mm - t.extra_mm, abs(effort - t.effort)),
-            default=None,
-        )
-        work = partial(bench.solve, cst, nearest.plan.weights if nearest else None)
+        work = partial(bench.solve, cst, self._start(effort))
         plan, read = self.journal.step(work, self.read)
         self._trials.append(trial := _Trial(plan, extra_mm, effort, *read))
         logger.info(

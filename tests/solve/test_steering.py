@@ -1,0 +1,40 @@
+"""The steering of goals, on a plan that is one number which the goals pull at."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from scenmargin_plugin.solve.steering import Steering
+
+
+def settle(limits, at_least, places):
+    """Each goal pulls one of some doses toward its side, against a spring that holds it at 0."""
+    signs, places = np.where(at_least, 1, -1), np.array(places)
+    steering = Steering([6.0] * len(limits), lambda m, n: at_least[m] != at_least[n])
+    for _ in range(40):
+        pulls = 2.0 ** np.array(steering.pressures)
+        doses = [10 * (pulls * signs) @ (own := places == p) / (1 + pulls @ own) for p in places]
+        if steering.steer(misses := signs * (limits - np.array(doses))):
+            return misses, steering
+    raise AssertionError("It does not settle.")
+
+
+@given(st.floats(1, 8), st.floats(1, 8))
+def test_goals_that_can_be_met_are_just_met(floor, ceiling):
+    misses, _ = settle([floor, -ceiling], [True, False], [0, 1])
+    assert ((misses > -1) & (misses < 0)).all()
+
+
+@given(st.floats(1, 8), st.floats(1, 8), st.booleans())
+def test_the_first_of_two_that_conflict_is_met_and_named(one, other, floor_first):
+    sign = 1 if floor_first else -1
+    at_least = [floor_first, not floor_first, not floor_first]
+    misses, steering = settle([sign * one, -sign * other, -sign * 3], at_least, [0, 0, 1])
+    assert (misses <= 0).tolist() == [True, False, True]
+    assert steering.obstacle(1) == 0
+
+
+def test_an_impossible_goal_does_not_cost_the_later_ones():
+    misses, steering = settle([30, -5], [True, False], [0, 1])
+    assert (misses <= 0).tolist() == [False, True]
+    assert steering.obstacle(0) is None
