@@ -25,7 +25,7 @@ MODES = [
 ]
 COLOURS = ["#000000", "#D55E00", "#E69F00", "#CC79A7", "#0072B2", "#009E73"]
 SETTINGS = {"setup_mm": 3, "range_percent": 3.5, "directions": "axes", "rbe": 1}
-SETTINGS |= {"limit_hot_spots": True, "courses": 2000}
+SETTINGS |= {"limit_hot_spots": True, "courses": 2000, "solver": {"tolerance": 0.03}}
 COVERAGE = 95
 
 

@@ -37,6 +37,7 @@ def window(monkeypatch):
     made.close()
 
 
+@pytest.mark.slow
 def test_the_buttons_plan_robustly_with_an_objectives_own_mode(window, tmp_path):
     form, table, space = window.plan_widget, window.optimization_widget, window.workspace
     form.mode.setCurrentText("beam_specific_margin")

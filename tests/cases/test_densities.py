@@ -121,6 +121,7 @@ def test_an_override_is_never_lost_in_silence(tmp_path):
         patient_of(ct, cst.model_copy(update={"vois": cst.vois[:1]}), {}, "protons")
 
 
+@pytest.mark.slow
 def test_overrides_are_listed_stored_and_exported(tmp_path, capsys):
     case, out = overridden(tmp_path / "case"), tmp_path / "out"
     assert main(["inspect", str(case), "--write-config", str(tmp_path / "plan.toml")]) == 0

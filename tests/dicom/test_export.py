@@ -90,6 +90,7 @@ def test_the_files_belong_to_the_patient_and_refer_to_each_other(planned):
     assert_valid((out / "dicom").iterdir())
 
 
+@pytest.mark.slow
 def test_an_evaluations_doses_refer_to_the_plan(planned, tmp_path):
     _, out, _ = planned
     results = sm.evaluate(out, scenarios=sm.random_errors(2), out=tmp_path)
@@ -235,6 +236,7 @@ def test_only_the_nominal_dose_passes_for_the_plans(planned):
         assert claims == (name == "RD_dose.dcm",) * 2
 
 
+@pytest.mark.slow
 def test_no_uid_is_used_twice(planned, tmp_path):
     for name in ("one", "other"):
         options = {"scenarios": "nomScen", "equal_coverage": 95, "eval_mm": 4}

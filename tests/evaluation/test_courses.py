@@ -1,5 +1,7 @@
 """Simulated courses against van Herk's recipe, closed forms, and fraction-by-fraction sums."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy.stats import chi, norm
@@ -7,8 +9,8 @@ from scipy.stats import chi, norm
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.geometry import VoxelGrid
 from scenmargin_plugin.core.sampling import Points
-from scenmargin_plugin.core.scenarios import ZERO
-from scenmargin_plugin.dose.courses import EachFraction, StaticCloud
+from scenmargin_plugin.core.scenarios import NOMINAL, ZERO
+from scenmargin_plugin.dose.courses import Course, EachFraction, StaticCloud
 from scenmargin_plugin.dose.tables.courses import TableCourses
 from scenmargin_plugin.evaluation.courses import Courses, fewest_courses, interval
 from scenmargin_plugin.evaluation.indices import Index
@@ -59,11 +61,23 @@ def test_table_courses_are_the_mean_of_their_fractions(box):
     )
     courses = list(map(Courses(4, 5, (2, 1, 3), 2, (4, 4, 4), 2, 0).course, range(4)))
     turns = np.array([course.systematic.turn for course in courses])
-    found = TableCourses(dij.source.tables, points, turns).of(weights)(courses)
-    probe = dij.source.probe(points, [course.systematic for course in courses])
+    sent = pickle.dumps(TableCourses(dij.source.tables, points, turns).of(weights))
+    found = pickle.loads(sent)(courses)
+    probe = pickle.loads(pickle.dumps(dij.source.probe(points, [c.systematic for c in courses])))
     for own, truth in zip(found, EachFraction(probe, weights)(courses), strict=True):
         assert np.abs(own - truth).max() < 0.01 * truth.max()
         assert np.abs(own - truth).mean() < 2e-4 * truth.max()
+
+
+def test_a_static_cloud_goes_on_beyond_the_skin(robust):
+    source, weights = robust[3].source, np.ones((1, robust[3].source.n_spots))
+    dose = source.total_dose(weights[0], NOMINAL).reshape(source.grid.shape)
+    inside = np.broadcast_to(np.abs(source.grid.axis_mm(0)) < 52, dose.shape)
+    skin = np.flatnonzero(inside)[np.argmax((dose * (source.grid.axis_mm(0) > 48))[inside])]
+    cloud = StaticCloud.of(source, inside, source.grid.positions_mm(np.array([skin])), weights)
+    outward, inward = cloud([Course(NOMINAL, np.array([[mm, 0, 0]])) for mm in (-6.0, 8.0)])
+    assert dose.flat[skin] > 0
+    assert (outward.item(), inward.item()) == pytest.approx(dose.flat[[skin, skin - 2]])
 
 
 def test_the_errors_have_their_standard_deviations():

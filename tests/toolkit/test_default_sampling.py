@@ -128,9 +128,8 @@ def test_a_users_objective_works_with_and_without_weights(fine, weights):
         assert_gradient(function, weights, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize(
-    ("mode", "cord_gy"), [("nominal", 50), pytest.param("worst_case", 60, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("mode", "cord_gy"), [("nominal", 50), ("worst_case", 60)])
 def test_hard_constraints_hold_between_the_optimisers_points(fine, mode, cord_gy):
     """Under shifts the cord comes to where the target is, so it can be held little lower."""
     ct, cst, stf, dij, pln = fine

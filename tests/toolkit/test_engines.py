@@ -78,6 +78,7 @@ def test_tg119_matches_in_every_scenario():
     )
 
 
+@pytest.mark.slow
 def test_the_stock_route_can_be_asked_for(box):
     assert_matches_stock(
         *box,

@@ -220,6 +220,7 @@ def test_a_users_objective_needs_the_hook_only_for_margins(robust, weights):
 
 
 @pytest.mark.parametrize("mode", ["nominal", "scenario_margin", "worst_case"])
+@pytest.mark.slow
 def test_hard_constraints_hold_on_real_doses(robust, mode):
     ct, cst, stf, dij, pln = robust
     target, cord, body = (voi.objectives for voi in cst.vois)
@@ -241,6 +242,7 @@ def test_hard_constraints_hold_on_real_doses(robust, mode):
     assert missed < 0.006
 
 
+@pytest.mark.slow
 def test_conflicting_constraints_are_reported(robust):
     ct, cst, stf, dij, pln = robust
     cst = with_objectives(
@@ -282,6 +284,7 @@ def test_a_margin_mode_says_that_it_ignores_range_errors(box):
         optimise(*box, *calculate(*box, pln), pln)
 
 
+@pytest.mark.slow
 def test_a_mode_or_spots_without_effect_are_mentioned(robust):
     ct, cst, stf, dij, pln = robust
     own = [sm.RobustObjective(mode="none")]

@@ -42,6 +42,7 @@ def doses(case=BOX, config=None, **settings):
     ]
 
 
+@pytest.mark.slow
 def test_an_idle_structure_changes_nothing(tmp_path):
     case = changed_box(tmp_path, "[[structures]]", IDLE + "[[structures]]")
     plain, beside = (sm.plan(own, **QUICK).plans["nominal"] for own in (BOX, case))

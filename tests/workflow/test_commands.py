@@ -115,6 +115,7 @@ def test_plan_writes_a_folder_that_evaluates_to_the_same_numbers(run, tmp_path):
     ).GetSpacing() == (3, 3, 3)
 
 
+@pytest.mark.slow
 def test_a_folder_of_the_first_release_still_opens(tmp_path):
     with zipfile.ZipFile(ROOT / "tests" / "support" / "format1.zip") as archive:
         archive.extractall(tmp_path)

@@ -35,6 +35,7 @@ def indices(results):
     return np.array([own[label] for own in plan.indices.values() for label in ("D98", "D2")])
 
 
+@pytest.mark.slow
 def test_indices_are_the_stock_toolkits_on_the_ct_cut_small(planned):
     results, (ct, cst, stf, _, weights) = planned
     found = results.plans["worst_case"].indices

@@ -94,6 +94,7 @@ def test_an_exchange_that_fails_at_any_step_leaves_the_earlier_run(
     }
 
 
+@pytest.mark.slow
 def test_a_damaged_solution_is_solved_again_in_a_folder_of_any_name(tmp_path, monkeypatch):
     def as_on_windows(real, place):
         def call(*given):

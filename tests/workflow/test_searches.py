@@ -97,18 +97,11 @@ def test_goals_of_every_kind_steer_in_other_modes(tmp_path):
 
 
 @pytest.mark.slow
-def test_coverage_is_matched_by_optimising_again(tmp_path, capsys):
-    words = [
-        "--modes",
-        "geometric_margin,worst_case,nominal",
-        "--match-coverage",
-        "94",
-        "--eval-mm",
-        "4",
-    ]
+def test_coverage_is_matched_by_optimising_again(tmp_path):
+    words = ["--modes=geometric_margin,scenario_margin", "--match-coverage=94", "--eval-mm=4"]
     assert main(["compare", str(box_without_grid(tmp_path)), *words, f"--out={tmp_path}/o"]) == 0
     plans = json.loads((tmp_path / "o/result.json").read_text("utf-8"))["plans"]
-    for name in ("geometric_margin", "worst_case"):
+    for name in plans:
         assert plans[name]["table"]["CTV"]["D98"]["worst"] == pytest.approx(
             0.94 * 60, abs=0.003 * 60
         )
@@ -118,8 +111,13 @@ def test_coverage_is_matched_by_optimising_again(tmp_path, capsys):
     for trial in (own for own in trials if abs(own["coverage_percent"] - 94) < 0.4):
         chosen = plans["geometric_margin"]["integral_outside_gy_l"][0]
         assert chosen < 1.01 * trial["integral_outside_gy_l"]
-    assert plans["nominal"]["scale"] == 1
-    assert "nominal cannot reach a worst-scenario D98 of 94 %" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_coverage_out_of_reach_is_not_made_up_by_scaling():
+    results = sm.plan(BOX, mode="nominal", match_coverage=120, **QUICK)
+    assert results.plans["nominal"].scale == 1
+    assert any("cannot reach a worst-scenario D98 of 120 %" in own for own in results.notices)
 
 
 @pytest.fixture(scope="module")

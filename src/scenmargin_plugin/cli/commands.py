@@ -70,7 +70,9 @@ def evaluate(
     run = reevaluation.StoredRun.open(folder)
     if config:
         given = merge(read_config(config))
-        for key in given.model_fields_set & {"goals", "eval_mm", "seed", *COURSE_KEYS}:
+        taken = {"goals", "eval_mm", "seed", *COURSE_KEYS}
+        taken |= set(FURTHER_ERRORS if given.systematic_mm is not None else ())
+        for key in given.model_fields_set & taken:
             options[key] = getattr(given, key) if options[key] is None else options[key]
         options["goals"] = options["goals"] or None
     simulates = any(options[key] is not None for key in COURSE_KEYS)

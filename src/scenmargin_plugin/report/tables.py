@@ -20,6 +20,8 @@ class Row(NamedTuple):
     best: list[bool]
 
 
+_GOALS = "Goals: worst value, and scenarios that pass"
+
 _MATCHING_ROWS: dict[str, Callable[[dict[str, Any]], str]] = {
     "Coverage matched": lambda search: "yes" if search["matched"] else "NO",
     "Target priorities times": lambda search: f"{search['priority_factor']:.3g}",
@@ -122,7 +124,7 @@ def _goal_rows(results: Results) -> Iterator[Row]:
             for o in outcomes
         ]
         yield Row(
-            "Goals: worst value, and scenarios that pass",
+            _GOALS,
             outcomes[0]["goal"],
             cells,
             [o["share_passing"] == 1 for o in outcomes],
@@ -150,7 +152,8 @@ def _solve_rows(results: Results) -> Iterator[Row]:
 
 
 def comparison_text(results: Results) -> str:
-    rows = [[row.label, *row.cells] for row in decision_rows(results)]
+    """Return the table without the goals, which the verdict has."""
+    rows = [[row.label, *row.cells] for row in decision_rows(results) if row.section != _GOALS]
     return aligned([["", *results.plans], *rows])
 
 

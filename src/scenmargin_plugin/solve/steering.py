@@ -20,8 +20,14 @@ _AIM, _CLOSEST, _WIDEST = -0.35, -0.1, -0.8
 
 _LONGEST_STEP = 2.5
 
-#: A unit of pressure seldom closes more of a miss than this.
-_MOST_YIELD = 4.0
+#: A miss that changes by less than this no longer answers to the pressure.
+_STILL = 0.05
+
+#: A later goal with less pressure than this, and a smaller miss, is held back last of all.
+_MODEST, _HOPELESS = 4.0, 8.0
+
+#: How far a cap may be raised at a time, and how much of a miss a unit of pressure may close.
+_RESERVE, _MOST_YIELD = 1.5, 4.0
 
 
 @dataclass
@@ -31,24 +37,27 @@ class _Goal:
     #: Pressure for each percent of miss.
     gain: float = 0.6
     miss: float = np.nan
+    #: The miss of the round before.
+    before: float = np.nan
     #: Added to each miss, once a finished plan has missed what its rounds had met.
     caution: float = 0.0
     #: The earlier goal that last lowered the cap.
     capped_by: int | None = None
     #: For how many rounds it has been missed at its cap.
     stuck: int = 0
-    #: How often a lowered cap may still be raised again.
+    #: How often its cap may still be raised.
     chances: int = 2
     given_up: bool = False
 
     @property
     def settled(self) -> bool:
         slack = self.miss < _WIDEST and self.pressure > _RELEASED
-        return self.given_up or (self.miss <= _CLOSEST and not slack)
+        idle = abs(self.miss - self.before) < _STILL
+        return self.given_up or (self.miss <= _CLOSEST and (idle or not slack))
 
-    def press(self, before: float) -> None:
+    def press(self) -> None:
         """Step toward the aim: further if the last step did little, and less if it overshot."""
-        error, earlier = self.miss - _AIM, before - _AIM
+        error, earlier = self.miss - _AIM, self.before - _AIM
         if not self.settled and abs(error) > abs(earlier) / 2:
             self.gain = min(max(self.gain * (1.4 if error * earlier > 0 else 0.5), 0.1), 2.0)
         step = 0 if self.given_up else min(max(self.gain * error, -_LONGEST_STEP), _LONGEST_STEP)
@@ -66,14 +75,13 @@ class Steering:
 
     def steer(self, misses: Sequence[float]) -> bool:
         """Take a round's misses. Return True if all is settled, and else change the pressures."""
-        before = [goal.miss for goal in self._goals]
         for goal, miss in zip(self._goals, misses, strict=True):
-            goal.miss = miss + goal.caution
+            goal.before, goal.miss = goal.miss, miss + goal.caution
         if all(goal.settled for goal in self._goals):
             return True
-        self._relieve_first_stuck(before)
-        for goal, earlier in zip(self._goals, before, strict=True):
-            goal.press(earlier)
+        self._relieve_first_stuck()
+        for goal in self._goals:
+            goal.press()
         return False
 
     def held(self, misses: Sequence[float]) -> list[bool]:
@@ -88,41 +96,44 @@ class Steering:
 
     def obstacle(self, n: int) -> int | None:
         """Return the earlier goal that holds a goal back, if any does."""
-        if (capping := self._goals[n].capped_by) is not None:
-            return capping
         pressing = [m for m in range(n) if self._hinders(n, m) and self._is_pressing(m)]
+        if self._goals[n].capped_by in pressing:
+            return self._goals[n].capped_by
         return max(pressing, key=lambda m: self._goals[m].pressure, default=None)
 
     def _is_pressing(self, n: int) -> bool:
         return self._goals[n].pressure > _HARMLESS
 
-    def _relieve_first_stuck(self, before: Sequence[float]) -> None:
+    def _relieve_first_stuck(self) -> None:
+        """Help a goal that is missed at its cap, in the way that costs the least."""
         for n, goal in enumerate(self._goals):
             at_cap = not goal.given_up and goal.miss > _CLOSEST and goal.pressure >= goal.cap
             goal.stuck = goal.stuck + 1 if at_cap else 0
             if not at_cap:
                 continue
-            later = range(n + 1, len(self._goals))
-            if rivals := [m for m in later if self._hinders(m, n) and self._is_pressing(m)]:
-                self._cap_one(rivals, n)
+            if rival := self._rival(n):
+                spared = rival.pressure < _MODEST and rival.miss < _HOPELESS
+                if not (spared and self._raise_cap(n)):
+                    step = min(max(goal.miss, 1), _LONGEST_STEP)
+                    rival.cap, rival.capped_by = rival.pressure - step, n
                 return
-            if goal.stuck > 1 and goal.miss > 0.75 * before[n] and not self._try_again(n):
+            if goal.stuck > 1 and goal.miss > 0.75 * goal.before and not self._raise_cap(n):
                 self._give_up(n)
 
-    def _try_again(self, n: int) -> bool:
-        """Raise a lowered cap, if the earlier goals have room that could close the miss."""
-        goal, hindered = self._goals[n], [self._goals[m] for m in range(n) if self._hinders(n, m)]
-        room = min((own.cap - own.pressure for own in hindered if not own.given_up), default=0)
-        if goal.capped_by is None or not goal.chances or room < max(goal.miss / _MOST_YIELD, 0.5):
-            return False
-        goal.cap, goal.chances, goal.stuck = goal.cap + min(room, 2), goal.chances - 1, 0
-        return True
+    def _rival(self, n: int) -> _Goal | None:
+        """Of the later goals in a goal's way, return the furthest missed, or else the last."""
+        later = (m for m in reversed(range(n + 1, len(self._goals))) if self._hinders(m, n))
+        rivals = [self._goals[m] for m in later if self._is_pressing(m)]
+        return max(rivals, key=lambda rival: max(rival.miss, 0.5), default=None)
 
-    def _cap_one(self, rivals: Sequence[int], n: int) -> None:
-        """Hold back the rival that is furthest from being met, or else the last."""
-        rival = self._goals[max(rivals, key=lambda m: (max(self._goals[m].miss - 0.5, 0), m))]
-        step = min(max(self._goals[n].miss, 1), _LONGEST_STEP)
-        rival.cap, rival.capped_by = rival.pressure - step, n
+    def _raise_cap(self, n: int) -> bool:
+        """Raise a goal's cap, if the earlier goals have room for what could close its miss."""
+        goal, hindered = self._goals[n], [self._goals[m] for m in range(n) if self._hinders(n, m)]
+        room = min([_RESERVE, *(own.cap - own.pressure for own in hindered if not own.given_up)])
+        if not goal.chances or room < max(goal.miss / _MOST_YIELD, 0.5):
+            return False
+        goal.cap, goal.chances, goal.stuck = goal.cap + room, goal.chances - 1, 0
+        return True
 
     def _give_up(self, n: int) -> None:
         """Ease off, unless the goal is all but met, and free those that it held back in vain."""
@@ -130,5 +141,5 @@ class Steering:
         goal.given_up = True
         goal.pressure = max(goal.pressure - min(max(goal.miss, 0) / 4, 2), _RELEASED)
         for other, cap in zip(self._goals, self._caps, strict=True):
-            if other.capped_by == n:
+            if other.capped_by == n and goal.miss > goal.caution:
                 other.cap, other.capped_by, other.given_up = cap, None, False

@@ -23,13 +23,34 @@ from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.progress import progress_bar
 from .held_out import Errors
 from .reading import Anatomy
-from .settings import COURSE_KEYS
+from .settings import COURSE_KEYS, FURTHER_ERRORS, merge
 
 USUAL_COURSES = 1000
 MAX_FRACTIONS_IN_ALL = 10_000_000
 
 #: Beyond these standard deviations, a Gaussian's tail is no error that can be calculated.
 _MAX_ROTATION_DEG, _MAX_RANGE_PERCENT = 10.0, 15.0
+
+
+def errors_asked_for(
+    asked: Mapping[str, Any], stored: Mapping[str, Any], own: Errors
+) -> tuple[dict[str, Any], Errors]:
+    """Return an evaluation's settings for `courses_for`, and the sizes of its default scenarios.
+
+    `stored` are the settings of the run, and `own` its errors.
+    """
+    given = merge(asked).model_dump(exclude_unset=True)
+    if not given.keys() & set(COURSE_KEYS):
+        errors = own.overruled(**{key: given.get(key) for key in FURTHER_ERRORS})
+        kept = merge({key: stored.get(key) for key in (*COURSE_KEYS, "seed")}, given)
+        further = {"random_mm": errors.random_mm, "rotation_deg": errors.deviations()[2]}
+        return kept.course_settings | further, errors
+    if "systematic_mm" in given:
+        for key, size in zip(("range_sd_percent", *FURTHER_ERRORS), own[1:], strict=True):
+            if key not in given and np.any(size):
+                notify(f"The courses' {key} is 0, since it is not given.")
+            given.setdefault(key, 0.0)
+    return given, own
 
 
 def courses_for(given: Mapping[str, Any], pln: Plan, goals: Sequence[Goal]) -> Courses | None:

@@ -128,16 +128,14 @@ def _run(
 ) -> Results:
     settings, objectives = setup.settings, None
     mention_slips(setup)
-    if (
-        sum(map(bool, (settings.meet_goals, settings.match_coverage is not None, coverage_percent)))
-        > 1
-    ):
+    ways = settings.meet_goals, settings.match_coverage is not None, bool(coverage_percent)
+    if sum(ways) > 1:
         raise InputError("Choose one of meet_goals, match_coverage and equal_coverage.")
     if settings.meet_goals:
         setup, objectives = steered_by_goals(setup)
     assessment = _checked_assessment(setup, modes)
     coverage_gy = assessment.coverage_gy(coverage_percent)
-    assessment.coverage_gy(settings.match_coverage)
+    assessment.coverage_gy(settings.match_coverage)  # Checks it.
     record = (
         setup.record
         if kind == "plan"

@@ -44,6 +44,7 @@ from ..toolkit.scenarios.matrad import scenario_model
 from ..toolkit.scenarios.models import MAX_SCENARIOS, scenario_set
 from .assessment import Assessment, Finished
 from .checks import mention_hot_spots
+from .courses import errors_asked_for
 from .held_out import Errors, default_scenarios
 from .prescription import planned_structures, prescriptions
 from .run_folder import claimed_if_any
@@ -160,18 +161,17 @@ def evaluate(
             doses_gy = {name: dose_gy if dose == main else dose for name, dose in doses_gy.items()}
         eval_mm = merge({"eval_mm": subject.record.get("eval_mm")}, {"eval_mm": eval_mm}).eval_mm
         texts = subject.record.get("goals", []) if goals is None else merge({"goals": goals}).goals
-        further = {"random_mm": random_mm, "rotation_deg": rotation_deg}
-        asked = {"courses": courses, "systematic_mm": systematic_mm}
-        asked |= {"range_sd_percent": range_sd_percent, "seed": seed}
-        errors = Errors.of(pln.mult_scen)
-        if any(asked[key] is not None for key in COURSE_KEYS):
-            simulated = _course_settings(asked | further, errors)
-        else:
-            stored = {key: subject.record.get(key) for key in asked}
-            simulated = merge(stored, asked).course_settings
-            errors = errors.overruled(**_checked_settings(further))
-            if scenarios is not None and _checked_settings(further):
-                raise InputError("Give rotation_deg and random_mm to the scenario model itself.")
+        asked = {
+            "courses": courses,
+            "systematic_mm": systematic_mm,
+            "range_sd_percent": range_sd_percent,
+            "seed": seed,
+            "random_mm": random_mm,
+            "rotation_deg": rotation_deg,
+        }
+        simulated, errors = errors_asked_for(asked, subject.record, Errors.of(pln.mult_scen))
+        if scenarios is not None and errors != Errors.of(pln.mult_scen):
+            raise InputError("Give rotation_deg and random_mm to the scenario model itself.")
         assessment = Assessment(case, pln, eval_mm, doses_gy, texts, subject.planned, simulated)
         coverage_gy = assessment.coverage_gy(equal_coverage)
         listed = (
@@ -186,7 +186,7 @@ def evaluate(
 
         record = {
             **subject.record,
-            **{key: simulated.get(key) for key in asked},
+            **{key: simulated.get(key) for key in (*COURSE_KEYS, "seed")},
             "goals": texts,
             "equal_coverage": equal_coverage or None,
             "eval_mm": eval_mm,
@@ -203,22 +203,6 @@ def evaluate(
             with staged(Path(out)) as staging:
                 write_evaluation(staging, results, sources)
         return results
-
-
-def _checked_settings(given: Mapping[str, Any]) -> dict[str, Any]:
-    return merge(given).model_dump(exclude_unset=True)
-
-
-def _course_settings(given: Mapping[str, Any], own: Errors) -> dict[str, Any]:
-    """Return the settings of courses. Who gives a systematic error gives all the errors."""
-    settings = _checked_settings(given)
-    if "systematic_mm" not in settings:
-        return settings
-    for key, size in zip(("range_sd_percent", "rotation_deg", "random_mm"), own[1:], strict=True):
-        if key not in settings and np.any(size):
-            notify(f"The courses' {key} is 0, since it is not given.")
-        settings.setdefault(key, 0.0)
-    return settings
 
 
 def _joined(scenarios: Described | Sequence[Described]) -> list[Scenario]:

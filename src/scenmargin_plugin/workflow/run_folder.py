@@ -32,10 +32,9 @@ def claimed_if_any(out: PathLike | None) -> AbstractContextManager[None]:
 
 class RunFolder:
     """Each solved mode is kept under ``solved/``, named after the inputs that gave it.
-    So is each step of a search, as ``mode.step``, until that has ended.
 
-    Nothing else is touched until the whole run is ready, so a run that fails loses nothing. The
-    folder must be `claimed`.
+    So is each step of a search, as ``mode.step``, until that has ended. Nothing else is touched
+    until the whole run is ready, so a run that fails loses nothing. The folder must be `claimed`.
     """
 
     def __init__(

@@ -26,7 +26,7 @@ EXTRA_MARGINS_MM = (0.0, 2.0, 4.0, 6.0)
 _FINE_SCALING, _MOST_SCALING = 0.005, 0.02
 
 _MOST_TRIALS = 8
-_FIRST_STEP, _LONGEST_STEP, _FURTHEST = math.log(3), math.log(10), math.log(3000)
+_FIRST_STEP, _LONGEST_STEP, _FURTHEST = math.log(3), math.log(10), math.log(500)
 
 
 class _Trial(NamedTuple):
@@ -89,8 +89,9 @@ class Matching:
         return abs(trial.percent - self.percent)
 
     def _match(self, bench: Bench, extra_mm: float) -> _Trial:
-        # A wider margin needs about half the priority of the one before.
-        own = [self._try(bench, extra_mm, self._trials[-1].effort - math.log(2) if extra_mm else 0)]
+        # Solves crawl at high priorities, so a wider margin starts below the one before.
+        first = min(self._trials[-1].effort - math.log(2), _FIRST_STEP) if extra_mm else 0.0
+        own = [self._try(bench, extra_mm, first)]
         while len(own) < _MOST_TRIALS and not self._reaches(own[-1], _FINE_SCALING):
             if (effort := self._next_effort(own)) is None:
                 break
@@ -101,20 +102,23 @@ class Matching:
         """Return where a secant meets the coverage, or None if no effort will get there."""
         last = own[-1]
         direction = math.copysign(1, self.percent - last.percent)
-        if len(own) == 1:
-            return last.effort + direction * min(
-                _FIRST_STEP * max(self._gap(last) / 2, 0.5), _LONGEST_STEP
-            )
         beyond = [trial for trial in own if direction * (trial.percent - self.percent) > 0]
-        other = min(beyond, key=self._gap, default=own[-2])
-        if not beyond and self._gap(other) - self._gap(last) < max(0.1, 0.05 * self._gap(last)):
-            return None
-        # What is lacking of full coverage falls about as a power of the priority.
-        top = max(self.percent, last.percent, other.percent, 97) + 2
-        there, here, goal = (math.log(top - p) for p in (other.percent, last.percent, self.percent))
-        step = (goal - here) * (last.effort - other.effort) / (here - there)
+        other = min(beyond, key=self._gap, default=own[max(len(own) - 2, 0)])
+        step = direction * _FIRST_STEP * max(self._gap(last) / 2, 0.5)
+        if other is not last:
+            # What is lacking of full coverage falls about as a power of the priority.
+            top = max(self.percent, last.percent, other.percent, 97) + 2
+            there, here, goal = (
+                math.log(top - p) for p in (other.percent, last.percent, self.percent)
+            )
+            fall = max((there - here) / (last.effort - other.effort), 1e-6)
+            step = (here - goal) / fall
+            at_best = top - math.exp(here - fall * (_FURTHEST - last.effort))
+            if not beyond and at_best * (1 + _MOST_SCALING) < self.percent:
+                return None
         effort = last.effort + min(max(step, -_LONGEST_STEP), _LONGEST_STEP)
-        return effort if abs(effort) <= _FURTHEST else None
+        effort = min(max(effort, -_FURTHEST), _FURTHEST)
+        return None if any(math.isclose(effort, trial.effort) for trial in own) else effort
 
     def _start(self, effort: float) -> Floats | None:
         """Blend the plans on either side of an effort, or else take the nearest."""

@@ -22,7 +22,7 @@ Table = dict[str, Any]
 #: The priority of a target's uniformity, and of a goal under no pressure.
 _PRIORITY = 1000.0
 
-#: That of the target's mean dose, which keeps the whole plan from sinking to the goals' limits.
+#: That of the target's mean dose, which keeps the whole plan from drifting to a goal's limit.
 _MEAN_PRIORITY = 10_000.0
 
 #: What a squared Gy costs in a cc of the patient, against a squared Gy of deviation in a cc of the
@@ -97,7 +97,7 @@ class GoalObjectives:
         mean_gy = min(max(dose_gy, 1.035 * floor), max((floor + ceiling) / 2, 0.97 * ceiling))
         return [
             _table(name, "squared_deviation", _PRIORITY, d_ref=dose_gy),
-            _mean(name, _MEAN_PRIORITY, mean_gy, True) | {"mode": "nominal"},
+            _mean(name, _MEAN_PRIORITY, mean_gy, "both") | {"mode": "nominal"},
         ]
 
     def _naming(self, planned: Sequence[str]) -> list[Table]:
@@ -134,7 +134,7 @@ class GoalObjectives:
             goal.index.level,
         )
         if goal.index.kind == "mean":
-            table = _mean(name, priority, dose_gy, goal.at_least)
+            table = _mean(name, priority, dose_gy, "under" if goal.at_least else "over")
         elif _is_tail(goal):
             kind, key = (
                 ("squared_underdosing", "d_min")
@@ -161,8 +161,7 @@ def _is_tail(goal: Goal) -> bool:
     return kind == "D" and (100 - percent if goal.at_least else percent) <= _TAIL
 
 
-def _mean(name: str, priority: float, dose_gy: float, at_least: bool) -> Table:
-    side = "under" if at_least else "over"
+def _mean(name: str, priority: float, dose_gy: float, side: str) -> Table:
     return _table(name, "generalized_eud", priority, eud_ref=dose_gy, a=1) | {"side": side}
 
 
