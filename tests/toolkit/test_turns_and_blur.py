@@ -78,23 +78,29 @@ def test_tables_agree_with_the_exact_engine_under_any_rotation(box):
 
 @pytest.mark.slow
 def test_the_stock_route_agrees_with_the_exact_one_under_a_rotation_and_a_blur(box):
+    """Each shift moves the toolkit's tracing lattice, so both must take the same shifts."""
     model = sm.ExplicitScenarios([(2, -1, 3)], [2], rotation_deg=[(5, -8, 6)], random_mm=2)
     stf, dij, pln, weights = planned(box, model, gantry=[70])
     stock = calc_dose_influence(*box, stf, sm.make_robust(pln, "worst_case", model, fast=False))
-    truth, found = (own.physical_dose.flat[1] @ weights for own in (dij, stock))
-    sharp = dij.source.total_dose(weights, TURNED)
-    assert np.abs(found - truth).mean() < 0.25 * np.abs(sharp - truth).mean()
+    points, frame = near_target(dij), rotation_of(stf.beams[0])
+    truth = mean_over_shifts(dij.source, weights, points, frame, 2, TURNED, 3)
+    found = probed(
+        stock.source, weights, [TURNED, blurred := TURNED._replace(random_mm=2.0)], points
+    )
+    assert np.abs(found[blurred] - truth).mean() < 0.02 * np.abs(found[TURNED] - truth).mean()
 
 
-def mean_over_shifts(source, weights, points, frame, sigma_mm):
-    nodes, shares = np.polynomial.hermite_e.hermegauss(7)
-    pairs = list(itertools.product(zip(nodes, shares / shares.sum(), strict=True), repeat=2))
-    shifts = [
-        Scenario.from_row((*frame @ (sigma_mm * u, 0, sigma_mm * v), 0, 0))
-        for (u, _), (v, _) in pairs
-    ]
-    doses = probed(source, weights, shifts, points)
-    return sum(a * b * doses[s] for ((_, a), (_, b)), s in zip(pairs, shifts, strict=True))
+def mean_over_shifts(source, weights, points, frame, sigma_mm, around=NOMINAL, order=7):
+    nodes, shares = np.polynomial.hermite_e.hermegauss(order)
+    shifts = {
+        around._replace(iso_shift_mm=tuple(around.iso_shift_mm + frame @ (u, 0, v))): a * b
+        for (u, a), (v, b) in itertools.product(
+            zip(sigma_mm * nodes, shares / shares.sum(), strict=True), repeat=2
+        )
+    }
+    return sum(
+        shifts[s] * dose for s, dose in probed(source, weights, list(shifts), points).items()
+    )
 
 
 def test_random_errors_give_the_mean_over_gaussian_shifts(box):

@@ -69,7 +69,9 @@ def _panels(
 
 
 def doses(results: Results, plans: Sequence[str]) -> Figure:
-    planes = ["axial", "coronal", "sagittal"] if results.grid.size[2] > 1 else ["axial"]
+    """Return one plan in three planes, or several in the axial one."""
+    planes = ["axial", "coronal", "sagittal"]
+    planes = planes if results.grid.size[2] > 1 and len(plans) == 1 else planes[:1]
     unit = f"Dose ({results.dose_unit})"
     return _panels(
         results,
