@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 import scenmargin_plugin as sm
 
@@ -68,7 +69,7 @@ def results_of(source, case, out):
 
 def print_rows(label, result, organ):
     target, dose_gy = next(iter(result["prescriptions_gy"].items()))
-    base = result["plans"][MODES[0]]["integral_outside_gy_l"][0]
+    base = result["plans"]["worst_case"]["integral_outside_gy_l"][0]
     optimised = [own["optimised"] for own in result["scenarios"]]
     for mode, plan in result["plans"].items():
         search, tissue = plan["solve"]["search"], plan["integral_outside_gy_l"][0]
@@ -81,24 +82,22 @@ def print_rows(label, result, organ):
             f"{100 * plan['goals'][0]['probability']:.0f}",
             f"{max(hottest):.0f}" + " hot" * (hottest[0] > 115 or seen > 120),
             f"{tissue:.1f}",
-            f"{100 * (tissue / base - 1):+.0f}" * (mode != MODES[0]),
+            f"{100 * (tissue / base - 1):+.0f}" * (mode != "worst_case"),
             *(f"{plan['table'][organ][k]['worst']:.1f}" if organ else "" for k in ("D2", "mean")),
         ]
         print(f"| {' | '.join(cells)} |")
 
 
 def draw(ax, label, result):
-    """Draw each search's plans without hot spots; for the PTV, those of its best margin."""
+    """Draw each search's plans, as crosses if they are hot; for the PTV, of its best margin."""
     for (mode, plan), colour in zip(result["plans"].items(), COLOURS, strict=True):
         search = plan["solve"]["search"]
-        points = sorted(
-            (trial["coverage_percent"], trial["integral_outside_gy_l"])
-            for trial in search["trials"]
-            if trial["converged"] and trial["extra_margin_mm"] == search["extra_margin_mm"]
-        )
-        ax.plot(*zip(*points, strict=True), ".-", color=colour, label=mode, linewidth=1.2)
-        chosen = (plan["scale"] * search[k] for k in ("coverage_percent", "integral_outside_gy_l"))
-        ax.plot(*chosen, "o", color=colour, fillstyle="full" if search["matched"] else "none")
+        own = [t for t in search["trials"] if t["extra_margin_mm"] == search["extra_margin_mm"]]
+        for hot, style in ((False, ".-"), (True, "x")):
+            kept = [t for t in own if (t["hot_spots"] or not t["converged"]) == hot]
+            points = sorted((t["coverage_percent"], t["integral_outside_gy_l"]) for t in kept)
+            x, y = np.reshape(points, (-1, 2)).T
+            ax.plot(x, y, style, color=colour, label=None if hot else mode, linewidth=1.2)
     ax.axvline(COVERAGE, color="grey", linewidth=0.8, zorder=0)
     ax.set(title=label, xlabel="Worst D98 (% of the prescription)")
     ax.set_ylabel("Integral dose outside the target (Gy L)")

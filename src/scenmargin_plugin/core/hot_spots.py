@@ -1,7 +1,16 @@
 """What counts as a hot spot."""
 
+import numpy as np
+
+from .arrays import Floats
+
 #: The volume whose least dose is reported as a plan's hot spot.
 HOT_SPOT_CC = 0.1
 
 #: The share of the prescription that it should stay under: nominally, and in an error scenario.
 HOT_SPOT_SHARES = (1.15, 1.20)
+
+
+def hot_spot_limits(count: int) -> Floats:
+    """Return that share for each of some scenarios, the nominal one first."""
+    return np.where(np.arange(count), *HOT_SPOT_SHARES[::-1])

@@ -89,10 +89,12 @@ class Steering:
         return [goal.given_up or miss <= 0 for goal, miss in zip(self._goals, misses, strict=True)]
 
     def start_again(self, misses: Sequence[float]) -> None:
-        """Go on from a finished plan, with more care for the goals that it has missed."""
-        for goal, held in zip(self._goals, self.held(misses), strict=True):
-            goal.caution, goal.miss = goal.caution + 0.15 * (not held), np.nan
-        self.steer(misses)
+        """Go on from a finished plan. A goal that it missed allows for how far the rounds erred."""
+        for goal, miss, held in zip(self._goals, misses, self.held(misses), strict=True):
+            if not held:
+                goal.caution += min(max(miss - goal.miss, 0), 1)
+            goal.miss = np.nan
+        self.steer([miss - goal.caution for goal, miss in zip(self._goals, misses, strict=True)])
 
     def obstacle(self, n: int) -> int | None:
         """Return the earlier goal that holds a goal back, if any does."""

@@ -28,7 +28,7 @@ from ..toolkit.density_checks import mention_doubtful_densities
 from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.scenarios.models import scenario_set
 from .courses import Simulation, courses_for
-from .gauge import Gauge, tissue_gauge
+from .gauge import Gauge, cost_gauge
 from .meter import Meter
 from .reading import Anatomy
 from .settings import USUAL_COVERAGE_PERCENT
@@ -144,12 +144,22 @@ class Assessment:
     def coverage_gauge(
         self, stf: SteeringInformation, scenarios: Sequence[Scenario]
     ) -> Callable[[Floats], list[float]]:
-        """Return what reads the main target's worst D98 in percent, and the tissue's dose."""
-        (goal, *_), case = read_goals([], self._prescriptions), self._case
-        d98, whole_gy = self.gauge([goal], stf, scenarios), self._prescriptions[goal.structure] or 0
+        """Return what reads the main target's worst D98 in percent, and what that costs."""
+        (goal, *_), case, doses_gy = (
+            read_goals([], self._prescriptions),
+            self._case,
+            self._prescriptions,
+        )
+        d98, whole_gy = self.gauge([goal], stf, scenarios), doses_gy[goal.structure] or 0
+        highest_gy = max(doses_gy[name] or 0 for name in self.anatomy.target_names)
         source = self.engine.final_source(case.ct, case.cst, stf, self.route)
-        tissue = tissue_gauge(self.anatomy, self.route, source, self._rbe)
-        return lambda weights: [100 * d98(weights)[0] / whole_gy, tissue(weights)]
+        costs = cost_gauge(self.anatomy, self.route, source, self._own.with_nominal, self._rbe)
+
+        def read(weights: Floats) -> list[float]:
+            tissue_gy_l, hot_gy = costs(weights)
+            return [100 * d98(weights)[0] / whole_gy, tissue_gy_l, hot_gy / highest_gy]
+
+        return read
 
     def run(
         self,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.arrays import Mask
-from ..core.hot_spots import HOT_SPOT_CC, HOT_SPOT_SHARES
+from ..core.hot_spots import HOT_SPOT_CC, hot_spot_limits
 from ..core.messages import notify
 from ..core.sampling import PLANNING, Points
 from ..dose.operator import DoseSource
@@ -26,7 +26,7 @@ _AGREEMENT = 0.02
 def mention_hot_spots(results: Results) -> None:
     """Name each plan whose hottest volume passes its limit where the plan was optimised."""
     prescription = max(results.prescriptions_gy[name] or 0 for name in results.targets)
-    limits = np.where(np.arange(len(results.scenarios)), *HOT_SPOT_SHARES[::-1])
+    limits = hot_spot_limits(len(results.scenarios))
     for name, plan in results.plans.items():
         excess = np.where(_read_by(name, results), plan.hottest_gy - limits * prescription, 0)
         if prescription and excess[worst := int(excess.argmax())] > 0:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from ..core.arrays import Floats
+from ..core.hot_spots import HOT_SPOT_CC, hot_spot_limits
 from ..core.scenarios import NOMINAL, Scenario
 from ..dose.operator import DoseSource
 from ..evaluation.goals import Goal, Readings
@@ -53,18 +54,27 @@ class Gauge:
         return values
 
 
-def tissue_gauge(
-    anatomy: Anatomy, route: Route, source: DoseSource, rbe: float
-) -> Callable[[Floats], float]:
-    """Return what gives one plan's nominal integral dose outside the targets, in Gy L."""
-    mean, healthy = Index("mean"), anatomy.patient.without(anatomy.targets)
-    if not healthy.count:
-        return lambda weights: 0.0
-    structures = [(anatomy.points(healthy, route), [mean])]
-    sweep = Sweep(source, anatomy.with_dose(route), [NOMINAL], structures)
+def cost_gauge(
+    anatomy: Anatomy, route: Route, source: DoseSource, scenarios: Sequence[Scenario], rbe: float
+) -> Callable[[Floats], tuple[float, float]]:
+    """Return what gives the two costs of one plan's coverage.
 
-    def read(weights: Floats) -> float:
-        mean_gy = sweep.run(rbe * weights[None]).structures[0].indices[mean].item()
-        return mean_gy * healthy.volume_cc / 1000
+    One is its nominal integral dose outside the targets, in Gy L. The other is the least
+    prescription for which it has no hot spot in any of the scenarios, the nominal one first.
+    """
+    mean, hottest = Index("mean"), Index("Dcc", HOT_SPOT_CC)
+    regions = [anatomy.patient, anatomy.targets.within(anatomy.patient)]
+    regions = [region for region in regions if region.count]
+    structures = [(anatomy.points(region, route), [mean, hottest]) for region in regions]
+    sweep = Sweep(source, anatomy.with_dose(route), scenarios, structures)
+
+    def read(weights: Floats) -> tuple[float, float]:
+        found = sweep.run(rbe * weights[None]).structures
+        whole, *inner = (
+            own.indices[mean][0, 0] * region.volume_cc / 1000
+            for own, region in zip(found, regions, strict=True)
+        )
+        hot_gy = found[0].indices[hottest][0] / hot_spot_limits(len(scenarios))
+        return float(whole - sum(inner)), float(hot_gy.max())
 
     return read

@@ -36,6 +36,8 @@ class _Trial(NamedTuple):
     effort: float
     percent: float
     tissue_gy_l: float
+    #: The hottest volume's dose as a share of its limit.
+    heat: float
 
 
 @dataclass
@@ -46,7 +48,7 @@ class Matching:
     cst: StructureSet
     target: str
     percent: float
-    #: Gives for weights the coverage in percent, and the integral dose outside the targets.
+    #: Gives for weights the last three fields of a `_Trial`.
     read: Callable[[Floats], list[float]]
     journal: Journal
 
@@ -58,13 +60,9 @@ class Matching:
         ends: list[_Trial] = []
         for extra_mm in EXTRA_MARGINS_MM if self.mode == "geometric_margin" else (0.0,):
             ends.append(self._match(bench_for(extra_mm), extra_mm))
-            if (
-                len(ends) > 1
-                and self._reaches(ends[-2])
-                and self._rank(ends[-1]) > self._rank(ends[-2])
-            ):
+            best = min(ends, key=self._rank)
+            if best is not ends[-1] and not any(self._rank(best)[:-1]):
                 break
-        best = min(ends, key=self._rank)
         scale = self._scale(best) if self._reaches(best) else 1.0
         return self.journal.concluded(
             replace(best.plan, weights=scale * best.plan.weights, scale=scale),
@@ -80,10 +78,11 @@ class Matching:
         return abs(self._scale(trial) - 1) <= scaling
 
     def _rank(self, trial: _Trial) -> tuple[bool, bool, float]:
-        """Prefer a finished solve, then the coverage, and then less dose to healthy tissue."""
-        cost = self._scale(trial) * trial.tissue_gy_l
-        reached = self._reaches(trial)
-        return not trial.plan.solve["converged"], not reached, cost if reached else self._gap(trial)
+        """Prefer the coverage, then no hot spots, and then less dose to healthy tissue."""
+        if not self._reaches(trial):
+            return True, True, self._gap(trial)
+        scale = self._scale(trial)
+        return False, scale * trial.heat > 1, scale * trial.tissue_gy_l
 
     def _gap(self, trial: _Trial) -> float:
         return abs(trial.percent - self.percent)
@@ -96,7 +95,7 @@ class Matching:
             if (effort := self._next_effort(own)) is None:
                 break
             own.append(self._try(bench, extra_mm, effort))
-        return min(own, key=lambda trial: (not trial.plan.solve["converged"], self._gap(trial)))
+        return min(own, key=self._gap)
 
     def _next_effort(self, own: list[_Trial]) -> float | None:
         """Return where a secant meets the coverage, or None if no effort will get there."""
@@ -113,7 +112,8 @@ class Matching:
             )
             fall = max((there - here) / (last.effort - other.effort), 1e-6)
             step = (here - goal) / fall
-            at_best = top - math.exp(here - fall * (_FURTHEST - last.effort))
+            slope = (last.percent - other.percent) / (last.effort - other.effort)
+            at_best = last.percent + slope * (_FURTHEST - last.effort)
             if not beyond and at_best * (1 + _MOST_SCALING) < self.percent:
                 return None
         effort = last.effort + min(max(step, -_LONGEST_STEP), _LONGEST_STEP)
@@ -126,8 +126,8 @@ class Matching:
             return None
         latest_mm = self._trials[-1].extra_mm
         own = sorted((t for t in self._trials if t.extra_mm == latest_mm), key=lambda t: t.effort)
-        shares = (np.interp(effort, [t.effort for t in own], row) for row in np.eye(len(own)))
-        return sum(share * trial.plan.weights for share, trial in zip(shares, own, strict=True))
+        shares = [np.interp(effort, [t.effort for t in own], row) for row in np.eye(len(own))]
+        return np.sum([a * t.plan.weights for a, t in zip(shares, own, strict=True)], axis=0)
 
     def _try(self, bench: Bench, extra_mm: float, effort: float) -> _Trial:
         cst = with_priorities_times(self.cst, self.target, math.exp(effort))
@@ -150,6 +150,7 @@ def _account(trial: _Trial) -> dict[str, float | bool]:
         "extra_margin_mm": trial.extra_mm,
         "coverage_percent": trial.percent,
         "integral_outside_gy_l": trial.tissue_gy_l,
+        "hot_spots": trial.heat > 1,
         "converged": trial.plan.solve["converged"],
     }
 
