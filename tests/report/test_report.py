@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import warnings
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -17,6 +18,7 @@ from plotly.offline import get_plotlyjs
 import scenmargin_plugin as sm
 from scenmargin_plugin.report import page
 from scenmargin_plugin.report.fonts import make_legible
+from scenmargin_plugin.report.verdict import Verdict
 
 from support import BOX
 
@@ -60,6 +62,28 @@ def test_names_stay_text_in_the_page_the_plots_and_the_tables(compared):
     ]["D98"]
     assert listed == pytest.approx(results.plans["worst_case"].indices[ODD]["D98"])
     assert stored["worst"] == pytest.approx(min(listed))
+
+
+@pytest.mark.parametrize(
+    ("doses", "words"),
+    [
+        ((50, 50.1, 50), "All plans meet every goal; the plans cover {} alike"),
+        ((40, 50, 50), "All plans but a meet every goal; a covers {} least"),
+        ((40, 41, 50), "Only c meets every goal; c covers {} best in the worst scenario (D98 50.0"),
+    ],
+)
+def test_the_verdict_says_how_plans_differ(compared, doses, words):
+    results = compared[1]
+    plan = results.plans["worst_case"]
+    plans = {
+        name: replace(
+            plan, indices={ODD: {"D98": np.array([60, gy])}}, integral_outside_gy_l=[cost]
+        )
+        for name, gy, cost in zip("abc", doses, (10, 8, 9), strict=True)
+    }
+    sentence = Verdict.of(replace(results, plans=plans, goals=results.goals[:1])).sentence
+    assert sentence.startswith(words.format(ODD))
+    assert sentence.endswith("b gives healthy tissue the least dose, 20 % below a.")
 
 
 def test_plots_draw_on_the_axis_given_with_units_and_one_scale(compared):

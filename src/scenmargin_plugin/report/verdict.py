@@ -106,13 +106,15 @@ def _sentence(results: Results, outcomes: dict[str, list[dict[str, Any]]]) -> st
         which = _listed(missed) if len(missed) < 4 else f"{len(missed)} of {len(own)} goals"
         goals = f"misses {which}" if missed else "meets every goal" if own else "has no goals"
         return (
-            f"The plan {goals}; under errors, the D98 of {main} goes from {d98[name][0]:.1f} to "
-            f"{d98[name].min():.1f} {unit} at worst."
+            f"The plan {goals}; under errors, the D98 of {main} goes from {d98[name][0]:#.3g} to "
+            f"{d98[name].min():#.3g} {unit} at worst."
         )
     passing = [name for name, own in outcomes.items() if all(o["met"] for o in own)]
     opening = "No plan meets every goal"
     if len(passing) == len(outcomes):
         opening = "All plans meet every goal" if results.goals else "There are no goals"
+    elif len(passing) > len(failing := [name for name in outcomes if name not in passing]):
+        opening = f"All plans but {_listed(failing)} meet every goal"
     elif passing:
         opening = f"Only {_listed(passing)} meet{'s' * (len(passing) == 1)} every goal"
     worst = {name: float(values.min()) for name, values in d98.items()}
@@ -122,11 +124,17 @@ def _sentence(results: Results, outcomes: dict[str, list[dict[str, Any]]]) -> st
 def _coverage(results: Results, worst: dict[str, float]) -> str:
     main, ranked = results.shown[0], sorted(worst, key=worst.__getitem__)
     least, most = worst[ranked[0]], worst[ranked[-1]]
-    if most - least <= _ALIKE * (results.prescriptions_gy[main] or most):
+    alike = _ALIKE * (results.prescriptions_gy[main] or most)
+    if most - least <= alike:
         return f"the plans cover {main} alike in the worst scenario"
+    if most - worst[ranked[-2]] <= alike:
+        return (
+            f"{ranked[0]} covers {main} least in the worst scenario (D98 {least:#.3g} "
+            f"{results.dose_unit}, against {most:#.3g} at best)"
+        )
     return (
-        f"{ranked[-1]} covers {main} best in the worst scenario (D98 {most:.1f} "
-        f"{results.dose_unit}, against {least:.1f} for {ranked[0]})"
+        f"{ranked[-1]} covers {main} best in the worst scenario (D98 {most:#.3g} "
+        f"{results.dose_unit}, against {least:#.3g} for {ranked[0]})"
     )
 
 

@@ -50,10 +50,10 @@ class Profile:
         if not self.heading:
             turned = centre_mm + (points_mm - centre_mm) @ scenario.turn.T
             return self._across(turned[:, self.axis], scenario)
-        depths = scenario.depth(self.depths(grid, scenario.turn, points_mm))
-        fine = tuple(np.arange(0, 50 * (depths.max() // 50 + 1), _FINE_DEPTH_MM))
-        curves = (_cached_depth_dose(fine, energy) for energy in self.knots)
-        return _firm(np.column_stack([np.interp(depths, fine, curve) for curve in curves]))
+        places = scenario.depth(self.depths(grid, scenario.turn, points_mm)) / _FINE_DEPTH_MM
+        curves = _fine_curves(1000 * (int(places.max()) // 1000 + 1), tuple(self.knots))
+        below, part = places.astype(int), (places % 1)[:, None]
+        return curves[below] * (1 - part) + curves[below + 1] * part
 
     def depths(self, grid: VoxelGrid, turn: Floats, points_mm: Floats) -> Floats:
         """Return how far a beam has come in a turned slice, which goes on without end in z."""
@@ -75,6 +75,12 @@ def _firm(factor: Floats) -> Floats:
 @lru_cache(maxsize=4096)
 def _cached_depth_dose(depths_mm: tuple[float, ...], energy_mev: float) -> Floats:
     return depth_dose(np.array(depths_mm), energy_mev)
+
+
+@lru_cache(maxsize=16)
+def _fine_curves(steps: int, energies_mev: tuple[float, ...]) -> Floats:
+    depths_mm = _FINE_DEPTH_MM * np.arange(steps + 1)
+    return _firm(np.column_stack([depth_dose(depths_mm, energy) for energy in energies_mev]))
 
 
 def edge_depths(grid: VoxelGrid, axis: int, heading: int) -> Floats:
