@@ -22,7 +22,7 @@ def window(monkeypatch):
     app = widgets.QApplication.instance() or widgets.QApplication([])
     errors = []
     monkeypatch.setattr(widgets.QMessageBox, "critical", lambda *said: errors.append(said[-1]))
-    setup = set_up(BOX, None, {"spot_mm": 12})
+    setup = set_up(BOX, None, {"spot_mm": 12, "random_mm": 1})
     made = RobustWindow(setup.case.ct, setup.case.cst, setup.pln)
     made.show()
 
@@ -74,6 +74,7 @@ def test_no_use_of_the_form_makes_a_nominal_plan_in_silence(window):
         return (
             chosen == ("scenario_margin", "scenario_spots", "scenarios")
             and pln.mult_scen.tot_num_scen > 1
+            and pln.mult_scen.random_mm == 1
         )
 
     for change in (

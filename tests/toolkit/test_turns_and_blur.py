@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from pyRadPlan import IonPlan, calc_dose_influence, generate_stf
+from pyRadPlan import IonPlan, PhotonPlan, calc_dose_influence, generate_stf
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.scenarios import NOMINAL, Scenario
@@ -202,3 +202,14 @@ def test_the_models_list_their_rotations():
 def test_bad_errors_are_refused(make, words):
     with pytest.raises(sm.InputError, match=words):
         make()
+
+
+@pytest.mark.slow
+def test_a_photon_beam_that_would_have_to_roll_is_mentioned(box):
+    pln = PhotonPlan(prop_stf={"gantry_angles": [0], "couch_angles": [0], "bixel_width": 15})
+    stf = generate_stf(*box, pln := sm.make_robust(pln, "nominal", "nomScen"))
+    for turn, rolls in (((0, 0, 1), False), ((1, 0, 1), True)):
+        model = sm.ExplicitScenarios([(0, 0, 0)], rotation_deg=[turn])
+        weights = np.ones(stf.total_number_of_bixels)
+        results = sm.evaluate(*box, stf, pln, weights, scenarios=model, eval_mm=8)
+        assert any("square bixels" in notice for notice in results.notices) == rolls

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -103,7 +103,9 @@ def map_scenarios(function: Callable[[Item], Result], items: Iterable[Item]) -> 
     try:
         with single_threaded_blas():
             for item in items:
-                pending.append(executor.submit(function, item))
+                # This machine's threads add their notices to the run's.
+                call = (function,) if _executor.get() else (copy_context().run, function)
+                pending.append(executor.submit(*call, item))
                 if len(pending) >= window:
                     yield pending.popleft().result()
             while pending:

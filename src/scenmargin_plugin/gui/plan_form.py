@@ -9,7 +9,7 @@ from PySide6.QtWidgets import QComboBox, QDoubleSpinBox, QGridLayout, QHBoxLayou
 from ..modes import available_modes
 from ..toolkit.engines.route import FINE_MM
 from ..toolkit.robust_plan import make_robust
-from ..toolkit.scenarios.models import MAX_RANGE_PERCENT, MAX_SHIFT_MM, SetupScenarios
+from ..toolkit.scenarios.models import MAX_RANGE_PERCENT, MAX_SHIFT_MM, SetupScenarios, scenario_set
 
 
 class RobustPlanForm(PlanWidget):
@@ -68,7 +68,9 @@ class RobustPlanForm(PlanWidget):
     def _sync_from_workspace(self) -> None:
         super()._sync_from_workspace()
         pln = self._ws.pln
-        self._offer_scenarios(pln.mult_scen if pln and pln.mult_scen.tot_num_scen > 1 else None)
+        self._offer_scenarios(
+            pln.mult_scen if pln and scenario_set(pln.mult_scen).has_errors else None
+        )
         if pln:
             self.mode.setCurrentText(pln.prop_opt.get("mode", "nominal"))
             if "dose_grid" not in pln.prop_dose_calc:
@@ -87,8 +89,16 @@ class RobustPlanForm(PlanWidget):
         # The stock form writes its one spacing there too, which would thin out the layers.
         pln.prop_stf.pop("longitudinal_spot_spacing", None)
         if self.setup_mm.isEnabledTo(self):
-            directions: Any = getattr(current and current.mult_scen, "directions", "edges")
-            model = SetupScenarios(self.setup_mm.value(), directions, self.range_percent.value())
+            before = current and current.mult_scen
+            unshown = ("directions", "rotation_deg", "random_mm")
+            kept = {
+                name: getattr(before, name)
+                for name in unshown
+                if isinstance(before, SetupScenarios)
+            }
+            model = SetupScenarios(
+                self.setup_mm.value(), range_percent=self.range_percent.value(), **kept
+            )
         else:
             model = current.mult_scen
         if current:

@@ -23,7 +23,7 @@ _LONGEST_STEP = 2.5
 #: A miss that changes by less than this no longer answers to the pressure.
 _STILL = 0.05
 
-#: A later goal with less pressure than this, and a smaller miss, is held back last of all.
+#: A pressure that does no harm to the plan as a whole, and a miss that none will close.
 _MODEST, _HOPELESS = 4.0, 8.0
 
 #: How far a cap may be raised at a time, and how much of a miss a unit of pressure may close.
@@ -54,6 +54,12 @@ class _Goal:
         slack = self.miss < _WIDEST and self.pressure > _RELEASED
         idle = abs(self.miss - self.before) < _STILL
         return self.given_up or (self.miss <= _CLOSEST and (idle or not slack))
+
+    @property
+    def deserves_a_try(self) -> bool:
+        """True if an earlier goal should draw on its reserve before it holds this one back."""
+        untried = self.capped_by is None and self.pressure < _MODEST / 2
+        return untried or (self.pressure < _MODEST and self.miss < _HOPELESS)
 
     def press(self) -> None:
         """Step toward the aim: further if the last step did little, and less if it overshot."""
@@ -114,8 +120,7 @@ class Steering:
             if not at_cap:
                 continue
             if rival := self._rival(n):
-                spared = rival.pressure < _MODEST and rival.miss < _HOPELESS
-                if not (spared and self._raise_cap(n)):
+                if not (rival.deserves_a_try and self._raise_cap(n)):
                     step = min(max(goal.miss, 1), _LONGEST_STEP)
                     rival.cap, rival.capped_by = rival.pressure - step, n
                 return
