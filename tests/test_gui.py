@@ -74,7 +74,6 @@ def test_no_use_of_the_form_makes_a_nominal_plan_in_silence(window):
         return (
             chosen == ("scenario_margin", "scenario_spots", "scenarios")
             and pln.mult_scen.tot_num_scen > 1
-            and pln.mult_scen.random_mm == 1
         )
 
     for change in (
@@ -84,7 +83,7 @@ def test_no_use_of_the_form_makes_a_nominal_plan_in_silence(window):
         change()
         window.press("Apply")
         assert is_robust()
-    assert space.pln.radiation_mode == "photons"
+    assert (space.pln.radiation_mode, space.pln.mult_scen.random_mm) == ("photons", 1)
     space.pln = sm.make_robust(space.pln, "scenario_margin", "wcScen")
     window.press("Apply")
     assert space.pln.mult_scen.short_name == "wcScen"

@@ -11,8 +11,10 @@ import numpy as np
 from pyRadPlan import StructureSet
 
 from ...core.arrays import Floats
+from ...core.hot_spots import HOT_SPOT_CC
 from ...core.messages import notify
 from ...evaluation.results import Results
+from ...modes import MODES
 from ..assessment import Finished
 from ..objective_doses import with_priorities_times
 from .bench import Bench, Journal
@@ -162,4 +164,9 @@ def mention_unmatched(results: Results, percent: float) -> None:
                 f"{name} cannot reach a worst-scenario D98 of {percent:g} %, even if scaled by "
                 f"{100 * _MOST_SCALING:g} %. Its nearest plan, which is shown, has "
                 f"{search['coverage_percent']:.1f} %."
+            )
+        if search["hot_spots"] and not MODES[name].reads_scenarios:
+            notify(
+                f"{name} has a hot spot under errors, which it does not see: {HOT_SPOT_CC:g} cc "
+                f"get {plan.hottest_gy.max():.1f} {results.dose_unit}. So it is no fair match."
             )
