@@ -10,6 +10,8 @@ import pytest
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.workflow.search.bench import Bench
+from scenmargin_plugin.workflow.search.objectives import GoalObjectives
+from scenmargin_plugin.workflow.setup import set_up
 
 from support import BOX, box_without_grid
 
@@ -118,6 +120,16 @@ def test_a_coverage_out_of_reach_is_not_made_up_by_scaling():
     results = sm.plan(BOX, mode="nominal", match_coverage=120, **QUICK)
     assert results.plans["nominal"].scale == 1
     assert any("cannot reach a worst-scenario D98 of 120 %" in own for own in results.notices)
+
+
+@pytest.mark.parametrize(
+    ("clauses", "mean_gy"),
+    [(["D98 >= 95%"], 60), (["D50 >= 100%", "mean <= 101%"], 60), (["D95 >= 100%"], 62.1)],
+)
+def test_the_mean_leaves_the_prescription_only_for_a_goal_on_the_edge(clauses, mean_gy):
+    setup = set_up(BOX, None, {"goals": [f"CTV {clause}" for clause in clauses]})
+    tables = GoalObjectives(setup).tables([0] * len(clauses), "nominal")
+    assert [own["eud_ref"] for own in tables if own.get("side") == "both"] == [mean_gy]
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ def meet_goals(
         logger.info(
             "%s, %s: %d of %d goals met%s", mode, step, met, len(goals), worst * (met < len(goals))
         )
-        logger.debug("%s %s", steering.pressures, misses)
+        logger.debug("Pressures %s, misses %s", steering.pressures, misses)
         return misses
 
     tried, rounds = [], 0

@@ -89,7 +89,8 @@ class GoalObjectives:
         hotter = [other for other in planned if self._dose(other) > dose_gy]
         if any(regions[name].within(regions[other]).count for other in hotter):
             return [_table(name, "squared_underdosing", 4 * _PRIORITY, d_min=dose_gy)]
-        own = [goal for goal in self.goals if goal.structure == name]
+        # The mean leaves room for the spread of doses, between the goals on its two ends.
+        own = [goal for goal in self.goals if goal.structure == name and _is_tail(goal)]
         floor = max((goal.limit for goal in own if goal.at_least), default=0)
         ceiling = min(
             (g.limit for g in own if not g.at_least and g.limit > floor), default=2 * dose_gy
@@ -129,22 +130,16 @@ class GoalObjectives:
         name, is_target = goal.structure, goal.structure in self._anatomy.target_names
         shift = pressure * (_SHIFT if is_target or goal.at_least else _ORGAN_SHIFT)
         dose_gy = round(goal.limit * (1 + shift if goal.at_least else 1 - shift), 3)
-        priority, volume = (
-            _PRIORITY * 2**pressure * (_FLOOR_FACTOR if goal.at_least else 1),
-            goal.index.level,
-        )
+        priority = _PRIORITY * 2**pressure * (_FLOOR_FACTOR if goal.at_least else 1)
         if goal.index.kind == "mean":
             table = _mean(name, priority, dose_gy, "under" if goal.at_least else "over")
+        elif _is_tail(goal) and goal.at_least:
+            table = _table(name, "squared_underdosing", priority, d_min=dose_gy)
         elif _is_tail(goal):
-            kind, key = (
-                ("squared_underdosing", "d_min")
-                if goal.at_least
-                else ("squared_overdosing", "d_max")
-            )
-            table = _table(name, kind, priority, **{key: dose_gy})
+            table = _table(name, "squared_overdosing", priority, d_max=dose_gy)
         else:
             kind, key = ("min_dvh", "v_min") if goal.at_least else ("max_dvh", "v_max")
-            table = _table(name, kind, priority, d=dose_gy, **{key: volume})
+            table = _table(name, kind, priority, d=dose_gy, **{key: goal.index.level})
         if goal.basis == "nominal":
             return table | {"mode": "nominal"}
         if isinstance(MODES[mode], VoxelwiseWorstCase) and name not in self._anatomy.outer:
