@@ -50,6 +50,10 @@ class Scenario(NamedTuple):
     def turn(self) -> Floats:
         return turn_matrix(self.rotation_deg)
 
+    def turned(self, points_mm: Floats, centre_mm: Floats) -> Floats:
+        """Return where the rotation alone takes the patient's points."""
+        return centre_mm + (points_mm - centre_mm) @ self.turn.T
+
     def depth(self, nominal_mm: Floats) -> Floats:
         """Return the depth that the beam sees in this scenario."""
         return np.maximum((1 + self.range_rel) * nominal_mm + self.range_abs_mm, 0)
@@ -70,6 +74,11 @@ class ScenarioSet:
 
     def __len__(self) -> int:
         return len(self.scenarios)
+
+    @property
+    def listed(self) -> tuple[Scenario, ...]:
+        """The scenarios by their numbers in the toolkit, where the first is never blurred."""
+        return (NOMINAL, *self.scenarios[1:])
 
     @property
     def with_nominal(self) -> list[Scenario]:

@@ -65,7 +65,7 @@ class StaticCloud:
 
     def __call__(self, courses: Sequence[Course]) -> Iterator[Floats]:
         for systematic, shifts_mm in courses:
-            turned = self.centre_mm + (self.points_mm - self.centre_mm) @ systematic.turn.T
+            turned = systematic.turned(self.points_mm, self.centre_mm)
             cells = (turned - self.grid.origin_mm) / self.grid.spacing_mm
             total = np.zeros((len(self.cubes), len(cells)))
             for step in shifts_mm / self.grid.spacing_mm:

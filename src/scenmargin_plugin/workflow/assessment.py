@@ -145,14 +145,11 @@ class Assessment:
         self, stf: SteeringInformation, scenarios: Sequence[Scenario]
     ) -> Callable[[Floats], list[float]]:
         """Return what reads the main target's worst D98 in percent, and what that costs."""
-        (goal, *_), case, doses_gy = (
-            read_goals([], self._prescriptions),
-            self._case,
-            self._prescriptions,
-        )
-        d98, whole_gy = self.gauge([goal], stf, scenarios), doses_gy[goal.structure] or 0
+        case, doses_gy = self._case, self._prescriptions
+        goal, whole_gy = read_goals([], doses_gy)[0], doses_gy[self._main.name] or 0
         highest_gy = max(doses_gy[name] or 0 for name in self.anatomy.target_names)
         source = self.engine.final_source(case.ct, case.cst, stf, self.route)
+        d98 = Gauge([goal], self.anatomy, self.route, source, scenarios, self._rbe, None)
         costs = cost_gauge(self.anatomy, self.route, source, self._own.with_nominal, self._rbe)
 
         def read(weights: Floats) -> list[float]:

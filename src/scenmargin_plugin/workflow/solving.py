@@ -74,9 +74,9 @@ class Solving:
     def _search(self, mode: str) -> Finished:
         setup, journal = self.setup, Journal(self.folder, mode)
         pln, cst = setup.settings.toolkit_plan(mode), setup.case.cst
-        if own := self.objectives:
-            first = own.structure_set(own.tables([0] * len(own.goals), mode))
-            return meet_goals(mode, own, Bench(first, self._dij, pln), self._goal_gauge, journal)
+        if self.objectives:
+            bench = Bench(cst, self._dij, pln)
+            return meet_goals(mode, self.objectives, bench, self._goal_gauge, journal)
         target, percent = next(iter(setup.prescriptions_gy)), setup.settings.match_coverage or 0
         matching = Matching(mode, cst, target, percent, self._coverage_gauge, journal)
         return matching.run(lambda extra_mm: Bench(cst, self._dij, widened(pln, extra_mm)))

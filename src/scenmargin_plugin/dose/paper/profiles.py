@@ -48,8 +48,7 @@ class Profile:
     ) -> Floats:
         """Return the (points, knots) factor for any rotation."""
         if not self.heading:
-            turned = centre_mm + (points_mm - centre_mm) @ scenario.turn.T
-            return self._across(turned[:, self.axis], scenario)
+            return self._across(scenario.turned(points_mm, centre_mm)[:, self.axis], scenario)
         places = scenario.depth(self.depths(grid, scenario.turn, points_mm)) / _FINE_DEPTH_MM
         curves = _fine_curves(1000 * (int(places.max()) // 1000 + 1), tuple(self.knots))
         below, part = places.astype(int), (places % 1)[:, None]

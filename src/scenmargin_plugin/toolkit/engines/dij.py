@@ -86,7 +86,7 @@ class ScenarioDij(Dij):
         route: Route,
     ) -> "ScenarioDij":
         matrices = np.empty((1, len(scenarios), 1), dtype=object)
-        for index, scenario in enumerate((NOMINAL, *scenarios.scenarios[1:])):
+        for index, scenario in enumerate(scenarios.listed):
             matrices[0, index, 0] = ScenarioMatrix(source, scenario)
         counts = [count for beam in stf.beams for count in beam.num_of_bixels_per_ray]
         dij = cls.model_construct(
@@ -117,7 +117,7 @@ class ScenarioDij(Dij):
         self, intensity: Floats, scenario_index: int = 0
     ) -> dict[str, Any]:
         weights = checked_weights(intensity, self.source.n_spots)
-        scenario = (NOMINAL, *self.scenarios.scenarios[1:])[scenario_index]
+        scenario = self.scenarios.listed[scenario_index]
         if isinstance(self.source, StockSource):
             return self.source.dij(scenario).get_result_arrays_from_intensity(weights)
         beams = next(self.source.doses(weights[None], [scenario]))[0]

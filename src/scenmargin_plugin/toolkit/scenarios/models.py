@@ -107,7 +107,7 @@ class ListedScenarios(ScenarioModel):
         return self._scen_for_prob
 
     def extract_single_scenario(self, scen_num: int) -> ScenarioModel:
-        scenario = (NOMINAL, *scenario_set(self).scenarios[1:])[scen_num]
+        scenario = scenario_set(self).listed[scen_num]
         if scenario.view != NOMINAL:
             raise InputError(
                 "The toolkit's own engines know no rotations or random errors. Pass the plan "
