@@ -15,6 +15,7 @@ PACKAGE = ROOT / "src" / "scenmargin_plugin"
 LAYERS = [
     "core",
     "beams",
+    "machines",
     "dose",
     "criteria",
     "modes",

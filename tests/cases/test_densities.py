@@ -19,10 +19,9 @@ from scenmargin_plugin.cases.calibration import read_calibration
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.dicom.materials import read_material
 from scenmargin_plugin.toolkit.density import override_values, patient_of
-from scenmargin_plugin.toolkit.stf import spot_table
 from scenmargin_plugin.workflow.setup import set_up
 
-from support import BOX, ROOT, calculate, proton_plan, real_data
+from support import BOX, ROOT, calculate, proton_plan, real_data, spot_table
 from support.dicom import (
     BODY,
     CTV,

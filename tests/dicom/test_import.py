@@ -143,9 +143,9 @@ def test_angles_are_the_rooms(tmp_path, position, room_axes):
     )
 
 
-def test_decubitus_is_refused_by_name_for_planning(tmp_path):
+def test_decubitus_on_a_turned_couch_is_refused_by_name(tmp_path):
     with pytest.raises(sm.InputError, match="'HFDL'"):
-        sm.plan(write_case(tmp_path, position="HFDL"), dose_gy=60)
+        sm.plan(write_case(tmp_path, position="HFDL"), dose_gy=60, couch=10)
 
 
 def test_uneven_slices_are_resampled(tmp_path):

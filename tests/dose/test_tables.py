@@ -30,7 +30,7 @@ def patient_of(density):
 
 
 def beam_and_points(gantry, couch, source_mm, count):
-    frame = Frame(get_beam_rotation_matrix(gantry, couch), np.array([3.0, -2, 1]), source_mm)
+    frame = Frame(get_beam_rotation_matrix(gantry, couch), np.array([3.0, -2, 1]), (source_mm,) * 2)
     points = np.random.default_rng(0).uniform(-0.8, 0.8, (count, 3)) * HALF_MM
     return frame, frame.iso_mm - source_mm * frame.rotation[:, 1], points
 

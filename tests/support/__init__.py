@@ -7,6 +7,8 @@ import pytest
 from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, generate_stf
 from pyRadPlan.dose.engines import get_engine
 
+from scenmargin_plugin.toolkit.beamlets import spot_rows
+
 ROOT = Path(__file__).parents[2]
 BOX = Path(__file__).with_name("box.toml")
 
@@ -73,3 +75,7 @@ def assert_gradient(function, x, rng, step=1e-6, rtol=2e-6):
         assert abs(gradient @ move - measured) <= rtol * np.linalg.norm(
             gradient * move
         ) + 1e-14 * abs(value)
+
+
+def spot_table(stf):
+    return np.vstack([spot_rows(beam) for beam in stf.beams])

@@ -11,12 +11,11 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.core.messages import collecting_notices
 from scenmargin_plugin.toolkit.engines.pencil_beam import FastScenarioEngine
-from scenmargin_plugin.toolkit.stf import spot_table
 from scenmargin_plugin.workflow import planning
 from scenmargin_plugin.workflow.setup import set_up
 from scenmargin_plugin.workflow.slips import mention_slips
 
-from support import BOX, calculate, optimise, proton_plan
+from support import BOX, calculate, optimise, proton_plan, spot_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
 

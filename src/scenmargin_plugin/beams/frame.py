@@ -13,8 +13,8 @@ class Frame(NamedTuple):
     #: The columns are the axes, in LPS.
     rotation: Floats
     iso_mm: Floats
-    #: The distance from the source to the isocentre.
-    source_mm: float
+    #: The distances to the isocentre from the two virtual sources, for the first and third axis.
+    sources_mm: tuple[float, float]
 
     def seen(self, points_mm: Floats) -> Floats:
         """Return the patient's points in this frame."""
@@ -23,8 +23,12 @@ class Frame(NamedTuple):
     def turned(self, turn: Floats, centre_mm: Floats) -> "Frame":
         """Return the frame as a patient sees it who has turned about a centre."""
         iso_mm = self.iso_mm + (turn.T - np.eye(3)) @ (self.iso_mm - centre_mm)
-        return Frame(turn.T @ self.rotation, iso_mm, self.source_mm)
+        return Frame(turn.T @ self.rotation, iso_mm, self.sources_mm)
+
+    def widening(self, along_mm: Floats) -> Floats:
+        """Return how much wider the field is at some distances beyond the isocentre, both ways."""
+        return 1 + along_mm[:, None] / self.sources_mm
 
     def across(self, seen_mm: Floats) -> Floats:
-        """Project points of this frame from the source onto the isocentre plane."""
-        return seen_mm[:, ::2] * self.source_mm / (self.source_mm + seen_mm[:, 1:2])
+        """Project points of this frame from the sources onto the isocentre plane."""
+        return seen_mm[:, ::2] / self.widening(seen_mm[:, 1])

@@ -43,6 +43,17 @@ class Covered(NamedTuple):
         return cls(np.vstack([points, *around]), len(points), scenarios.scenarios, motions)
 
 
+class Missed(NamedTuple):
+    """What of a target a beam's Bragg peaks do not reach."""
+
+    #: The largest shares that lie before the first peak and beyond the last, in any scenario.
+    shallow: float
+    deep: float
+    least_depth_mm: float
+    #: The target's points that lie beyond the last peak in every scenario.
+    unreached: Mask
+
+
 class Placement:
     """One beam's lattice of rays around the points of a target."""
 
@@ -75,18 +86,21 @@ class Placement:
         """Mark the rays of a beam that has no choice of energy."""
         return _spread(self.occupied()[..., None], _WITH_SPARE)
 
-    def layers(self, depths: Depths, peaks_mm: Floats) -> tuple[Mask, float]:
-        """Mark, for each ray, the energies that bracket the target's depths around it.
-
-        Also return the largest share of the target that lies beyond all peaks in a scenario.
-        """
+    def layers(self, depths: Depths, peaks_mm: Floats) -> tuple[Mask, Missed]:
+        """Mark, for each ray, the energies that bracket the target's depths around it."""
         # Where runs of energies begin and end: without the spare depth, and with it.
         changes = np.zeros((2, *self.size, len(peaks_mm) + 1), dtype=int)
-        missed, highest = 0.0, len(peaks_mm) - 1
+        highest, n_inside = len(peaks_mm) - 1, self._target.n_inside
+        missed = Missed(0.0, 0.0, np.inf, np.ones(n_inside, dtype=bool))
         for cells, ptv, reals in self._depths(depths):
-            for real in (own[: self._target.n_inside] for own in reals):
-                beyond = ~((peaks_mm[0] <= real) & (real <= peaks_mm[-1]))
-                missed = max(missed, float(beyond.mean()))
+            for real in (own[:n_inside] for own in reals):
+                beyond = ~(real <= peaks_mm[-1])
+                missed = Missed(
+                    max(missed.shallow, float(np.mean(real < peaks_mm[0]))),
+                    max(missed.deep, float(beyond.mean())),
+                    float(np.fmin.reduce(real, initial=missed.least_depth_mm)),
+                    missed.unreached & beyond,
+                )
             for depth in (ptv, *reals):
                 known = np.isfinite(depth)
                 for runs, spare in zip(changes, (0, self._spacing), strict=True):

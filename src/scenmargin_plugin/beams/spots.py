@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Indices
+from .base_data import Focus
 from .frame import Frame
-from .machine import Focus
 
 
 class SpotBeam(NamedTuple):

@@ -1,11 +1,12 @@
 """Water-equivalent depths, traced on the CT itself.
 
 Density is interpolated linearly between the CT's voxels, which is what the toolkit's tracing tends
-to as its dose grid gets finer. Rays fan out from the source on a lattice finer than the CT, and a
+to as its dose grid gets finer. Rays fan out from the sources on a lattice finer than the CT, and a
 point's depth is interpolated between them. So it does not depend on any other point.
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -22,7 +23,7 @@ _STEP_MM = (0.6, 1.0)
 #: Rows of rays that are traced together. Only they are in memory.
 _STRIP = 24
 
-_SKIN_RAYS = 64
+_SAMPLED_RAYS = 64
 
 
 def depths_at(patient: Patient, frame: Frame, seen_mm: Floats) -> Floats:
@@ -30,42 +31,67 @@ def depths_at(patient: Patient, frame: Frame, seen_mm: Floats) -> Floats:
     if not len(seen_mm):
         return np.zeros(0)
     step = float(np.clip(min(patient.grid.spacing_mm) / 3, *_STEP_MM))
-    start, stop = _passage(patient, frame)
+    start, stop = _extent(patient, frame)
     places = np.empty((len(seen_mm), 3))
     places[:, ::2] = frame.across(seen_mm) / step
     places[:, 1] = (seen_mm[:, 1].clip(start, stop) - start) / step
 
-    # In the CT's voxel coordinates: the source, and what a step along each axis adds to a ray.
+    # In the CT's voxel coordinates: the isocentre, and what a step along each axis adds to a ray.
     grid, density = patient.grid, patient.density
-    source = (frame.iso_mm - frame.source_mm * frame.rotation[:, 1] - grid.origin_mm) / np.array(
-        grid.spacing_mm
-    )
+    iso = (frame.iso_mm - grid.origin_mm) / np.array(grid.spacing_mm)
     axes = np.ascontiguousarray(step * frame.rotation.T / grid.spacing_mm)
-    sizes = (frame.source_mm / step, (frame.source_mm + start) / step)
+    sources = np.array(frame.sources_mm) / step
 
     strips = np.floor(places[:, 2] / _STRIP).astype(np.int16)
     order = np.argsort(strips, kind="stable")
     depths = np.empty(len(places))
     map_threads(
-        lambda own: _trace_strip(density, source, axes, *sizes, places, own, depths),
+        lambda own: _trace_strip(density, iso, axes, sources, start / step, places, own, depths),
         np.split(order, np.flatnonzero(np.diff(strips[order])) + 1),
     )
     return step * depths
 
 
-def skin_distance(patient: Patient, frame: Frame, rays_mm: Floats, threshold: float) -> float:
-    """Return the rays' median distance from the source to a density above a threshold."""
-    along = np.arange(*_passage(patient, frame))
-    distances = []
-    for u, v in rays_mm[:: -(-len(rays_mm) // _SKIN_RAYS)]:
-        spread = 1 + along / frame.source_mm
-        points = np.column_stack((u * spread, along, v * spread)) @ frame.rotation.T + frame.iso_mm
-        cells = patient.grid.steps(points - patient.grid.origin_mm)
-        distances += along[interpolate(patient.density, cells, False) > threshold][:1].tolist()
-    return frame.source_mm + float(np.median(distances or [0]))
+class Passage(NamedTuple):
+    """Where some rays of a beam meet the patient. Distances are counted from the isocentre."""
+
+    #: Each ray's distance to the skin. Those that miss the patient are left out.
+    skins_mm: Floats
+    #: The rays' median distance at each whole millimetre of depth.
+    medians_mm: Floats
+
+    @classmethod
+    def of(cls, patient: Patient, frame: Frame, rays_mm: Floats, threshold: float) -> "Passage":
+        """The skin is the first density above the threshold."""
+        along, grid = np.arange(*_extent(patient, frame)), patient.grid
+        skins, distances, wanted = [], [], along - along[0]
+        for ray in rays_mm[:: -(-len(rays_mm) // _SAMPLED_RAYS)]:
+            points = np.insert(ray * frame.widening(along), 1, along, axis=1)
+            cells = grid.steps(points @ frame.rotation.T + frame.iso_mm - grid.origin_mm)
+            density = interpolate(patient.density, cells, False)
+            if len(inside := np.flatnonzero(density > threshold)):
+                own = slice(inside[0], inside[-1] + 1)
+                skins.append(along[inside[0]])
+                distances.append(_continued(wanted, np.cumsum(density[own]), along[own]))
+        if not skins:
+            return cls(np.zeros(1), np.zeros(1))
+        return cls(np.array(skins), np.median(distances, axis=0))
+
+    @property
+    def skin_mm(self) -> float:
+        return float(np.median(self.skins_mm))
+
+    def along_mm(self, depths_mm: Floats) -> Floats:
+        """Return the distance at which the beam typically has some depths."""
+        return _continued(depths_mm, np.arange(len(self.medians_mm), dtype=float), self.medians_mm)
 
 
-def _passage(patient: Patient, frame: Frame) -> tuple[float, float]:
+def _continued(depths_mm: Floats, known_mm: Floats, along_mm: Floats) -> Floats:
+    """Interpolate distances by depth, as if water went on where the patient ends."""
+    return np.interp(depths_mm, known_mm, along_mm) + np.maximum(depths_mm - known_mm[-1], 0)
+
+
+def _extent(patient: Patient, frame: Frame) -> tuple[float, float]:
     """Return where along its axis a beam can first and last meet the patient's box."""
     grid = patient.grid
     ends = [(-0.5, count - 0.5) for count in grid.size]
@@ -77,10 +103,10 @@ def _passage(patient: Patient, frame: Frame) -> tuple[float, float]:
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _trace_strip(
     density: Floats,
-    source: Floats,
+    iso: Floats,
     axes: Floats,
-    to_isocentre: float,
-    to_start: float,
+    sources: Floats,
+    start: float,
     places: Floats,
     own: Indices,
     depths: Floats,
@@ -102,15 +128,16 @@ def _trace_strip(
             needed[ray] = max(needed[ray], length)
 
     fan = np.empty((shape[0], shape[1], int(deepest) + 2), np.float32)
-    heading = np.empty(3)
+    crossing, heading = np.empty(3), np.empty(3)
     for row in range(shape[0]):
         for column in range(shape[1]):
-            u, v = (u0 + column) / to_isocentre, (v0 + row) / to_isocentre
+            u, v = (u0 + column) / sources[0], (v0 + row) / sources[1]
             for a in range(3):
+                crossing[a] = iso[a] + (u0 + column) * axes[0, a] + (v0 + row) * axes[2, a]
                 heading[a] = axes[1, a] + u * axes[0, a] + v * axes[2, a]
             slant = np.sqrt(1 + u * u + v * v)
             _trace_ray(
-                density, source, heading, to_start, slant, fan[row, column, : needed[row, column]]
+                density, crossing, heading, start, slant, fan[row, column, : needed[row, column]]
             )
     for n in own:
         depths[n] = inner_value_at(fan, places[n, 1], places[n, 0] - u0, places[n, 2] - v0)
@@ -118,16 +145,16 @@ def _trace_strip(
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _trace_ray(
-    density: Floats, source: Floats, heading: Floats, start: float, slant: float, depths: Floats
+    density: Floats, origin: Floats, heading: Floats, start: float, slant: float, depths: Floats
 ) -> None:
-    """Fill in the depths at ``source + (start + n) * heading``."""
-    enters, leaves = 0.0, 1e9
+    """Fill in the depths at ``origin + (start + n) * heading``."""
+    enters, leaves = -1e9, 1e9
     for a in range(3):
         inverse = 1 / (heading[a] if abs(heading[a]) > 1e-12 else 1e-12)
-        near, far = (-0.5 - source[a]) * inverse, (density.shape[2 - a] - 1.5 - source[a]) * inverse
+        near, far = (-0.5 - origin[a]) * inverse, (density.shape[2 - a] - 1.5 - origin[a]) * inverse
         enters, leaves = max(enters, min(near, far)), min(leaves, max(near, far))
     nz, ny, nx = density.shape
-    (x, y, z), (dx, dy, dz) = source, heading
+    (x, y, z), (dx, dy, dz) = origin, heading
     total = 0.0
     for n in range(len(depths)):
         depths[n] = total

@@ -9,8 +9,8 @@ import numpy as np
 from ..beams.materials import DENSEST, calibration_fault, from_mass_density
 from ..core.arrays import Floats
 from ..core.messages import InputError, notify
+from ..core.text import cells_of, table_lines
 from ..core.units import NUMBER
-from .text import cells_of, table_lines
 
 _NUMBER = re.compile(rf"[+-]?{NUMBER}(e[+-]?[0-9]+)?", re.IGNORECASE)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9][.,]\d{3}")

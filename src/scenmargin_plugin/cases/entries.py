@@ -11,8 +11,8 @@ from pyRadPlan.optimization.objectives import Objective, get_available_objective
 from ..core.images import read_image
 from ..core.keys import Table, with_known_keys
 from ..core.messages import explained, match_name
+from ..core.text import located
 from ..toolkit.objectives.classes import RobustObjective, unwrap
-from .text import located
 
 
 class ObjectiveEntry(Table):

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.messages import InputError
+from ..core.text import cells_of, located, table_lines
 from ..evaluation.goal_syntax import reads_as_goal
-from .text import cells_of, located, table_lines
 
 MAX_GOALS = 1_000
 

@@ -17,10 +17,10 @@ from ..core.arrays import Mask
 from ..core.geometry import VoxelGrid
 from ..core.keys import Table
 from ..core.messages import InputError, explained, notify
+from ..core.text import read_toml
 from ..toolkit.anatomy import as_image
 from ..toolkit.case import Case, check_size, make_voi
 from .entries import ObjectiveEntry, with_objectives
-from .text import read_toml
 
 MAX_MATERIALS = 500
 

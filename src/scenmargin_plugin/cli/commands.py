@@ -15,15 +15,30 @@ from ..core.messages import InputError, gist, notify
 from ..dicom.phantom import FILE_PATTERNS, write_phantom
 from ..evaluation.results import Results
 from ..paper import reproduce
+from ..report import figures
+from ..report.machine import machine_figure, machine_text
 from ..report.tables import aligned, comparison_text, plan_text, printable
 from ..report.verdict import verdict_text
+from ..runs.files import RESULT
 from ..runs.folder import atomic_file, check_free, claimed, staged
 from ..toolkit.case import position_of
 from ..toolkit.density import as_tables, override_values, overrides_of
+from ..toolkit.machines.plans import machine_from
+from ..toolkit.machines.stock import built_in
+from ..toolkit.scenarios.models import SetupScenarios
 from ..workflow import held_out, planning, reevaluation
-from ..workflow.settings import COURSE_KEYS, FURTHER_ERRORS, SETUP_KEYS, merge, read_config
+from ..workflow.imported import IMPORTED
+from ..workflow.settings import (
+    COURSE_KEYS,
+    FURTHER_ERRORS,
+    READING_KEYS,
+    SETUP_KEYS,
+    merge,
+    read_config,
+)
 from ..workflow.setup import set_up
 from ..workflow.starter import starter_config
+from ..workflow.subjects import IMPORT_KEYS, StoredRun
 
 
 def plan(scheduler: str | None, **options: Any) -> None:
@@ -55,7 +70,7 @@ def compare(scheduler: str | None, **options: Any) -> None:
 
 
 def evaluate(
-    folder: Path,
+    subject: str,
     preset: bool,
     random: int | None,
     scenarios: str | None,
@@ -66,19 +81,22 @@ def evaluate(
     scheduler: str | None,
     **options: Any,
 ) -> None:
-    """Recalculate a finished plan or comparison in other scenarios, or in whole courses."""
-    run = reevaluation.StoredRun.open(folder)
+    """Recalculate a finished run or an imported plan in other scenarios, or in whole courses."""
+    given = merge(read_config(config) if config else {})
+    # A run's own settings may name a plan, which it then holds.
+    imports = options["plan"] or (given.plan and not Path(subject, RESULT).exists())
+    run = None if imports else StoredRun.open(Path(subject))
     if config:
-        given = merge(read_config(config))
-        taken = {"goals", "eval_mm", "seed", *COURSE_KEYS}
+        taken = {"goals", "eval_mm", "seed", *COURSE_KEYS, *READING_KEYS}
+        taken |= {*IMPORT_KEYS, "dose_gy"} if imports else set()
         taken |= set(FURTHER_ERRORS if given.systematic_mm is not None else ())
         for key in given.model_fields_set & taken:
-            options[key] = getattr(given, key) if options[key] is None else options[key]
+            options[key] = getattr(given, key) if options.get(key) is None else options[key]
         options["goals"] = options["goals"] or None
     simulates = any(options[key] is not None for key in COURSE_KEYS)
     # With courses, these two are theirs.
     further = {k: options[k] for k in FURTHER_ERRORS if options[k] is not None and not simulates}
-    own = run.settings.scenario_model()
+    own = run.settings.scenario_model() if run else SetupScenarios(0)
     errors = held_out.Errors.of(own)
     if preset and not errors.range_percent:
         errors = errors._replace(range_percent=held_out.USUAL_RANGE_PERCENT)
@@ -97,10 +115,10 @@ def evaluate(
         models.append(merge(named, further).scenario_model())
     if models:
         options |= dict.fromkeys(further)
-    out = out or folder / "evaluation"
+    out = out or (run.folder if run else Path()) / "evaluation"
     with _cluster(scheduler) as executor:
         results = reevaluation.evaluate(
-            run, scenarios=models or None, out=out, executor=executor, **options
+            run or subject, scenarios=models or None, out=out, executor=executor, **options
         )
     if options["seed"] is not None and random is None and not results.courses:
         notify("--seed has no effect without --random or --courses.")
@@ -111,7 +129,10 @@ def evaluate(
 def _conclude(results: Results, out: Path) -> None:
     print(verdict_text(results), end="\n\n")
     optimised, unseen = results.optimised.sum(), (~results.optimised).sum()
-    print(f"Scenarios: {optimised} optimised and {unseen} unseen. RBE {results.rbe:g}.")
+    counts = f"{optimised} optimised and {unseen} unseen"
+    if list(results.plans) == [IMPORTED]:
+        counts = f"the nominal one and {unseen} more"
+    print(f"Scenarios: {counts}. RBE {results.rbe:g}. Machine: {printable(results.machine)}.")
     print(f"Report: {out / 'report.html'}\n{DISCLAIMER}")
 
 
@@ -169,6 +190,19 @@ def inspect(
             f"\nWrote {write_config}. Edit it, then run: "
             f"scenmargin plan CASE --config {write_config}"
         )
+
+
+def machine(file: str, out: Path, overwrite: bool) -> None:
+    """Print and draw what is understood of a machine's file."""
+    read = machine_from(file) or built_in("protons")
+    if read.radiation == "photons":
+        raise InputError(f"{file} is a photon machine, which has no ranges or spots to show.")
+    print(machine_text(read))
+    with claimed(out):
+        check_free(out, [name := "machine.png"], overwrite)
+        with atomic_file(out / name) as stream:
+            figures.save(machine_figure(read), stream)
+    print(f"\nPicture: {out / name}")
 
 
 def phantom(name: str, out: Path, overwrite: bool) -> None:

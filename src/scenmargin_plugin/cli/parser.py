@@ -1,5 +1,6 @@
 """The commands and their flags."""
 
+import re
 from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Callable
 from importlib.metadata import version
@@ -9,11 +10,14 @@ from typing import Any
 from ..cases.load import built_in_cases
 from ..core.about import DISCLAIMER
 from ..core.units import DEGREES, GRAY, MILLIMETRES, PERCENT
+from ..machines.shifters import USUAL_AIR_GAP_MM
 from ..modes import available_modes
 from ..workflow.planning import DEFAULT_MODES
-from ..workflow.settings import USUAL_COVERAGE_PERCENT
+from ..workflow.settings import USUAL_ALPHA_BETA_GY, USUAL_COVERAGE_PERCENT
 from . import commands
 from .arguments import Parser, number, numbers, sizes
+
+_MACHINE_FILES = "a TOML file, an MCsquare beam model, or a .mat machine"
 
 
 def build_parser() -> ArgumentParser:
@@ -44,7 +48,7 @@ def build_parser() -> ArgumentParser:
         sub.add_argument("--debug", action="store_true", help="show a traceback with an error")
         return sub
 
-    add(commands.plan, _case, _mode, _settings, _search, _courses, _output("plan"), _cluster)
+    add(commands.plan, _case, _mode, _settings, _search, _courses, _let, _output("plan"), _cluster)
     add(
         commands.compare,
         _case,
@@ -52,10 +56,21 @@ def build_parser() -> ArgumentParser:
         _settings,
         _search,
         _courses,
+        _imported,
+        _let,
         _output("comparison"),
         _cluster,
     )
-    add(commands.evaluate, _evaluation, _courses, _output(None), _cluster)
+    add(
+        commands.evaluate,
+        _evaluation,
+        _courses,
+        _imported,
+        _imported_case,
+        _let,
+        _output(None),
+        _cluster,
+    )
     inspect = add(commands.inspect, _case, _prescription)
     inspect.add_argument(
         "--write-config",
@@ -66,6 +81,8 @@ def build_parser() -> ArgumentParser:
         help="write a starter plan.toml",
     )
     inspect.add_argument("--overwrite", action="store_true", help="replace that file")
+    machine = add(commands.machine, _output("machine"))
+    machine.add_argument("file", metavar="FILE", help=_MACHINE_FILES)
     phantom = add(commands.phantom, _output("phantom"))
     phantom.add_argument(
         "name", metavar="NAME", help=f"{', '.join(built_in_cases())}, or a phantom file"
@@ -81,6 +98,10 @@ def _case(parser: ArgumentParser) -> None:
         metavar="CASE",
         help=f"a DICOM folder or zip, a file, or one of {', '.join(built_in_cases())}",
     )
+    _series(parser)
+
+
+def _series(parser: Any) -> None:
     parser.add_argument("--series", help="the CT series, by UID or description, where several fit")
     parser.add_argument(
         "--structure-set", help="the structure set, by UID or label, where several fit"
@@ -188,11 +209,26 @@ def _settings(parser: ArgumentParser) -> None:
     group.add_argument(
         "--radiation", help="protons, helium, carbon, oxygen or photons (default: protons)"
     )
+    _physics(group)
     group.add_argument(
-        "--calibration", type=Path, metavar="FILE", help="a table of HU and relative stopping power"
+        "--range-shifter",
+        type=lambda text: text.split(","),
+        metavar="NAME",
+        help="auto, none, a name or mm of water: for all beams, or A,B for each (default: auto)",
+    )
+    group.add_argument(
+        "--air-gap-mm",
+        type=number(MILLIMETRES),
+        metavar="MM",
+        help=f"from a range shifter to the skin (default: {USUAL_AIR_GAP_MM:g})",
+    )
+    group.add_argument(
+        "--single-field",
+        action="store_true",
+        default=None,
+        help="have each beam cover the target on its own",
     )
     group.add_argument("--fractions", type=int, metavar="N", help="(default: 30)")
-    group.add_argument("--rbe", type=number({}), help="a constant RBE (default: 1)")
     group.add_argument(
         "--stock-engine",
         dest="fast",
@@ -210,6 +246,54 @@ def _settings(parser: ArgumentParser) -> None:
         "--limit-hot-spots",
         action=BooleanOptionalAction,
         help="keep the hottest 0.1 cc down (default: on, except with your own objectives)",
+    )
+
+
+def _physics(parser: Any) -> None:
+    parser.add_argument("--machine", metavar="FILE", help=f"{_MACHINE_FILES} (default: generic)")
+    parser.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="a table of HU and relative stopping power"
+    )
+    parser.add_argument("--rbe", type=number({}), help="a constant RBE (default: 1)")
+
+
+def _imported(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("plans and doses from another system")
+    group.add_argument("--plan", type=Path, metavar="RN.dcm", help="an RT Ion Plan for the case")
+    group.add_argument(
+        "--reference-dose",
+        type=Path,
+        nargs="+",
+        action="extend",
+        metavar="RD.dcm",
+        help="RT Doses to compare with, of the plan or of its beams",
+    )
+    group.add_argument(
+        "--gamma",
+        type=lambda text: re.split("[,/]", text),
+        metavar="PERCENT,MM",
+        help="the criteria of that comparison (default: 3,2)",
+    )
+
+
+def _imported_case(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("with --plan")
+    group.add_argument("--target", metavar="NAME", help="the target, where the case has several")
+    _physics(group)
+    _series(group)
+
+
+def _let(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("LET and variable RBE, which are read but not optimised")
+    group.add_argument("--let", action="store_true", default=None, help="add the dose-averaged LET")
+    group.add_argument(
+        "--variable-rbe",
+        dest="alpha_beta_gy",
+        nargs="?",
+        const=USUAL_ALPHA_BETA_GY,
+        type=number(GRAY),
+        metavar="GY",
+        help="add McNamara's RBE too, for this alpha over beta (%(const)g if no number follows)",
     )
 
 
@@ -247,7 +331,12 @@ def _courses(parser: ArgumentParser) -> None:
 
 
 def _evaluation(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="the output of plan or compare")
+    parser.add_argument(
+        "subject", metavar="DIR", help="the output of plan or compare; with --plan, a case"
+    )
+    parser.add_argument(
+        "--dose-gy", type=number(GRAY), metavar="D", help="the prescription (default: the plan's)"
+    )
     parser.add_argument("--preset", action="store_true", help="14 shifts x 2 range errors")
     parser.add_argument("--random", type=int, metavar="N", help="N Gaussian errors")
     parser.add_argument(
@@ -260,7 +349,7 @@ def _evaluation(parser: ArgumentParser) -> None:
         "--config",
         type=Path,
         metavar="plan.toml",
-        help="a settings file to take the goals, courses and eval_mm from",
+        help="a settings file for what evaluate has flags for, except the scenarios",
     )
     _eval_mm(parser, "the run's")
     _equal_coverage(parser)

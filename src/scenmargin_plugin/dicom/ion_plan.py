@@ -1,4 +1,4 @@
-"""RT Ion Plan, for scanned beams."""
+"""Writing an RT Ion Plan of scanned beams."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,31 +9,29 @@ from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage
 from pyRadPlan import SteeringInformation
 from pyRadPlan.stf import Beam
 
-from ..beams.position import convert_angles
+from ..beams.curves import FWHM
+from ..beams.position import to_room
+from ..beams.shifter import PARTICLES, Shifter
 from ..core.arrays import Floats
 from ..core.messages import InputError
+from ..machines.base import PARTICLES_PER_WEIGHT, Machine
+from ..toolkit.beamlets import metersets, spot_rows
 from ..toolkit.case import Case, position_of
-from ..toolkit.stf import spot_table
+from ..toolkit.stf import layout_of
 from .datasets import decimal, decimals, fill, item, new_dataset, reference, short_text
 
-#: A spot weight of 1 is this many particles.
-PARTICLES = 1e6
-
-#: A beam's and an energy's sigma in air at the isocentre, and the full width of a sigma of 1.
-SpotSigma = Callable[[Beam, float], float]
-_FWHM = float(np.sqrt(8 * np.log(2)))
-
-#: Mass number and charge.
-_IONS = {"helium": (4, 2), "carbon": (12, 6), "oxygen": (16, 8)}
+#: Gives a spot's two sigmas in air at the isocentre, for its machine, energy and shifter.
+SpotSigmas = Callable[[Machine, float, Shifter], Floats]
 
 
 def ion_plan_dataset(
     case: Case,
     stf: SteeringInformation,
+    machine: Machine,
     weights: Floats,
     name: str,
     fractions: int,
-    sigma_mm: SpotSigma,
+    sigmas_mm: SpotSigmas,
     dose_uid: str,
 ) -> Dataset:
     """Return an unapproved plan of the spots that have weight, with metersets for one fraction."""
@@ -41,17 +39,19 @@ def ion_plan_dataset(
     if not (np.isfinite(weights).all() and weights.any()):
         raise InputError("The spot weights are not finite, or are all 0; no plan is written.")
     position = position_of(case.ct)
-    spots = np.column_stack((spot_table(stf), weights * PARTICLES / fractions))[weights > 0]
     beams = [
-        _beam(int(n) + 1, stf.beams[int(n)], spots[spots[:, 0] == n, 1:], position, sigma_mm)
-        for n in np.unique(spots[:, 0])
+        _beam(number, beam, weights[own] / fractions, machine, position, sigmas_mm)
+        for number, (beam, own) in enumerate(
+            zip(stf.beams, layout_of(stf.beams)[0], strict=True), start=1
+        )
+        if weights[own].any()
     ]
     dataset = new_dataset(case.identity, RTIonPlanStorage, "RTPLAN", name)
     fill(
         dataset,
         RTPlanLabel=short_text(name, 16),
         RTPlanName=short_text(name, 64),
-        RTPlanDescription="For research only. Generic beam data; not for treating patients.",
+        RTPlanDescription="For research only. Not for treating patients.",
         RTPlanDate=dataset.InstanceCreationDate,
         RTPlanTime=dataset.InstanceCreationTime,
         PlanIntent="RESEARCH",
@@ -84,26 +84,36 @@ def ion_plan_dataset(
     return dataset
 
 
-def _beam(number: int, beam: Beam, spots: Floats, position: str, sigma_mm: SpotSigma) -> Dataset:
-    """`spots` has rows of (x, y, energy, particles)."""
+def _beam(
+    number: int, beam: Beam, weights: Floats, machine: Machine, position: str, sigmas_mm: SpotSigmas
+) -> Dataset:
+    """The weights are those of one fraction."""
+    per_mu, _, most_mu = metersets([beam])
+    amounts = weights / per_mu if machine.knows_mu else weights * PARTICLES_PER_WEIGHT
+    # A spot that is too heavy is visited several times.
+    visits = (weights > 0) * np.ceil(weights / per_mu / most_mu).clip(min=1).astype(int)
+    spots = np.column_stack((spot_rows(beam), amounts / visits.clip(min=1))).repeat(visits, axis=0)
+    thicknesses = sorted(set(spots[:, 3].tolist()) - {0})
     points: list[Dataset] = []
     delivered = 0.0
-    for energy in np.unique(spots[:, 2])[::-1]:
-        layer = spots[spots[:, 2] == energy]
-        particles = layer[:, 3].astype(np.float32)
+    for energy, *place in np.unique(spots[:, 2:5], axis=0)[::-1].tolist():
+        layer, shifter = spots[(spots[:, 2:5] == (energy, *place)).all(axis=1)], Shifter(*place)
+        amounts = layer[:, 5].astype(np.float32)
+        size_mm = (FWHM * sigmas_mm(machine, energy, shifter)).tolist()
         # A layer is two control points: its spots, then the same spots with nothing left to give.
-        for given in (particles, np.zeros_like(particles)):
+        for given in (amounts, np.zeros_like(amounts)):
             points.append(
                 item(
                     ControlPointIndex=len(points),
                     NominalBeamEnergy=decimal(energy),
                     CumulativeMetersetWeight=decimal(delivered),
-                    ScanSpotTuneID="Generic",
+                    ScanSpotTuneID=short_text(machine.name, 16),
                     NumberOfScanSpotPositions=len(layer),
                     ScanSpotPositionMap=layer[:, :2].ravel().tolist(),
                     ScanSpotMetersetWeights=given.tolist(),
-                    ScanningSpotSize=[_FWHM * sigma_mm(beam, energy)] * 2,
+                    ScanningSpotSize=size_mm,
                     NumberOfPaintings=1,
+                    **_shifter_settings(thicknesses, shifter),
                 )
             )
             delivered += float(given.sum(dtype=np.float64))
@@ -115,16 +125,16 @@ def _beam(number: int, beam: Beam, spots: Floats, position: str, sigma_mm: SpotS
         **_particle(beam.radiation_mode),
         ScanMode="MODULATED",
         ModulatedScanModeType="STATIONARY",
-        TreatmentMachineName=short_text(beam.machine, 16),
-        PrimaryDosimeterUnit="NP",
-        VirtualSourceAxisDistances=[beam.sad, beam.sad],
+        TreatmentMachineName=short_text(machine.name, 16),
+        PrimaryDosimeterUnit="MU" if machine.knows_mu else "NP",
+        VirtualSourceAxisDistances=list(machine.sources_mm),
         ReferencedPatientSetupNumber=1,
         TreatmentDeliveryType="TREATMENT",
         NumberOfWedges=0,
         NumberOfCompensators=0,
         NumberOfBoli=0,
         NumberOfBlocks=0,
-        NumberOfRangeShifters=0,
+        **_shifters(thicknesses, machine),
         NumberOfLateralSpreadingDevices=0,
         NumberOfRangeModulators=0,
         PatientSupportType="TABLE",
@@ -134,10 +144,37 @@ def _beam(number: int, beam: Beam, spots: Floats, position: str, sigma_mm: SpotS
     )
 
 
+def _shifters(thicknesses_mm: list[float], machine: Machine) -> dict[str, Any]:
+    items = [
+        item(
+            RangeShifterNumber=number,
+            RangeShifterID=short_text(machine.shifter_name(wet_mm), 16),
+            RangeShifterType="BINARY",
+        )
+        for number, wet_mm in enumerate(thicknesses_mm, start=1)
+    ]
+    return {"NumberOfRangeShifters": len(items)} | (
+        {"RangeShifterSequence": items} if items else {}
+    )
+
+
+def _shifter_settings(thicknesses_mm: list[float], used: Shifter) -> dict[str, Any]:
+    items = [
+        item(
+            ReferencedRangeShifterNumber=number,
+            RangeShifterSetting="IN" if wet_mm == used.wet_mm else "OUT",
+            IsocenterToRangeShifterDistance=used.distance_mm,
+            RangeShifterWaterEquivalentThickness=wet_mm * (wet_mm == used.wet_mm),
+        )
+        for number, wet_mm in enumerate(thicknesses_mm, start=1)
+    ]
+    return {"RangeShifterSettingsSequence": items} if items else {}
+
+
 def _particle(radiation: str) -> dict[str, Any]:
     if radiation == "protons":
         return {"RadiationType": "PROTON"}
-    mass, charge = _IONS[radiation]
+    mass, charge = PARTICLES[radiation]
     return {
         "RadiationType": "ION",
         "RadiationMassNumber": mass,
@@ -147,7 +184,7 @@ def _particle(radiation: str) -> dict[str, Any]:
 
 
 def _geometry(beam: Beam, position: str) -> dict[str, Any]:
-    gantry, couch = convert_angles(position, beam.gantry_angle, beam.couch_angle)
+    gantry, couch = to_room(position, beam.gantry_angle, beam.couch_angle)
     return {
         "GantryAngle": decimal(gantry % 360),
         "GantryRotationDirection": "NONE",

@@ -12,10 +12,11 @@ from ..toolkit.anatomy import as_image
 from ..toolkit.case import POSITION_KEY, Case, check_size
 from ..toolkit.density import with_overrides
 from .datasets import SHARED_KEYWORDS, short_text
-from .image import read_image
-from .scan import choose, scanned
+from .image import Image, read_image
+from .scan import DicomFile, choose, frame_of, scanned
 from .structures import read_structures
 from .values import text
+from .without_ct import drawn_image
 
 
 def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Case:
@@ -27,13 +28,7 @@ def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Cas
 
 def _read(path: Path, series: str | None, structure_set: str | None) -> Case:
     with scanned(path) as files:
-        slices, contoured = choose(files, series, structure_set)
-        first, structures = slices[0].header, contoured.read()
-        check_size(
-            (len(slices), first.get("Rows", 0), first.get("Columns", 0)),
-            len(structures.get("StructureSetROISequence", [])),
-        )
-        image = read_image(slices, structures)
+        image, first, structures = _drawn(files) or _scanned(files, series, structure_set)
     cube = as_image(image.hu, image.grid)
     cube.SetMetaData(POSITION_KEY, image.position)
     ct = CT(cube_hu=cube)
@@ -51,6 +46,28 @@ def _read(path: Path, series: str | None, structure_set: str | None) -> Case:
     ct = with_overrides(ct, overrides)
     cst = StructureSet(vois=vois, ct_image=ct)
     return Case(path.resolve().name.removesuffix(".zip"), ct, cst, identity)
+
+
+def _scanned(
+    files: list[DicomFile], series: str | None, structure_set: str | None
+) -> tuple[Image, Dataset, Dataset]:
+    """Return the image, a header that identifies it, and its structure set."""
+    slices, contoured = choose(files, series, structure_set)
+    first, structures = slices[0].header, contoured.read()
+    check_size(
+        (len(slices), first.get("Rows", 0), first.get("Columns", 0)),
+        len(structures.get("StructureSetROISequence", [])),
+    )
+    return read_image(slices, structures), first, structures
+
+
+def _drawn(files: list[DicomFile]) -> tuple[Image, Dataset, Dataset] | None:
+    """Do the same for one structure set that needs no CT, and has none."""
+    found = [file for file in files if file.header.Modality in ("CT", "RTSTRUCT")]
+    if len(found) != 1 or not (image := drawn_image(structures := found[0].read())):
+        return None
+    structures.FrameOfReferenceUID = frame_of(structures.StructureSetROISequence[0], structures)
+    return image, structures, structures
 
 
 def _conforming(keyword: str, value: str) -> str:

@@ -54,7 +54,7 @@ def read_structures(
             raise InputError("The structure set is truncated: it lacks contours and their types.")
         notify("The structure set gives no types, so they are guessed. Is the file complete?")
     drawn, observed = (
-        _by_number(dataset, keyword)
+        by_number(dataset, keyword)
         for keyword in ("ROIContourSequence", "RTROIObservationsSequence")
     )
     vois: list[Any] = []
@@ -89,7 +89,7 @@ def read_structures(
     return vois, overrides
 
 
-def _by_number(dataset: Dataset, keyword: str) -> dict[Any, list[Dataset]]:
+def by_number(dataset: Dataset, keyword: str) -> dict[Any, list[Dataset]]:
     """Group a sequence by structure. Exporters may split one over several items."""
     items = defaultdict(list)
     for item in dataset.get(keyword) or []:

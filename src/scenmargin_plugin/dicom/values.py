@@ -19,6 +19,14 @@ def numbers(dataset: Dataset, keyword: str) -> Floats:
     return np.array(parts.split("\\") if parts else [], dtype=float)
 
 
+def floats(dataset: Dataset, keyword: str) -> Floats:
+    """Return binary floating-point numbers, or none. Over 64 kB they come as bare bytes."""
+    value = dataset.get(keyword)
+    if isinstance(value, bytes):
+        return np.frombuffer(value, "<f4").astype(float)
+    return np.array([] if value is None else value, dtype=float, ndmin=1)
+
+
 def number(dataset: Dataset, keyword: str, default: float) -> float:
     return float(next(iter(numbers(dataset, keyword)), default))
 

@@ -9,6 +9,7 @@ import SimpleITK as sitk
 from ..core.arrays import Floats, Mask
 from ..core.geometry import Structure, VoxelGrid
 from ..core.scenarios import Scenario
+from .agreement import Agreement
 from .courses import Courses, interval
 from .goals import Goal, Readings
 from .indices import standard_indices
@@ -50,6 +51,13 @@ class PlanResult:
     course_indices : dict
         ``course_indices[structure][label]`` has a value for each simulated course. It holds the
         indices that goals name.
+    delivery : list of dict
+        For each beam: its `spots` that have weight, their `layers`, and its `range_shifters_mm`.
+        With a machine that knows MU, also its `mu` and `smallest_spot_mu` in one fraction.
+    let, variable_rbe_dose : array or None
+        If asked for, the nominal dose-averaged LET in keV/um, and the dose under McNamara's RBE.
+    let_indices : dict
+        ``let_indices[structure][label]`` has, for those two, one value for each scenario.
     """
 
     weights: Floats
@@ -71,6 +79,10 @@ class PlanResult:
     hottest_in: list[list[str]] = field(default_factory=list)
     extreme_indices: dict[str, dict[str, Floats]] = field(default_factory=dict)
     course_indices: dict[str, dict[str, Floats]] = field(default_factory=dict)
+    delivery: list[dict[str, Any]] = field(default_factory=list)
+    let: Floats | None = None
+    variable_rbe_dose: Floats | None = None
+    let_indices: dict[str, dict[str, Floats]] = field(default_factory=dict)
 
     @property
     def dose(self) -> Floats:
@@ -103,6 +115,11 @@ class Results:
     courses
         The simulated courses, or None: their `count`, `fractions` and `seed`, and the standard
         deviations `systematic_mm`, `random_mm`, `rotation_deg` and `range_sd_percent`.
+    machine : str
+        The name of the machine.
+    references : list
+        For each reference dose: its `name`, the `pass_percent` of the gamma analysis, the
+        `dose_ratio`, and on its `grid` the cubes `reference`, `difference` and `gamma`.
     """
 
     plans: dict[str, PlanResult]
@@ -126,6 +143,8 @@ class Results:
     density_overrides: dict[str, float] = field(default_factory=dict)
     default_goals: bool = False
     courses: Courses | None = None
+    machine: str = ""
+    references: list[Agreement] = field(default_factory=list)
 
     @property
     def targets(self) -> list[str]:

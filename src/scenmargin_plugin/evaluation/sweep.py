@@ -93,7 +93,7 @@ class Sweep:
             "The evaluation",
             "Use a larger eval_mm, or fewer plans or scenarios.",
         )
-        batches = _batches(self._scenarios)
+        batches = batches_of(self._scenarios)
         rows: dict[tuple[int, Scenario], list[Floats]] = {}
         extremes = _no_extremes(len(weights), self._probe.n_points)
         for read, own in map_scenarios(
@@ -123,7 +123,7 @@ class Sweep:
         return Swept(structures, extremes[..., self._further])
 
 
-def _batches(scenarios: Sequence[Scenario]) -> list[list[Scenario]]:
+def batches_of(scenarios: Sequence[Scenario]) -> list[list[Scenario]]:
     """Share out the distinct scenarios. A task traces each rotation that it has, so has one."""
     views = {view: group_by_pose(own) for view, own in group_by_view(scenarios).items()}
     usual = max(_LEAST_SHIFTS, -(-sum(map(len, views.values())) // _MOST_TASKS))

@@ -1,5 +1,6 @@
 """The toolkit's plan form, with a row for the mode and the errors."""
 
+from pathlib import Path
 from typing import Any
 
 from pyRadPlan import Plan
@@ -8,6 +9,7 @@ from PySide6.QtWidgets import QComboBox, QDoubleSpinBox, QGridLayout, QHBoxLayou
 
 from ..modes import available_modes
 from ..toolkit.engines.route import FINE_MM
+from ..toolkit.machines.plans import machine_of
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.models import MAX_RANGE_PERCENT, MAX_SHIFT_MM, SetupScenarios, scenario_set
 
@@ -73,6 +75,7 @@ class RobustPlanForm(PlanWidget):
         )
         if pln:
             self.mode.setCurrentText(pln.prop_opt.get("mode", "nominal"))
+            self._cmb_machine.setEditText(machine_of(pln).label)
             if "dose_grid" not in pln.prop_dose_calc:
                 for spin in (self._spn_res_x, self._spn_res_y, self._spn_res_z):
                     spin.setValue(FINE_MM)  # What the engine takes; the stock form would show 3.
@@ -103,7 +106,11 @@ class RobustPlanForm(PlanWidget):
             model = current.mult_scen
         if current:
             _keep_what_the_form_lacks(current, pln)
-        return make_robust(pln, self.mode.currentText(), model)
+        # The field shows a machine's label, and takes the path of another's file.
+        machine = pln.machine if Path(pln.machine).suffix else None
+        if current and pln.machine == machine_of(current).label:
+            pln.machine, machine = current.machine, None
+        return make_robust(pln, self.mode.currentText(), model, machine=machine)
 
     def _on_apply(self) -> None:
         before = self._ws.pln
@@ -117,8 +124,10 @@ def _keep_what_the_form_lacks(before: Plan, pln: Plan) -> None:
     dose = pln.prop_dose_calc
     if "hlut" in before.prop_dose_calc:
         dose.setdefault("hlut", before.prop_dose_calc["hlut"])
-    for name in before.prop_opt.keys() & {"limit_hot_spots", "ignore_idle"}:
+    for name in before.prop_opt.keys() & {"limit_hot_spots", "ignore_idle", "single_field"}:
         pln.prop_opt.setdefault(name, before.prop_opt[name])
+    for name in before.prop_stf.keys() & {"range_shifter", "air_gap_mm"}:
+        pln.prop_stf.setdefault(name, before.prop_stf[name])
     if "exact" in before.prop_dose_calc and dose.get("engine") == before.prop_dose_calc["engine"]:
         dose.setdefault("exact", before.prop_dose_calc["exact"])
     # The form always names a grid. Left as it was shown, it stands for the default sampling.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cases.text import FORMAT_VERSION
+from ..core.text import FORMAT_VERSION
 from ..report.figures import save
 from ..runs.folder import check_free, claimed, staged
 from .examples import solve_example

@@ -14,6 +14,7 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
 from ..core.scenarios import Scenario
+from ..evaluation.agreement import Agreement
 from ..evaluation.results import Results
 from . import plots
 from .fonts import make_legible
@@ -82,14 +83,31 @@ def doses(results: Results, plans: Sequence[str]) -> Figure:
     )
 
 
-def minimum_doses(results: Results) -> Figure:
+def nominal_maps(results: Results, kind: str, title: str, unit: str) -> Figure:
+    """Return each plan's cube of a kind that `plots.dose_slice` knows."""
     return _panels(
         results,
         list(results.plans),
-        ["voxelwise minimum"],
-        f"Dose ({results.dose_unit})",
-        lambda ax, plan, _: plots.dose_slice(ax, results, plan, kind="minimum"),
+        [title],
+        unit,
+        lambda ax, plan, _: plots.dose_slice(ax, results, plan, kind=kind),
     )
+
+
+def agreement(results: Results, own: Agreement) -> Figure:
+    figure = Figure(figsize=(4 * _PANEL_INCHES, 2.5 * _PANEL_INCHES), layout="constrained")
+    figure.suptitle(literal(f"{own.plan} against {own.name}"))
+    units = {
+        "difference": "Difference (% of the reference's maximum)",
+        "gamma": f"Gamma index at {own.percent:g} % and {own.distance_mm:g} mm",
+    }
+    for row, (kind, unit) in zip(figure.subplots(2, 3), units.items(), strict=True):
+        for ax, plane in zip(row, ("axial", "coronal", "sagittal"), strict=True):
+            image = plots.agreement(ax, results, own, kind, plane)
+            ax.set_title(plane, fontsize="small")
+            ax.tick_params(labelsize="x-small")
+        figure.colorbar(image, ax=row, shrink=0.9).set_label(unit, fontsize="small")
+    return figure
 
 
 def differences(results: Results) -> Figure:

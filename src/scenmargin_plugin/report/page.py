@@ -15,10 +15,11 @@ from plotly.offline import get_plotlyjs
 
 from ..core.about import DISCLAIMER, versions
 from ..core.messages import notify
+from ..evaluation.let import LET_UNIT
 from ..evaluation.results import Results
 from . import figures, viewer
 from .tables import decision_rows
-from .verdict import Verdict
+from .verdict import Verdict, agreement_text
 
 MAX_BYTES = 15_000_000
 
@@ -110,7 +111,20 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         figures.doses(results, plans),
     )
     caption = "Each voxel's lowest dose in any scenario, on the same scale."
-    yield "Voxelwise minimum", caption, figures.minimum_doses(results)
+    unit = f"Dose ({results.dose_unit})"
+    yield (
+        "Voxelwise minimum",
+        caption,
+        figures.nominal_maps(results, "minimum", "voxelwise minimum", unit),
+    )
+    for own in results.references:
+        yield f"Against {own.name}", agreement_text(own), figures.agreement(results, own)
+    if results.plans[plans[0]].let is not None:
+        caption = "The dose-averaged LET, where the dose is at least 10 % of the prescription."
+        yield "LET", caption, figures.nominal_maps(results, "let", "LET", f"LETd ({LET_UNIT})")
+    if results.plans[plans[0]].variable_rbe_dose is not None:
+        maps = figures.nominal_maps(results, "variable_rbe_dose", "variable RBE", "Dose (Gy(RBE))")
+        yield "Variable RBE", "The nominal dose under McNamara's RBE, which no goal reads.", maps
     if len(plans) > 1:
         yield (
             "Differences",

@@ -14,6 +14,7 @@ from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid
 from ..core.messages import InputError, match_name
 from ..core.region import Region
+from ..evaluation.agreement import MOST_GAMMA, Agreement
 from ..evaluation.indices import DVH_VOLUMES
 from ..evaluation.results import Results
 from .style import add_legend, contour_styles, line_style
@@ -63,11 +64,15 @@ def dvh_bands(
 def dose_slice(
     ax: Axes, results: Results, plan: str, plane: str = "axial", kind: str = "dose"
 ) -> AxesImage:
-    """Draw the nominal "dose", or the voxelwise "minimum" or "maximum". Plans share a scale."""
-    kind = match_name(kind, ("dose", "minimum", "maximum"), "kind of dose")
-    top = max(
-        float((p.maximum if kind == "maximum" else p.dose).max()) for p in results.plans.values()
+    """Draw the nominal "dose", the voxelwise "minimum" or "maximum", the "let", or the
+    "variable_rbe_dose". Plans share a scale."""
+    kind = match_name(
+        kind, ("dose", "minimum", "maximum", "let", "variable_rbe_dose"), "kind of dose"
     )
+    if getattr(results.plans[plan], kind) is None:
+        raise InputError(f"The results have no {kind}; see the settings let and alpha_beta_gy.")
+    scale = "dose" if kind == "minimum" else kind
+    top = max(float(getattr(p, scale).max()) for p in results.plans.values())
     return _wash(ax, results, getattr(results.plans[plan], kind), plane, top)
 
 
@@ -116,6 +121,16 @@ def margin_weights(
     )
 
 
+def agreement(ax: Axes, results: Results, own: Agreement, kind: str, plane: str) -> AxesImage:
+    """Draw the "gamma" index, or the "difference" in percent of the reference's maximum."""
+    if kind == "gamma":
+        look: dict[str, Any] = {"cmap": "RdBu_r", "vmin": 0, "vmax": MOST_GAMMA}
+        return _on_ct(ax, results, own.gamma, plane, np.inf, on=own.grid, **look)
+    percents, top = 100 * own.difference / own.reference.max(), 3 * own.percent
+    look = {"cmap": "PuOr_r", "vmin": -top, "vmax": top}
+    return _on_ct(ax, results, percents, plane, np.inf, on=own.grid, **look)
+
+
 def convergence(ax: Axes, results: Results) -> None:
     """Draw each plan's objective, relative to its last value, against the iteration."""
     lines, labels = [], []
@@ -145,9 +160,10 @@ def _on_ct(
     plane: str,
     around_mm: float = 50,
     faint: float = 0,
+    on: VoxelGrid | None = None,
     **look: Any,
 ) -> AxesImage:
-    """Draw a cube of the dose grid over the CT, with the contours. Faint values are left out."""
+    """Draw a cube of the dose grid, or `on` another, over the CT. Faint values are left out."""
     axes = _PLANES[match_name(plane, _PLANES, "plane")]
     grid, image = results.grid, results.ct_image
     target = grid.positions_mm(results.structures[results.shown[0]].voxels)
@@ -170,7 +186,7 @@ def _on_ct(
 
     ct_grid = VoxelGrid(image.GetSize(), image.GetSpacing(), image.GetOrigin())
     ax.imshow(**cut(sitk.GetArrayViewFromImage(image), ct_grid), cmap="gray", vmin=-1000, vmax=1200)
-    wash = cut(cube, grid)
+    wash = cut(cube, on or grid)
     wash["X"] = np.where(np.abs(wash["X"]) < faint, np.nan, wash["X"])
     drawn = ax.imshow(**wash, **{"alpha": 0.85, **look})
 
@@ -192,6 +208,8 @@ def _on_ct(
 
     patient = Region.of(grid, reduce(np.logical_or, masks.values())).grid
     ends = np.array([patient.axis_mm(axis)[[0, -1]] for axis in range(3)]).T
+    if on:
+        ends = ends.clip(*np.array([on.axis_mm(axis)[[0, -1]] for axis in range(3)]).T)
     pad = 2 * np.array(grid.spacing_mm)
     low = np.maximum(ends[0], target.min(axis=0) - around_mm) - pad
     high = np.minimum(ends[1], target.max(axis=0) + around_mm) + pad

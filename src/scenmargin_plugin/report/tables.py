@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.hot_spots import HOT_SPOT_CC
+from ..evaluation.let import unit_of
 from ..evaluation.results import PlanResult, Results
 
 
@@ -23,18 +24,31 @@ class Row(NamedTuple):
 _GOALS = "Goals: worst value, and scenarios that pass"
 
 _MATCHING_ROWS: dict[str, Callable[[dict[str, Any]], str]] = {
-    "Coverage matched": lambda search: "yes" if search["matched"] else "NO",
-    "Target priorities times": lambda search: f"{search['priority_factor']:.3g}",
-    "Added to the margin (mm)": lambda search: f"{search['extra_margin_mm']:g}",
+    "Coverage matched": lambda solve: "yes" if solve["search"]["matched"] else "NO",
+    "Target priorities times": lambda solve: f"{solve['search']['priority_factor']:.3g}",
+    "Added to the margin (mm)": lambda solve: f"{solve['search']['extra_margin_mm']:g}",
+}
+
+_DELIVERY_ROWS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "spots": ("Spots", str),
+    "layers": ("Layers", str),
+    "range_shifters_mm": (
+        "Range shifter (mm of water)",
+        lambda own: "+".join(f"{mm:g}" for mm in own),
+    ),
+    "mu": ("MU in a fraction", "{:.5g}".format),
+    "smallest_spot_mu": ("Smallest spot (MU)", "{:.3g}".format),
 }
 
 
 def decision_rows(results: Results) -> list[Row]:
-    """Return coverage, hot spot, organ doses, integral dose, goals and time."""
+    """Return coverage, hot spot, organ doses, integral dose, LET, goals, delivery and time."""
     return [
         *_target_rows(results),
         *_organ_rows(results),
+        *_let_rows(results),
         *_goal_rows(results),
+        *_delivery_rows(results),
         *_solve_rows(results),
     ]
 
@@ -116,6 +130,31 @@ def _organ_rows(results: Results) -> Iterator[Row]:
     yield _row("Integral dose", f"Outside the targets, nominal ({unit} L)", outside, min)
 
 
+def _let_rows(results: Results) -> Iterator[Row]:
+    plans = list(results.plans.values())
+    for name in results.shown if plans[0].let_indices else ():
+        for label in plans[0].let_indices[name]:
+            covers = label.endswith("D98")
+            if covers and name not in results.targets:
+                continue
+            series = [plan.let_indices[name][label] for plan in plans]
+            ends = [own.min() if covers else own.max() for own in series]
+            cells = [f"{own[0]:.2f}, {end:.2f}" for own, end in zip(series, ends, strict=True)]
+            title = (
+                f"{name} {label}: nominal, {'lowest' if covers else 'highest'} ({unit_of(label)})"
+            )
+            yield Row("LET", title, cells, [False] * len(plans))
+
+
+def _delivery_rows(results: Results) -> Iterator[Row]:
+    """Each cell has a figure for each beam."""
+    plans = [plan.delivery for plan in results.plans.values()]
+    for key, (label, form) in _DELIVERY_ROWS.items():
+        if any(beam[key] for own in plans for beam in own):
+            cells = [" / ".join(form(b[key]) if b[key] else "0" for b in own) for own in plans]
+            yield Row("Delivery, by beam", label, cells, [False] * len(plans))
+
+
 def _goal_rows(results: Results) -> Iterator[Row]:
     for outcomes in zip(*map(results.goal_results, results.plans), strict=True):
         # Rounded down, so that 100 % means every scenario.
@@ -133,22 +172,25 @@ def _goal_rows(results: Results) -> Iterator[Row]:
 
 def _solve_rows(results: Results) -> Iterator[Row]:
     plans = list(results.plans.values())
+    solves = [plan.solve for plan in plans if plan.solve]
 
-    def text_row(label: str, cell: Callable[[PlanResult], str]) -> Row:
-        return Row("Optimisation", label, [cell(plan) for plan in plans], [False] * len(plans))
+    def text_row(label: str, cell: Callable[[dict[str, Any]], str]) -> Row:
+        """A plan that was made elsewhere has an empty cell."""
+        cells = [cell(plan.solve) if plan.solve else "" for plan in plans]
+        return Row("Optimisation", label, cells, [False] * len(plans))
 
     if any(plan.scale != 1 for plan in plans):
-        yield text_row("Scaled for equal coverage by", lambda plan: f"{plan.scale:.3f}")
-    if all("matched" in plan.solve.get("search", ()) for plan in plans):
-        for label, cell in _MATCHING_ROWS.items():
-            cells = [cell(plan.solve["search"]) for plan in plans]
-            yield Row("Optimisation", label, cells, [False] * len(plans))
-    if all(plan.solve for plan in plans):
-        yield text_row("Time to solve (s)", lambda plan: f"{plan.solve['seconds']:.1f}")
-        yield text_row("Converged", lambda plan: "yes" if plan.solve["converged"] else "NO")
-        if any(plan.solve["violations_gy"] for plan in plans):
-            label = "Largest constraint violation, before any scaling (Gy)"
-            yield text_row(label, lambda plan: f"{plan.solve['max_violation_gy']:.3g}")
+        cells = [f"{plan.scale:.3f}" for plan in plans]
+        yield Row("Optimisation", "Scaled for equal coverage by", cells, [False] * len(plans))
+    if not solves:
+        return
+    if all("matched" in solve.get("search", ()) for solve in solves):
+        yield from (text_row(*row) for row in _MATCHING_ROWS.items())
+    yield text_row("Time to solve (s)", lambda solve: f"{solve['seconds']:.1f}")
+    yield text_row("Converged", lambda solve: "yes" if solve["converged"] else "NO")
+    if any(solve["violations_gy"] for solve in solves):
+        label = "Largest constraint violation, before any scaling (Gy)"
+        yield text_row(label, lambda solve: f"{solve['max_violation_gy']:.3g}")
 
 
 def comparison_text(results: Results) -> str:
@@ -177,7 +219,8 @@ def plan_text(results: Results, name: str) -> str:
         )
         for kind, s in (("nominal", 0), ("worst", int(plan.hottest_gy.argmax())))
     )
-    return f"{aligned(rows)}\n\n{hot}"
+    more = [[row.label, *row.cells] for row in (*_let_rows(results), *_delivery_rows(results))]
+    return "\n\n".join((aligned(rows), hot, aligned(more)))
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:

@@ -5,6 +5,7 @@ import textwrap
 from typing import Any, NamedTuple
 
 from ..core.arrays import Floats
+from ..evaluation.agreement import Agreement
 from ..evaluation.courses import Courses
 from ..evaluation.goals import Goal
 from ..evaluation.results import Results
@@ -42,6 +43,7 @@ class Verdict(NamedTuple):
         ]
         notes = ["No goals were given, so these are the default ones."] * results.default_goals
         notes += [_courses(results.courses)] if results.courses else []
+        notes += map(agreement_text, results.references)
         return cls(_sentence(results, outcomes), rows, notes)
 
 
@@ -54,6 +56,17 @@ def verdict_text(results: Results) -> str:
             table.append(["", "probability", *(cell.chance for cell in cells)])
     words = [textwrap.fill(printable(text), 100) for text in (*notes, sentence)]
     return "\n".join([aligned(table, left=2), *words] if rows else words)
+
+
+def agreement_text(own: Agreement) -> str:
+    beams = f"beam {_listed(list(map(str, own.beams)))}" if own.beams else "all beams"
+    kind = "physical" if own.rbe == 1 else f"RBE {own.rbe:g}"
+    # Rounded down, so that 100 % means every point.
+    return (
+        f"Against {own.name} ({beams}, {kind}), {math.floor(10 * own.pass_percent) / 10:.1f} % of "
+        f"the points pass at {own.percent:g} % and {own.distance_mm:g} mm. Where its dose is high, "
+        f"{own.plan} gives {100 * own.dose_ratio:.1f} % of it."
+    )
 
 
 def shortfall(outcome: dict[str, Any], results: Results) -> str:

@@ -1,27 +1,34 @@
-"""The case and the spots of a run, stored so that its folder can be evaluated on its own."""
+"""The case, spots and machine of a run, stored so that its folder can be evaluated on its own."""
 
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 from pydicom import Dataset
 from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.stf import Beam, Beamlet
+from pyRadPlan.stf import Beam
 
 from ..beams.materials import Material
-from ..cases.text import FORMAT_VERSION, check_version
 from ..core.geometry import VoxelGrid
 from ..core.messages import InputError
+from ..core.text import FORMAT_VERSION, check_version
+from ..machines.base import Delivery, Machine
 from ..toolkit.anatomy import as_image
+from ..toolkit.beamlets import spot_rows, with_spots
 from ..toolkit.case import POSITION_KEY, Case, make_voi, position_of
 from ..toolkit.density import as_tables, overrides_of, with_overrides
-from ..toolkit.stf import make_ray, spot_table
+from ..toolkit.machines.files import restored
+from ..toolkit.machines.stock import built_in
 
 #: The version of a case that has overrides, which a release that would miss them must refuse.
 _WITH_OVERRIDES = 2
+
+#: Likewise of a machine, and of spots that have one or a range shifter.
+_WITH_MACHINE = 3
 
 _BEAM_FIELDS = ("gantry_angle", "couch_angle", "bixel_width", "radiation_mode", "machine", "sad")
 _VOI_FIELDS = ("name", "voi_type", "overlap_priority")
@@ -42,7 +49,7 @@ def reading(path: Path) -> Iterator[None]:
 def opened(path: Path) -> Iterator[Mapping[str, np.ndarray]]:
     """Yield the arrays of one of the plugin's ``.npz`` files."""
     with reading(path), path.open("rb") as stream, np.load(stream) as stored:
-        check_version(stored["format_version"].item(), path, _WITH_OVERRIDES)
+        check_version(stored["format_version"].item(), path, _WITH_MACHINE)
         yield stored
 
 
@@ -89,7 +96,7 @@ def read_case(path: Path) -> Case:
     return Case(facts["name"], ct, StructureSet(vois=vois, ct_image=ct), identity)
 
 
-def write_spots(path: Path, stf: SteeringInformation) -> None:
+def write_spots(path: Path, stf: SteeringInformation, machine: Machine) -> None:
     beams = [
         {
             "iso_center": beam.iso_center.tolist(),
@@ -97,17 +104,38 @@ def write_spots(path: Path, stf: SteeringInformation) -> None:
         }
         for beam in stf.beams
     ]
+    rows = np.vstack([np.insert(spot_rows(b), 0, n, axis=1) for n, b in enumerate(stf.beams)])
     np.savez_compressed(
-        path, format_version=FORMAT_VERSION, beams=json.dumps(beams), spots=spot_table(stf)
+        path,
+        format_version=_WITH_MACHINE if machine.digest or rows[:, 4].any() else FORMAT_VERSION,
+        beams=json.dumps(beams),
+        spots=rows[:, :4],
+        range_shifters=rows[:, 4:],
     )
 
 
-def read_spots(path: Path) -> SteeringInformation:
+def read_spots(path: Path, machine: Machine | None = None) -> SteeringInformation:
     with opened(path) as stored:
         beams = [Beam(**fields, rays=[]) for fields in json.loads(str(stored["beams"]))]
-        rays: dict[tuple[int, float, float], list[Beamlet]] = {}
-        for number, x, z, energy in stored["spots"].tolist():
-            rays.setdefault((int(number), x, z), []).append(Beamlet(energy=energy))
-        for (number, x, z), spots in rays.items():
-            beams[number].rays.append(make_ray(beams[number], (x, z), spots))
+        spots = stored["spots"]
+        rows = np.hstack((spots[:, 1:], stored.get("range_shifters", np.zeros((len(spots), 2)))))
+        machine = machine or built_in(beams[0].radiation_mode, beams[0].machine)
+        beams = [with_spots(beam, machine, rows[spots[:, 0] == n]) for n, beam in enumerate(beams)]
     return SteeringInformation(beams=beams)
+
+
+def write_machine(path: Path, machine: Machine) -> None:
+    facts = {name: getattr(machine, name) for name in ("name", "path", "digest")}
+    arrays: dict[str, Any] = machine.stored()
+    np.savez_compressed(
+        path,
+        format_version=_WITH_MACHINE,
+        facts=json.dumps(facts | {"delivery": machine.delivery.model_dump()}),
+        **arrays,
+    )
+
+
+def read_machine(path: Path) -> Machine:
+    with opened(path) as stored:
+        facts = json.loads(str(stored["facts"]))
+        return restored(stored, **facts | {"delivery": Delivery(**facts["delivery"])})

@@ -12,8 +12,9 @@ from pyRadPlan import SteeringInformation
 
 from ..core.messages import notify
 from ..dicom.dose import dose_dataset, mark_as_extreme
-from ..dicom.ion_plan import SpotSigma, ion_plan_dataset
+from ..dicom.ion_plan import SpotSigmas, ion_plan_dataset
 from ..evaluation.results import Results
+from ..machines.base import Machine
 from ..toolkit.case import Case
 
 _PLAN = "RN.dcm"
@@ -25,7 +26,8 @@ class Sources:
 
     case: Case
     stf: SteeringInformation
-    spot_sigma_mm: SpotSigma
+    machine: Machine
+    spot_sigmas_mm: SpotSigmas
     #: The plans that have been exported before, and are only referred to.
     plan_uids: Mapping[str, str | None] = field(default_factory=dict)
 
@@ -49,7 +51,14 @@ def write_dicom(folder: Path, results: Results, name: str, sources: Sources) -> 
     if not (plan_uid := sources.plan_uids.get(name)):
         fractions = results.settings["fractions"]
         dataset = ion_plan_dataset(
-            case, stf, plan.weights, name, fractions, sources.spot_sigma_mm, dose_uid
+            case,
+            stf,
+            sources.machine,
+            plan.weights,
+            name,
+            fractions,
+            sources.spot_sigmas_mm,
+            dose_uid,
         )
         dataset.save_as(folder / _PLAN, enforce_file_format=True)
         plan_uid = dataset.SOPInstanceUID

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pyRadPlan import SteeringInformation
 
-from ..cases.text import check_version
 from ..core.images import write_image
 from ..core.messages import InputError
 from ..core.parallel import meanwhile
+from ..core.text import check_version
 from ..evaluation.results import Results
 from ..report import figures
 from ..report.page import report_html
@@ -24,9 +24,11 @@ from .folder import files_in
 from .numbers import result_record, write_csv
 
 CASE, SPOTS, WEIGHTS, CONFIG = "case.npz", "spots.npz", "weights.npy", "plan.toml"
+MACHINE = "machine.npz"
 
-_SHARED = (RESULT, "report.html", "metrics.csv")
-_DOSES = ("dose.nii.gz", "minimum.nii.gz", "maximum.nii.gz", "dicom/RD_*.dcm", "dicom/RN.dcm")
+_SHARED = (RESULT, "report.html", "metrics.csv", "reference_[0-9]*_[dg]*.*")
+_CUBES = ("dose", "minimum", "maximum", "let", "variable_rbe_dose")
+_DOSES = (*(f"{name}.nii.gz" for name in _CUBES), "dicom/RD_*.dcm", "dicom/RN.dcm")
 _PLAN = (WEIGHTS, "dose.png", "dvh.png")
 
 
@@ -34,7 +36,7 @@ def planned_names(kind: str, plans: Sequence[str]) -> list[str]:
     """Return patterns for the files that a run will write."""
     own = _DOSES if kind == "evaluation" else (*_DOSES, *_PLAN)
     names = [(plan_folder(Path(), kind, plan) / name).as_posix() for plan in plans for name in own]
-    return [*_SHARED, *names, *(() if kind == "evaluation" else (CASE, SPOTS))]
+    return [*_SHARED, *names, *(() if kind == "evaluation" else (CASE, SPOTS, MACHINE))]
 
 
 def plan_folder(folder: Path, kind: str, plan: str) -> Path:
@@ -47,7 +49,9 @@ def plan_folder(folder: Path, kind: str, plan: str) -> Path:
 def write_plans(folder: Path, kind: str, results: Results, sources: Sources) -> None:
     with meanwhile() as start:
         start(archive.write_case, folder / CASE, sources.case)
-        archive.write_spots(folder / SPOTS, sources.stf)
+        archive.write_spots(folder / SPOTS, sources.stf, sources.machine)
+        if sources.machine.digest:
+            archive.write_machine(folder / MACHINE, sources.machine)
         for name, plan in results.plans.items():
             (own := plan_folder(folder, kind, name)).mkdir(exist_ok=True)
             start(_write_images, own, results, name)
@@ -70,17 +74,18 @@ def write_evaluation(folder: Path, results: Results, sources: Sources) -> None:
 
 
 def _write_images(folder: Path, results: Results, name: str) -> None:
-    plan = results.plans[name]
-    for label, cube in {
-        "dose": plan.dose,
-        "minimum": plan.minimum,
-        "maximum": plan.maximum,
-    }.items():
-        write_image(as_image(cube, results.grid), folder / f"{label}.nii.gz")
+    for label in _CUBES:
+        if (cube := getattr(results.plans[name], label)) is not None:
+            write_image(as_image(cube, results.grid), folder / f"{label}.nii.gz")
 
 
 def _write_tables(folder: Path, kind: str, results: Results) -> None:
     write_csv(folder / "metrics.csv", results)
+    for number, own in enumerate(results.references, start=1):
+        for label in ("difference", "gamma"):
+            image = as_image(getattr(own, label), own.grid)
+            write_image(image, folder / f"reference_{number}_{label}.nii.gz")
+        figures.save(figures.agreement(results, own), folder / f"reference_{number}_gamma.png")
     (folder / "report.html").write_text(report_html(results, kind), "utf-8")
 
 
@@ -96,7 +101,9 @@ def _seal(folder: Path, kind: str, results: Results, stf: SteeringInformation) -
 def read_result(folder: Path) -> dict[str, Any]:
     path = folder / RESULT
     if not path.is_file():
-        raise InputError(f"{folder} holds no finished run: it has no {RESULT}.")
+        raise InputError(
+            f"{folder} holds no finished run: it has no {RESULT}. For a case, give --plan too."
+        )
     with archive.reading(path):
         result = dict(json.loads(path.read_text("utf-8")))
     check_version(result.get("format_version"), path)

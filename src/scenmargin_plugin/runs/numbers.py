@@ -5,9 +5,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..cases.text import FORMAT_VERSION
 from ..core.about import DISCLAIMER, versions
 from ..core.hot_spots import HOT_SPOT_CC
+from ..core.text import FORMAT_VERSION
+from ..evaluation.let import unit_of
 from ..evaluation.results import Results
 
 
@@ -20,6 +21,8 @@ def result_record(results: Results, kind: str) -> dict[str, Any]:
         "versions": versions(),
         "settings": results.settings,
         "rbe": results.rbe,
+        "machine": results.machine,
+        "references": [own.figures() for own in results.references],
         "prescriptions_gy": results.prescriptions_gy,
         "density_overrides": results.density_overrides,
         "default_goals": results.default_goals,
@@ -63,6 +66,11 @@ def _plan_record(results: Results, name: str) -> dict[str, Any]:
         "integral_gy_l": plan.integral_gy_l.tolist(),
         "integral_outside_gy_l": plan.integral_outside_gy_l.tolist(),
         "goals": results.goal_results(name),
+        "delivery": plan.delivery,
+        "let": {
+            structure: {label: values.tolist() for label, values in indices.items()}
+            for structure, indices in plan.let_indices.items()
+        },
     }
 
 
@@ -94,6 +102,11 @@ def write_csv(path: Path, results: Results) -> None:
             series = [
                 (structure, label, values, _unit(label, results))
                 for structure, indices in plan.indices.items()
+                for label, values in indices.items()
+            ]
+            series += [
+                (structure, label, values, unit_of(label))
+                for structure, indices in plan.let_indices.items()
                 for label, values in indices.items()
             ]
             series.append(("", f"hottest {HOT_SPOT_CC:g} cc", plan.hottest_gy, results.dose_unit))

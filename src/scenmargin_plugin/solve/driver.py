@@ -1,6 +1,5 @@
 """Runs a solver on a formulation, holding its hard limits."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,12 +7,11 @@ import numpy as np
 from ..core.arrays import Floats, Indices
 from ..core.parallel import single_threaded_blas
 from ..dose.operator import DoseOperator
-from .lbfgs import Outcome, Watcher
+from .floors import Solver, above
+from .lbfgs import Watcher
 from .limits import TOLERANCE, Limit, LimitTerm
 from .objective import Formulation, Objective
 from .scaling import uniform_start
-
-Solver = Callable[[Objective, Floats, Watcher], Outcome]
 
 _MAX_PASSES = 40
 _STIFFENING = 4.0
@@ -42,6 +40,8 @@ def solve(
     start: Floats | None = None,
 ) -> Solution:
     """Minimise the objective over non-negative spot weights, subject to the limits."""
+    if formulation.floors is not None:
+        solver = above(formulation.floors, solver)
     with single_threaded_blas():
         objective = formulation.objective(operator)
         if formulation.limits:

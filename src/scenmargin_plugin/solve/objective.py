@@ -12,6 +12,7 @@ from ..dose.operator import DoseOperator, Request
 from ..modes import MODES
 from ..modes.base import Aim, Doses, Setting, Term
 from .limits import Limit
+from .single_field import for_each_beam
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,10 @@ class Formulation:
     aims: Sequence[tuple[Aim, str]]
     limits: Sequence[tuple[Limit, str]]
     setting: Setting
+    #: True if each beam alone must meet the aims of the targets.
+    single_field: bool = False
+    #: If given, each spot's least weight. One with NaN there gets no weight.
+    floors: Floats | None = None
 
     def uses(self) -> list[tuple[Sample, str]]:
         """Return each distinct pair of a structure and a mode."""
@@ -36,10 +41,13 @@ class Formulation:
         return {scenario: list(samples) for scenario, samples in wanted.items()}
 
     def objective(self, operator: DoseOperator) -> "Objective":
+        groups: dict[tuple[str, bool], list[Aim]] = {}
+        for aim, mode in self.aims:
+            groups.setdefault((mode, self.single_field and aim.structure.is_target), []).append(aim)
         terms = []
-        for mode in dict.fromkeys(mode for _, mode in self.aims):
-            own = [aim for aim, its_mode in self.aims if its_mode == mode]
-            terms += MODES[mode].terms(own, self.setting, operator)
+        for (mode, alone), aims in groups.items():
+            own = MODES[mode].terms(aims, self.setting, operator)
+            terms += [for_each_beam(own)] if alone else own
         return Objective(operator, terms)
 
     def limit_rows(self, operator: DoseOperator) -> list[tuple[Limit, Indices]]:

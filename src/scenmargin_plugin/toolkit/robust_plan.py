@@ -9,9 +9,11 @@ from pyRadPlan.scenarios import ScenarioModel
 from pyRadPlan.stf.generators import get_available_generators
 
 from ..core.messages import InputError, explained, match_name, notify
+from ..machines.shifters import read_choices
 from .engines.base import RADIATION_MODES
 from .engines.choice import scenario_settings
 from .engines.paper import SliceEngine
+from .machines.plans import carried, machine_from, machine_of
 from .problem.options import PROBLEM, RobustOptions
 from .problem.solvers import solver_for
 from .scenarios.matrad import scenario_model
@@ -37,12 +39,16 @@ def make_robust(
     exact: bool | None = None,
     limit_hot_spots: bool | None = None,
     ignore_idle: bool | None = None,
+    machine: Any = None,
+    range_shifter: Any = None,
+    air_gap_mm: float | None = None,
+    single_field: bool | None = None,
 ) -> Plan:
     """Return a copy of a plan that the toolkit's own three calls will plan robustly.
 
-    Call it after setting the beams. It fills `mult_scen`, and adds to `prop_stf`, `prop_dose_calc`
-    and `prop_opt`. An option left out keeps what the plan has. Where the plan has no dose grid,
-    the optimiser reads points 2.5 mm apart inside the structures.
+    Call it after setting the beams. It fills `mult_scen` and `machine`, and adds to `prop_stf`,
+    `prop_dose_calc` and `prop_opt`. An option left out keeps what the plan has. Where the plan has
+    no dose grid, the optimiser reads points 2.5 mm apart inside the structures.
 
     Parameters
     ----------
@@ -73,6 +79,15 @@ def make_robust(
     ignore_idle : bool, default False
         True keeps structures without objectives from drawing spots and from taking voxels, as
         matRad, `plan` and `compare` do. False is the toolkit's way, with a notice where it matters.
+    machine : path, optional
+        A ``.mat`` machine, an MCsquare beam model, or a TOML file that describes a machine.
+    range_shifter : str, float, dict, or a list with one for each beam, default "auto"
+        The name of one of the machine's, a water-equivalent thickness in mm, or "none". With
+        "auto", a beam gets one of the machine's where the target is too shallow.
+    air_gap_mm : float, default 50
+        From a range shifter to the nearest skin.
+    single_field : bool, default False
+        Each beam alone must meet the targets' objectives, with an equal share of the dose.
     """
     with explained("The plan"):
         robust = validate_pln(pln)  # A deep copy.
@@ -92,12 +107,21 @@ def make_robust(
         "quantity": quantity,
         "limit_hot_spots": limit_hot_spots,
         "ignore_idle": ignore_idle,
+        "single_field": single_field,
     }
+    if machine is not None:
+        robust.machine = carried(machine_from(machine))
     robust.mult_scen = scenario_model(scenarios)
     robust.prop_dose_calc = scenario_settings(robust, fast)
     if exact is not None:
         robust.prop_dose_calc["exact"] = exact
-    robust.prop_stf = {**robust.prop_stf, "generator": _generator(robust)}
+    shifting = {"range_shifter": range_shifter, "air_gap_mm": air_gap_mm}
+    robust.prop_stf = {
+        **robust.prop_stf,
+        **{name: value for name, value in shifting.items() if value is not None},
+        "generator": _generator(robust),
+    }
+    read_choices(robust.prop_stf.get("range_shifter"), machine_of(robust))  # Checks them.
     robust.prop_opt = {
         **robust.prop_opt,
         **{name: value for name, value in given.items() if value is not None},
@@ -121,6 +145,8 @@ def _generator(pln: Plan) -> str:
         engine = get_available_engines(pln.radiation_mode)[pln.prop_dose_calc["engine"]]
         return str((VoxelSpots if issubclass(engine, SliceEngine) else ScenarioSpots).short_name)
     if not issubclass(generators[name], CheckedGenerator):
+        if machine_of(pln).digest:
+            raise InputError(f"The spot generator {name!r} cannot take a machine from a file.")
         notify(
             f"The spot generator {name!r} is kept, but does not cover the target in every scenario."
         )

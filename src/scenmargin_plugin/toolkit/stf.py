@@ -1,25 +1,27 @@
 """The toolkit's beams and rays, to and from plain arrays."""
 
 import copy
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 from pyRadPlan.stf import Beam, Ray
 
 from ..beams.frame import Frame
 from ..beams.spots import beam_layout
 from ..core.arrays import Floats
-from ..core.messages import InputError
 from ..core.motion import turn_matrix
 from ..core.scenarios import Vector
+from ..machines.base import Machine
+
+_rotation = lru_cache(get_beam_rotation_matrix)
 
 
 def rotation_of(beam: Beam) -> Floats:
     """Return the matrix whose columns are the beam's axes in LPS; it travels along the second."""
-    return get_beam_rotation_matrix(float(beam.gantry_angle), float(beam.couch_angle))
+    return _rotation(float(beam.gantry_angle), float(beam.couch_angle)).copy()
 
 
 def outline(beam: Beam) -> Beam:
@@ -42,8 +44,10 @@ def _target(given: Floats | None, position: Floats, source: Floats) -> Floats:
     return 2 * position - source if given is None else given
 
 
-def frame_of(beam: Beam) -> Frame:
-    return Frame(rotation_of(beam), np.array(beam.iso_center, dtype=float), float(beam.sad))
+def frame_of(beam: Beam, machine: Machine | None = None) -> Frame:
+    """A beam has one source distance. A machine that the toolkit cannot hold has its own two."""
+    sources_mm = machine.sources_mm if machine and not machine.is_stock else (float(beam.sad),) * 2
+    return Frame(rotation_of(beam), np.array(beam.iso_center, dtype=float), sources_mm)
 
 
 def layout_of(beams: list[Beam]) -> tuple[list[slice], Floats, Floats]:
@@ -90,25 +94,3 @@ def make_ray(beam: Beam, lateral: Floats | tuple[float, float], spots: list[Any]
         target_point=2 * in_patient - beam.source_point,
         target_point_bev=2 * in_beam - beam.source_point_bev,
     )
-
-
-def spot_table(stf: SteeringInformation) -> np.ndarray:
-    """Return a row for each spot: its beam, its two positions at the isocentre, and its energy."""
-    return np.array(
-        [
-            (number, *ray.ray_pos_bev[::2], spot.energy)
-            for number, beam in enumerate(stf.beams)
-            for ray in beam.rays
-            for spot in ray.beamlets
-        ]
-    )
-
-
-def refuse_range_shifters(stf: SteeringInformation) -> None:
-    for number, beam in enumerate(stf.beams, start=1):
-        spots = (spot for ray in beam.rays for spot in ray.beamlets)
-        if any(spot.range_shifter.eq_thickness for spot in spots):
-            raise InputError(
-                f"Beam {number} has a range shifter, which the toolkit's engines cannot calculate. "
-                "Plan without one."
-            )

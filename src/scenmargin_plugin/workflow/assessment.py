@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyRadPlan import Plan, SteeringInformation
 
-from ..beams.position import convert_angles
+from ..beams.position import to_room
 from ..cases.overrides import described
 from ..core.arrays import Floats
 from ..core.memory import require_memory
@@ -21,17 +21,22 @@ from ..evaluation.indices import Index, standard_indices
 from ..evaluation.results import PlanResult, Results
 from ..modes import MODES
 from ..modes.base import Setting
+from ..runs.export import Sources
 from ..toolkit.anatomy import voxel_grid
 from ..toolkit.case import Case, position_of
 from ..toolkit.density import override_values
 from ..toolkit.density_checks import mention_doubtful_densities
 from ..toolkit.engines.choice import final_engine_for
+from ..toolkit.machines.plans import machine_behind
 from ..toolkit.scenarios.models import scenario_set
 from .courses import Simulation, courses_for
+from .delivery import Delivering
 from .gauge import Gauge, cost_gauge
+from .let import LetReader
 from .meter import Meter
 from .reading import Anatomy
-from .settings import USUAL_COVERAGE_PERCENT
+from .references import References
+from .settings import USUAL_COVERAGE_PERCENT, Settings
 from .slips import mention_contradictions, mention_odd_goals
 
 logger = logging.getLogger(__name__)
@@ -77,17 +82,26 @@ class Assessment:
         goals: Sequence[str],
         planned: Sequence[str],
         course_settings: Mapping[str, Any],
+        reading: Settings,
+        references: References | None = None,
     ) -> None:
-        """`prescriptions_gy` begins with the main target; `planned` structures have objectives."""
+        """`prescriptions_gy` begins with the main target; `planned` structures have objectives.
+
+        Of `reading`, only the settings for LET count.
+        """
+        self._pln, self._references = pln, references
         self._case, self._prescriptions = case, prescriptions_gy
         self._rbe = float(pln.prop_opt.get("rbe", 1.0))
         self._own = scenario_set(pln.mult_scen)
         self.goals, self._default_goals = read_goals(goals, prescriptions_gy), not goals
         courses = courses_for(course_settings, pln, self.goals)
         self._simulation = courses and Simulation(courses, case, pln, eval_mm)
-        self.engine = final_engine_for(pln)
-        self.route = self.engine.final_route(case.ct, eval_mm)
+        self._engine = final_engine_for(pln)
+        self.route = self._engine.final_route(case.ct, eval_mm)
         self.anatomy = anatomy = Anatomy(case.cst, planned)
+        self._let = None
+        if reading.let or reading.alpha_beta_gy is not None:
+            self._let = LetReader(case, pln, anatomy, eval_mm, reading.alpha_beta_gy)
         grid = voxel_grid(self.route.grid)
         require_memory(
             _BYTES_PER_VOXEL * grid.n_voxels
@@ -135,7 +149,7 @@ class Assessment:
         self, goals: Sequence[Goal], stf: SteeringInformation, scenarios: Sequence[Scenario]
     ) -> Gauge:
         """Return what reads some goals as `run` will."""
-        source = self.engine.final_source(self._case.ct, self._case.cst, stf, self.route)
+        source = self._engine.final_source(self._case.ct, self._case.cst, stf, self.route)
         chances, reader = [goal for goal in goals if goal.basis == "courses"], None
         if chances and self._simulation:
             reader = self._simulation.reader(self.anatomy, stf, chances)
@@ -148,7 +162,7 @@ class Assessment:
         case, doses_gy = self._case, self._prescriptions
         goal, whole_gy = read_goals([], doses_gy)[0], doses_gy[self._main.name] or 0
         highest_gy = max(doses_gy[name] or 0 for name in self.anatomy.target_names)
-        source = self.engine.final_source(case.ct, case.cst, stf, self.route)
+        source = self._engine.final_source(case.ct, case.cst, stf, self.route)
         d98 = Gauge([goal], self.anatomy, self.route, source, scenarios, self._rbe, None)
         costs = cost_gauge(self.anatomy, self.route, source, self._own.with_nominal, self._rbe)
 
@@ -169,7 +183,7 @@ class Assessment:
         """Evaluate the plans, each scaled to a worst-scenario D98 of `coverage_gy` if given."""
         logger.info("Evaluating in %d scenarios", len(scenarios))
         case, anatomy = self._case, self.anatomy
-        source = self.engine.final_source(case.ct, case.cst, stf, self.route)
+        source = self._engine.final_source(case.ct, case.cst, stf, self.route)
         if self.route.free:
             mention_doubtful_densities(case.ct, case.cst, stf, self._dose_settings)
         if self.route.free and not self.route.tables:
@@ -183,14 +197,17 @@ class Assessment:
         scales: Floats = np.ones(len(plans))
         if coverage_gy:
             scales = coverage_gy / meter.worst_d98(self._main.name, weights)
-        weights *= scales[:, None]
+        machine = machine_behind(stf, self._pln)
+        delivering = Delivering(stf, machine, self._pln.num_of_fractions)
+        for own, scale, (name, plan) in zip(weights, scales, plans.items(), strict=True):
+            own[:] = delivering.deliverable(name, scale * own, scale * plan.scale != 1)
         found = meter.measure({name: self._indices(name) for name in anatomy.regions}, weights)
 
         in_courses = self._course_indices(stf, weights)
 
         shown_scenarios, own = _weight_scenarios(self._own), set(self._own.with_nominal)
         structures = {name: anatomy.on_grid(name, self.route) for name in anatomy.regions}
-        results = {
+        made = {
             name: PlanResult(
                 weights=weights[n],
                 scale=float(plan.scale * scales[n]),
@@ -198,12 +215,13 @@ class Assessment:
                 history=plan.history,
                 margin_weights=self._margin_weights(name, source, shown_scenarios),
                 course_indices=in_courses[n],
+                delivery=delivering.account(weights[n]),
                 **found[n],
             )
             for n, (name, plan) in enumerate(plans.items())
         }
-        return Results(
-            plans=results,
+        results = Results(
+            plans=made,
             scenarios=tuple(scenarios),
             optimised=np.array([scenario in own for scenario in scenarios]),
             grid=source.grid,
@@ -222,7 +240,18 @@ class Assessment:
             density_overrides=self._overrides,
             default_goals=self._default_goals and bool(self.goals),
             courses=self._simulation.courses if self._simulation else None,
+            machine=machine.name,
         )
+        if self._references:
+            inside = anatomy.with_dose(self.route)
+            agreements = self._references.compared(results, source, anatomy.patient, inside)
+            results = replace(results, references=agreements)
+        return self._let.added_to(results, stf) if self._let else results
+
+    def sources(self, stf: SteeringInformation, plan_uids: Mapping[str, str | None]) -> Sources:
+        """Return what the files of the results are made of."""
+        machine = machine_behind(stf, self._pln)
+        return Sources(self._case, stf, machine, self._engine.spot_sigmas_mm, plan_uids)
 
     def _course_indices(
         self, stf: SteeringInformation, weights: Floats
@@ -250,9 +279,7 @@ class Assessment:
         return cubes.reshape(-1, *source.grid.shape)
 
     def _label(self, beam: Any) -> str:
-        gantry, couch = convert_angles(
-            position_of(self._case.ct), beam.gantry_angle, beam.couch_angle
-        )
+        gantry, couch = to_room(position_of(self._case.ct), beam.gantry_angle, beam.couch_angle)
         return f"gantry {gantry:g}°" + (f", couch {couch:g}°" if couch else "")
 
 

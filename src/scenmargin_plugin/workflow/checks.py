@@ -22,6 +22,9 @@ from .setup import Setup
 #: The optimiser's view may differ from the final one by this share of the prescription.
 _AGREEMENT = 0.02
 
+#: No target's median dose is further than this share from its prescription.
+_USUAL_GAP = 0.07
+
 
 def mention_hot_spots(results: Results) -> None:
     """Name each plan whose hottest volume passes its limit where the plan was optimised."""
@@ -31,13 +34,27 @@ def mention_hot_spots(results: Results) -> None:
         excess = np.where(_read_by(name, results), plan.hottest_gy - limits * prescription, 0)
         if prescription and excess[worst := int(excess.argmax())] > 0:
             advice = (
-                "" if plan.scale != 1 else " Set limit_hot_spots, or add an overdose objective."
+                ""
+                if plan.scale != 1 or not plan.solve
+                else " Set limit_hot_spots, or add an overdose objective."
             )
             notify(
                 f"{name} has a hot spot: {HOT_SPOT_CC:g} cc get "
                 f"{100 * plan.hottest_gy[worst] / prescription:.0f} % of the prescription "
                 f"{f'in scenario {worst}' if worst else 'nominally'}, "
                 f"{hot_spot_place(plan, worst)}.{advice}"
+            )
+
+
+def mention_other_dose(results: Results) -> None:
+    """Name a plan that does not give its prescription, since an input is then probably wrong."""
+    target = results.shown[0]
+    for name, plan in results.plans.items():
+        median, prescription = plan.indices[target]["D50"][0], results.prescriptions_gy[target]
+        if prescription and abs(median / prescription - 1) > _USUAL_GAP:
+            notify(
+                f"In {name}, the median dose of {target} is {100 * median / prescription:.0f} % of "
+                "the prescription. Check target, dose_gy, rbe and the machine."
             )
 
 

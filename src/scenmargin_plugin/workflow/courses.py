@@ -19,7 +19,7 @@ from ..evaluation.courses import Courses, fewest_courses
 from ..evaluation.goals import Goal
 from ..evaluation.indices import Index
 from ..toolkit.case import Case
-from ..toolkit.engines.choice import final_engine_for
+from ..toolkit.engines.choice import table_engine_for
 from ..toolkit.progress import progress_bar
 from .held_out import Errors
 from .reading import Anatomy
@@ -107,8 +107,7 @@ class Simulation:
 
     def __init__(self, courses: Courses, case: Case, pln: Plan, eval_mm: float) -> None:
         self.courses, self._case, self._rbe = courses, case, pln.prop_opt.get("rbe", 1.0)
-        settings = {key: value for key, value in pln.prop_dose_calc.items() if key != "exact"}
-        self._engine = final_engine_for(pln.model_copy(update={"prop_dose_calc": settings}))
+        self._engine = table_engine_for(pln)
         self._route = route = self._engine.final_route(case.ct, eval_mm)
         if pln.radiation_mode == "photons":
             notify("In courses, the photon dose is taken to stay put, and has no range error.")

@@ -7,21 +7,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pyRadPlan import generate_stf
 
 from ..cases.load import PathLike
+from ..core.arrays import Mask
 from ..core.messages import InputError, collecting_notices, notify
 from ..core.parallel import running_on
+from ..dicom.plan_reader import IonPlan
+from ..dose.operator import DoseSource
 from ..evaluation.results import Results
 from ..modes import mode_name
-from ..runs.export import Sources
+from ..toolkit.beamlets import joined
 from ..toolkit.problem.formulation import check_has_errors, check_objectives
 from ..toolkit.problem.options import RobustOptions
 from ..toolkit.scenarios.models import scenario_set
-from .assessment import Assessment
+from .assessment import Assessment, Finished
 from .checks import mention_broken_limits, mention_hot_spots, mention_other_views
 from .held_out import default_scenarios
+from .imported import IMPORTED
 from .prescription import planned_structures
+from .reading import Anatomy
+from .references import References
 from .run_folder import RunFolder, claimed_if_any
 from .search.coverage import EXTRA_MARGINS_MM, mention_unmatched
 from .search.goals import mention_missed_goals
@@ -39,6 +46,9 @@ DEFAULT_MODES = (
     "worst_case",
     "expected_value",
 )
+
+#: An imported plan whose worst D98 is outside these shares was made for something else.
+_COVERAGES_PERCENT = (50, 110)
 
 
 def plan(
@@ -70,6 +80,8 @@ def plan(
     """
     with collecting_notices() as notices, running_on(executor), claimed_if_any(out):
         setup = set_up(case, config, settings)
+        if setup.imported:
+            raise InputError("An imported plan is for evaluate, or for compare.")
         return _run("plan", setup, [setup.settings.mode], out, overwrite, None, notices)
 
 
@@ -96,7 +108,8 @@ def compare(
         percentage of the prescription. True means 95.
     case, out, config, overwrite, executor, **settings
         As for `plan`. With the setting ``match_coverage``, each mode is optimised again until it
-        has that coverage.
+        has that coverage. With ``plan``, an RT Ion Plan is set beside the modes, which are planned
+        with its beams and at its coverage.
     """
     names = list(
         dict.fromkeys(map(mode_name, modes.split(",") if isinstance(modes, str) else modes))
@@ -134,7 +147,9 @@ def _run(
     if settings.meet_goals:
         setup, objectives = steered_by_goals(setup)
     assessment = _checked_assessment(setup, modes)
-    coverage_gy = assessment.coverage_gy(coverage_percent)
+    if setup.imported and not any(ways):
+        setup = _at_coverage_of(setup.imported, setup, assessment)
+    settings, coverage_gy = setup.settings, assessment.coverage_gy(coverage_percent)
     assessment.coverage_gy(settings.match_coverage)  # Checks it.
     record = (
         setup.record
@@ -150,19 +165,58 @@ def _run(
     plans, source = Solving(setup, stf, modes, folder, assessment, scenarios, objectives).run()
     if objectives and kind == "plan":
         record = record | {"objectives": plans[modes[0]].solve["search"]["objectives"]}
+    ours = np.ones(stf.total_number_of_bixels, dtype=bool)
+    if setup.imported:
+        stf, ours = joined(stf, setup.imported.stf)
+        plans = {IMPORTED: _among(Finished(setup.imported.weights), ~ours)} | {
+            mode: _among(own, ours) for mode, own in plans.items()
+        }
     results = assessment.run(stf, plans, scenarios, record, coverage_gy)
-    if settings.meet_goals:
-        mention_missed_goals(results)
-    if settings.match_coverage:
-        mention_unmatched(results, settings.match_coverage)
+    optimised = {
+        mode: replace(own, weights=own.weights[ours])
+        for mode, own in results.plans.items()
+        if mode in modes
+    }
+    _mention_faults(setup, assessment.anatomy, source, replace(results, plans=optimised))
     if setup.route.free:
-        mention_other_views(setup, assessment.anatomy, source, results)
-        mention_broken_limits(setup, results)
         mention_hot_spots(results)
     results = replace(results, notices=notices)
     if folder:
-        folder.publish(results, Sources(case, stf, assessment.engine.spot_sigma_mm))
+        uids = {IMPORTED: setup.imported.uid} if setup.imported and not coverage_gy else {}
+        folder.publish(results, assessment.sources(stf, uids))
     return results
+
+
+def _at_coverage_of(plan: IonPlan, setup: Setup, assessment: Assessment) -> Setup:
+    """Have the modes match the worst D98 of an imported plan."""
+    assessment.coverage_gy(True)  # Checks that there is a prescription.
+    scenarios = default_scenarios(setup.pln.mult_scen, plan.stf)
+    percent = round(assessment.coverage_gauge(plan.stf, scenarios)(plan.weights)[0], 2)
+    if not _COVERAGES_PERCENT[0] <= percent <= _COVERAGES_PERCENT[1]:
+        raise InputError(
+            f"The imported plan's worst D98 is {percent:.0f} % of the prescription, which is no "
+            "coverage to plan for. Check target, dose_gy and rbe, or give match_coverage."
+        )
+    logger.info("Planning for the imported plan's worst D98, %.1f %%", percent)
+    return replace(setup, settings=setup.settings.model_copy(update={"match_coverage": percent}))
+
+
+def _among(plan: Finished, own: Mask) -> Finished:
+    """Return a plan with no weight in the spots that are not its own."""
+    weights = np.zeros(len(own))
+    weights[own] = plan.weights
+    return replace(plan, weights=weights)
+
+
+def _mention_faults(setup: Setup, anatomy: Anatomy, source: DoseSource, results: Results) -> None:
+    """Say where the optimised plans are not what was asked for."""
+    if setup.settings.meet_goals:
+        mention_missed_goals(results)
+    if setup.settings.match_coverage:
+        mention_unmatched(results, setup.settings.match_coverage)
+    if setup.route.free:
+        mention_other_views(setup, anatomy, source, results)
+        mention_broken_limits(setup, results)
 
 
 def _checked_assessment(setup: Setup, modes: Sequence[str]) -> Assessment:
@@ -171,6 +225,12 @@ def _checked_assessment(setup: Setup, modes: Sequence[str]) -> Assessment:
     for mode in modes:
         check_has_errors(mode, scenario_set(setup.pln.mult_scen))
         check_objectives(case.cst, setup.route, RobustOptions.of(settings.toolkit_plan(mode)))
+    references = None
+    if settings.reference_dose:
+        if not setup.imported:
+            raise InputError("A reference dose needs a finished plan: give plan, or use evaluate.")
+        account = setup.record["imported"]
+        references = References(settings, case, modes, len(settings.gantry), account)
     return Assessment(
         case,
         setup.pln,
@@ -179,4 +239,6 @@ def _checked_assessment(setup: Setup, modes: Sequence[str]) -> Assessment:
         settings.goals,
         planned_structures(case.cst),
         settings.course_settings,
+        settings,
+        references,
     )

@@ -37,7 +37,7 @@ def prescribe(
         cst = with_objectives(
             cst, settings.objectives or _defaults(cst, target, settings, route), folder
         )
-    cst = _as_target(cst, target)
+    _check_target(cst := _as_target(cst, target), target)
     main = _main_target(cst, target)
     cst = with_every_dose(cst, main, settings.dose_gy, own_doses)
     return aimed_at(cst, main, settings.dose_gy, overruled) if settings.dose_gy else cst
@@ -114,17 +114,29 @@ def default_objectives(
 def _as_target(cst: StructureSet, name: str | None) -> StructureSet:
     vois = list(cst.vois)
     for n, voi in enumerate(vois):
-        if voi.name == name and not objectives_of(voi):
-            raise InputError(f"The target {name!r} has no objective.")
         if voi.name == name and voi.voi_type != "TARGET":
             first = min(other.overlap_priority for other in cst.vois) - 1
             kept = {key: getattr(voi, key) for key in ("name", "mask", "grid", "objectives")}
             vois[n] = validate_voi(voi_type="TARGET", overlap_priority=first, **kept)
-    if not any(voi.voi_type == "TARGET" and objectives_of(voi) for voi in vois):
+    return cst.model_copy(update={"vois": vois})
+
+
+def _check_target(cst: StructureSet, name: str | None) -> None:
+    if name and name not in planned_structures(cst):
+        raise InputError(f"The target {name!r} has no objective.")
+    if not any(voi.voi_type == "TARGET" and objectives_of(voi) for voi in cst.vois):
         raise InputError(
             "No target has an objective. Name the target with --target, and give it one."
         )
-    return cst.model_copy(update={"vois": vois})
+
+
+def to_judge(cst: StructureSet, target: str | None) -> StructureSet:
+    """Return the structure set for a plan that is not to be optimised, with its main target."""
+    if target:
+        return _as_target(cst, match_name(target, [voi.name for voi in cst.vois], "structure"))
+    if not has_objectives(cst):
+        _only_target(cst)
+    return cst
 
 
 def prescriptions(
@@ -151,6 +163,15 @@ def _main_target(cst: StructureSet, target: str | None) -> str:
 def objective_entries(cst: StructureSet) -> list[dict[str, Any]]:
     """Return the objectives as the tables of a settings file."""
     return [entry_of(voi.name, objective) for voi in cst.vois for objective in objectives_of(voi)]
+
+
+def organs(cst: StructureSet) -> list[str]:
+    """Return the organs that are large enough to be no markers."""
+    return [
+        voi.name
+        for voi in cst.vois
+        if voi.voi_type == "OAR" and region_of(voi).volume_cc >= _SMALLEST_ORGAN_CC
+    ]
 
 
 def planned_structures(cst: StructureSet) -> list[str]:

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..cases.load import PathLike
-from ..cases.text import FORMAT_VERSION
 from ..core.messages import InputError, notify
+from ..core.text import FORMAT_VERSION
 from ..evaluation.results import Results
 from ..runs import archive
 from ..runs.export import Sources
 from ..runs.files import CONFIG, RESULT, plan_folder, planned_names, read_result, write_plans
 from ..runs.folder import atomic_file, check_free, claimed, listed_in_seal, staged
 from .assessment import Finished
+from .imported import IMPORTED
+from .settings import Settings
 from .setup import Setup
 from .starter import found_config
 
@@ -28,6 +30,16 @@ _KEPT = "solved"
 
 def claimed_if_any(out: PathLike | None) -> AbstractContextManager[None]:
     return nullcontext() if out is None else claimed(Path(out))
+
+
+def check_inputs_stay(replaced: Sequence[Path], config: Path | None, settings: Settings) -> None:
+    gone = {path.resolve() for path in replaced}
+    inputs = [(config, "settings"), (settings.plan, "plan")]
+    for path, kind in (*inputs, *((dose, "reference") for dose in settings.reference_dose)):
+        if path and path.resolve() in gone:
+            raise InputError(
+                f"This run would replace its own {kind}, {path}. Choose another folder."
+            )
 
 
 class RunFolder:
@@ -59,15 +71,12 @@ class RunFolder:
             self._done = read_result(path)["settings"] == record
         # Files beside kept modes, without the result that seals them, are from a write cut short.
         resumed = bool(kept) and not (path / RESULT).exists()
-        configs = [self._config(mode) for mode in modes if setup.settings.meet_goals]
-        check_free(
-            path, [*planned_names(kind, modes), *configs], overwrite or resumed or self._done
-        )
-        replaced = [(path / name).resolve() for name in (*configs, *listed_in_seal(path))]
-        if setup.config and setup.config.resolve() in replaced:
-            raise InputError(
-                f"This run would replace its own settings, {setup.config}. Choose another folder."
-            )
+        self._steered = modes if setup.settings.meet_goals else []
+        configs = list(map(self._config, self._steered))
+        names = planned_names(kind, [*modes, *[IMPORTED] * bool(setup.imported)])
+        check_free(path, [*names, *configs], overwrite or resumed or self._done)
+        replaced = [path / name for name in (*configs, *listed_in_seal(path))]
+        check_inputs_stay(replaced, setup.config, setup.settings)
 
     def _config(self, mode: str) -> str:
         return (plan_folder(Path(), self._kind, mode) / CONFIG).as_posix()
@@ -109,9 +118,9 @@ class RunFolder:
             return
         logger.info("Writing %s", self._path)
         with staged(self._path) as staging:
-            for mode, plan in results.plans.items() if self._setup.settings.meet_goals else ():
+            for mode in self._steered:
                 (file := staging / self._config(mode)).parent.mkdir(exist_ok=True)
-                objectives = plan.solve["search"]["objectives"]
+                objectives = results.plans[mode].solve["search"]["objectives"]
                 file.write_text(found_config(self._setup, mode, objectives), "utf-8")
             write_plans(staging, self._kind, results, sources)
         for file in (self._path / _KEPT).glob("*.npz"):

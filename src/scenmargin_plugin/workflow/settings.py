@@ -5,7 +5,15 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+)
 from pyRadPlan import IonPlan, PhotonPlan, Plan
 from pyRadPlan.scenarios import ScenarioModel
 
@@ -13,13 +21,15 @@ from ..cases.calibration import checked_calibration, read_calibration
 from ..cases.entries import ObjectiveEntry
 from ..cases.goal_file import with_files_read
 from ..cases.overrides import checked_choice
-from ..cases.text import located, read_toml
 from ..core.keys import with_known_keys
 from ..core.messages import InputError, explained, match_name
+from ..core.text import located, read_toml
 from ..core.units import DEGREES, GRAY, MILLIMETRES, PERCENT, parse_quantity
+from ..machines.base import Machine
 from ..modes import mode_name
 from ..toolkit.case import USUAL_FRACTIONS
 from ..toolkit.engines.base import RADIATION_MODES
+from ..toolkit.machines.plans import machine_from
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.matrad import scenario_model
 from ..toolkit.scenarios.models import Blur, Deviations, Directions, Percent, SetupScenarios, Turns
@@ -32,12 +42,16 @@ FURTHER_ERRORS = ("rotation_deg", "random_mm")
 #: Any of these asks for simulated courses.
 COURSE_KEYS = ("courses", "systematic_mm", "range_sd_percent")
 
+#: These change what is read of a plan, and never the plan.
+READING_KEYS = ("let", "alpha_beta_gy", "reference_dose", "gamma")
+
 MAX_COURSES = 100_000
 USUAL_COVERAGE_PERCENT = 95.0
+USUAL_ALPHA_BETA_GY = 2.0
 
 
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, int | float | str) else value
+    return [value] if isinstance(value, int | float | str | Path) else value
 
 
 def _in(units: dict[str, float]) -> BeforeValidator:
@@ -51,6 +65,7 @@ Length = Annotated[float, _in(MILLIMETRES), Field(gt=0)]
 Angles = Annotated[
     list[Annotated[float, _in(DEGREES)]], BeforeValidator(_listed), Field(min_length=1)
 ]
+AlphaBeta = Annotated[float, _in(GRAY), Field(ge=0.1, le=100)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 
 
@@ -70,8 +85,14 @@ class Settings(BaseModel):
     scenarios: dict[str, Any] | None = None
 
     radiation: str = "protons"
+    #: A `Machine`, which is recorded as its path.
+    machine: Any = None
     gantry: Angles = [90.0, 270.0]
     couch: Angles = [0.0]
+    isocentre_mm: list[tuple[float, float, float]] | None = None
+    #: Checked against the machine.
+    range_shifter: Any = None
+    air_gap_mm: Annotated[float, _in(MILLIMETRES)] | None = None
     spot_mm: Length = 5.0
     grid_mm: Length | None = None
     eval_mm: Length = 2.0
@@ -98,6 +119,15 @@ class Settings(BaseModel):
     range_sd_percent: Annotated[Percent, _in(PERCENT)] | None = None
     seed: Annotated[int, _in({}), Field(ge=0)] = 0
 
+    plan: Path | None = None
+    reference_dose: Annotated[list[Path], BeforeValidator(_listed)] = []
+    gamma: tuple[
+        Annotated[float, _in(PERCENT), Field(gt=0, le=20)], Annotated[Length, Field(ge=0.5, le=10)]
+    ] = (3.0, 2.0)
+    let: bool = False
+    alpha_beta_gy: AlphaBeta | dict[str, AlphaBeta] | None = None
+
+    single_field: bool = False
     limit_hot_spots: bool | None = None
     partial_volumes: bool = False
     apply_overlap: bool = True
@@ -106,6 +136,23 @@ class Settings(BaseModel):
 
     _known_mode = field_validator("mode")(mode_name)
     _known_overrides = field_validator("density_overrides", mode="before")(checked_choice)
+
+    _as_machine = field_validator("machine")(lambda given: machine_from(given))
+
+    @field_serializer("machine")
+    def _machine_as_path(self, machine: Machine | None) -> str | None:
+        return (machine and machine.path) or None
+
+    @field_serializer("plan", "reference_dose")
+    def _as_text(self, given: Path | list[Path] | None) -> Any:
+        if isinstance(given, list):
+            return [str(path.absolute()) for path in given]
+        return given and str(given.absolute())
+
+    @field_validator("isocentre_mm", mode="before")
+    @classmethod
+    def _as_points(cls, given: Any) -> Any:
+        return [given] if given is not None and np.ndim(given) == 1 else given
 
     @field_validator("match_coverage", mode="before")
     @classmethod
@@ -166,6 +213,7 @@ class Settings(BaseModel):
             "gantry_angles": self.gantry,
             "couch_angles": couch,
             "bixel_width": self.spot_mm,
+            **({"iso_center": self.isocentre_mm} if self.isocentre_mm else {}),
         }
         dose = {
             "engine": self.engine,
@@ -187,6 +235,10 @@ class Settings(BaseModel):
             limit_hot_spots=self.limit_hot_spots,
             exact=self.exact or None,
             ignore_idle=True,
+            machine=self.machine,
+            range_shifter=self.range_shifter,
+            air_gap_mm=self.air_gap_mm,
+            single_field=self.single_field,
         )
 
 
@@ -197,8 +249,13 @@ def read_config(path: Path) -> dict[str, Any]:
 def as_layer(table: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
     """Return settings under their proper keys, with the files that they name found in `folder`."""
     layer = with_known_keys(table, Settings.model_fields)
-    if isinstance(layer.get("calibration"), str):
-        layer["calibration"] = located(folder, layer["calibration"])
+    for key in ("calibration", "plan"):
+        if isinstance(layer.get(key), str):
+            layer[key] = located(folder, layer[key])
+    if isinstance(doses := _listed(layer.get("reference_dose")), list):
+        layer["reference_dose"] = [located(folder, d) if isinstance(d, str) else d for d in doses]
+    # The generic machine is None, which must still override another.
+    layer["machine"] = machine_from(layer.get("machine"), folder) or layer.get("machine")
     if "goals" in layer:
         layer["goals"] = with_files_read(layer["goals"], folder)
     return {key: value for key, value in layer.items() if value is not None}
@@ -220,5 +277,7 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
                 )
             merged.pop("scenarios", None)
         merged |= given
+    if isinstance(merged.get("machine"), Machine):
+        merged.setdefault("radiation", merged["machine"].radiation)
     with explained("Settings"):
         return Settings(**merged)

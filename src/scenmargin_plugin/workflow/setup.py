@@ -14,13 +14,22 @@ from pyRadPlan import CT, Plan, StructureSet
 
 from ..cases.load import PathLike, read_case
 from ..cases.overrides import with_chosen_overrides
+from ..dicom.plan_reader import IonPlan, read_plan
 from ..toolkit.anatomy import region_of
 from ..toolkit.case import Case, position_of
 from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
-from .prescription import objective_entries, prescribe, prescriptions, with_hot_spot_limit
-from .settings import COURSE_KEYS, Settings, as_layer, merge, read_config
+from ..toolkit.machines.plans import machine_of
+from .imported import account_of, settings_from
+from .prescription import (
+    objective_entries,
+    planned_structures,
+    prescribe,
+    prescriptions,
+    with_hot_spot_limit,
+)
+from .settings import COURSE_KEYS, READING_KEYS, Settings, as_layer, merge, read_config
 
 CaseLike = PathLike | tuple[CT, StructureSet]
 
@@ -34,6 +43,7 @@ class Setup:
     route: Route
     #: The settings file.
     config: Path | None = None
+    imported: IonPlan | None = None
 
     @cached_property
     def prescriptions_gy(self) -> dict[str, float | None]:
@@ -44,6 +54,8 @@ class Setup:
         """The settings as plain data, with the objectives that are in force."""
         objectives = objective_entries(self.case.cst)
         settings = {**self.settings.model_dump(), "objectives": objectives}
+        if self.imported:
+            settings["imported"] = account_of(self.imported, planned_structures(self.case.cst))
         return dict(json.loads(json.dumps(settings, default=_describe)))
 
     @cached_property
@@ -51,10 +63,16 @@ class Setup:
         """A digest of all that decides a mode's weights."""
         ct, vois = self.case.ct, self.case.cst.vois
         # A search reads its goals in the final calculation.
-        judging = [] if self.settings.searches else ["goals", "eval_mm", "seed", *COURSE_KEYS]
+        judging = (
+            []
+            if self.settings.searches or self.imported
+            else ["goals", "eval_mm", "seed", *COURSE_KEYS]
+        )
         facts = {
             "release": version("scenmargin-plugin"),
-            "settings": self.record | dict.fromkeys(["mode", *judging]),
+            "settings": self.record | dict.fromkeys(["mode", *judging, *READING_KEYS]),
+            "machine": machine_of(self.pln).label,
+            "imported": self.imported and self.imported.weights,
             "ct": [ct.cube_hu, position_of(ct), as_tables(overrides_of(ct))],
             "structures": [
                 (
@@ -87,6 +105,7 @@ def set_up(
     config: PathLike | None,
     overrides: Mapping[str, Any],
     objectives_required: bool = True,
+    optimised: bool = True,
 ) -> Setup:
     """Read the case, and settle the settings: the phantom's, then the file's, then `overrides`."""
     file, flags = read_config(Path(config)) if config else {}, as_layer(overrides)
@@ -100,11 +119,15 @@ def set_up(
     layers = [as_layer(loaded.defaults, loaded.folder), file, flags]
     settings = merge(*layers)
     loaded = with_chosen_overrides(loaded, settings.density_overrides)
+    imported = read_plan(settings.plan, loaded, settings.machine) if settings.plan else None
+    if imported:
+        layers.append(settings_from(imported, loaded, settings, [*file, *flags]))
+        settings = merge(*layers)
     route = engine_for(settings.toolkit_plan()).route(loaded.ct)
     settings = with_hot_spot_limit(settings, loaded, route)
     pln = settings.toolkit_plan()
-    if not (objectives_required or settings.objectives or settings.dose_gy):
-        return Setup(loaded, settings, pln, route)
+    if not (optimised and (objectives_required or settings.objectives or settings.dose_gy)):
+        return Setup(loaded, settings, pln, route, imported=imported)
 
     def last_to_give(key: str) -> int:
         return max((n for n, layer in enumerate(layers) if layer.get(key)), default=-1)
@@ -112,4 +135,5 @@ def set_up(
     folder = [loaded.folder, Path(config or ".").parent, Path()][last_to_give("objectives")]
     overruled = last_to_give("dose_gy") > last_to_give("objectives")
     cst = prescribe(loaded.cst, settings, route, folder, overruled)
-    return Setup(replace(loaded, cst=cst), settings, pln, route, Path(config) if config else None)
+    path = Path(config) if config else None
+    return Setup(replace(loaded, cst=cst), settings, pln, route, path, imported)

@@ -11,6 +11,7 @@ from ..evaluation.conflicts import contradictions
 from ..evaluation.goals import Goal
 from ..toolkit.objectives.translate import dose_parameters
 from .objective_doses import plain_objectives
+from .settings import Settings
 from .setup import Setup
 
 #: Smaller lengths were probably given in cm, and a smaller dose for each fraction is a fraction's.
@@ -43,8 +44,12 @@ def _mention_doses(setup: Setup) -> None:
             notify(
                 f"An objective of {voi.name!r} names {max(doses):g} Gy. Doses are in Gy, not cGy."
             )
-    prescribed = any(setup.prescriptions_gy.values())
-    if prescribed and settings.radiation == "protons" and "rbe" not in settings.model_fields_set:
+    if any(setup.prescriptions_gy.values()):
+        mention_physical_doses(settings)
+
+
+def mention_physical_doses(settings: Settings) -> None:
+    if settings.radiation == "protons" and "rbe" not in settings.model_fields_set:
         notify(
             "Doses are physical. Clinics prescribe protons with an RBE of 1.1: set rbe to 1.1 for "
             "that, or to 1 to keep this."

@@ -6,8 +6,8 @@ from typing import Any
 
 import tomli_w
 
-from ..cases.text import FORMAT_VERSION
 from ..core.messages import InputError
+from ..core.text import FORMAT_VERSION
 from ..toolkit.case import Case
 from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.engines.choice import engine_for
@@ -70,7 +70,7 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
 def found_config(setup: Setup, mode: str, objectives: Sequence[Mapping[str, Any]]) -> str:
     """Return the settings that give a plan of `meet_goals` in one solve."""
     settings = setup.settings
-    left_out = {"meet_goals", *(SETUP_KEYS if settings.scenarios else ())}
+    left_out = {"meet_goals", "plan", "reference_dose", *(SETUP_KEYS if settings.scenarios else ())}
     keys = (settings.model_fields_set | _ALWAYS) - left_out
     head = {key: own for key, own in setup.record.items() if key in keys and own is not None}
     if settings.scenarios:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from ...beams.machine import BINS_PER_MM, BaseData
+from ...beams.base_data import BINS_PER_MM, BaseData
 from ...core.arrays import Floats, Indices, Mask
 from ..stored.simd import LANES
 

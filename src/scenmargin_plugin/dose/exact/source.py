@@ -1,26 +1,18 @@
 """Scenario doses from the Hong pencil beam, with all that scenarios share done once."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
 
-from ...beams.machine import BaseData
+from ...beams.base_data import BaseData
 from ...beams.spots import SpotBeam, beam_layout
 from ...core.arrays import Floats, Indices, Mask
 from ...core.geometry import VoxelGrid
-from ...core.memory import require_memory
-from ...core.scenarios import NOMINAL, ZERO, Scenario, Vector
-from ..stored.operator import Chunk
-from ..stored.simd import LANES
-from ..stored.source import StoredSource, Voxels
-from ..stored.tiles import TiledMatrix, add_dose, padded, split_into_chunks
+from ...core.scenarios import ZERO, Scenario, Vector
+from ..stored.tiles import TiledMatrix, padded
 from .pencil_beam import Rays, cutoff_radii, influence
-
-#: Tiles calculated to estimate the size of the rest.
-_SAMPLE_TILES = 64
+from .spotwise import SpotwiseSource
 
 
 class Traced(NamedTuple):
@@ -53,9 +45,13 @@ class _View(NamedTuple):
     beam: Traced
     rays: Rays
 
+    @property
+    def depths(self) -> Floats:
+        return self.beam.depths
 
-class ExactSource(StoredSource):
-    """Traces each pose once, and calculates only the voxels that are asked for."""
+
+class ExactSource(SpotwiseSource[_View]):
+    """Gives what the toolkit's own engine does."""
 
     def __init__(self, data: BaseData, beams: Sequence[SpotBeam], tracing: Tracing) -> None:
         super().__init__()
@@ -65,72 +61,11 @@ class ExactSource(StoredSource):
         )
         self._data, self._spots, self._tracing = data, beams, tracing
 
-    @cached_property
-    def _nominal(self) -> list[_View]:
-        return self._trace(NOMINAL)
-
-    def calculate(
-        self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
-    ) -> list[list[Chunk]]:
-        views = self._views(scenarios[0])
-        return [
-            [
-                Chunk(voxels, [self._influence(view, scenario, voxels) for view in views])
-                for voxels in own
-            ]
-            for scenario, own in zip(scenarios, chunks, strict=True)
-        ]
-
-    def doses(
-        self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
-    ) -> Iterator[Floats]:
-        views = self._views(scenarios[0])
-        wanted = np.arange(self.grid.n_voxels) if voxels is None else np.unique(voxels)
-        reached = [
-            split_into_chunks(self.grid, wanted[~np.isnan(v.beam.depths[wanted])]) for v in views
-        ]
-        for scenario in scenarios:
-            dose = np.zeros((len(weights), len(views), len(wanted)))
-            for beam, view in enumerate(views):
-                own = np.ascontiguousarray(weights[:, self.beams[beam]], dtype=np.float64)
-                for chunk in reached[beam]:
-                    matrix = self._influence(view, scenario, chunk, np.abs(own).max(axis=0) > 0)
-                    parts = np.zeros((len(weights), padded(len(chunk))))
-                    for plan, part in zip(own, parts, strict=True):
-                        add_dose(*matrix, plan, part)
-                    dose[:, beam, np.searchsorted(wanted, chunk)] = parts[:, : len(chunk)]
-            yield dose if voxels is None else dose[:, :, np.searchsorted(wanted, voxels)]
-
-    def matrix(self, scenario: Scenario) -> sparse.csc_array:
-        voxels = self._tracing.patient_voxels()
-        needed = 6 * self.estimate_bytes({scenario: voxels})
-        require_memory(needed, "This scenario's whole matrix", "Multiply with `@` instead.")
-        (chunks,) = self.calculate([scenario], [split_into_chunks(self.grid, voxels)])
-        stacked = sparse.vstack(
-            [sparse.hstack([m.to_sparse(len(c.voxels)) for m in c.matrices]) for c in chunks], "csc"
-        )
-        rows = np.concatenate([chunk.voxels for chunk in chunks])[stacked.indices]
-        shape = (self.grid.n_voxels, self.n_spots)
-        return sparse.csc_array((stacked.data, rows, stacked.indptr), shape=shape).sorted_indices()
+    def _patient_voxels(self) -> Indices:
+        return self._tracing.patient_voxels()
 
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
         return self._tracing.depths(beam, rotation_deg)
-
-    def estimate_bytes(self, request: Voxels) -> float:
-        # Scenarios that ask for equally many voxels ask, in practice, for the same ones.
-        samples = {len(voxels): voxels for voxels in request.values()}
-        sizes = {count: self._sampled_bytes(voxels) for count, voxels in samples.items()}
-        return sum(sizes[len(voxels)] for voxels in request.values())
-
-    def _sampled_bytes(self, voxels: Indices) -> float:
-        ordered = np.concatenate(split_into_chunks(self.grid, voxels))
-        tiles = np.resize(ordered, padded(len(ordered))).reshape(-1, LANES)
-        sample = np.random.default_rng(0).permutation(tiles)[:_SAMPLE_TILES].ravel()
-        size = sum(self._influence(view, NOMINAL, sample).nbytes for view in self._nominal)
-        return size * tiles.size / len(sample)
-
-    def _views(self, scenario: Scenario) -> list[_View]:
-        return self._nominal if scenario.pose == NOMINAL else self._trace(scenario.pose)
 
     def _trace(self, pose: Scenario) -> list[_View]:
         rims = np.full(self._data.rim_kernel.shape[:2], np.nan)
@@ -157,7 +92,7 @@ class ExactSource(StoredSource):
         rims[first_use] = radii[first_use] ** 2
         highest = np.zeros(len(data.rays_mm), dtype=int)
         np.maximum.at(highest, data.rays, data.energies)
-        cones = (radii.max(axis=1)[highest] / data.frame.source_mm) ** 2
+        cones = (radii.max(axis=1)[highest] / data.frame.sources_mm[0]) ** 2
         return Rays(
             traced.ray_axes,
             cones.astype(np.float32),

@@ -17,7 +17,7 @@ _F = np.float32
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _locate(
     axes: Axes,
-    source_mm: float,
+    sources_mm: tuple[float, float],
     points: Floats,
     first: int,
     error: Floats,
@@ -27,12 +27,13 @@ def _locate(
     """Locate a block of points in one scenario, and return how many it has.
 
     `corners` gets each one's first entry in the table. The rows of `parts` get how far it lies
-    toward the next in u, v and depth, and the square of its magnification.
+    toward the next in u, v and depth, and the product of its two magnifications.
     """
     count = min(_BLOCK, points.shape[1] - first)
     x, y = points[0, first : first + count], points[1, first : first + count]
     z, depths = points[2, first : first + count], points[3, first : first + count]
-    dx, dz, source, behind = _F(error[0]), _F(error[2]), _F(source_mm), _F(source_mm - error[1])
+    dx, dz, source_u, source_v = _F(error[0]), _F(error[2]), _F(sources_mm[0]), _F(sources_mm[1])
+    behind_u, behind_v = _F(sources_mm[0] - error[1]), _F(sources_mm[1] - error[1])
     per_mm, u0, v0 = _F(1 / axes.step_mm), _F(axes.u_mm), _F(axes.v_mm)
     stretch, offset = _F(1 + error[3]), _F(error[4])
     start, stop = _F(axes.close_from_mm), _F(axes.close_to_mm)
@@ -42,15 +43,15 @@ def _locate(
     last_u, last_v, last_depth = _F(n_u - 1), _F(n_v - 1), _F(n_depths - 1)
     zero, one = _F(0), _F(1)
     for n in range(count):
-        larger = source / (behind + y[n])
-        u = min(max(((x[n] - dx) * larger - u0) * per_mm, zero), last_u)
-        v = min(max(((z[n] - dz) * larger - v0) * per_mm, zero), last_v)
+        wider, taller = source_u / (behind_u + y[n]), source_v / (behind_v + y[n])
+        u = min(max(((x[n] - dx) * wider - u0) * per_mm, zero), last_u)
+        v = min(max(((z[n] - dz) * taller - v0) * per_mm, zero), last_v)
         depth = max(depths[n] * stretch + offset, zero)
         w = min(depth * long + (min(max(depth, start), stop) - start) * extra, last_depth)
         i, j = min(np.floor(u), last_u - one), min(np.floor(v), last_v - one)
         k = min(np.floor(w), last_depth - one)
         corners[n] = (np.int32(k) * n_v + np.int32(j)) * n_u + np.int32(i)
-        parts[0, n], parts[1, n], parts[2, n], parts[3, n] = u - i, v - j, w - k, larger * larger
+        parts[0, n], parts[1, n], parts[2, n], parts[3, n] = u - i, v - j, w - k, wider * taller
     return count
 
 
@@ -58,7 +59,7 @@ def _locate(
 def look_up(
     table: Floats,
     axes: Axes,
-    source_mm: float,
+    sources_mm: tuple[float, float],
     points: Floats,
     places: Indices,
     errors: Floats,
@@ -73,7 +74,7 @@ def look_up(
     for first in range(0, points.shape[1], _BLOCK):
         own = places[first:]
         for s in range(len(errors)):
-            count = _locate(axes, source_mm, points, first, errors[s], corners, parts)
+            count = _locate(axes, sources_mm, points, first, errors[s], corners, parts)
             for n in range(count):
                 for k, step in enumerate(_steps(axes)):
                     copy_pair(pairs, 2 * (k * _BLOCK + n), table, corners[n] + step)
@@ -87,7 +88,7 @@ def look_up(
 def spread(
     table: Floats,
     axes: Axes,
-    source_mm: float,
+    sources_mm: tuple[float, float],
     points: Floats,
     places: Indices,
     errors: Floats,
@@ -104,7 +105,7 @@ def spread(
                 pulled |= values[n] != 0
             if not pulled:
                 continue
-            count = _locate(axes, source_mm, points, first, errors[s], corners, parts)
+            count = _locate(axes, sources_mm, points, first, errors[s], corners, parts)
             _share_out(count, parts, values, pairs)
             for n in range(count):
                 for k, step in enumerate(_steps(axes)):

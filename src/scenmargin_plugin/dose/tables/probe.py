@@ -1,5 +1,6 @@
 """Reading finished plans from beam tables."""
 
+import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -30,6 +31,15 @@ class TableProbe(Probe):
             if not any(view.rotation_deg)
         }
         self._to_trace = None if len(self._kept) == len(views) else (tables, points_mm)
+
+    def times_let(self) -> "TableProbe":
+        """Return what reads dose times LET at the same points, without tracing them again."""
+        made = copy.copy(self)
+        made._kernels = {
+            blur: [kernel.times_let().single() for kernel in own]
+            for blur, own in self._kernels.items()
+        }
+        return made
 
     def _sights(self, scenarios: Sequence[Scenario]) -> list[Sight]:
         if (view := scenarios[0].view) in self._kept or not self._to_trace:

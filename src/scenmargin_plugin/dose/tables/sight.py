@@ -24,7 +24,7 @@ class Sight(NamedTuple):
     """Those of some points that a beam can reach in some scenarios that share a rotation.
 
     A shift moves a point across the table, and leaves its depth as it is. That holds while the
-    source is far away: from 10 m, 5 mm turns a ray by 0.05 mm in every 100.
+    source is far away: from 2 m, 5 mm turns a ray by 0.25 mm in every 100.
     """
 
     #: The beam's frame as the turned patient sees it.
@@ -74,21 +74,20 @@ class Sight(NamedTuple):
 
     def add_doses(self, table: Floats, errors: Floats, doses: Floats) -> None:
         """Add to `doses`, of shape (scenarios, places)."""
-        look_up(table, self.axes, self.frame.source_mm, self.points, self.places, errors, doses)
+        look_up(table, self.axes, self.frame.sources_mm, self.points, self.places, errors, doses)
 
     def add_slopes(self, table: Floats, errors: Floats, slopes: Floats) -> None:
         """The transpose of `add_doses`, which adds to `table`."""
-        spread(table, self.axes, self.frame.source_mm, self.points, self.places, errors, slopes)
+        spread(table, self.axes, self.frame.sources_mm, self.points, self.places, errors, slopes)
 
 
 def in_field(frame: Frame, axes: Axes, seen_mm: Floats, errors: Floats) -> Mask:
     """Mark the points that any of the errors may bring between the table's sides."""
     moves = np.abs(errors[:, :3]).max(axis=0)
-    widening = 1 + seen_mm[:, 1] / frame.source_mm
     within = np.ones(len(seen_mm), dtype=bool)
-    for axis in (0, 1):
+    for axis, widening in enumerate(frame.widening(seen_mm[:, 1]).T):
         low, high = axes.across_mm(axis)[[0, -1]]
-        slack = moves[2 * axis] + moves[1] * max(-low, high) / frame.source_mm
+        slack = moves[2 * axis] + moves[1] * max(-low, high) / frame.sources_mm[axis]
         offset = np.abs(seen_mm[:, 2 * axis] - (low + high) / 2 * widening)
         within &= offset < (high - low) / 2 * widening + slack
     return within

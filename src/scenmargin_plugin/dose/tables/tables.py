@@ -4,10 +4,9 @@ import math
 from collections.abc import Sequence
 
 from ...beams.frame import Frame
-from ...beams.machine import BaseData
 from ...beams.patient import Patient
-from ...beams.spots import SpotBeam, beam_layout
-from ...beams.tracing import skin_distance
+from ...beams.pencil import Field
+from ...beams.spots import beam_layout
 from ...core.arrays import Floats
 from ...core.memory import require_memory
 from ...core.parallel import N_THREADS, single_threaded_blas
@@ -19,30 +18,20 @@ from .sight import Sight
 
 class Tables:
     def __init__(
-        self,
-        patient: Patient,
-        data: BaseData,
-        spots: Sequence[SpotBeam],
-        skin_density: float,
-        cutoff_mm: float,
-        fineness: Fineness,
+        self, patient: Patient, fields: Sequence[Field], cutoff_mm: float, fineness: Fineness
     ) -> None:
-        self.patient, self._spots, self._limits = patient, spots, (cutoff_mm, fineness)
+        self.patient, self._fields, self._limits = patient, fields, (cutoff_mm, fineness)
         self.beams, _, self.centre_mm = beam_layout(
-            [len(beam.rays) for beam in spots], [beam.frame for beam in spots]
+            [len(field.spots_mm) for field in fields], [field.frame for field in fields]
         )
-        self._layers = [
-            layers_of(data, beam, skin_distance(patient, beam.frame, beam.rays_mm, skin_density))
-            for beam in spots
-        ]
         self._kernels: dict[float, list[Kernel]] = {}
 
     def kernels(self, random_mm: float = 0.0) -> list[Kernel]:
         """Return each beam's kernel, blurred by random errors."""
         if random_mm not in self._kernels:
             made = [
-                Kernel([k.blurred(random_mm) for k in own], beam.rays_mm[beam.rays], *self._limits)
-                for beam, own in zip(self._spots, self._layers, strict=True)
+                Kernel(layers_of(field, random_mm), field.spots_mm, *self._limits)
+                for field in self._fields
             ]
             entries = sum(math.prod(kernel.axes.shape) for kernel in made)
             require_memory(8 * N_THREADS * entries, "The beams' dose tables", "Use fewer beams.")
@@ -51,7 +40,7 @@ class Tables:
 
     def frames(self, turn: Floats) -> list[Frame]:
         """Return the beams' frames as a turned patient sees them."""
-        return [beam.frame.turned(turn, self.centre_mm) for beam in self._spots]
+        return [field.frame.turned(turn, self.centre_mm) for field in self._fields]
 
     def sights(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> list[Sight]:
         """Return what each beam sees of some points, in scenarios that share a view."""

@@ -1,7 +1,6 @@
 """What every engine that calculates scenarios shares."""
 
 from abc import abstractmethod
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,15 @@ from pyRadPlan.dose.engines import (
     DoseEngineBase,
 )
 from pyRadPlan.scenarios import validate_scenario_model
-from pyRadPlan.stf import Beam
 
+from ...beams.shifter import Shifter
 from ...core.arrays import Floats
 from ...core.messages import InputError, explained, match_name, notify
 from ...core.scenarios import NOMINAL, ScenarioSet
 from ...dose.operator import DoseSource
+from ...machines.base import Machine
 from ..anatomy import dose_grid_for
+from ..beamlets import spots_of
 from ..density_checks import mention_doubtful_densities
 from ..problem.formulation import has_objectives
 from ..problem.options import PROBLEM
@@ -58,11 +59,9 @@ class ScenarioEngine(DoseEngineBase):
         """Return the route of the calculation that plans are judged on."""
         return Route(dose_grid_for(ct, None, eval_mm), scattered=True)
 
-    def spot_sigma_mm(self, beam: Beam, energy: float) -> float:
-        """Return the sigma of a beam's spots in air, at the isocentre."""
-        machine = _machine(beam.radiation_mode, beam.machine)
-        focus = machine.foci[energy][0]
-        return float(np.interp(machine.sad, focus.dist, focus.sigma))
+    def spot_sigmas_mm(self, machine: Machine, energy: float, shifter: Shifter) -> Floats:
+        """Return the two sigmas of a spot in air, at the isocentre."""
+        return machine.sigmas_mm(energy, shifter)
 
     def final_source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
@@ -74,9 +73,7 @@ class ScenarioEngine(DoseEngineBase):
     ) -> dict[str, Any]:
         """Return the nominal dose of the weights, or of those stored in `stf`."""
         if w is None:
-            w = np.array(
-                [spot.weight for beam in stf.beams for ray in beam.rays for spot in ray.beamlets]
-            )
+            w = np.array([spot.weight for beam in stf.beams for spot in spots_of(beam)])
         dij = self._empty_dij(ct, cst, stf, ScenarioSet((NOMINAL,), np.ones(1)))
         return dij.compute_result_ct_grid(w)
 
@@ -101,11 +98,6 @@ class ScenarioEngine(DoseEngineBase):
         if route.free:
             mention_doubtful_densities(ct, cst, stf, self._settings)
         return ScenarioDij.of(self.dose_source(ct, cst, stf, route), scenarios, stf, ct.grid, route)
-
-
-@cache
-def _machine(radiation: str, name: str) -> Any:
-    return DoseEngineBase.load_machine(radiation, name)
 
 
 def check_settings(engine: type[DoseEngineBase], settings: dict[str, Any]) -> None:

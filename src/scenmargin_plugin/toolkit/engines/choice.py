@@ -44,3 +44,9 @@ def engine_for(pln: Plan, fast: bool | None = None) -> ScenarioEngine:
 def final_engine_for(pln: Plan) -> ScenarioEngine:
     """Return the engine that judges a plan. Only with ``exact`` does the optimiser's matter."""
     return engine_for(pln, None if pln.prop_dose_calc.get("exact") else True)
+
+
+def table_engine_for(pln: Plan) -> ScenarioEngine:
+    """Return the engine for what only beam tables give, whether or not the plan is ``exact``."""
+    settings = {key: value for key, value in pln.prop_dose_calc.items() if key != "exact"}
+    return final_engine_for(pln.model_copy(update={"prop_dose_calc": settings}))

@@ -14,6 +14,7 @@ from ...core.arrays import Floats
 from ...core.messages import InputError, notify
 from ...core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ...dose.operator import DoseSource
+from ..beamlets import least_weights
 from .route import Route
 from .stock_source import StockSource
 
@@ -75,6 +76,7 @@ class ScenarioDij(Dij):
     _source: DoseSource = PrivateAttr()
     _scenarios: ScenarioSet = PrivateAttr()
     _route: Route = PrivateAttr()
+    _least_weights: Floats = PrivateAttr()
 
     @classmethod
     def of(
@@ -99,6 +101,7 @@ class ScenarioDij(Dij):
             bixel_num=np.concatenate([np.arange(count) for count in counts]),
         )
         dij._source, dij._scenarios, dij._route = source, scenarios, route
+        dij._least_weights = least_weights(stf)
         return dij
 
     @property
@@ -112,6 +115,11 @@ class ScenarioDij(Dij):
     @property
     def route(self) -> Route:
         return self._route
+
+    @property
+    def least_weights(self) -> Floats:
+        """The smallest weight that each spot can have in one fraction, if it has any."""
+        return self._least_weights
 
     def get_result_arrays_from_intensity(
         self, intensity: Floats, scenario_index: int = 0

@@ -6,13 +6,19 @@ import numpy as np
 from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.stf import Beam
 
+from ...beams.shifter import Shifter
+from ...core.arrays import Floats
 from ...core.geometry import VoxelGrid
 from ...core.messages import InputError
 from ...dose.operator import DoseSource
 from ...dose.paper.profiles import SPOT_SIGMA_MM, Profile
 from ...dose.paper.separable import SeparableSource
+from ...machines.base import Machine
 from ..anatomy import dose_grid_for, voxel_grid
+from ..beamlets import has_shifters, spots_of
 from ..density import overrides_of
+from ..machines.plans import machine_of
+from ..machines.stock import GENERIC
 from ..stf import layout_of, rotation_of
 from .base import ScenarioEngine
 from .route import Route
@@ -44,6 +50,8 @@ class SliceEngine(ScenarioEngine):
     beam_axes: ClassVar[tuple[int, ...]]
 
     def route(self, ct: CT) -> Route:
+        if self._pln and machine_of(self._pln).name != GENERIC:
+            raise InputError(f"The dose engine {self.short_name!r} is its own machine; set none.")
         if self.dose_grid is not None and dose_grid_for(ct, self.dose_grid) != ct.grid:
             raise InputError(
                 f"The dose engine {self.short_name!r} works on the CT's own grid; set no other."
@@ -56,6 +64,8 @@ class SliceEngine(ScenarioEngine):
     def dose_source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
     ) -> DoseSource:
+        if has_shifters(stf):
+            raise InputError(f"The dose engine {self.short_name!r} takes no range shifter.")
         if overrides_of(ct):
             raise InputError(
                 f"The dose engine {self.short_name!r} takes all for water. Set density_overrides "
@@ -65,8 +75,8 @@ class SliceEngine(ScenarioEngine):
             slice_grid(ct), *layout_of(stf.beams), [self._profiles(b) for b in stf.beams]
         )
 
-    def spot_sigma_mm(self, beam: Beam, energy: float) -> float:
-        return SPOT_SIGMA_MM
+    def spot_sigmas_mm(self, machine: Machine, energy: float, shifter: Shifter) -> Floats:
+        return np.full(2, SPOT_SIGMA_MM)
 
     def _profiles(self, beam: Beam) -> tuple[Profile, Profile]:
         axis, heading = axis_of(beam)
@@ -77,7 +87,7 @@ class SliceEngine(ScenarioEngine):
         positions = np.array([ray.ray_pos + beam.iso_center for ray in beam.rays])[
             beam.bixel_ray_map
         ]
-        energies = np.array([spot.energy for ray in beam.rays for spot in ray.beamlets])
+        energies = np.array([spot.energy for spot in spots_of(beam)])
         x, y = (
             Profile.of(a, energies, heading) if a == axis else Profile.of(a, positions[:, a])
             for a in (0, 1)

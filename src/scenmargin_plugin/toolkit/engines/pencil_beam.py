@@ -1,25 +1,32 @@
 """The engine for the toolkit's Hong pencil beam."""
 
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.dose.engines import (
     ParticleHongPencilBeamEngine,
 )
-from pyRadPlan.machines import validate_machine
 
+from ...beams.curves import AIR
 from ...core.messages import InputError, notify
+from ...dose.exact.direct import DirectSource
 from ...dose.exact.source import ExactSource
 from ...dose.operator import DoseSource
 from ...dose.tables.kernel import FINAL, PLANNING, Fineness
 from ...dose.tables.source import TableSource
 from ...dose.tables.tables import Tables
-from ..anatomy import dose_grid_for
+from ...machines.base import Machine
+from ..anatomy import dose_grid_for, voxel_grid, voxels_with_dose
+from ..beamlets import has_shifters
 from ..density import GIVEN, patient_of
-from ..stf import refuse_range_shifters
+from ..machines.plans import machine_behind, machine_of, stock_machine
+from ..machines.stock import StockMachine, built_in
 from .base import ScenarioEngine
+from .base_data import read_base_data
+from .fields import field_of
 from .grid_tracing import GridTracing
-from .machine import read_machine
 from .route import FINE_MM, STORED_FROM_MM, Route
 from .stock_source import StockSource
 
@@ -37,7 +44,9 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
         if self._beyond_exact():
             return super().route(ct)
         route = Route(dose_grid_for(ct, self.dose_grid, FINE_MM))
-        if self.exact or route.step_mm >= STORED_FROM_MM or self._beyond_tables():
+        # Only the toolkit's spots are cut off short enough for their matrices to pay.
+        stored = route.step_mm >= STORED_FROM_MM and self._own_machine.is_stock
+        if self.exact or stored or self._beyond_tables():
             return route
         return route._replace(tables=True, scattered=self.dose_grid is None)
 
@@ -58,48 +67,67 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
     def _source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route, fineness: Fineness
     ) -> DoseSource:
-        machines = {(beam.radiation_mode, beam.machine) for beam in stf.beams}
-        if len(machines) != 1:
-            raise InputError(f"All beams must come from one machine, not from {sorted(machines)}.")
-        self._load(*machines.pop())
-        refuse_range_shifters(stf)
+        machine = self._load(machine_behind(stf, self._pln))
         if not route.tables and (uncovered := self._beyond_exact()):
+            stock = stock_machine(machine, stf, f"The setting {uncovered[0]}")
             notify(
                 f"The compiled engine does not cover {', '.join(uncovered)}; the slower stock "
                 "engine is used."
             )
             settings = {"calc_let": self.calc_let, **self._settings}
             settings.pop("exact", None)
-            return StockSource(ParticleHongPencilBeamEngine, settings, ct, cst, stf, route.grid)
-
-        patient = patient_of(ct, cst, self._density_settings(), stf.beams[0].radiation_mode)
-        data, beams = read_machine(self, stf.beams)
-        exact = ExactSource(data, beams, GridTracing(self, patient, stf.beams, route.grid))
-        if not route.tables:
-            if not self.exact and (beyond := self._beyond_tables()):
+            engine = ParticleHongPencilBeamEngine
+            return StockSource(engine, settings, ct, cst, stf, route.grid, stock)
+        if not route.tables and (beyond := self._beyond_tables()):
+            stock_machine(machine, stf, f"The setting of {beyond[0]}")
+            if not self.exact:
                 notify(
                     f"Beam tables do not cover {', '.join(beyond)}; the slower exact engine "
                     "is used."
                 )
+
+        patient = patient_of(ct, cst, self._density_settings(), machine.radiation)
+        fields = [
+            field_of(number, beam, machine, patient, self.ssd_density_threshold)
+            for number, beam in enumerate(stf.beams, start=1)
+        ]
+        exact: DoseSource
+        if machine.is_stock and not has_shifters(stf):
+            data, beams = read_base_data(self, stf.beams)
+            exact = ExactSource(data, beams, GridTracing(self, patient, stf.beams, route.grid))
+        else:
+            with_dose = partial(voxels_with_dose, patient.inside, route.grid)
+            exact = DirectSource(patient, fields, voxel_grid(route.grid), with_dose)
+        if not route.tables:
             return exact
-        limits = self.ssd_density_threshold, self.geometric_lateral_cutoff
-        return TableSource(Tables(patient, data, beams, *limits, fineness), exact)
+        return TableSource(Tables(patient, fields, self.geometric_lateral_cutoff, fineness), exact)
 
     def _density_settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("hlut", "ignore_outside_densities", GIVEN)}
 
-    def _load(self, radiation: str, machine: str) -> None:
-        """Load the machine, which settles the lateral model."""
-        self._machine, asked = self.load_machine(radiation, machine), self.lateral_model
+    def _load(self, machine: Machine) -> Machine:
+        """Settle the lateral model, and return the machine as this engine's settings read it."""
+        if not isinstance(machine, StockMachine):
+            # It always has its halo, without which its absolute dose would be wrong.
+            asked, self.lateral_model = self._settings.get("lateral_model"), "double"
+            if asked not in (None, "auto", "double") or not self.air_offset_correction:
+                stock_machine(machine, None, "Another lateral_model or air_offset_correction")
+            self._machine = machine
+            return machine
+        self._machine, asked = machine.fresh(), self.lateral_model
         self._choose_lateral_model()
         if asked not in ("auto", "fastest", self.lateral_model):
             raise InputError(f"The machine has no data for the lateral model {asked!r}.")
+        air = AIR if self.air_offset_correction else 0.0
+        return replace(machine, single_gaussian=self.lateral_model == "single", air=air)
+
+    @cached_property
+    def _own_machine(self) -> Machine:
+        return machine_of(self._pln) if self._pln else built_in("protons")
 
     def _beyond_both(self) -> dict[str, bool]:
         if self._pln and self._machine is None:
-            machine = self._pln.machine
-            name = machine if isinstance(machine, str) else validate_machine(machine).name
-            self._load(self._pln.radiation_mode, name)
+            self._load(self._own_machine)
         return {
             f"lateral_model={self.lateral_model!r}": self.lateral_model not in ("single", "double"),
             "cut_off_method='relative'": self.cut_off_method != "integral",

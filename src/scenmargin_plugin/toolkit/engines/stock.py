@@ -10,9 +10,12 @@ from pyRadPlan.dose.engines import (
 from ...core.messages import InputError, match_name
 from ...dose.operator import DoseSource
 from ..anatomy import dose_grid_for
+from ..machines.plans import machine_behind, machine_of, stock_machine
 from .base import RADIATION_MODES, ScenarioEngine, check_settings
 from .route import FINE_MM, Route
 from .stock_source import StockSource
+
+_ALONE = "The toolkit's own engine (fast = false)"
 
 
 class StockScenarioEngine(ScenarioEngine):
@@ -39,6 +42,8 @@ class StockScenarioEngine(ScenarioEngine):
 
     def route(self, ct: CT) -> Route:
         """Photons have no other engine. For ions this one is the toolkit as it is, grid and all."""
+        if self._pln:
+            stock_machine(machine_of(self._pln), None, _ALONE)
         if self._pln and self._pln.radiation_mode == "photons":
             return Route(dose_grid_for(ct, self.dose_grid, FINE_MM))
         return super().route(ct)
@@ -57,4 +62,5 @@ class StockScenarioEngine(ScenarioEngine):
         if not hasattr(engine, "_extract_single_scenario_ray"):
             raise InputError(f"The dose engine {engine.short_name!r} cannot calculate scenarios.")
         check_settings(engine, self._settings)
-        return StockSource(engine, self._settings, ct, cst, stf, route.grid)
+        machine = stock_machine(machine_behind(stf, self._pln), stf, _ALONE)
+        return StockSource(engine, self._settings, ct, cst, stf, route.grid, machine)

@@ -24,9 +24,11 @@ from ...core.scenarios import NOMINAL, ZERO, Scenario, Vector
 from ...dose.stored.matrices import MatrixSource
 from ...dose.stored.source import Voxels
 from ..anatomy import voxel_grid
+from ..beamlets import spots_of
 from ..density import GIVEN, as_given_cube, density_on, overrides_of, patient_of
+from ..machines.stock import StockMachine
 from ..scenarios.models import single_scenario
-from ..stf import layout_of, outline, refuse_range_shifters, rotation_of, turned
+from ..stf import layout_of, outline, rotation_of, turned
 from .tracer import Tracer
 
 #: The toolkit's engines are not safe to run side by side in one process.
@@ -63,9 +65,10 @@ class StockSource(MatrixSource):
         cst: StructureSet,
         stf: SteeringInformation,
         grid: Grid,
+        machine: StockMachine,
     ) -> None:
         super().__init__()
-        refuse_range_shifters(stf)
+        self._machine = machine
         self.grid, self._grid = voxel_grid(grid), grid
         self.beams, self.beam_axes, self.centre_mm = layout_of(stf.beams)
         self._engine, self._settings = engine, {**settings, "dose_grid": grid}
@@ -118,10 +121,11 @@ class StockSource(MatrixSource):
         engine = self._engine(None)
         engine.apply_config(self._settings, strict=True)
         engine.mult_scen, engine.console_progress = errors, False
+        engine.load_machine = self._machine.fresh
         engine._compute_ssd = partial(_find_skin, weakref.proxy(engine))
         if weights is not None:
             engine._calc_dose_direct = True
-            spots = (spot for beam in stf.beams for ray in beam.rays for spot in ray.beamlets)
+            spots = (spot for beam in stf.beams for spot in spots_of(beam))
             for spot, weight in zip(spots, weights, strict=True):
                 spot.weight = weight
         # Its ray tracer divides by zero for every ray that runs along an axis, and copes.

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 from pyRadPlan import Plan, StructureSet
 from pyRadPlan.dij import Dij
 
@@ -19,6 +20,7 @@ from ...solve.hot_spots import Guard, solve_without_hot_spots
 from ...solve.lbfgs import Watcher
 from ...solve.limits import Limit
 from ...solve.objective import Formulation
+from ...solve.smallest_spot import with_floors
 from ..anatomy import outer_contours
 from ..engines.dij import ScenarioDij
 from ..engines.route import Route
@@ -45,6 +47,9 @@ class Formulator:
         self.options, self.source = RobustOptions.of(pln), source_of(dij)
         self._cst, self._dij, scenarios = cst, dij, scenario_set(pln.mult_scen)
         self._route = dij.route if isinstance(dij, ScenarioDij) else Route(dij.dose_grid)
+        least = dij.least_weights if isinstance(dij, ScenarioDij) else np.zeros(1)
+        # The solver's weights give the RBE-weighted dose of the whole course.
+        self._least = least * pln.num_of_fractions * self.options.rbe
         self._samples = Samples(cst, self._route, self.options, scenarios.longest_shift_mm)
         self._setting = Setting.of(
             scenarios, self.source, self.options.exponent, self.options.extra_margin_mm
@@ -61,7 +66,9 @@ class Formulator:
                 criterion = _criterion(samples, voi, objective, mode, self._route, self.options)
                 sample = samples.for_aim(voi, criterion.needs_voxels)
                 aims.append((Aim(sample, criterion, priority), mode))
-        formulation = Formulation(aims, limits, self._setting)
+        formulation = Formulation(aims, limits, self._setting, self.options.single_field)
+        if self.options.single_field and len(self.source.beams) < self._dij.num_of_beams:
+            raise InputError("single_field needs the dij of a plan from make_robust.")
         if robust := [mode for _, mode in formulation.uses() if mode != "nominal"]:
             _check_scenarios(robust[0], self._dij, self._setting.scenarios)
         return formulation
@@ -83,6 +90,9 @@ class Formulator:
     def solve(
         self, formulation: Formulation, solver: Solver, watch: Watcher, start: Floats | None = None
     ) -> Solution:
+        if self._least.any():
+            operator = self.source.operator(formulation.request())
+            formulation, start = with_floors(formulation, operator, self._least, watch, start)
         if self.guard:
             return solve_without_hot_spots(
                 formulation, self.source, self.guard, solver, watch, start

@@ -7,10 +7,12 @@ import SimpleITK as sitk
 from pyRadPlan import Plan, validate_pln
 from pyRadPlan.stf.generators import StfGeneratorExternalBeamRayBixel
 
-from ...beams.position import convert_angles
+from ...beams.position import from_room
 from ...core.messages import InputError, match_name
 from ..anatomy import in_play, union_mask
 from ..case import position_of
+from ..machines.plans import machine_of
+from ..machines.stock import StockMachine, built_in
 
 MAX_BEAMS = 72
 MAX_SPOT_MM, MAX_DEGREES = 100.0, 3600.0
@@ -34,6 +36,10 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
         for name in self._pln.prop_stf:
             match_name(name, self.settings, "setting in prop_stf:")
         super().__init__(pln)
+        self._own_machine = own = machine_of(self._pln)
+        # All that the toolkit's generator takes from a machine is its name and its source.
+        stock = own if isinstance(own, StockMachine) else built_in(own.radiation)
+        self.machine = stock.data.model_copy(update={"name": own.label, "sad": own.sad_mm})
         given = self._pln.prop_stf
         gantry = np.array(given.get("gantry_angles", 0), dtype=np.float64, ndmin=1)
         couch = np.array(given.get("couch_angles", 0 * gantry), dtype=np.float64, ndmin=1)
@@ -49,10 +55,15 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
                 f"The spot spacing must be above 0 and at most {MAX_SPOT_MM:g} mm, not "
                 f"{self.bixel_width}."
             )
+        if (iso_mm := given.get("iso_center")) is not None and np.size(iso_mm) not in (
+            3,
+            3 * len(gantry),
+        ):
+            raise InputError(f"Give one isocentre, or one for each of the {len(gantry)} beams.")
         self._room_angles = list(zip(gantry.tolist(), couch.tolist(), strict=True))
 
     def _initialize_patient_geometry(self) -> None:
-        angles = [convert_angles(position_of(self._ct), *pair) for pair in self._room_angles]
+        angles = [from_room(position_of(self._ct), *pair) for pair in self._room_angles]
         self.gantry_angles, self.couch_angles = map(list, zip(*angles, strict=True))
         cst = in_play(self._cst, self._pln.prop_opt.get("ignore_idle", False))
         if not (targets := [voi for voi in cst.vois if voi.voi_type == "TARGET"]):

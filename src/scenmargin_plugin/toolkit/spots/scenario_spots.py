@@ -1,6 +1,7 @@
 """The spot generator that covers the target in every scenario."""
 
 from functools import partial
+from itertools import compress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,15 +9,19 @@ import SimpleITK as sitk
 from pyRadPlan import Plan, validate_pln
 from pyRadPlan.stf import Beam, IonSpot, PhotonBixel, Ray
 
-from ...beams.placement import Covered, Placement, spaced
-from ...beams.tracing import depths_at
+from ...beams.placement import Covered, Placement
+from ...beams.shifter import Shifter
+from ...beams.tracing import Passage, depths_at
 from ...core.arrays import Floats, Mask
 from ...core.geometry import interpolate
 from ...core.memory import require_memory
 from ...core.messages import InputError, notify
 from ...core.region import Region
 from ...core.scenarios import Scenario
+from ...machines.layers import Layers
+from ...machines.shifters import placed, read_choices
 from ..anatomy import voxel_grid
+from ..beamlets import spot_fields
 from ..density import density_on, patient_of
 from ..engines.base import RADIATION_MODES
 from ..engines.choice import engine_for
@@ -27,7 +32,12 @@ from ..scenarios.models import scenario_set
 from ..stf import frame_of, make_ray, outline, turned
 from .generator import CheckedGenerator
 
-MAX_SPOTS = 1_000_000
+MAX_SPOTS, MAX_AIR_GAP_MM = 1_000_000, 1000.0
+
+#: A user's machine is refused if more than this share of the target is too deep for every beam.
+_MOST_UNREACHED = 0.02
+
+_SKIN_DENSITY = 0.05
 
 #: What a pair of a ray and an energy takes while spots are placed, and a spot in the toolkit.
 _BYTES_PER_PLACE, _BYTES_PER_SPOT = 40, 3000
@@ -47,6 +57,8 @@ class ScenarioSpots(CheckedGenerator):
         "lateral_spot_spacing",
         "longitudinal_spot_spacing",
         "energy",
+        "range_shifter",
+        "air_gap_mm",
     )
 
     def __init__(self, pln: Plan) -> None:
@@ -59,9 +71,16 @@ class ScenarioSpots(CheckedGenerator):
             raise InputError(
                 f"The layers' spacing must be 0 mm or more, not {self.longitudinal_spot_spacing}."
             )
-        unused = "longitudinal_spot_spacing" if pln.radiation_mode == "photons" else "energy"
-        if unused in pln.prop_stf:
-            notify(f"The setting {unused!r} in prop_stf has no effect on {pln.radiation_mode}.")
+        for_ions = {"longitudinal_spot_spacing", "range_shifter", "air_gap_mm"}
+        unused = for_ions if pln.radiation_mode == "photons" else {"energy"}
+        for name in sorted(unused & pln.prop_stf.keys()):
+            notify(f"The setting {name!r} in prop_stf has no effect on {pln.radiation_mode}.")
+        given, self._air_gap_mm = map(pln.prop_stf.get, ("range_shifter", "air_gap_mm"))
+        self._choices = read_choices(given, self._own_machine, len(self._room_angles))
+        if self._air_gap_mm is not None and not 0 <= self._air_gap_mm <= MAX_AIR_GAP_MM:
+            raise InputError(
+                f"The air gap must be from 0 to {MAX_AIR_GAP_MM:g} mm, not {self._air_gap_mm}."
+            )
 
     def _initialize_patient_geometry(self) -> None:
         super()._initialize_patient_geometry()
@@ -74,31 +93,44 @@ class ScenarioSpots(CheckedGenerator):
         self._covered = Covered.of(target, scenario_set(self._pln.mult_scen), centre_mm, extra_mm)
         self._volume_mm3 = 1000 * target.volume_cc
         self._patient = patient_of(self._ct, self._cst, dose, self.radiation_mode)
-        self._density = None if self._route.tables else density_on(self._patient, self._route.grid)
-        self._spots_left = MAX_SPOTS
+        on_grid = self._own_machine.is_stock and not self._route.tables
+        self._density = density_on(self._patient, self._route.grid) if on_grid else None
+        self._spots_left, self._unreached = MAX_SPOTS, list[Mask]()
+
+    def _generate_source_geometry(self) -> Any:
+        made, machine = super()._generate_source_geometry(), self._own_machine
+        if (
+            machine.digest
+            and self._unreached
+            and (share := np.all(self._unreached, axis=0).mean()) > _MOST_UNREACHED
+        ):
+            raise InputError(
+                f"The energies of the machine {machine.name!r}, up to "
+                f"{machine.energies_mev[-1]:g} MeV, do not cover the plan: {100 * share:.0f} % of "
+                "the target is too deep for every beam."
+            )
+        return made
 
     def _create_rays(self, beam: dict[str, Any]) -> list[Ray]:
-        frame = Beam(**beam, rays=[])
+        frame, machine = Beam(**beam, rays=[]), self._own_machine
         self._check_count(self._fewest_spots())
-        placement = Placement(frame_of(frame), self._covered, self.bixel_width)
+        placement = Placement(frame_of(frame, machine), self._covered, self.bixel_width)
         require_memory(
-            _BYTES_PER_PLACE * np.prod(placement.size, dtype=float) * len(self.machine.energies),
+            _BYTES_PER_PLACE * np.prod(placement.size, dtype=float) * len(machine.energies_mev),
             f"Placing spots {self.bixel_width:g} mm apart",
             "Use a wider spacing.",
         )
         if self.radiation_mode == "photons":
-            energies = self.machine.energies[[self.machine.get_closest_energy_index(self.energy)]]
-            spot, wanted = PhotonBixel, placement.one_layer()
+            energy = self.machine.energies[self.machine.get_closest_energy_index(self.energy)]
+            spot, fields, wanted = PhotonBixel, [{"energy": energy}], placement.one_layer()
         else:
-            used = spaced(self.machine.peak_positions, self.longitudinal_spot_spacing)
-            spot, energies = IonSpot, self.machine.energies[used]
-            wanted = self._layers(frame, placement, self.machine.peak_positions[used])
+            spot, (fields, wanted) = IonSpot, self._layers(frame, placement)
         self._spots_left -= self._check_count(wanted.sum())
         return [
             make_ray(
                 frame,
                 placement.position_mm(cell),
-                [spot(energy=e) for e in energies[wanted[tuple(cell)]]],
+                [spot(**own) for own in compress(fields, wanted[tuple(cell)])],
             )
             for cell in np.argwhere(wanted.any(axis=2))
         ]
@@ -107,26 +139,33 @@ class ScenarioSpots(CheckedGenerator):
         """Return about how many spots of one beam fill the target itself."""
         if self.radiation_mode == "photons":
             return self._volume_mm3 ** (2 / 3) / self.bixel_width / self.bixel_width
-        layers_mm = max(np.diff(self.machine.peak_positions).mean(), self.longitudinal_spot_spacing)
+        peaks_mm = self._own_machine.peaks_mm
+        layers_mm = max(float(np.ptp(peaks_mm)) / len(peaks_mm), self.longitudinal_spot_spacing, 1)
         return self._volume_mm3 / layers_mm / self.bixel_width / self.bixel_width
 
-    def _layers(self, frame: Beam, placement: Placement, peaks: Floats) -> Mask:
-        wanted, missed = placement.layers(partial(self._depths, frame, placement), peaks)
-        if missed:
-            notify(
-                f"From gantry {frame.gantry_angle:g}, up to {100 * missed:.2g} % of the target "
-                f"lies outside the Bragg peak depths, {peaks[0]:.0f} to {peaks[-1]:.0f} mm."
-            )
-        if not wanted.any():
+    def _layers(self, frame: Beam, placement: Placement) -> tuple[list[dict[str, Any]], Mask]:
+        """Return what makes a spot of each energy, and the energies that each ray needs."""
+        machine, number = self._own_machine, len(self._unreached)
+        place = partial(placement.layers, partial(self._depths, frame, placement))
+        layers = Layers.of(machine, self._choices[number], self.longitudinal_spot_spacing, place)
+        if not layers.wanted.any():
             raise InputError("The target lies outside the dose grid.")
-        return wanted
+        label = f"gantry {self._room_angles[number][0]:g}"
+        layers.mention_cold_parts(label, machine, self._choices[number])
+        self._unreached.append(layers.missed.unreached)
+        shifter = Shifter()
+        if layers.shifter:
+            rays_mm = placement.position_mm(np.argwhere(placement.occupied()) + 0.5)
+            passage = Passage.of(self._patient, frame_of(frame, machine), rays_mm, _SKIN_DENSITY)
+            shifter = placed(layers.shifter, passage.skins_mm.min(), self._air_gap_mm)
+        return [spot_fields(machine, frame, e, shifter) for e in layers.energies_mev], layers.wanted
 
     def _depths(
         self, frame: Beam, placement: Placement, points: Floats, scenario: Scenario
     ) -> Floats:
         centre_mm = self._covered.motions.centre
-        if self._route.tables:
-            own = frame_of(frame).turned(scenario.turn, centre_mm)
+        if self._density is None:
+            own = frame_of(frame, self._own_machine).turned(scenario.turn, centre_mm)
             return depths_at(self._patient, own, own.seen(points))
         grid = voxel_grid(self._route.grid)
         centres = placement.position_mm(np.argwhere(placement.occupied()) + 0.5)

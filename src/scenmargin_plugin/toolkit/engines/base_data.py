@@ -7,25 +7,21 @@ from pyRadPlan.dose.engines import ParticleHongPencilBeamEngine
 from pyRadPlan.stf import Beam
 from scipy.interpolate import make_interp_spline
 
-from ...beams.machine import BaseData, DepthTable, Focus, stack_ragged
+from ...beams.base_data import BaseData, DepthTable, Focus, stack_ragged
+from ...beams.curves import AIR, DOSE_UNIT
 from ...beams.spots import SpotBeam
 from ...core.arrays import Floats
 from ...core.messages import InputError
+from ..beamlets import spots_of
 from ..stf import frame_of
 
-#: From MeV cm^2 / g for one primary to Gy mm^2 for a million.
-_DOSE_UNIT = 1.6021766208e-2
 
-#: The water-equivalent thickness of a millimetre of air.
-_AIR = 0.0011
-
-
-def read_machine(
+def read_base_data(
     engine: ParticleHongPencilBeamEngine, beams: list[Beam]
 ) -> tuple[BaseData, list[SpotBeam]]:
     """Read what the beams need from the machine that `engine` has loaded."""
     machine = engine._machine
-    spots = [[spot for ray in beam.rays for spot in ray.beamlets] for beam in beams]
+    spots = list(map(spots_of, beams))
     energies = np.unique([spot.energy for own in spots for spot in own])
     if unknown := sorted(set(energies.tolist()) - set(machine.energies.tolist())):
         raise InputError(f"The machine {machine.name!r} has no energy of {unknown[0]} MeV.")
@@ -57,7 +53,7 @@ def _columns(kernel: Any, lateral_model: str) -> Floats:
         lateral = kernel.sigma, kernel.sigma, np.zeros_like(kernel.sigma)
     else:
         lateral = kernel.sigma_1, kernel.sigma_2, kernel.weight
-    return np.column_stack((_DOSE_UNIT * kernel.idd, *lateral))
+    return np.column_stack((DOSE_UNIT * kernel.idd, *lateral))
 
 
 def _read_beam(
@@ -82,5 +78,5 @@ def _read_beam(
         foci,
         offsets[rows],
         machine.sad - machine.bams_to_iso_dist + machine.fit_air_offset,
-        _AIR if engine.air_offset_correction else 0.0,
+        AIR if engine.air_offset_correction else 0.0,
     )

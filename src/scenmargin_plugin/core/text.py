@@ -9,7 +9,7 @@ from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any
 
-from ..core.messages import InputError, gist
+from .messages import InputError, gist
 
 MAX_TEXT_BYTES = 1_000_000
 MAX_LINE_CHARACTERS = 2_000

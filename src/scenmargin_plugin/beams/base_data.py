@@ -1,4 +1,4 @@
-"""What a machine says about its energies, as arrays."""
+"""What one of the toolkit's machines says about its energies, for the compiled loops."""
 
 from typing import Any, NamedTuple
 

@@ -1,0 +1,111 @@
+"""Protons' dose in water, for any range and spread, from the toolkit's curves.
+
+Those have a spread of their own, wider than many a machine's, and it cannot simply be taken out.
+So each is divided by an analytic curve of the same range and spread. What is left is smooth, and
+holds what the formula lacks: the nuclear build-up, and the absolute scale. The new curve is that
+factor times the formula, blurred by the new spread.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import gaussian_filter1d
+
+from ..beams.curves import Curve
+from ..core.arrays import Floats
+
+#: With r the residual range, the stopping power goes as r to this power (Bortfeld, 1997).
+_POWER = 1 / 1.77 - 1
+
+#: The share of the protons that nuclear reactions take in a millimetre.
+_LOSS = 0.0012
+
+#: LET is averaged over the last so many mm of a track (Wilkens and Oelfke, 2003).
+_TRACK_END_MM = 0.002
+
+#: The dose falls from 80 to 20 % in so many sigmas of the range.
+FALL_SIGMAS = 1.3
+
+#: A curve ends so many sigmas beyond its range, and has so many points in each.
+_TAIL_SIGMAS, _STEPS = 4.5, 8
+
+#: The depths, as shares of the range, at which a curve's shape is kept.
+_PLACES = np.linspace(0, 1, 401)
+
+
+class Water:
+    def __init__(self, energies_mev: Floats, curves: Sequence[Curve]) -> None:
+        self._curves, self._ranges_mm = curves, np.array([curve.range_mm for curve in curves])
+        self._log_range = make_interp_spline(np.log(energies_mev), np.log(self._ranges_mm), k=1)
+
+    def range_mm(self, energy_mev: Floats) -> Floats:
+        return np.exp(self._log_range(np.log(energy_mev)))
+
+    def sigma_mm(self, energy_mev: Floats, spread_mev: Floats) -> Floats:
+        """Return the standard deviation of the range, from straggling and the energy's spread."""
+        range_mm = self.range_mm(energy_mev)
+        slope = self._log_range(np.log(energy_mev), nu=1) * range_mm / energy_mev
+        return np.hypot(0.12 * (range_mm / 10) ** 0.935, slope * spread_mev)
+
+    def curve(self, range_mm: float, sigma_mm: float) -> Curve:
+        place = np.interp(range_mm, self._ranges_mm, np.arange(len(self._ranges_mm)))
+        below = min(int(place), len(self._curves) - 2)
+        near, far = (_shape(curve) for curve in self._curves[below : below + 2])
+        shape = near + (place - below) * (far - near)
+
+        depths_mm, pristine = _pristine(range_mm, sigma_mm)
+        *factors, core, halo_mm, share = (
+            np.interp(depths_mm / range_mm, _PLACES, s) for s in shape
+        )
+        dose, product = _blurred(pristine * factors, _STEPS)
+        kept = (depths_mm >= 0) & (dose > 0)
+        # The plateau needs fewer points.
+        kept &= (depths_mm > range_mm - 8 * sigma_mm) | (np.cumsum(kept) % _STEPS == 1)
+        columns = (
+            depths_mm,
+            dose,
+            core * range_mm,
+            halo_mm,
+            share,
+            product / np.where(kept, dose, 1),
+        )
+        return Curve(*(column[kept] for column in columns))
+
+
+def _pristine(range_mm: float, sigma_mm: float) -> tuple[Floats, Floats]:
+    """Return even depths, and there the dose and dose times LET of protons that all stop together.
+
+    Each value is the mean over its step, since both are infinite at the range.
+    """
+    step, tail = sigma_mm / _STEPS, int(_TAIL_SIGMAS * _STEPS)
+    edges = step * np.arange(int(range_mm / step) + tail, -tail - 1, -1)
+    left_mm = (edges[1:] + edges[:-1]) / 2
+    powers = np.array([[_POWER + 1], [2 * _POWER + 1]])
+    means = -np.diff((edges.clip(min=0) + _TRACK_END_MM) ** powers) / step
+    return range_mm - left_mm, means * (1 + _LOSS * left_mm) / (1 + _LOSS * range_mm)
+
+
+def _blurred(rows: Floats, steps: float) -> Floats:
+    return gaussian_filter1d(rows, steps, mode="nearest", truncate=_TAIL_SIGMAS)
+
+
+def _shape(curve: Curve) -> Floats:
+    """Return at `_PLACES` the factors on the two formulas, the core's sigma as a share of the
+    range, and the halo's sigma and share."""
+    range_mm = curve.range_mm
+    depths_mm, pristine = _pristine(range_mm, curve.fall_mm / FALL_SIGMAS)
+    inside = depths_mm >= 0
+    own = [
+        np.interp(depths_mm[inside], curve.depths_mm, values, right=0)
+        for values in (curve.dose, curve.dose * curve.let)
+    ]
+    # Blurred once more, so that a small misfit at the peak leaves no ripple.
+    real, formula = (
+        _blurred(rows, 2 * _STEPS)
+        for rows in (np.array(own), _blurred(pristine, _STEPS)[:, inside])
+    )
+    at = _PLACES * range_mm
+    factors = [np.interp(at, depths_mm[inside], row) for row in real / formula]
+    across = curve.core_mm / range_mm, curve.halo_mm, curve.halo_share
+    return np.array([*factors, *(np.interp(at, curve.depths_mm, row) for row in across)])

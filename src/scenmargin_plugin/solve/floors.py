@@ -1,0 +1,52 @@
+"""Solving for weights that have floors, with any solver of non-negative ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices, Mask
+from ..core.sampling import Sample
+from ..core.scenarios import Scenario
+from ..dose.operator import DoseOperator
+from .lbfgs import Outcome, Watcher
+from .objective import Objective
+
+Solver = Callable[[Objective, Floats, Watcher], Outcome]
+
+
+def above(floors: Floats, solver: Solver) -> Solver:
+    """Return a solver that keeps each weight at its floor or above, and at 0 where that is NaN."""
+
+    def solve(objective: Objective, start: Floats, watch: Watcher) -> Outcome:
+        operator = _Excess(objective.operator, floors)
+        excess = np.fmax(start - floors, 0)
+        outcome = solver(Objective(operator, objective.terms), excess, watch)
+        return outcome._replace(weights=operator.weights(outcome.weights))
+
+    return solve
+
+
+class _Excess(DoseOperator):
+    """Gives the dose for what the weights have above their floors."""
+
+    def __init__(self, whole: DoseOperator, floors: Floats) -> None:
+        self._whole, self._floors = whole, floors
+        self.n_spots, self.n_beams, self.n_rows = whole.n_spots, whole.n_beams, whole.n_rows
+
+    def weights(self, excess: Floats) -> Floats:
+        return np.nan_to_num(self._floors + excess)
+
+    def rows(self, scenario: Scenario, sample: Sample) -> Indices:
+        return self._whole.rows(scenario, sample)
+
+    def forward(self, weights: Floats) -> Floats:
+        return self._whole.forward(self.weights(weights))
+
+    def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
+        return self._whole.adjoint(slopes, squared) * ~np.isnan(self._floors)
+
+    def narrowed(self, spots: Mask) -> DoseOperator:
+        return _Excess(self._whole.narrowed(spots | (self._floors > 0)), self._floors)
+
+    def precise(self) -> DoseOperator:
+        return _Excess(self._whole.precise(), self._floors)

@@ -1,0 +1,92 @@
+"""The toolkit's spots, to and from rows of numbers."""
+
+import itertools
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from pyRadPlan import SteeringInformation
+from pyRadPlan.stf import Beam, Beamlet, IonSpot
+
+from ..beams.shifter import Shifter
+from ..core.arrays import Floats, Mask
+from ..machines.base import PARTICLES_PER_WEIGHT, Machine
+from .stf import make_ray
+
+
+def spots_of(beam: Beam) -> list[Beamlet]:
+    return [spot for ray in beam.rays for spot in ray.beamlets]
+
+
+def shifter_of(beam: Beam, spot: Beamlet) -> Shifter:
+    own = spot.range_shifter
+    if not own.eq_thickness:
+        return Shifter()
+    return Shifter(own.eq_thickness, round(beam.sad - own.source_rashi_distance, 6))
+
+
+def has_shifters(stf: SteeringInformation) -> bool:
+    return any(spot.range_shifter.eq_thickness for beam in stf.beams for spot in spots_of(beam))
+
+
+def spot_fields(machine: Machine, beam: Beam, energy: float, shifter: Shifter) -> dict[str, Any]:
+    """Return what makes a spot of the toolkit's."""
+    fields: dict[str, Any] = {"energy": energy}
+    if shifter.wet_mm:
+        fields["range_shifter"] = {
+            "id": 1,
+            "eq_thickness": shifter.wet_mm,
+            "source_rashi_distance": beam.sad - shifter.distance_mm,
+        }
+    if per_mu := machine.particles_per_mu(energy):
+        least, most = machine.spot_limits_mu(energy)
+        fields |= {"num_particles_per_mu": per_mu, "min_mu": least, "max_mu": most}
+    return fields
+
+
+def spot_rows(beam: Beam) -> Floats:
+    """Return for each spot its two positions at the isocentre, its energy, and its `Shifter`."""
+    return np.array(
+        [
+            (*ray.ray_pos_bev[::2], spot.energy, *shifter_of(beam, spot))
+            for ray in beam.rays
+            for spot in ray.beamlets
+        ]
+    ).reshape(-1, 5)
+
+
+def with_spots(beam: Beam, machine: Machine, rows: Floats) -> Beam:
+    """Return a beam that has the spots of these `spot_rows`, in their order."""
+    fields = cache(partial(spot_fields, machine, beam))
+    rays = [
+        make_ray(beam, place, [IonSpot(**fields(row[2], Shifter(*row[3:]))) for row in own])
+        for place, own in itertools.groupby(rows.tolist(), lambda row: (row[0], row[1]))
+    ]
+    return beam.model_copy(update={"rays": rays})
+
+
+def joined(
+    first: SteeringInformation, second: SteeringInformation
+) -> tuple[SteeringInformation, Mask]:
+    """Put the spots of two plans with the same beams together, and mark those of the first."""
+    pairs = list(zip(first.beams, second.beams, strict=True))
+    beams = [one.model_copy(update={"rays": one.rays + other.rays}) for one, other in pairs]
+    counts = [beam.total_number_of_bixels for pair in pairs for beam in pair]
+    return SteeringInformation(beams=beams), np.repeat([True, False] * len(pairs), counts)
+
+
+def metersets(beams: list[Beam]) -> Floats:
+    """Return three rows: each spot's weight for one MU, and its smallest and largest MU."""
+    return np.array(
+        [
+            (spot.num_particles_per_mu / PARTICLES_PER_WEIGHT, spot.min_mu, spot.max_mu)
+            for beam in beams
+            for spot in spots_of(beam)
+        ]
+    ).T
+
+
+def least_weights(stf: SteeringInformation) -> Floats:
+    """Return each spot's smallest weight in one fraction, with room for a file's rounding."""
+    per_mu, least_mu, _ = metersets(stf.beams)
+    return per_mu * least_mu * (1 + 1e-6)

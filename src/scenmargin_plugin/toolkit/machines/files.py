@@ -1,0 +1,123 @@
+"""A machine from any kind of file."""
+
+import copy
+import hashlib
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pymatreader import read_mat
+from pyRadPlan.machines import validate_machine
+
+from ...core.images import scratch
+from ...core.messages import InputError, gist
+from ...machines.base import Machine
+from ...machines.beam_model import BeamModel
+from ...machines.description import Description
+from ...machines.mcsquare import is_library, read_library
+from ...machines.modelled import ModelledMachine
+from ...machines.tables import read_beam_table, read_depth_doses
+from .stock import StockMachine, generic_water
+
+MAX_MAT_BYTES = 200_000_000
+
+
+def read_machine(path: Path) -> Machine:
+    own = Description.read(path)
+    files = [file for file in (path, own.beam_model, own.depth_doses) if file]
+    if missing := [file for file in files if not file.is_file()]:
+        raise InputError(f"There is no file {str(missing[0])!r}.")
+    if max(file.stat().st_size for file in files) > MAX_MAT_BYTES:
+        raise InputError(f"{path} is beyond the limit of {MAX_MAT_BYTES:,} bytes for a machine.")
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
+    facts = {"name": own.name or path.stem, "path": str(path.absolute()), "digest": digest}
+    if own.beam_model.suffix.lower() == ".mat":
+        if unused := own.model_fields_set & {"model_plane_mm", "source_mm", "depth_doses"}:
+            raise InputError(f"{path}: a .mat machine has its own {min(unused)}; leave that out.")
+        machine: Machine = _from_mat(own.beam_model, delivery=own.delivery, **facts)
+    else:
+        machine = _from_model(own, path, facts)
+    machine.check()
+    return machine
+
+
+def restored(arrays: Mapping[str, np.ndarray], **facts: Any) -> Machine:
+    """Make a machine again from what it has `stored`, and from the fields of `Machine`."""
+    if "mat_file" in arrays:
+        with scratch() as folder:
+            (file := Path(folder, "machine.mat")).write_bytes(arrays["mat_file"].tobytes())
+            return _from_mat(file, **facts)
+    return ModelledMachine(
+        model=BeamModel(*(arrays[name] for name in BeamModel._fields)),
+        distances_mm=tuple(arrays["distances_mm"].tolist()),
+        depth_doses=arrays["depth_doses"],
+        water=generic_water(),
+        **facts,
+    )
+
+
+def _from_model(own: Description, path: Path, facts: dict[str, str]) -> Machine:
+    plane_mm: float | None
+    if is_library(own.beam_model):
+        model, (plane_mm, *sources_mm), shifters = read_library(own.beam_model)
+        own = own.over(model_plane_mm=plane_mm, source_mm=sources_mm, range_shifters=shifters)
+    else:
+        model, plane_mm = read_beam_table(own.beam_model)
+    if own.model_plane_mm is None or own.source_mm is None:
+        raise InputError(
+            f"{own.beam_model} does not say where its spots and sources are. Give a TOML file with "
+            f"beam_model = '{own.beam_model.name}', model_plane_mm and source_mm."
+        )
+    if plane_mm not in (None, own.model_plane_mm):
+        raise InputError(
+            f"{path} has a model_plane_mm of {own.model_plane_mm:g}, but {own.beam_model.name} "
+            f"says that it holds {plane_mm:g} mm before the isocentre."
+        )
+    arrays = {
+        "distances_mm": np.array([own.model_plane_mm, *own.source_mm]),
+        "depth_doses": read_depth_doses(own.depth_doses) if own.depth_doses else np.zeros((0, 3)),
+    }
+    return restored(model._asdict() | arrays, delivery=own.delivery, **facts)
+
+
+def _from_mat(path: Path, **facts: Any) -> StockMachine:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            described = read_mat(path, variable_names=["machine"])["machine"]
+    except Exception as error:
+        # The reader underneath fails in every way there is on a damaged file.
+        raise InputError(f"{path} is damaged, or has no variable named 'machine'.") from error
+    return from_dict(described, str(path), file=path.read_bytes(), **facts)
+
+
+def from_dict(described: Any, subject: str, **facts: Any) -> StockMachine:
+    """Return the machine of matRad's structure, with its ``meta`` and ``data``."""
+    try:
+        data = validate_machine(copy.deepcopy(described))
+        metersets = {} if data.radiation_mode == "photons" else _metersets(described["data"], data)
+    except Exception as error:
+        raise InputError(
+            f"{subject} is no machine that the toolkit reads: {gist(error)}."
+        ) from error
+    if data.radiation_mode != "photons":
+        if not (data.has_single_gaussian_kernel or data.has_double_gaussian_kernel):
+            raise InputError(f"{subject} has no pencil beams of one or two Gaussians.")
+        if not (np.diff(data.peak_positions) > 0).all():
+            raise InputError(f"{subject} must list its energies by rising depth.")
+    facts = {"name": data.name, **facts, "radiation": data.radiation_mode}
+    return StockMachine(data=data, metersets=metersets, **facts)
+
+
+def _metersets(rows: Any, data: Any) -> dict[float, tuple[float, float, float]]:
+    """Read matRad's ``MUdata``, which the toolkit drops."""
+    return {
+        float(energy): (
+            float(own["numParticlesPerMU"]),
+            float(own.get("minMU", 0)),
+            float(own.get("maxMU", np.inf)),
+        )
+        for energy, own in zip(data.energies, rows.get("MUdata", ()), strict=False)
+    }

@@ -1,0 +1,59 @@
+"""A plan from another system, and the settings that follow from it."""
+
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+from pyRadPlan.stf import Beam
+
+from ..beams.position import to_room
+from ..core.messages import notify
+from ..dicom.plan_reader import IonPlan
+from ..toolkit.beamlets import shifter_of, spots_of
+from ..toolkit.case import Case, position_of
+from ..toolkit.problem.formulation import has_objectives
+from .settings import Settings
+
+#: What it is called among a run's plans.
+IMPORTED = "imported"
+
+
+def settings_from(
+    plan: IonPlan, case: Case, given: Settings, asked: Collection[str]
+) -> dict[str, Any]:
+    """Return the settings that plan with the same beams. The user has set the `asked` ones."""
+    beams, position = plan.stf.beams, position_of(case.ct)
+    angles = [to_room(position, beam.gantry_angle, beam.couch_angle) for beam in beams]
+    fixed = {
+        "radiation": plan.machine.radiation,
+        "fractions": plan.fractions,
+        "gantry": [gantry for gantry, _ in angles],
+        "couch": [couch for _, couch in angles],
+        "isocentre_mm": [tuple(beam.iso_center.tolist()) for beam in beams],
+    }
+    if unused := [key for key in fixed if key in asked and getattr(given, key) != fixed[key]]:
+        notify(f"The imported plan's own values take the place of {', '.join(unused)}.")
+    more: dict[str, Any] = {"machine": plan.machine, "quantity": "physical_dose"}
+    if "range_shifter" not in asked:
+        more["range_shifter"] = list(map(_usual_shifter, beams))
+    if plan.prescription_gy and not (given.dose_gy or given.objectives or has_objectives(case.cst)):
+        notify(
+            f"The prescription is the plan's, {plan.prescription_gy:.4g} Gy; dose_gy sets another."
+        )
+        more["dose_gy"] = plan.prescription_gy
+    return fixed | more
+
+
+def _usual_shifter(beam: Beam) -> Any:
+    ((shifter, _),) = Counter(shifter_of(beam, spot) for spot in spots_of(beam)).most_common(1)
+    return shifter._asdict() if shifter.wet_mm else "none"
+
+
+def account_of(plan: IonPlan, structures: Collection[str]) -> dict[str, Any]:
+    """Return what a run records of the plan, and of the structures that it was judged on."""
+    return {
+        "uid": plan.uid,
+        "label": plan.label,
+        "beam_numbers": plan.beam_numbers,
+        "structures": list(structures),
+    }
