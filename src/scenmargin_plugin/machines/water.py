@@ -33,6 +33,9 @@ _TAIL_SIGMAS, _STEPS = 4.5, 8
 #: The depths, as shares of the range, at which a curve's shape is kept.
 _PLACES = np.linspace(0, 1, 401)
 
+#: The halo's sigma is averaged over about so many of them.
+_HALO_PLACES = 20
+
 
 class Water:
     def __init__(self, energies_mev: Floats, curves: Sequence[Curve]) -> None:
@@ -107,5 +110,8 @@ def _shape(curve: Curve) -> Floats:
     )
     at = _PLACES * range_mm
     factors = [np.interp(at, depths_mm[inside], row) for row in real / formula]
-    across = curve.core_mm / range_mm, curve.halo_mm, curve.halo_share
-    return np.array([*factors, *(np.interp(at, curve.depths_mm, row) for row in across)])
+    core_mm, halo_mm, share = (np.interp(at, curve.depths_mm, row) for row in curve[2:5])
+    # The halo's fitted sigma is noise wherever its share is small.
+    counts = share + 1e-6
+    logs, counts = _blurred(np.array([counts * np.log(halo_mm.clip(min=1)), counts]), _HALO_PLACES)
+    return np.array([*factors, core_mm / range_mm, np.exp(logs / counts), share])

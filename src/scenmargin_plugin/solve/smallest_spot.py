@@ -19,7 +19,6 @@ _STEPS = (0.3, 0.4, 0.6, 1.0)
 
 #: The solve before the first step, and those between steps.
 _FIRST, _BETWEEN = ScaledLbfgs(0.2, 200), ScaledLbfgs(0, 20)
-MODE = [0.0]
 
 
 def with_floors(
@@ -33,7 +32,7 @@ def with_floors(
     weights = solve(formulation, operator, _FIRST, watch, start).weights
     floors = np.where(weights > 0, 0, np.nan)
     # Spread evenly, so that where all spots are light, some stay to carry the dose.
-    thresholds = 0.5 + MODE[0] * (np.arange(len(least)) * (5**0.5 - 1) / 2 % 1 - 0.5)
+    thresholds = np.arange(len(least)) * (5**0.5 - 1) / 2 % 1
     for share in _STEPS:
         light = np.flatnonzero((floors == 0) & (weights < least))
         leanings = weights[light] / least[light] - thresholds[light]

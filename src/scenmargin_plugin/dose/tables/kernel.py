@@ -17,7 +17,7 @@ from ...core.arrays import Floats, Indices
 from .axes import Axes
 from .layers import Layer
 from .products import Factors
-from .series import NOTHING, Series
+from .series import NOTHING, Grading, Series
 
 
 class Fineness(NamedTuple):
@@ -25,14 +25,16 @@ class Fineness(NamedTuple):
     across: float
     #: The step in depth, as a share of the sharpest distal fall from 80 to 20 %.
     along: float
-    #: The largest ratio of two neighbours in the series of sigmas.
-    ratio: float
+    grading: Grading
+    #: A table ends so many of the widest halo's sigmas from the outermost spot.
+    halo_reach: float
 
 
 #: For the hundreds of tables of an optimisation, and for the one that a plan is judged on.
-PLANNING, FINAL = Fineness(0.4, 0.3, 1.14), Fineness(0.25, 0.15, 1.06)
+PLANNING = Fineness(0.4, 0.3, Grading((1.14, 1.7), 0.01), 1.2)
+FINAL = Fineness(0.25, 0.15, Grading((1.06, 1.35), 3e-4), 3.6)
 
-#: A table ends this many sigmas from the outermost spot, or where the toolkit stops tracing.
+#: It reaches at least so many of the widest core's, but not beyond where the toolkit stops tracing.
 _REACH_SIGMAS = 3.6
 
 #: Spots that lie on no lattice are spread onto one whose step is so many of the narrowest sigma.
@@ -45,14 +47,15 @@ class Kernel:
     def __init__(
         self, layers: Sequence[Layer], spots_mm: Floats, cutoff_mm: float, fineness: Fineness
     ) -> None:
-        self._layers, self._series = layers, Series.over(layers, fineness.ratio)
-        step = fineness.across * self._series.narrowest_mm
-        reach = min(_REACH_SIGMAS * self._series.sizes_mm[-1], cutoff_mm)
+        self._layers, self._series = layers, Series.over(layers, fineness.grading)
+        narrowest, widest = self._series.core_sigmas_mm
+        step = fineness.across * narrowest
+        halo_mm = fineness.halo_reach * self._series.sizes_mm[-1]
+        reach = min(max(_REACH_SIGMAS * widest, halo_mm), cutoff_mm)
         depth_step = fineness.along * min(layer.fall_mm for layer in layers)
         self.axes = Axes.around(layers, spots_mm, reach, step, depth_step)
 
-        knots_mm = _KNOT_SIGMAS * self._series.narrowest_mm
-        self._lattices = [_Lattice.under(spots_mm[:, axis], knots_mm) for axis in (0, 1)]
+        self._lattices = [_Lattice.under(own, _KNOT_SIGMAS * narrowest) for own in spots_mm.T]
         self._spread = _spread(layers, *self._lattices)
         self._collect = self._spread.T
         self._factors = self._factors_of(layers)

@@ -9,14 +9,18 @@ import numpy as np
 from ...core.arrays import Floats
 from .layers import Layer
 
-#: The halo carries little of the dose, so its sizes can be far apart.
-_HALO_RATIO = 1.35
-
-#: The series need not span a Gaussian that has less than this share of its layer's peak dose.
+#: The series need not span a core that has less than this share of its layer's peak dose.
 _FAINT = 5e-3
 
 #: Smaller factors are dropped, because arithmetic on denormal numbers is very slow.
 NOTHING = 1e-7
+
+
+class Grading(NamedTuple):
+    #: The largest ratio of two neighbours in size or in shape: among cores, and among halos.
+    ratios: tuple[float, float]
+    #: The share of a beam's dose that may get too small a halo, or the usual shape for its own.
+    neglected: float
 
 
 class Series(NamedTuple):
@@ -24,29 +28,26 @@ class Series(NamedTuple):
 
     #: Rising: close ones over those of the cores, then wide ones over the halos'.
     sizes_mm: Floats
-    narrowest_mm: float
-    #: The largest ratio of two neighbours among the cores' sizes, or their shapes.
-    ratio: float
+    #: The least and the greatest of the cores' sigmas.
+    core_sigmas_mm: tuple[float, float]
+    grading: Grading
 
     @classmethod
-    def over(cls, layers: Sequence[Layer], ratio: float) -> "Series":
-        def strong(own: slice) -> Floats:
-            """Return the sigmas of some of each layer's Gaussians, of shape (2, any)."""
-            return np.hstack(
-                [
-                    k.sigmas_mm[own].swapaxes(0, 1)[:, k.doses[own] > _FAINT * k.doses.max()]
-                    for k in layers
-                ]
-            )
-
-        every = strong(slice(None))
-        cores, sizes = (np.sqrt(own.prod(axis=0)) for own in (strong(slice(1)), every))
-        ends = sizes.min(), cores.max(), sizes.max()
+    def over(cls, layers: Sequence[Layer], grading: Grading) -> "Series":
+        cores = np.hstack([k.sigmas_mm[0][:, k.doses[0] > _FAINT * k.doses.max()] for k in layers])
+        core_sizes = np.sqrt(cores.prod(axis=0))
+        widest = np.quantile(
+            np.concatenate([np.sqrt(k.sigmas_mm.prod(axis=1)).ravel() for k in layers]),
+            1 - grading.neglected,
+            weights=np.concatenate([(k.doses * np.gradient(k.depths_mm)).ravel() for k in layers]),
+            method="inverted_cdf",
+        )
+        ends = core_sizes.min(), core_sizes.max(), max(core_sizes.max(), widest)
         parts = [
             np.geomspace(low, high, math.ceil(math.log(high / low, most)) + 1)
-            for low, high, most in zip(ends, ends[1:], (ratio, _HALO_RATIO), strict=False)
+            for low, high, most in zip(ends, ends[1:], grading.ratios, strict=False)
         ]
-        return cls(np.append(parts[0], parts[1][1:]), float(every.min()), ratio)
+        return cls(np.append(parts[0], parts[1][1:]), (cores.min(), cores.max()), grading)
 
     def mix(self, layers: Sequence[Layer], depths_mm: Floats) -> tuple[Floats, Floats]:
         """Return the layers' doses in each fixed Gaussian, and the two sigmas of those.
@@ -65,8 +66,11 @@ class Series(NamedTuple):
         )
         shapes, count = logs[:, 0] - logs[:, 1], len(self.sizes_mm)
         places = np.interp(logs.mean(axis=1), np.log(self.sizes_mm), np.arange(count))
-        widths = np.log(np.where(np.diff(owners, prepend=-1), self.ratio, _HALO_RATIO))[:, None]
+        widths = np.log(np.where(np.diff(owners, prepend=-1), *self.grading.ratios))[:, None]
         kinds = np.rint((shapes - (shapes * doses).sum() / (doses.sum() or 1)) / widths)
+        for kind in np.unique(kinds):
+            if doses[kinds == kind].sum() < self.grading.neglected * doses.sum():
+                kinds[kinds == kind] = 0
 
         amounts = doses * np.array([1 - places % 1, places % 1])
         side, part, depth = kept = np.nonzero(amounts > NOTHING * amounts.max())
