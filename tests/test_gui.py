@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.toolkit.machines.plans import machine_of
 from scenmargin_plugin.workflow.setup import set_up
 
 from support import BOX, optimise
+from support.machines import write_machine
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 widgets = pytest.importorskip("PySide6.QtWidgets", exc_type=ImportError)
@@ -98,3 +100,16 @@ def test_modes_follow_their_objectives_when_rows_come_and_go(window):
     table._table.cellWidget(1, table.COL_MODE).setCurrentText("expected_value")
     table._table.cellWidget(0, table._COL_REMOVE).click()
     assert [objective.mode for objective in target.objectives] == ["expected_value"]
+
+
+@pytest.mark.slow
+def test_applying_the_form_keeps_a_machine_from_a_file(window, tmp_path):
+    form, space = window.plan_widget, window.workspace
+    form._cmb_machine.setEditText(str(write_machine(tmp_path)))
+    assert not window.press("Apply")
+    space.pln.prop_stf["range_shifter"] = "Thin"
+    form.setup_mm.setValue(3)
+    assert not window.press("Apply")
+    assert space.pln.mult_scen.radius_mm == 3
+    assert machine_of(space.pln).name == "room"
+    assert space.pln.prop_stf["range_shifter"] == "Thin"

@@ -131,7 +131,7 @@ def test_the_layers_spacing_is_honoured(box):
     for given in ({}, {"longitudinal_spot_spacing": 1}, {"longitudinal_spot_spacing": 8}):
         pln = proton_plan([0])
         pln.prop_stf |= given
-        used = spot_table(generate_stf(*box, sm.make_robust(pln, "nominal", "nomScen")))[:, 3]
+        used = spot_table(generate_stf(*box, sm.make_robust(pln, "nominal", "nomScen")))[:, 2]
         steps.append(np.diff(machine.peak_positions[np.isin(machine.energies, used)]).mean())
     assert steps == pytest.approx([3, 3, 8], abs=0.5)
 
@@ -261,12 +261,14 @@ def test_a_bad_file_gets_one_short_line(tmp_path, text, cause):
     assert len(str(refusal.value)) < 200 + len(str(tmp_path))
 
 
-@pytest.mark.parametrize("fast", [True, False])
-def test_a_range_shifter_is_refused_by_name(box, fast):
+@pytest.mark.parametrize(
+    ("fast", "cause"), [(True, "beam 2 needs .* source_rashi_distance"), (False, "range shifter")]
+)
+def test_a_range_shifter_that_cannot_be_calculated_is_refused_by_name(box, fast, cause):
     pln = sm.make_robust(proton_plan(), "nominal", "nomScen", fast=fast)
     stf = generate_stf(*box, pln)
     stf.beams[1].rays[0].beamlets[0].range_shifter = RangeShifter(eq_thickness=20)
-    with pytest.raises(sm.InputError, match="Beam 2 has a range shifter"):
+    with pytest.raises(sm.InputError, match=cause):
         calc_dose_influence(*box, stf, pln)
 
 
@@ -278,5 +280,5 @@ def test_the_stock_engine_copes_with_rays_that_miss_the_ct(tmp_path):
             *case, sm.make_robust(proton_plan([0]), "nominal", "nomScen", fast=fast)
         )
         found.append(dij.physical_dose.flat[0] @ np.ones(stf.total_number_of_bixels))
-    assert np.abs(spot_table(stf)[:, 2]).max() > 12
+    assert np.abs(spot_table(stf)[:, 1]).max() > 12
     assert found[1] == pytest.approx(found[0], abs=1e-3 * found[0].max())

@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats
+from .ranges import PROTON_MEV, energy_at
 
 #: Mass number and charge.
 PARTICLES = {"protons": (1, 1), "helium": (4, 2), "carbon": (12, 6), "oxygen": (16, 8)}
-
-#: A proton's range in mm is this factor times its energy in MeV to this power.
-_RANGE_FACTOR, _RANGE_POWER = 0.022, 1.77
-_PROTON_MEV = 938.272
 
 #: Acrylic and polycarbonate: their stopping power relative to water, and their scattering length
 #: in mm of water. Water's own is 469 mm.
@@ -40,8 +37,8 @@ class Shifter(NamedTuple):
         left_mm = self.wet_mm * (np.arange(_SLICES) + 0.5) / _SLICES
         # An ion is as fast as a proton whose range is charge^2 / mass times its own.
         ranges_mm = np.append(range_mm, range_mm - self.wet_mm + left_mm) * charge**2 / mass
-        mev = (np.maximum(ranges_mm, 1) / _RANGE_FACTOR) ** (1 / _RANGE_POWER)
-        first, pv = np.split(mev * (mev + 2 * _PROTON_MEV) / (mev + _PROTON_MEV), [1])
+        mev = energy_at(np.maximum(ranges_mm, 1))
+        first, pv = np.split(mev * (mev + 2 * PROTON_MEV) / (mev + PROTON_MEV), [1])
         slowed, fast = np.log10(np.maximum(1 - (pv / first) ** 2, 1e-4)), np.log10(pv)
         factor = np.maximum(0.5244 + 0.1975 * slowed + (0.2320 - 0.0098 * slowed) * fast, 0)
         power = factor * (15 * charge / (mass * pv)) ** 2 / _SCATTERING_MM

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from glob import escape
 from pathlib import Path
 from typing import Any
 
@@ -199,7 +200,7 @@ def machine(file: str, out: Path, overwrite: bool) -> None:
         raise InputError(f"{file} is a photon machine, which has no ranges or spots to show.")
     print(machine_text(read))
     with claimed(out):
-        check_free(out, [name := "machine.png"], overwrite)
+        check_free(out, [escape(name := f"{Path(file).stem}.png")], overwrite)
         with atomic_file(out / name) as stream:
             figures.save(machine_figure(read), stream)
     print(f"\nPicture: {out / name}")

@@ -17,6 +17,7 @@ from ..core.messages import InputError
 from ..machines.base import PARTICLES_PER_WEIGHT, Machine
 from ..toolkit.beamlets import metersets, spot_rows
 from ..toolkit.case import Case, position_of
+from ..toolkit.machines.stock import GENERIC
 from ..toolkit.stf import layout_of
 from .datasets import decimal, decimals, fill, item, new_dataset, reference, short_text
 
@@ -125,7 +126,10 @@ def _beam(
         **_particle(beam.radiation_mode),
         ScanMode="MODULATED",
         ModulatedScanModeType="STATIONARY",
-        TreatmentMachineName=short_text(machine.name, 16),
+        # A namesake of the generic machine must not be taken for it.
+        TreatmentMachineName=short_text(
+            machine.label if machine.name == GENERIC else machine.name, 16
+        ),
         PrimaryDosimeterUnit="MU" if machine.knows_mu else "NP",
         VirtualSourceAxisDistances=list(machine.sources_mm),
         ReferencedPatientSetupNumber=1,

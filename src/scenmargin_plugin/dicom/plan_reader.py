@@ -26,6 +26,8 @@ from .plan_shifters import Shifters
 from .single import opened
 from .values import floats, number, numbers, text
 
+MAX_LAYERS = 2_000
+
 #: Spots lie within this distance of a beam's axis.
 _FURTHEST_MM = 500.0
 
@@ -205,6 +207,8 @@ def _spots(
             each = (machine.particles_per_mu(own) or 0) if unit == "MU" else 1
             rest = np.tile((own, *shifter, each), (len(amounts), 1))
             layers.append(np.column_stack((places, rest, amounts))[amounts != 0])
+        if len(layers) > MAX_LAYERS:
+            raise InputError(f"{_name(item)} has more than the limit of {MAX_LAYERS:,} layers.")
     spots = np.vstack(layers)
     total, final = spots[:, -1].sum(), number(item, "FinalCumulativeMetersetWeight", np.nan)
     if not (spots[:, -1].min() > 0 and np.abs(spots[:, :2]).max() <= _FURTHEST_MM):

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..beams.curves import Curve, distal_mm, fall_mm
+from ..beams.ranges import range_at
 from ..core.arrays import Floats
 from ..core.messages import InputError
-from .water import FALL_SIGMAS, Water
+from .water import FALL_SIGMAS, SHARPEST_MM, Water
 
 _LEAST_POINTS = 10
 
@@ -19,15 +20,15 @@ class Measured:
     def __init__(self, rows: Floats, water: Water) -> None:
         """Each row has a nominal energy, a depth and a relative dose."""
         self.energies_mev, self._water = np.unique(rows[:, 0]), water
-        self._curves = [_checked(rows[rows[:, 0] == e, 1:], e, water) for e in self.energies_mev]
+        self._curves = [_checked(rows[rows[:, 0] == e, 1:], e) for e in self.energies_mev]
         if len(self._curves) < 2:
             raise InputError("The measured depth doses need at least two energies.")
         self._ranges_mm = np.array([distal_mm(*curve, 0.8) for curve in self._curves])
-        self._sigmas_mm = np.array([fall_mm(*curve) / FALL_SIGMAS for curve in self._curves])
+        self._sigmas_mm = np.maximum([fall_mm(*c) / FALL_SIGMAS for c in self._curves], SHARPEST_MM)
 
     def range_mm(self, energy_mev: Floats) -> Floats:
-        excess = self._ranges_mm - self._water.range_mm(self.energies_mev)
-        return self._water.range_mm(energy_mev) + np.interp(energy_mev, self.energies_mev, excess)
+        excess = self._ranges_mm - range_at(self.energies_mev)
+        return range_at(energy_mev) + np.interp(energy_mev, self.energies_mev, excess)
 
     def sigma_mm(self, energy_mev: Floats) -> Floats:
         return np.interp(energy_mev, self.energies_mev, self._sigmas_mm)
@@ -58,14 +59,14 @@ class Measured:
         return float(self._ranges_mm[n]), float(self._sigmas_mm[n])
 
 
-def _checked(points: Floats, energy_mev: float, water: Water) -> tuple[Floats, Floats]:
+def _checked(points: Floats, energy_mev: float) -> tuple[Floats, Floats]:
     depths_mm, dose = points[np.argsort(points[:, 0])].T
     subject = f"The measured depth dose of {energy_mev:g} MeV"
     if len(depths_mm) < _LEAST_POINTS or not np.diff(depths_mm).all():
         raise InputError(f"{subject} needs at least {_LEAST_POINTS} depths, and each only once.")
     if not (dose[0] < 0.8 * dose.max() and dose[-1] < 0.2 * dose.max() and energy_mev > 0):
         raise InputError(f"{subject} must run from the plateau to below 20 % behind the peak.")
-    found, usual = distal_mm(depths_mm, dose, 0.8), float(water.range_mm(np.array(energy_mev)))
+    found, usual = distal_mm(depths_mm, dose, 0.8), float(range_at(np.array(energy_mev)))
     if abs(found - usual) > _RANGE_SHARE * usual + _RANGE_MM:
         raise InputError(
             f"{subject} has a range of {found:.3g} mm, where about {usual:.0f} is expected. Are "

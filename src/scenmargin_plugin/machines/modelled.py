@@ -7,12 +7,13 @@ import numpy as np
 
 from ..beams.curves import AIR, Curve
 from ..beams.pencil import InAir
+from ..beams.ranges import range_at
 from ..core.arrays import Floats
 from ..core.messages import InputError
 from .base import Machine
 from .beam_model import BeamModel
 from .measured import Measured
-from .water import Water
+from .water import Water, range_sigma_mm
 
 #: Bragg peaks this many sigmas of the range apart add up with under 1 % of ripple.
 _LAYER_SIGMAS = 1.8
@@ -109,7 +110,7 @@ class ModelledMachine(Machine):
         if self._measured:
             return self._measured.range_mm(energies_mev), self._measured.sigma_mm(energies_mev)
         mean, spread = (np.interp(energies_mev, self.model[0], own) for own in self.model[1:3])
-        return self.water.range_mm(mean), self.water.sigma_mm(mean, spread)
+        return range_at(mean), range_sigma_mm(mean, spread)
 
     def _air_mm(self, skin_mm: float) -> float:
         """A measured curve holds the air up to the isocentre, where its tank's surface was."""

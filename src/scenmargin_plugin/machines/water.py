@@ -9,10 +9,10 @@ factor times the formula, blurred by the new spread.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 
 from ..beams.curves import Curve
+from ..beams.ranges import range_at, stopping_power
 from ..core.arrays import Floats
 
 #: With r the residual range, the stopping power goes as r to this power (Bortfeld, 1997).
@@ -27,6 +27,9 @@ _TRACK_END_MM = 0.002
 #: The dose falls from 80 to 20 % in so many sigmas of the range.
 FALL_SIGMAS = 1.3
 
+#: No range is taken to have a smaller sigma. No CT resolves it, and it would need many layers.
+SHARPEST_MM = 0.7
+
 #: A curve ends so many sigmas beyond its range, and has so many points in each.
 _TAIL_SIGMAS, _STEPS = 4.5, 8
 
@@ -37,19 +40,17 @@ _PLACES = np.linspace(0, 1, 401)
 _HALO_PLACES = 20
 
 
+def range_sigma_mm(energy_mev: Floats, spread_mev: Floats) -> Floats:
+    """Return the standard deviation of the range, from straggling and the energy's spread."""
+    straggling_mm = 0.12 * (range_at(energy_mev) / 10) ** 0.935
+    return np.hypot(straggling_mm, spread_mev / stopping_power(energy_mev)).clip(min=SHARPEST_MM)
+
+
 class Water:
-    def __init__(self, energies_mev: Floats, curves: Sequence[Curve]) -> None:
+    """Knows the toolkit's curves by their ranges alone: their energies are up to 1 % off."""
+
+    def __init__(self, curves: Sequence[Curve]) -> None:
         self._curves, self._ranges_mm = curves, np.array([curve.range_mm for curve in curves])
-        self._log_range = make_interp_spline(np.log(energies_mev), np.log(self._ranges_mm), k=1)
-
-    def range_mm(self, energy_mev: Floats) -> Floats:
-        return np.exp(self._log_range(np.log(energy_mev)))
-
-    def sigma_mm(self, energy_mev: Floats, spread_mev: Floats) -> Floats:
-        """Return the standard deviation of the range, from straggling and the energy's spread."""
-        range_mm = self.range_mm(energy_mev)
-        slope = self._log_range(np.log(energy_mev), nu=1) * range_mm / energy_mev
-        return np.hypot(0.12 * (range_mm / 10) ** 0.935, slope * spread_mev)
 
     def curve(self, range_mm: float, sigma_mm: float) -> Curve:
         place = np.interp(range_mm, self._ranges_mm, np.arange(len(self._ranges_mm)))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from pyRadPlan import SteeringInformation
-from pyRadPlan.stf import Beam, Beamlet, IonSpot
+from pyRadPlan.stf import Beam, Beamlet
 
 from ..beams.shifter import Shifter
 from ..core.arrays import Floats, Mask
@@ -59,7 +59,7 @@ def with_spots(beam: Beam, machine: Machine, rows: Floats) -> Beam:
     """Return a beam that has the spots of these `spot_rows`, in their order."""
     fields = cache(partial(spot_fields, machine, beam))
     rays = [
-        make_ray(beam, place, [IonSpot(**fields(row[2], Shifter(*row[3:]))) for row in own])
+        make_ray(beam, place, [Beamlet(**fields(row[2], Shifter(*row[3:]))) for row in own])
         for place, own in itertools.groupby(rows.tolist(), lambda row: (row[0], row[1]))
     ]
     return beam.model_copy(update={"rays": rays})

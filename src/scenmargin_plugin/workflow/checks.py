@@ -53,8 +53,8 @@ def mention_other_dose(results: Results) -> None:
         median, prescription = plan.indices[target]["D50"][0], results.prescriptions_gy[target]
         if prescription and abs(median / prescription - 1) > _USUAL_GAP:
             notify(
-                f"In {name}, the median dose of {target} is {100 * median / prescription:.0f} % of "
-                "the prescription. Check target, dose_gy, rbe and the machine."
+                f"The {name} plan gives {target} a median dose of {100 * median / prescription:.0f}"
+                " % of the prescription. Check target, dose_gy, rbe and the machine."
             )
 
 

@@ -50,7 +50,7 @@ class SliceEngine(ScenarioEngine):
     beam_axes: ClassVar[tuple[int, ...]]
 
     def route(self, ct: CT) -> Route:
-        if self._pln and machine_of(self._pln).name != GENERIC:
+        if self._pln and machine_of(self._pln).label != GENERIC:
             raise InputError(f"The dose engine {self.short_name!r} is its own machine; set none.")
         if self.dose_grid is not None and dose_grid_for(ct, self.dose_grid) != ct.grid:
             raise InputError(

@@ -12,7 +12,7 @@ from pymatreader import read_mat
 from pyRadPlan.machines import validate_machine
 
 from ...core.images import scratch
-from ...core.messages import InputError, gist
+from ...core.messages import InputError, gist, notify
 from ...machines.base import Machine
 from ...machines.beam_model import BeamModel
 from ...machines.description import Description
@@ -82,7 +82,7 @@ def _from_model(own: Description, path: Path, facts: dict[str, str]) -> Machine:
     return restored(model._asdict() | arrays, delivery=own.delivery, **facts)
 
 
-def _from_mat(path: Path, **facts: Any) -> StockMachine:
+def _from_mat(path: Path, /, **facts: Any) -> StockMachine:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -107,6 +107,8 @@ def from_dict(described: Any, subject: str, **facts: Any) -> StockMachine:
             raise InputError(f"{subject} has no pencil beams of one or two Gaussians.")
         if not (np.diff(data.peak_positions) > 0).all():
             raise InputError(f"{subject} must list its energies by rising depth.")
+        if any(len(foci) > 1 for foci in data.foci.values()):
+            notify(f"{subject} has several spot sizes for an energy. The plugin takes the first.")
     facts = {"name": data.name, **facts, "radiation": data.radiation_mode}
     return StockMachine(data=data, metersets=metersets, **facts)
 

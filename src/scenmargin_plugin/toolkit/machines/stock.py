@@ -114,4 +114,4 @@ def built_in(radiation: str, name: str = GENERIC) -> StockMachine:
 @cache
 def generic_water() -> Water:
     generic = built_in("protons")
-    return Water(generic.energies_mev, [*map(generic.curve, generic.energies_mev)])
+    return Water([*map(generic.curve, generic.energies_mev)])

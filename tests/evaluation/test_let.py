@@ -1,0 +1,87 @@
+"""LET against the stock engine, and the variable RBE against its definition."""
+
+import csv
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pyRadPlan import generate_stf
+from pyRadPlan.dose.engines import get_engine
+
+import scenmargin_plugin as sm
+from scenmargin_plugin.dose.tables.probe import TableProbe
+from scenmargin_plugin.evaluation.let import mcnamara
+from scenmargin_plugin.toolkit.anatomy import voxel_grid
+from scenmargin_plugin.toolkit.engines.choice import engine_for
+
+from support import BOX, proton_plan
+
+
+@given(st.floats(0.01, 100), st.floats(0, 15), st.floats(1, 15), st.integers(1, 40))
+def test_the_variable_dose_kills_as_many_cells_as_the_protons(dose, let, ratio, fractions):
+    alpha = ratio * (0.99064 + 0.35605 * let / ratio)
+    beta = (1.1012 - 0.0038703 * np.sqrt(ratio) * let) ** 2
+    protons, photons = dose / fractions, mcnamara(dose, let, ratio, fractions) / fractions
+    assert ratio * photons + photons**2 == pytest.approx(alpha * protons + beta * protons**2)
+
+
+@pytest.mark.parametrize("ion", ["protons", pytest.param("helium", marks=pytest.mark.slow)])
+def test_the_let_is_the_stock_engines_in_a_scenario(ion):
+    ct, cst = sm.load_case("example2-3d")
+    stock = proton_plan([0, 270], spot_mm=10, grid_mm=2.5)
+    stock.radiation_mode, errors = ion, sm.ExplicitScenarios([(2.5, 0, -5)], [3.5])
+    pln = sm.make_robust(stock, "worst_case", errors, quantity="physical_dose")
+    stf, engine = generate_stf(ct, cst, pln), engine_for(pln)
+    weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 3
+
+    theirs = get_engine(stock)
+    theirs.calc_let, theirs.mult_scen._rel_range_shift = True, np.array([0.035])
+    theirs.mult_scen._iso_shift = np.array([[2.5, 0, -5]])
+    dij = theirs.calc_dose_influence(ct, cst, stf.model_copy(deep=True))
+    dose, product = (own.flat[0] @ weights for own in (dij.physical_dose, dij.let_dose))
+    voxels = np.flatnonzero(dose > 0.1 * dose.max())
+
+    source = engine.final_source(ct, cst, stf, engine.final_route(ct, 2.5))
+    scenarios = sm.toolkit.scenarios.models.scenario_set(errors).scenarios[1:]
+    probe = TableProbe(source.tables, voxel_grid(dij.dose_grid).positions_mm(voxels), scenarios)
+    ours = [next(own.doses(weights[None], scenarios))[2] for own in (probe.times_let(), probe)]
+    assert np.percentile(np.abs(np.divide(*ours) / (product[voxels] / dose[voxels]) - 1), 99) < 0.02
+
+
+def test_a_run_reports_the_let_and_the_variable_dose(tmp_path):
+    settings = {"mode": "nominal", "gantry": 90, "rbe": 1.1, "range_percent": 3, "setup_mm": 0}
+    settings["eval_mm"] = 4 / 3  # Three points in each of the CT's voxels, and none on an edge.
+    results = sm.plan(BOX, alpha_beta_gy={"ctv": 10, "default": 3}, out=tmp_path, **settings)
+    plan, target = results.plans["nominal"], results.structures["CTV"].mask()
+    own, dose, let = plan.let_indices["CTV"], plan.dose[target], plan.let[target]
+    assert own["LETd mean"][0] == pytest.approx(np.average(let, weights=dose), rel=0.02)
+    assert own["LETd 2%"][0] == pytest.approx(np.percentile(let, 98), rel=0.06)
+    assert own["variable RBE mean"][0] == pytest.approx(plan.variable_rbe_dose[target].mean(), 0.01)
+    # An undershoot moves the ends of the tracks into the target.
+    order = np.argsort([scenario.range_rel for scenario in results.scenarios])
+    assert own["LETd mean"][order[0]] < own["LETd mean"][0] < own["LETd mean"][order[-1]]
+
+    ratios = np.where(target, 10, 3)
+    expected = mcnamara(plan.dose / 1.1, plan.let, ratios, 30)
+    assert np.median(np.abs(plan.variable_rbe_dose - expected)[target]) < 1e-3
+    assert np.median(np.abs(plan.variable_rbe_dose - expected)[~target & (plan.let > 0)]) < 1e-3
+    assert (tmp_path / "let.nii.gz").exists()
+    with (tmp_path / "metrics.csv").open(encoding="utf-8-sig") as stream:
+        rows = [row for row in csv.DictReader(stream) if row["index"] == "LETd mean"]
+    assert (len(rows), rows[0]["unit"]) == (3 * len(results.scenarios), "keV/µm")
+    assert sm.evaluate(tmp_path, scenarios="nomScen").plans["nominal"].let is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"radiation": "carbon", "quantity": "physical_dose", "let": True}, "no LET data"),
+        ({"radiation": "photons", "let": True}, "LET needs beam tables"),
+        ({"radiation": "helium", "alpha_beta_gy": 2}, "for protons, not helium"),
+        ({"alpha_beta_gy": {"Kord": 2}}, "Did you mean 'Cord'"),
+    ],
+)
+def test_what_has_no_let_is_refused_before_planning(settings, cause):
+    with pytest.raises(sm.InputError, match=cause):
+        sm.plan(BOX, **settings)
