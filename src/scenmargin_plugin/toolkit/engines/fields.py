@@ -7,10 +7,12 @@ from ...beams.patient import Patient
 from ...beams.pencil import Field
 from ...beams.shifter import Shifter
 from ...beams.tracing import Passage
-from ...core.messages import InputError
+from ...core.messages import InputError, notify
 from ...machines.base import Machine
 from ..beamlets import shifter_of, spots_of
 from ..stf import frame_of
+
+_WIDE_GAP_MM = 120.0
 
 
 def field_of(
@@ -41,4 +43,9 @@ def _check_place(shifter: Shifter, number: int, beam: Beam, skin_mm: float) -> N
         raise InputError(
             f"The range shifter of beam {number}, {shifter.distance_mm:g} mm from the isocentre, "
             f"would be inside the patient, whose skin is up to {skin_mm:.0f} mm from it."
+        )
+    if shifter.distance_mm - skin_mm > _WIDE_GAP_MM:
+        notify(
+            f"A range shifter is over {_WIDE_GAP_MM:g} mm from the skin. Behind such a gap, the "
+            "pencil beam's dose in the first few cm can be about 5 % too high."
         )
