@@ -43,6 +43,7 @@ def changed(**changes):
     "table",
     [
         table_text(),
+        table_text().replace("\n", ",checked\n"),
         table_text(mark=";").replace(".", ","),
         table_text(mark="\t"),
         table_text(mark=" ").partition("\n")[2],
@@ -51,7 +52,7 @@ def changed(**changes):
         changed(**{"sigma y [": ("FWHM y [mm]", np.sqrt(8 * np.log(2)))}),
         changed(**{"E real sigma": ("Energy spread [%]", 100 / COLUMNS["E real [MeV]"])}),
     ],
-    ids=["plain", "German", "tabs", "bare", "comments", "units", "widths", "percent"],
+    ids=["plain", "remarks", "German", "tabs", "bare", "comments", "units", "widths", "percent"],
 )
 def test_a_table_is_read_however_it_is_written(tmp_path, table):
     assert_is_the_model(read_machine(write_machine(tmp_path, table=table)))
@@ -76,8 +77,9 @@ def test_columns_and_rows_may_come_in_any_order(tmp_path_factory, names, rows):
         (changed(**{"protons": ("", None)}), "no column for the protons per MU"),
         (changed(**{"protons": ("", None)}).partition("\n")[2], "9 columns and no heading"),
         (table_text() + "200,200.4,1\n", "line 7: expected 10 numbers"),
-        (table_text().replace("70.4", "7O.4"), "line 3: expected 10 numbers"),
-        (table_text().replace("50.4", "5O.4"), "line 2: expected only numbers"),
+        (table_text().replace("70.4", "7O.4"), "line 3: the real energy is not a plain number"),
+        (table_text().replace("50.4", "5O.4"), "line 2: the real energy is not"),
+        (table_text().replace("\n70.0", "\n#REF!"), "line 3, has the spreadsheet's error #REF!"),
         (table_text() + table_text().split("\n")[1], "two rows for 50 MeV"),
         ("#BMODPOS 600 mm\n" + table_text(), "says that it holds 600 mm"),
         ("words alone\n", "no table"),

@@ -30,6 +30,7 @@ _FREE_TEXT = re.compile(
     r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*",
     re.DOTALL,
 )
+_SPREADSHEET_ERROR = re.compile(r'\s*"?(#(?:[A-Z]{3,}[!?]|DIV/0!|N/[AV]\b))')
 _BACKSLASH_ADVICE = "Put a Windows path in single quotes, or write it with forward slashes."
 
 
@@ -70,6 +71,9 @@ def table_lines(path: Path, errors: str = "strict") -> Iterator[tuple[str, str]]
             raise InputError(
                 f"{path}, line {number}, is beyond the limit of {MAX_LINE_CHARACTERS:,} characters."
             )
+        # At the start of a line it would pass for a comment.
+        if error := _SPREADSHEET_ERROR.match(line):
+            raise InputError(f"{path}, line {number}, has the spreadsheet's error {error[1]}")
         if line.strip():
             yield f"{path}, line {number}", line
 

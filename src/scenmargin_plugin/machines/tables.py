@@ -37,7 +37,14 @@ _DOSE_COLUMNS: dict[str, Mapping[str, float] | None] = {"energy": _MEV, "depth":
 class _Table(NamedTuple):
     #: The lines before the numbers.
     texts: list[str]
+    #: NaN stands for a cell that holds no number, which a column that is not read may.
     rows: Floats
+    places: list[str]
+
+    def column(self, number: int, name: str) -> Floats:
+        if len(wrong := np.flatnonzero(~np.isfinite(self.rows[:, number]))):
+            raise InputError(f"{self.places[wrong[0]]}: the {name} is not a plain number.")
+        return self.rows[:, number]
 
 
 def read_beam_table(path: Path) -> tuple[BeamModel, float | None]:
@@ -71,7 +78,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _read(path: Path) -> _Table:
-    texts: list[str] = []
+    texts, places = list[str](), list[str]()
     rows: list[list[float]] = []
     # Only the numbers and the headings' English matter, so a comment may be in any code page.
     for place, line in table_lines(path, "replace"):
@@ -81,13 +88,14 @@ def _read(path: Path) -> _Table:
         if not rows and (len(numbers) < 2 or 2 * len(numbers) < len(cells)):
             texts.append(bare)
         elif cells:
-            if len(numbers) < len(cells) or (rows and len(cells) != len(rows[0])):
-                count = f"{len(rows[0])} " if rows else "only "
-                raise InputError(f"{place}: expected {count}numbers, but found {bare!r:.80}.")
-            rows.append([float(cell.replace(",", ".")) for cell in cells])
-    if not (rows and np.isfinite(rows).all()):
-        raise InputError(f"{path} holds no table of finite numbers.")
-    return _Table(texts, np.array(rows))
+            width = len(rows[0]) if rows else len(cells)
+            if len(cells) != width:
+                raise InputError(f"{place}: expected {width} numbers, but found {bare!r:.80}.")
+            rows.append([float(c.replace(",", ".")) if c in numbers else np.nan for c in cells])
+            places.append(place)
+    if not rows:
+        raise InputError(f"{path} holds no table of numbers.")
+    return _Table(texts, np.array(rows), places)
 
 
 def _columns(
@@ -107,7 +115,7 @@ def _columns(
                 f"{path} has {width} columns and no heading that names them. It needs these "
                 f"{len(wanted)}: {', '.join(wanted)}."
             )
-        return list(table.rows.T)
+        return [table.column(*own) for own in enumerate(wanted)]
     if len(heading) != width:
         raise InputError(f"{path} has {len(heading)} headings, but {width} numbers in a row.")
     columns: list[Floats] = []
@@ -120,7 +128,7 @@ def _columns(
         if units is not None and unit.strip() not in (*units, "", "-", "1"):
             raise InputError(f"{path}: the {name} cannot be in {unit!r:.40}.")
         factor = (units or {}).get(unit.strip(), 1.0) / (FWHM if "fwhm" in title else 1)
-        columns.append(table.rows[:, n] * (columns[1] / 100 if np.isnan(factor) else factor))
+        columns.append(table.column(n, name) * (columns[1] / 100 if np.isnan(factor) else factor))
     return columns
 
 

@@ -31,13 +31,16 @@ def _range_mm(pencil: Pencil) -> float:
 def machine_text(machine: Machine) -> str:
     energies, peaks_mm = machine.energies_mev, machine.peaks_mm
     least_mu, most_mu = machine.spot_limits_mu(energies[0])
-    limits = f"from {least_mu:g} MU" + f" to {most_mu:g} MU" * (most_mu < np.inf)
+    limits = [f"at least {least_mu:g}"] * (least_mu > 0) + [f"at most {most_mu:g}"] * (
+        most_mu < np.inf
+    )
+    unit = "MU" if machine.knows_mu else "particles, since it knows no MU"
     facts = [
         f"{machine.name}: {machine.radiation}, with {machine.origin}.",
         "Sources: {:g} mm in x, and {:g} mm in y.".format(*machine.sources_mm),
         f"Plans take {len(energies)} energies from {energies[0]:.5g} to {energies[-1]:.5g} MeV, "
         f"with Bragg peaks from {peaks_mm[0]:.0f} to {peaks_mm[-1]:.0f} mm.",
-        f"Spots: {limits if machine.knows_mu else 'in particles, since it knows no MU'}.",
+        f"Spots are in {', '.join([unit, *limits])}.",
     ]
     facts += [
         f"Range shifter {own.name}: {own.wet_mm:g} mm of water, "
