@@ -202,6 +202,8 @@ def test_the_smallest_spot_is_planned_for_and_not_rounded_to(box, tmp_path):
     rounded = np.where(free > least * per_mu / 2, np.maximum(free, least * per_mu), 0)
     best, ours, theirs = (objective(own)[0] for own in (free, weights, rounded))
     assert ours - best < 0.25 * (theirs - best)
+    with pytest.warns(sm.Notice, match="lighter than the machine's smallest, so the plan will be"):
+        solved(f"min_spot_mu = {20 * least}")
 
 
 @pytest.mark.parametrize("mode", ["geometric_margin", "beam_specific_margin", "worst_case"])

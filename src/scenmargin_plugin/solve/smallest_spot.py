@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Floats
+from ..core.messages import notify
 from ..dose.operator import DoseOperator
 from .driver import solve
 from .lbfgs import ScaledLbfgs, Watcher
@@ -20,6 +21,8 @@ _STEPS = (0.3, 0.4, 0.6, 1.0)
 #: The solve before the first step, and those between steps.
 _FIRST, _BETWEEN = ScaledLbfgs(0.2, 200), ScaledLbfgs(0, 20)
 
+_MOSTLY = 0.6
+
 
 def with_floors(
     formulation: Formulation,
@@ -30,6 +33,11 @@ def with_floors(
 ) -> tuple[Formulation, Floats]:
     """Return the formulation for the chosen spots, and weights to start it from."""
     weights = solve(formulation, operator, _FIRST, watch, start).weights
+    if weights[weights < least].sum() > _MOSTLY * weights.sum():
+        notify(
+            "Most of the dose would come from spots that are lighter than the machine's smallest, "
+            "so the plan will be poor. Use a wider spot_mm, or fewer beams or fractions."
+        )
     floors = np.where(weights > 0, 0, np.nan)
     # Spread evenly, so that where all spots are light, some stay to carry the dose.
     thresholds = np.arange(len(least)) * (5**0.5 - 1) / 2 % 1
