@@ -83,7 +83,7 @@ def test_overrides_give_the_spots_and_dose_of_a_ct_that_was_scanned_so(tmp_path,
     assert np.array_equal(spots, scanned[0])
     assert dose == pytest.approx(scanned[1], abs=1e-5 * dose.max())
     without = spots_and_dose(*sm.load_case(tmp_path, density_overrides=False), **settings)
-    assert without[0][:, 3].max() < spots[:, 3].max()
+    assert without[0][:, 2].max() < spots[:, 2].max()
 
 
 def test_the_smaller_structure_wins_and_users_have_the_last_word(tmp_path):
