@@ -16,6 +16,7 @@ LAYERS = [
     "core",
     "beams",
     "machines",
+    "images",
     "dose",
     "criteria",
     "modes",

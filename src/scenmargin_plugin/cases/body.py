@@ -6,11 +6,9 @@ from pyRadPlan import CT, StructureSet
 from scipy import ndimage
 
 from ..core.messages import InputError, notify
+from ..images.image import SKIN_HU
 from ..toolkit.anatomy import outer_contours, union_mask
 from ..toolkit.case import make_voi
-
-#: Between air and the lightest soft tissue. Lungs come back as filled holes.
-SKIN_HU = -400
 
 
 def with_outer_contour(ct: CT, cst: StructureSet) -> StructureSet:
@@ -30,7 +28,7 @@ def with_outer_contour(ct: CT, cst: StructureSet) -> StructureSet:
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0
     body = (sizes >= sizes.max() / 5)[labels]
-    for plane in body:
+    for plane in body:  # Lungs come back as filled holes.
         plane[:] = ndimage.binary_fill_holes(plane)
     if patient_parts := [voi for voi in cst.vois if voi.voi_type in ("TARGET", "OAR")]:
         body |= sitk.GetArrayFromImage(union_mask(patient_parts)) > 0

@@ -2,6 +2,8 @@
 
 import os
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -73,8 +75,7 @@ def read_case(
 ) -> Case:
     """`fractions` sets the balance of a matRad file's objectives, if it has no plan of its own."""
     path, name = Path(case), os.fspath(case)
-    # A bare built-in name wins over a folder of that name, such as an earlier run's output.
-    if (isinstance(case, str) and name.lower() in built_in_cases()) or not path.exists():
+    if is_built_in(case) or not path.exists():
         if path.suffix or len(path.parts) != 1:
             raise InputError(f"There is no file or folder {name!r}.")
         known = match_name(name, built_in_cases(), "file or built-in case")
@@ -82,24 +83,40 @@ def read_case(
             notify(f"{name!r} is the built-in case. For your own of that name, write ./{name}.")
         loaded = replace(_built_in(known), built_in=True)
     else:
-        try:
+        with readable(path):
             loaded = _from_path(path, series, structure_set, fractions)
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:
-            # The readers underneath fail in every way there is on a damaged file.
-            cause = (
-                gist(error)
-                if isinstance(error, PermissionError)
-                else "it is damaged, or is no case in the format that its name says"
-            )
-            raise InputError(f"{path} cannot be read: {cause}. Export it again.") from error
     if loaded.identity is None and (series or structure_set):
         raise InputError(
             f"{name} is no DICOM case, so it has no series or structure sets to choose from."
         )
     check_extent(loaded.ct)
     return replace(loaded, cst=with_outer_contour(loaded.ct, _with_distinct_names(loaded.cst)))
+
+
+@contextmanager
+def readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        # The readers underneath fail in every way there is on a damaged file.
+        cause = (
+            gist(error)
+            if isinstance(error, PermissionError)
+            else "it is damaged, or is no case in the format that its name says"
+        )
+        raise InputError(f"{path} cannot be read: {cause}. Export it again.") from error
+
+
+def is_built_in(case: PathLike) -> bool:
+    """A bare built-in name wins over a folder of that name, such as an earlier run's output."""
+    return isinstance(case, str) and case.lower() in built_in_cases()
+
+
+def may_be_dicom(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    return path.is_dir() or suffix == ".zip" or (not suffix and zipfile.is_zipfile(path))
 
 
 def _built_in(name: str) -> Case:
@@ -116,12 +133,12 @@ def _from_path(
     if suffix == ".toml":
         return read_phantom(path)
     if suffix == ".mat":
-        return _in_lps(read_matrad(path, fractions))
+        return in_lps(read_matrad(path, fractions))
     if suffix == ".dcm":
         raise InputError(
             f"{path} is one DICOM file; give the folder that holds the CT and the structure set."
         )
-    if path.is_dir() or suffix == ".zip" or (not suffix and zipfile.is_zipfile(path)):
+    if may_be_dicom(path):
         try:
             return read_dicom(path, series, structure_set)
         except NoDicomError:
@@ -135,10 +152,10 @@ def _from_path(
     if cst is None or not cst.vois:
         raise InputError(f"{path} holds no structures.")
     check_size(ct.size[::-1], len(cst.vois))
-    return _in_lps(Case(path.resolve().stem, ct, cst))
+    return in_lps(Case(path.resolve().stem, ct, cst))
 
 
-def _in_lps(case: Case) -> Case:
+def in_lps(case: Case) -> Case:
     """Reorder the voxels along the LPS axes, which is all that the toolkit's ray tracer handles."""
     if case.ct.num_of_ct_scen != 1:
         raise InputError(
@@ -162,7 +179,7 @@ def _in_lps(case: Case) -> Case:
         )
         for voi in case.cst.vois
     ]
-    return replace(case, ct=ct, cst=StructureSet(vois=vois, ct_image=ct))
+    return replace(case, ct=ct, cst=case.cst.model_copy(update={"vois": vois, "ct_image": ct}))
 
 
 def _with_distinct_names(cst: StructureSet) -> StructureSet:

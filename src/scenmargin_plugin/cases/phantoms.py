@@ -1,5 +1,6 @@
 """Phantoms described in TOML: the built-in ones, and users' own."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,13 +14,14 @@ from pydantic import (
 )
 from pyRadPlan import CT, StructureSet
 
-from ..core.arrays import Mask
+from ..core.arrays import Floats, Mask
 from ..core.geometry import VoxelGrid
+from ..core.images import as_image
 from ..core.keys import Table
 from ..core.messages import InputError, explained, notify
 from ..core.text import read_toml
-from ..toolkit.anatomy import as_image
 from ..toolkit.case import Case, check_size, make_voi
+from .breathing import Breathing
 from .entries import ObjectiveEntry, with_objectives
 
 MAX_MATERIALS = 500
@@ -55,10 +57,9 @@ class _Shape(Table):
             notify(f"The centre_mm {list(self.centre_mm)} has no radius_mm, and moves no box.")
         return self
 
-    def mask(self, grid: VoxelGrid) -> Mask:
-        """Mark the voxels whose centres lie inside. A box and a sphere together intersect."""
-        z, y, x = np.meshgrid(*(grid.axis_mm(a) for a in (2, 1, 0)), indexing="ij", sparse=True)
-        inside = np.ones(grid.shape, dtype=bool)
+    def mask(self, z: Floats, y: Floats, x: Floats) -> Mask:
+        """Mark the places that lie inside. A box and a sphere together intersect."""
+        inside = np.ones(np.broadcast_shapes(z.shape, y.shape, x.shape), dtype=bool)
         for along, span in ((x, self.x_mm), (y, self.y_mm), (z, self.z_mm)):
             if span:
                 inside &= (span[0] <= along) & (along <= span[1])
@@ -88,26 +89,39 @@ class _Phantom(Table):
     overlap_priorities: bool = True
     materials: list[_Material] = Field(min_length=1, max_length=MAX_MATERIALS)
     structures: list[_Structure] = Field(min_length=1)
+    motion: Breathing | None = None
     objectives: list[ObjectiveEntry] = Field(default_factory=list)
     plan: dict[str, Any] = Field(default_factory=dict)
 
 
-def read_phantom(path: Path) -> Case:
+def breathing_of(path: Path) -> Breathing | None:
+    return _read(path).motion
+
+
+def _read(path: Path) -> _Phantom:
     with explained(str(path)):
-        phantom = _Phantom(**read_toml(path))
+        return _Phantom(**read_toml(path))
+
+
+def read_phantom(path: Path, phase: int = 0) -> Case:
+    motion = (phantom := _read(path)).motion
     check_size(phantom.size[::-1], len(phantom.structures))
     x, y, z = ((1 - n) * step / 2 for n, step in zip(phantom.size, phantom.spacing_mm, strict=True))
     grid = VoxelGrid(phantom.size, phantom.spacing_mm, (x, y, z))
+    places = np.meshgrid(*(grid.axis_mm(a) for a in (2, 1, 0)), indexing="ij", sparse=True)
+    if motion and phase:
+        places = motion.origins_mm(grid, phase)
     hu = np.full(grid.shape, -1000, dtype=np.int16)
     for material in phantom.materials:
-        hu[material.mask(grid)] = material.hu
+        hu[material.mask(*places)] = material.hu
     ct = CT(cube_hu=as_image(hu, grid))
 
     vois = []
     for structure in phantom.structures:
-        if not (mask := structure.mask(grid)).any():
+        if not (mask := structure.mask(*places)).any():
             raise InputError(f"{path}: the structure {structure.name!r} holds no voxel centre.")
         equal = {} if phantom.overlap_priorities else {"overlap_priority": 1}
         vois.append(make_voi(structure.name, structure.type, mask, ct, **equal))
     cst = with_objectives(StructureSet(vois=vois, ct_image=ct), phantom.objectives, path.parent)
-    return Case(path.stem, ct, cst, defaults=phantom.plan, folder=path.parent)
+    case = Case(path.stem, ct, cst, defaults=phantom.plan, folder=path.parent)
+    return replace(case, phases=motion.names, phase=motion.names[phase]) if motion else case

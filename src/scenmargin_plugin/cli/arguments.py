@@ -1,5 +1,6 @@
 """Reading the command line as people type it."""
 
+import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable, Sequence
@@ -24,6 +25,11 @@ def with_negatives_attached(words: Sequence[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
+
+
+def paths(text: str) -> list[str]:
+    """Split at commas, unless they are part of one file's name."""
+    return [text] if os.path.lexists(text) else text.split(",")
 
 
 def number(units: dict[str, float]) -> Callable[[str], float]:

@@ -11,17 +11,22 @@ import numpy as np
 import SimpleITK as sitk
 
 from ..cases.load import read_case
+from ..cases.phantoms import breathing_of
+from ..cases.scans import later_phases, phantom_file, phase_names
 from ..core.about import DISCLAIMER
+from ..core.images import write_image
 from ..core.messages import InputError, gist, notify
 from ..dicom.phantom import FILE_PATTERNS, write_phantom
 from ..evaluation.results import Results
 from ..paper import reproduce
 from ..report import figures
+from ..report.images import images_text
 from ..report.machine import machine_figure, machine_text
 from ..report.tables import aligned, comparison_text, plan_text, printable
 from ..report.verdict import verdict_text
 from ..runs.files import RESULT
 from ..runs.folder import atomic_file, check_free, claimed, staged
+from ..toolkit.anatomy import voxel_grid
 from ..toolkit.case import position_of
 from ..toolkit.density import as_tables, override_values, overrides_of
 from ..toolkit.machines.plans import machine_from
@@ -32,6 +37,7 @@ from ..workflow.imported import IMPORTED
 from ..workflow.settings import (
     COURSE_KEYS,
     FURTHER_ERRORS,
+    IMAGE_KEYS,
     READING_KEYS,
     SETUP_KEYS,
     merge,
@@ -88,7 +94,7 @@ def evaluate(
     imports = options["plan"] or (given.plan and not Path(subject, RESULT).exists())
     run = None if imports else StoredRun.open(Path(subject))
     if config:
-        taken = {"goals", "eval_mm", "seed", *COURSE_KEYS, *READING_KEYS}
+        taken = {"goals", "eval_mm", "seed", *COURSE_KEYS, *READING_KEYS, *IMAGE_KEYS}
         taken |= {*IMPORT_KEYS, "dose_gy"} if imports else set()
         taken |= set(FURTHER_ERRORS if given.systematic_mm is not None else ())
         for key in given.model_fields_set & taken:
@@ -128,6 +134,8 @@ def evaluate(
 
 
 def _conclude(results: Results, out: Path) -> None:
+    if results.images:
+        print(images_text(results), end="\n\n")
     print(verdict_text(results), end="\n\n")
     optimised, unseen = results.optimised.sum(), (~results.optimised).sum()
     counts = f"{optimised} optimised and {unseen} unseen"
@@ -171,6 +179,8 @@ def inspect(
             ]
         )
     print(aligned(rows, left=2))
+    if phases := phase_names(case, loaded):
+        print(f"\n{len(phases)} phases: {printable(', '.join(phases))}")
     if values := override_values(loaded.ct, {}, "protons"):
         rows = [["Density override", "From the file's", "Stopping power"]]
         for name, given in as_tables(overrides_of(loaded.ct)).items():
@@ -207,13 +217,20 @@ def machine(file: str, out: Path, overwrite: bool) -> None:
 
 
 def phantom(name: str, out: Path, overwrite: bool) -> None:
-    """Write a phantom as a DICOM CT and structure set."""
-    case = read_case(name)
+    """Write a phantom as a DICOM CT and structure set; one that moves, as a 4DCT."""
+    case, patterns = read_case(name), (*FILE_PATTERNS, "field_phase*.nii.gz")
+    motion = breathing_of(file) if (file := phantom_file(name)) else None
     with claimed(out):
-        check_free(out, FILE_PATTERNS, overwrite)
-        with staged(out, replacing=FILE_PATTERNS) as staging:
-            write_phantom(staging, case)
-    print(f"Wrote {case.ct.size[2]} CT slices and {len(case.cst.vois)} structures to {out}.")
+        check_free(out, patterns, overwrite)
+        with staged(out, replacing=patterns) as staging:
+            write_phantom(staging, case, later_phases(name, case) if motion else ())
+            fields = motion.fields(voxel_grid(case.ct.grid)) if motion else ()
+            for phase, field in enumerate(fields, start=1):
+                write_image(field, staging / f"field_phase{phase:02}.nii.gz")
+    phases = f", in each of {motion.phases} phases" if motion else ""
+    print(
+        f"Wrote {case.ct.size[2]} CT slices and {len(case.cst.vois)} structures{phases} to {out}."
+    )
 
 
 def paper(out: Path, overwrite: bool) -> None:

@@ -15,7 +15,7 @@ from ..modes import available_modes
 from ..workflow.planning import DEFAULT_MODES
 from ..workflow.settings import USUAL_ALPHA_BETA_GY, USUAL_COVERAGE_PERCENT
 from . import commands
-from .arguments import Parser, number, numbers, sizes
+from .arguments import Parser, number, numbers, paths, sizes
 
 _MACHINE_FILES = "a TOML file, an MCsquare beam model, or a .mat machine"
 
@@ -67,6 +67,7 @@ def build_parser() -> ArgumentParser:
         _courses,
         _imported,
         _imported_case,
+        _images,
         _let,
         _output(None),
         _cluster,
@@ -281,6 +282,20 @@ def _imported_case(parser: ArgumentParser) -> None:
     group.add_argument("--target", metavar="NAME", help="the target, where the case has several")
     _physics(group)
     _series(group)
+
+
+def _images(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("other images of the patient")
+    lists: dict[str, Any] = {"type": paths, "action": "extend", "metavar": "A,B"}
+    group.add_argument("--images", **lists, help="cases, 4DCTs or image files to evaluate on")
+    group.add_argument(
+        "--fields", **lists, help="a displacement field for each, in place of registration"
+    )
+    switch: dict[str, Any] = {"action": "store_true", "default": None}
+    group.add_argument("--align-rigidly", **switch, help="first align each with the planning CT")
+    group.add_argument(
+        "--share-errors", **switch, help="deal the errors out among them, in place of all for each"
+    )
 
 
 def _let(parser: ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""Paths for SimpleITK, which on Windows can open only those that are ASCII."""
+"""SimpleITK's images and their files. On Windows it can open only paths that are ASCII."""
 
 import os
 import shutil
@@ -7,9 +7,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import SimpleITK as sitk
 
+from .geometry import VoxelGrid
 from .messages import InputError
+
+
+def as_image(cube: np.ndarray, grid: VoxelGrid) -> sitk.Image:
+    image = sitk.GetImageFromArray(cube.reshape(grid.shape))
+    image.SetOrigin(grid.origin_mm)
+    image.SetSpacing(grid.spacing_mm)
+    return image
 
 
 def scratch() -> tempfile.TemporaryDirectory[str]:
@@ -39,12 +48,12 @@ def plainly_named(path: Path) -> Iterator[Path]:
         yield shutil.copyfile(path, Path(folder, name))
 
 
-def read_image(path: Path) -> sitk.Image:
+def read_image(path: Path, kind: int = sitk.sitkFloat64) -> sitk.Image:
     if not path.is_file():
         raise InputError(f"There is no image file {str(path)!r}.")
     try:
         with plainly_named(path) as plain:
-            return sitk.ReadImage(plain, sitk.sitkFloat64)
+            return sitk.ReadImage(plain, kind)
     except RuntimeError as error:
         raise InputError(
             f"The image {str(path)!r} cannot be read. Save it as NIfTI, NRRD or MetaImage."

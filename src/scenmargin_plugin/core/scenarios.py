@@ -24,6 +24,8 @@ class Scenario(NamedTuple):
     rotation_deg: Vector = ZERO
     #: The dose is the mean over Gaussian shifts of this standard deviation along each axis.
     random_mm: float = 0.0
+    #: The anatomy: 0 is the planning CT.
+    image: int = 0
 
     @classmethod
     def from_row(cls, row: Iterable[float], random_mm: float = 0.0) -> "Scenario":

@@ -1,6 +1,8 @@
 """A case as a new CT series and RT structure set."""
 
+from collections.abc import Iterable
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +28,7 @@ from .datasets import (
 )
 from .materials import properties_of
 
-FILE_PATTERNS = ("CT_*.dcm", "RS.dcm")
+FILE_PATTERNS = ("CT_*.dcm", "RS.dcm", "RS_phase*.dcm")
 
 _INTERPRETED_TYPES = {"TARGET": "CTV", "OAR": "ORGAN", "EXTERNAL": "EXTERNAL", "HELPER": "CONTROL"}
 
@@ -34,7 +36,8 @@ _INTERPRETED_TYPES = {"TARGET": "CTV", "OAR": "ORGAN", "EXTERNAL": "EXTERNAL", "
 _STUDY_CLASS = UID("1.2.840.10008.3.1.2.3.1")
 
 
-def write_phantom(folder: Path, case: Case) -> None:
+def write_phantom(folder: Path, case: Case, later: Iterable[Case] = ()) -> None:
+    """Write a case, and as further series of its study any `later` phases of it."""
     now = datetime.now()
     identity = item(
         PatientName="Phantom^" + short_text(case.name, 50).replace("^", "_").replace("=", "_"),
@@ -45,11 +48,16 @@ def write_phantom(folder: Path, case: Case) -> None:
         StudyID="1",
         FrameOfReferenceUID=generate_uid(),
     )
-    grid, series = voxel_grid(case.ct.grid), generate_uid()
+    for number, phase in enumerate(chain([case], later)):
+        _write_phase(folder, phase, identity, f"_phase{number:02}" if number else "")
+
+
+def _write_phase(folder: Path, case: Case, identity: Dataset, tag: str) -> None:
+    grid, series, name = voxel_grid(case.ct.grid), generate_uid(), case.phase or case.name
     hu = np.rint(sitk.GetArrayViewFromImage(case.ct.cube_hu)).clip(-32768, 32767).astype("<i2")
     slices = []
     for number, (plane, height) in enumerate(zip(hu, grid.axis_mm(2), strict=True), start=1):
-        image = new_dataset(identity, CTImageStorage, "CT", case.name)
+        image = new_dataset(identity, CTImageStorage, "CT", name)
         fill(
             image,
             **pixel_fields(plane.shape, 16, signed=True),
@@ -67,10 +75,10 @@ def write_phantom(folder: Path, case: Case) -> None:
             AcquisitionNumber=None,
             PixelData=plane.tobytes(),
         )
-        image.save_as(folder / f"CT_{number:04}.dcm", enforce_file_format=True)
+        image.save_as(folder / f"CT{tag}_{number:04}.dcm", enforce_file_format=True)
         slices.append(image.SOPInstanceUID)
     _structure_set(case, identity, grid, series, slices).save_as(
-        folder / "RS.dcm", enforce_file_format=True
+        folder / f"RS{tag}.dcm", enforce_file_format=True
     )
 
 
@@ -88,7 +96,7 @@ def _structure_set(
     dataset = new_dataset(identity, RTStructureSetStorage, "RTSTRUCT", case.name)
     fill(
         dataset,
-        StructureSetLabel=short_text(case.name, 16),
+        StructureSetLabel=short_text(case.phase or case.name, 16),
         StructureSetDate=identity.StudyDate,
         StructureSetTime=identity.StudyTime,
         ReferencedFrameOfReferenceSequence=[

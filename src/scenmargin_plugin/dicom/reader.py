@@ -1,6 +1,8 @@
 """A DICOM case: a CT series and the RT structure set drawn on it."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from pydicom import Dataset
@@ -8,7 +10,7 @@ from pydicom.datadict import dictionary_VR
 from pydicom.valuerep import VALIDATORS
 from pyRadPlan import CT, StructureSet
 
-from ..toolkit.anatomy import as_image
+from ..core.images import as_image
 from ..toolkit.case import POSITION_KEY, Case, check_size
 from ..toolkit.density import with_overrides
 from .datasets import SHARED_KEYWORDS, short_text
@@ -19,14 +21,16 @@ from .values import text
 from .without_ct import drawn_image
 
 
-def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Case:
+@contextmanager
+def tolerant() -> Iterator[None]:
+    """Overlong and oddly spelt values are everyday DICOM, and change no anatomy."""
     with warnings.catch_warnings():
-        # Overlong and oddly spelt values are everyday DICOM, and change no anatomy.
         warnings.filterwarnings("ignore", "The value length|Invalid value for VR")
-        return _read(path, series, structure_set)
+        yield
 
 
-def _read(path: Path, series: str | None, structure_set: str | None) -> Case:
+@tolerant()
+def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Case:
     with scanned(path) as files:
         image, first, structures = _drawn(files) or _scanned(files, series, structure_set)
     cube = as_image(image.hu, image.grid)

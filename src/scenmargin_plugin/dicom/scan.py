@@ -19,6 +19,7 @@ from pydicom.uid import (
 )
 
 from ..core.messages import InputError, notify
+from .phases import is_drawn_on, percent_of, phases_in
 from .values import numbers, text
 
 MAX_FILES = 100_000
@@ -111,18 +112,30 @@ def _peek(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | 
     return None
 
 
-def choose(
-    files: list[DicomFile], series: str | None, structure_set: str | None
-) -> tuple[list[DicomFile], DicomFile]:
-    """Return the one CT series and structure set that fit each other and the user's choice."""
+def series_in(files: list[DicomFile]) -> dict[str, list[DicomFile]]:
+    """Return each CT series' files, with any strays last."""
     stacks: dict[str, list[DicomFile]] = {}
     for file in files:
         if file.header.Modality == "CT" and "LOCALIZER" not in file.header.get("ImageType", []):
             stacks.setdefault(file.header.SeriesInstanceUID, []).append(file)
-    stacks = {uid: sorted(stack, key=_is_stray) for uid, stack in stacks.items()}
-    sets = {f.header.SOPInstanceUID: f for f in files if f.header.Modality == "RTSTRUCT"}
     if not stacks:
         raise InputError("There is no CT series among the DICOM files. Export it beside them.")
+    return {uid: sorted(stack, key=_is_stray) for uid, stack in stacks.items()}
+
+
+def slices_of(series: list[DicomFile]) -> list[list[DicomFile]]:
+    """Return the slices of each image that a series holds."""
+    if series[0].header.get("SOPClassUID") == EnhancedCTImageStorage:
+        raise InputError("Enhanced multi-frame CT is not supported; export one file a slice.")
+    return phases_in(_without_strays(series))
+
+
+def choose(
+    files: list[DicomFile], series: str | None, structure_set: str | None
+) -> tuple[list[DicomFile], DicomFile]:
+    """Return the one CT series and structure set that fit each other and the user's choice."""
+    stacks = series_in(files)
+    sets = {f.header.SOPInstanceUID: f for f in files if f.header.Modality == "RTSTRUCT"}
     if any(file.header.Modality == "SEG" for file in files):
         if not sets:
             raise InputError(
@@ -145,8 +158,12 @@ def choose(
     pairs = [pair for pair, misfit in misfits.items() if not misfit]
     if not pairs:
         raise InputError(" ".join(dict.fromkeys(misfits.values())))
-    referred = [(s, c) for s, c in pairs if c in _referred_series(sets[s].header)]
+    referred = [(s, c) for s, c in pairs if c in referred_series(sets[s].header)]
     pairs = referred or pairs
+    percents = [percent_of(stacks[c][0].header) for _, c in pairs]
+    if len(pairs) > 1 and None not in percents and len(set(percents)) == len(pairs):
+        pairs = [min(zip(percents, pairs, strict=True))[1]]
+        notify(f"Of a 4DCT's phases, {labels[pairs[0][1]]!r} is the case. --series takes another.")
     if len(pairs) > 1:
         options = "".join(
             f"\n  --structure-set {s} ({set_labels[s]!r}) --series {c} ({labels[c]!r}, "
@@ -157,14 +174,17 @@ def choose(
             f"Several structure sets or CT series fit. Choose by UID or by name:{options}"
         )
     ((chosen_set, chosen_series),) = pairs
-    if not referred and _referred_series(sets[chosen_set].header):
+    if not referred and referred_series(sets[chosen_set].header):
         notify(
             "The structure set refers to another series; "
             "it is used on a CT of the same frame of reference."
         )
-    if stacks[chosen_series][0].header.get("SOPClassUID") == EnhancedCTImageStorage:
-        raise InputError("Enhanced multi-frame CT is not supported; export one file a slice.")
-    return _without_strays(stacks[chosen_series]), sets[chosen_set]
+    phases, contoured = slices_of(stacks[chosen_series]), sets[chosen_set]
+    if len(phases) == 1:
+        return phases[0], contoured
+    drawn = next((n for n, own in enumerate(phases) if is_drawn_on(contoured.header, own)), 0)
+    notify(f"The CT series has {len(phases)} phases, of which number {drawn + 1} is the case.")
+    return phases[drawn], contoured
 
 
 def is_axial(header: Dataset) -> bool:
@@ -226,7 +246,7 @@ def frame_of(roi: Dataset, structures: Dataset) -> str | None:
     return roi.get("ReferencedFrameOfReferenceUID") or shared
 
 
-def _referred_series(structures: Dataset) -> set[str]:
+def referred_series(structures: Dataset) -> set[str]:
     return {
         series.get("SeriesInstanceUID")
         for frame in structures.get("ReferencedFrameOfReferenceSequence", [])

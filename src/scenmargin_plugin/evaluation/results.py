@@ -58,6 +58,10 @@ class PlanResult:
         If asked for, the nominal dose-averaged LET in keV/um, and the dose under McNamara's RBE.
     let_indices : dict
         ``let_indices[structure][label]`` has, for those two, one value for each scenario.
+    accumulated : array or None
+        With breathing phases, the mean of their nominal doses, each carried to the planning CT.
+    accumulated_indices : dict
+        ``accumulated_indices[structure][label]`` is an index of that dose.
     """
 
     weights: Floats
@@ -83,6 +87,8 @@ class PlanResult:
     let: Floats | None = None
     variable_rbe_dose: Floats | None = None
     let_indices: dict[str, dict[str, Floats]] = field(default_factory=dict)
+    accumulated: Floats | None = None
+    accumulated_indices: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def dose(self) -> Floats:
@@ -98,8 +104,8 @@ class Results:
     plans : dict of PlanResult
         By mode.
     scenarios : tuple
-        Each has `iso_shift_mm`, `range_rel`, `range_abs_mm`, `rotation_deg` and `random_mm`. The
-        nominal one is first.
+        Each has `iso_shift_mm`, `range_rel`, `range_abs_mm`, `rotation_deg`, `random_mm` and
+        `image`, which is 0 for the planning CT. The nominal one is first.
     optimised : array of bool
         Which scenarios belong to the model that the plans were made with.
     grid
@@ -120,6 +126,10 @@ class Results:
     references : list
         For each reference dose: its `name`, the `pass_percent` of the gamma analysis, the
         `dose_ratio`, and on its `grid` the cubes `reference`, `difference` and `gamma`.
+    images : list of dict
+        For each image from number 1 on: its `name` and `is_phase`; its registration's `overlaps`,
+        `tissue_overlap` and `folded` share; and for each beam the mean, the 5th and the 95th
+        percentile of the main target's `depth_changes_mm`.
     """
 
     plans: dict[str, PlanResult]
@@ -145,6 +155,7 @@ class Results:
     courses: Courses | None = None
     machine: str = ""
     references: list[Agreement] = field(default_factory=list)
+    images: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def targets(self) -> list[str]:
@@ -163,6 +174,10 @@ class Results:
         values = self.plans[plan].indices[structure][label]
         pick = np.min if self._is_wanted(structure, label) else np.max
         return float(pick(values if among is None else values[among]))
+
+    def on_image(self, number: int) -> Mask:
+        """Mark the scenarios of one image. The first of them has no other error."""
+        return np.array([scenario.image == number for scenario in self.scenarios])
 
     def _is_wanted(self, structure: str, label: str) -> bool:
         goals = [g for g in self.goals if (g.structure, g.label) == (structure, label)]

@@ -78,15 +78,32 @@ class Sweep:
         ]
         self._further = slice(stops[-1], None)
         parts = self._positions if further_mm is None else [*self._positions, further_mm]
-        self._probe = source.probe(np.concatenate(parts), scenarios, inside)
+        self._parts, self._probe = parts, source.probe(np.concatenate(parts), scenarios, inside)
+
+    @property
+    def points_mm(self) -> Floats:
+        """All points: those of each structure, then the further ones."""
+        return np.concatenate(self._parts)
+
+    def indices_of(self, dose: Floats) -> list[dict[Index, float]]:
+        """Return each structure's indices for a dose at all points."""
+        return [{i: i.of(own.dvh(dose)) for i in own.indices} for own in self._readings]
+
+    def further(self, values: Floats) -> Floats:
+        return values[..., self._further]
 
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
-        """Return the dose of the further points, of shape (plans, beams, points)."""
+        """Return the dose of all points, of shape (plans, beams, points)."""
         with single_threaded_blas():
-            return self._probe.beam_doses(weights, scenario)[..., self._further]
+            return self._probe.beam_doses(weights, scenario)
 
-    def run(self, weights: Floats, progress: Progress = quiet) -> Swept:
-        """Evaluate (plans, spots) weights in each scenario, on the current executor."""
+    def run(
+        self, weights: Floats, progress: Progress = quiet, elsewhere: Floats | None = None
+    ) -> Swept:
+        """Evaluate (plans, spots) weights in each scenario, on the current executor.
+
+        The extremes take in those that all points have `elsewhere`, of shape (plans, 2, points).
+        """
         tables = 16 * len(self._scenarios) * len(self._readings) * len(DVH_VOLUMES)
         require_memory(
             len(weights) * (8 * (tasks_in_flight() + 2) * self._probe.n_points + tables),
@@ -95,13 +112,14 @@ class Sweep:
         )
         batches = batches_of(self._scenarios)
         rows: dict[tuple[int, Scenario], list[Floats]] = {}
-        extremes = _no_extremes(len(weights), self._probe.n_points)
+        extremes = no_extremes(len(weights), self._probe.n_points)
+        if elsewhere is not None:
+            widen(extremes, elsewhere)
         for read, own in map_scenarios(
             partial(_run, self._probe, weights, self._readings), batches
         ):
             rows |= read
-            np.minimum(extremes[:, 0], own[:, 0], out=extremes[:, 0])
-            np.maximum(extremes[:, 1], own[:, 1], out=extremes[:, 1])
+            widen(extremes, own)
             progress(len(rows) // len(weights), sum(map(len, batches)))
 
         structures = []
@@ -135,7 +153,12 @@ def batches_of(scenarios: Sequence[Scenario]) -> list[list[Scenario]]:
     ]
 
 
-def _no_extremes(n_plans: int, n_points: int) -> Floats:
+def widen(extremes: Floats, more: Floats) -> None:
+    np.minimum(extremes[:, 0], more[:, 0], out=extremes[:, 0])
+    np.maximum(extremes[:, 1], more[:, 1], out=extremes[:, 1])
+
+
+def no_extremes(n_plans: int, n_points: int) -> Floats:
     extremes = np.zeros((n_plans, 2, n_points), dtype=np.float32)
     extremes[:, 0] = np.inf
     return extremes
@@ -144,16 +167,16 @@ def _no_extremes(n_plans: int, n_points: int) -> Floats:
 def _run(
     probe: Probe, weights: Floats, readings: Sequence[_Reading], scenarios: Sequence[Scenario]
 ) -> tuple[dict[tuple[int, Scenario], list[Floats]], Floats]:
-    rows, extremes = {}, _no_extremes(len(weights), probe.n_points)
+    rows, extremes = {}, no_extremes(len(weights), probe.n_points)
     for plan, scenario, dose in probe.doses(weights, scenarios):
-        if not _widen(*extremes[plan], dose):
+        if not _take_in(*extremes[plan], dose):
             raise ArithmeticError(f"The dose is not finite in the scenario {scenario}.")
         rows[plan, scenario] = [reading.row(dose) for reading in readings]
     return rows, extremes
 
 
 @njit(cache=True, nogil=True)
-def _widen(lowest: Floats, highest: Floats, dose: Floats) -> bool:
+def _take_in(lowest: Floats, highest: Floats, dose: Floats) -> bool:
     """Take a dose into the extremes, and say whether it is finite."""
     finite = True
     for n in range(len(dose)):

@@ -18,6 +18,7 @@ from ..core.messages import notify
 from ..evaluation.let import LET_UNIT
 from ..evaluation.results import Results
 from . import figures, viewer
+from .images import INTERPLAY, image_tables
 from .tables import decision_rows
 from .verdict import Verdict, agreement_text
 
@@ -74,6 +75,8 @@ def _content(results: Results) -> dict[str, Any]:
         "results": results,
         "disclaimer": DISCLAIMER,
         "verdict": Verdict.of(results),
+        "image_tables": image_tables(results),
+        "interplay": INTERPLAY,
         "curves": viewer.curves(results),
         "sections": [
             (name, list(rows))
@@ -117,6 +120,13 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         caption,
         figures.nominal_maps(results, "minimum", "voxelwise minimum", unit),
     )
+    if results.plans[plans[0]].accumulated is not None:
+        caption = f"The mean over the breathing phases, on the planning CT. {INTERPLAY}"
+        yield (
+            "Accumulated dose",
+            caption,
+            figures.nominal_maps(results, "accumulated", "accumulated", unit),
+        )
     for own in results.references:
         yield f"Against {own.name}", agreement_text(own), figures.agreement(results, own)
     if results.plans[plans[0]].let is not None:

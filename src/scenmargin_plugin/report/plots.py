@@ -64,13 +64,15 @@ def dvh_bands(
 def dose_slice(
     ax: Axes, results: Results, plan: str, plane: str = "axial", kind: str = "dose"
 ) -> AxesImage:
-    """Draw the nominal "dose", the voxelwise "minimum" or "maximum", the "let", or the
-    "variable_rbe_dose". Plans share a scale."""
+    """Draw the nominal "dose", the voxelwise "minimum" or "maximum", the "let", the
+    "variable_rbe_dose" or the "accumulated" dose. Plans share a scale."""
     kind = match_name(
-        kind, ("dose", "minimum", "maximum", "let", "variable_rbe_dose"), "kind of dose"
+        kind,
+        ("dose", "minimum", "maximum", "let", "variable_rbe_dose", "accumulated"),
+        "kind of dose",
     )
     if getattr(results.plans[plan], kind) is None:
-        raise InputError(f"The results have no {kind}; see the settings let and alpha_beta_gy.")
+        raise InputError(f"The results have no {kind}; see let, alpha_beta_gy and images.")
     scale = "dose" if kind == "minimum" else kind
     top = max(float(getattr(p, scale).max()) for p in results.plans.values())
     return _wash(ax, results, getattr(results.plans[plan], kind), plane, top)

@@ -14,10 +14,10 @@ from pyRadPlan.stf import Beam
 
 from ..beams.materials import Material
 from ..core.geometry import VoxelGrid
+from ..core.images import as_image
 from ..core.messages import InputError
 from ..core.text import FORMAT_VERSION, check_version
 from ..machines.base import Delivery, Machine
-from ..toolkit.anatomy import as_image
 from ..toolkit.beamlets import spot_rows, with_spots
 from ..toolkit.case import POSITION_KEY, Case, make_voi, position_of
 from ..toolkit.density import as_tables, overrides_of, with_overrides

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from pyRadPlan import SteeringInformation
 
-from ..core.images import write_image
+from ..core.images import as_image, write_image
 from ..core.messages import InputError
 from ..core.parallel import meanwhile
 from ..core.text import check_version
 from ..evaluation.results import Results
 from ..report import figures
 from ..report.page import report_html
-from ..toolkit.anatomy import as_image
 from . import archive
 from .export import Sources, write_dicom
 from .folder import SEAL as RESULT
@@ -27,7 +26,7 @@ CASE, SPOTS, WEIGHTS, CONFIG = "case.npz", "spots.npz", "weights.npy", "plan.tom
 MACHINE = "machine.npz"
 
 _SHARED = (RESULT, "report.html", "metrics.csv", "reference_[0-9]*_[dg]*.*")
-_CUBES = ("dose", "minimum", "maximum", "let", "variable_rbe_dose")
+_CUBES = ("dose", "minimum", "maximum", "let", "variable_rbe_dose", "accumulated")
 _DOSES = (*(f"{name}.nii.gz" for name in _CUBES), "dicom/RD_*.dcm", "dicom/RN.dcm")
 _PLAN = (WEIGHTS, "dose.png", "dvh.png")
 

@@ -22,6 +22,7 @@ def result_record(results: Results, kind: str) -> dict[str, Any]:
         "settings": results.settings,
         "rbe": results.rbe,
         "machine": results.machine,
+        "images": results.images,
         "references": [own.figures() for own in results.references],
         "prescriptions_gy": results.prescriptions_gy,
         "density_overrides": results.density_overrides,
@@ -67,6 +68,7 @@ def _plan_record(results: Results, name: str) -> dict[str, Any]:
         "integral_outside_gy_l": plan.integral_outside_gy_l.tolist(),
         "goals": results.goal_results(name),
         "delivery": plan.delivery,
+        "accumulated": plan.accumulated_indices,
         "let": {
             structure: {label: values.tolist() for label, values in indices.items()}
             for structure, indices in plan.let_indices.items()
@@ -95,7 +97,7 @@ def write_csv(path: Path, results: Results) -> None:
     with path.open("w", newline="", encoding="utf-8-sig") as stream:
         writer = csv.writer(stream)
         errors = ["iso_shift_x_mm", "iso_shift_y_mm", "iso_shift_z_mm", "range_rel", "range_abs_mm"]
-        further = [*(f"rotation_{axis}_deg" for axis in "xyz"), "random_mm"]
+        further = [*(f"rotation_{axis}_deg" for axis in "xyz"), "random_mm", "image"]
         measure = ["structure", "index", "value", "unit"]
         writer.writerow(["plan", "scenario", "optimised", *errors, *measure, *further])
         for name, plan in results.plans.items():
@@ -121,7 +123,7 @@ def write_csv(path: Path, results: Results) -> None:
             )
             for s, scenario in enumerate(results.scenarios):
                 lead = [as_text(name), s, int(results.optimised[s]), *scenario.row]
-                tail = [*scenario.rotation_deg, scenario.random_mm]
+                tail = [*scenario.rotation_deg, scenario.random_mm, scenario.image]
                 writer.writerows(
                     [*lead, as_text(st), label, f"{v[s]:.7g}", unit, *tail]
                     for st, label, v, unit in series

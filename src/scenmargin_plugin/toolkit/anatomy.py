@@ -10,6 +10,7 @@ from pyRadPlan.core import Grid, resample_image
 
 from ..core.arrays import Floats, Mask
 from ..core.geometry import Structure, VoxelGrid
+from ..core.images import as_image
 from ..core.messages import InputError
 from ..core.region import Region
 from .objectives.classes import objectives_of
@@ -56,13 +57,6 @@ def voxel_grid(grid: Grid) -> VoxelGrid:
     return VoxelGrid(
         grid.dimensions, tuple(grid.resolution_vector.tolist()), tuple(grid.origin.tolist())
     )
-
-
-def as_image(cube: np.ndarray, grid: VoxelGrid) -> sitk.Image:
-    image = sitk.GetImageFromArray(cube.reshape(grid.shape))
-    image.SetOrigin(grid.origin_mm)
-    image.SetSpacing(grid.spacing_mm)
-    return image
 
 
 def mask_on(mask: sitk.Image, grid: Grid, extrapolate: Any = 0) -> Mask:

@@ -37,6 +37,9 @@ class Case:
     folder: Path = Path()
     #: True if the case, and so its objectives, came with the plugin.
     built_in: bool = False
+    #: For a phantom or a matRad file of several phases: the names of all, and its own.
+    phases: tuple[str, ...] = ()
+    phase: str = ""
 
 
 def check_size(shape: tuple[int, ...], n_structures: int) -> None:

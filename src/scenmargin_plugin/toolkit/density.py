@@ -18,9 +18,10 @@ from pyRadPlan.ct import default_hlut
 from ..beams.materials import DENSEST, Material
 from ..beams.patient import Patient
 from ..core.arrays import Floats
+from ..core.images import as_image
 from ..core.messages import InputError
 from ..core.region import Region
-from .anatomy import as_image, region_of
+from .anatomy import region_of
 
 OVERRIDES_KEY = "scenmargin|density_overrides"
 

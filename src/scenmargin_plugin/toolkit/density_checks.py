@@ -53,7 +53,7 @@ def _mention_beyond_table(
         dense = dense.without(region)
     targets = Region.union(map(region_of, planned_targets(cst) or cst.vois)).centres_mm()
     points = dense.centres_mm()
-    crossed = np.any([_in_path(beam, points, targets) for beam in stf.beams], axis=0)
+    crossed = np.any([in_path(beam, points, targets) for beam in stf.beams], axis=0)
     if crossed.any():
         numbers = patient.hu[dense.cube(patient.low, patient.low + patient.grid.size)][crossed]
         peak = ", ".join(f"{mm:.0f}" for mm in points[crossed][numbers.argmax()])
@@ -65,7 +65,7 @@ def _mention_beyond_table(
         )
 
 
-def _in_path(beam: Beam, points_mm: Floats, targets_mm: Floats) -> Mask:
+def in_path(beam: Beam, points_mm: Floats, targets_mm: Floats) -> Mask:
     """Mark the points that a beam passes on its way to the far side of the targets."""
     frame = frame_of(beam)
     seen, rays = frame.seen(points_mm), KDTree([ray.ray_pos_bev[::2] for ray in beam.rays])

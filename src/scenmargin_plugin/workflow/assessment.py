@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -33,7 +35,9 @@ from .courses import Simulation, courses_for
 from .delivery import Delivering
 from .gauge import Gauge, cost_gauge
 from .let import LetReader
+from .matching import matched_images
 from .meter import Meter
+from .other_images import OtherImages
 from .reading import Anatomy
 from .references import References
 from .settings import USUAL_COVERAGE_PERCENT, Settings
@@ -179,9 +183,11 @@ class Assessment:
         scenarios: Sequence[Scenario],
         settings: dict[str, Any],
         coverage_gy: float | None = None,
+        images: OtherImages | None = None,
     ) -> Results:
         """Evaluate the plans, each scaled to a worst-scenario D98 of `coverage_gy` if given."""
-        logger.info("Evaluating in %d scenarios", len(scenarios))
+        listed = images.crossed(scenarios) if images else scenarios
+        logger.info("Evaluating in %d scenarios", len(listed))
         case, anatomy = self._case, self.anatomy
         source = self._engine.final_source(case.ct, case.cst, stf, self.route)
         if self.route.free:
@@ -196,12 +202,19 @@ class Assessment:
         weights = np.array([plan.weights for plan in plans.values()])
         scales: Floats = np.ones(len(plans))
         if coverage_gy:
-            scales = coverage_gy / meter.worst_d98(self._main.name, weights)
+            meters = chain([meter], images.meters(listed) if images else ())
+            worst = [own.worst_d98(self._main.name, weights) for own in meters]
+            scales = coverage_gy / np.min(worst, axis=0)
         machine = machine_behind(stf, self._pln)
         delivering = Delivering(stf, machine, self._pln.num_of_fractions)
         for own, scale, (name, plan) in zip(weights, scales, plans.items(), strict=True):
             own[:] = delivering.deliverable(name, scale * own, scale * plan.scale != 1)
-        found = meter.measure({name: self._indices(name) for name in anatomy.regions}, weights)
+        labels = {name: self._indices(name) for name in anatomy.regions}
+        if images:
+            elsewhere = partial(images.measure, labels, weights, listed)
+            found = meter.measure(labels, weights, elsewhere, images.own_share)
+        else:
+            found = meter.measure(labels, weights)
 
         in_courses = self._course_indices(stf, weights)
 
@@ -222,8 +235,8 @@ class Assessment:
         }
         results = Results(
             plans=made,
-            scenarios=tuple(scenarios),
-            optimised=np.array([scenario in own for scenario in scenarios]),
+            scenarios=tuple(listed),
+            optimised=np.array([scenario in own for scenario in listed]),
             grid=source.grid,
             case_name=case.name,
             ct_image=case.ct.cube_hu,
@@ -241,12 +254,29 @@ class Assessment:
             default_goals=self._default_goals and bool(self.goals),
             courses=self._simulation.courses if self._simulation else None,
             machine=machine.name,
+            images=images.accounts() if images else [],
         )
         if self._references:
             inside = anatomy.with_dose(self.route)
             agreements = self._references.compared(results, source, anatomy.patient, inside)
             results = replace(results, references=agreements)
         return self._let.added_to(results, stf) if self._let else results
+
+    def on_images(
+        self, settings: Settings, stf: SteeringInformation, eval_mm: float
+    ) -> OtherImages:
+        """Read and match the images that the settings name."""
+        if not self.route.free:
+            raise InputError("The paper's dose models know only the planning CT.")
+        if self._let:
+            raise InputError("LET is read on the planning CT alone. Ask for it without images.")
+        if self._simulation:
+            notify("Courses are simulated on the planning CT alone.")
+        case, target = self._case, self._main.name
+        matched = matched_images(settings, case, target)
+        return OtherImages(
+            matched, settings.share_errors, case, self.anatomy, target, self._pln, stf, eval_mm
+        )
 
     def sources(self, stf: SteeringInformation, plan_uids: Mapping[str, str | None]) -> Sources:
         """Return what the files of the results are made of."""

@@ -1,7 +1,9 @@
 """The final calculation: from weights to indices, DVHs and dose cubes."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyRadPlan.core import ProgressReporter
@@ -13,12 +15,25 @@ from ..core.region import Region
 from ..core.scenarios import NOMINAL, Scenario
 from ..dose.operator import DoseSource
 from ..evaluation.indices import DVH_VOLUMES, Index
-from ..evaluation.sweep import Sweep, Swept
+from ..evaluation.sweep import Read, Sweep, Swept
 from ..toolkit.engines.route import Route
 from ..toolkit.progress import progress_bar
 from .reading import Anatomy
 
 _D98, _MEAN, _HOT_SPOT = Index("D", 98), Index("mean"), Index("Dcc", HOT_SPOT_CC)
+
+#: For each structure, its indices by label.
+Labels = Mapping[str, Mapping[str, Index]]
+
+
+class Elsewhere(NamedTuple):
+    """What other images gave at the points that correspond to the planning CT's."""
+
+    #: For each image and plan, the fields that have a value for each scenario.
+    by_scenario: list[list[dict[str, Any]]]
+    extremes: Floats
+    #: The nominal doses of the breathing phases among them, each times its share of the time.
+    accumulated: Floats
 
 
 class Meter:
@@ -48,38 +63,49 @@ class Meter:
         return worst
 
     def measure(
-        self, labels: Mapping[str, Mapping[str, Index]], weights: Floats
+        self,
+        labels: Labels,
+        weights: Floats,
+        elsewhere: Callable[[Floats], Elsewhere] | None = None,
+        own_share: float | None = None,
     ) -> list[dict[str, Any]]:
-        """Return for each plan those fields of its `PlanResult` that are doses."""
-        anatomy, regions = self._anatomy, self._anatomy.regions
-        patient, targets = anatomy.patient, anatomy.targets.within(anatomy.patient)
-        source, inside = self._source, self._inside
-        wanted = {region: list(labels[name].values()) for name, region in regions.items()}
-        wanted.setdefault(patient, [_MEAN]).append(_HOT_SPOT)
-        if targets.count:
-            wanted.setdefault(targets, [_MEAN])
-        structures = [(anatomy.points(r, self._route), own) for r, own in wanted.items()]
-        voxels_mm = source.grid.positions_mm(np.flatnonzero(inside))
-        sweep = Sweep(source, inside, self._scenarios, structures, voxels_mm)
-        swept = self._run(sweep, weights)
-        beam_doses = sweep.beam_doses(self._rbe * weights, NOMINAL)
-        read = dict(zip(wanted, swept.structures, strict=True))
+        """Return for each plan those fields of its `PlanResult` that are doses.
 
-        def integral(n: int, region: Region) -> Any:
-            return region.count and read[region].indices[_MEAN][n] * region.volume_cc / 1000
+        `elsewhere` reads other images at some points. If they breathe, this one has `own_share` of
+        the time.
+        """
+        grid, inside, regions = self._source.grid, self._inside, self._anatomy.regions
+        sweep, order = self._sweep(labels, grid.positions_mm(np.flatnonzero(inside)))
+        others = elsewhere(sweep.points_mm) if elsewhere else None
+        swept = self._run(sweep, weights, others.extremes if others else None)
+        beam_doses = sweep.beam_doses(self._rbe * weights, NOMINAL)
+        read = dict(zip(order, swept.structures, strict=True))
 
         def cubes(values: Floats) -> Floats:
-            filled = np.zeros((len(values), *source.grid.shape), dtype=np.float32)
+            filled = np.zeros((len(values), *grid.shape), dtype=np.float32)
             filled[:, inside] = values
             return filled
 
-        return [
-            {
-                "indices": {
-                    name: {label: read[r].indices[i][n] for label, i in labels[name].items()}
+        def accumulated(n: int) -> dict[str, Any]:
+            if others is None or own_share is None:
+                return {}
+            dose = others.accumulated[n] + own_share * beam_doses[n].sum(axis=0)
+            found = dict(zip(order, sweep.indices_of(dose), strict=True))
+            return {
+                "accumulated": cubes(sweep.further(dose)[None])[0],
+                "accumulated_indices": {
+                    name: {label: found[r][i] for label, i in labels[name].items()}
                     for name, r in regions.items()
                 },
-                "dvhs": {name: read[r].dvhs[n] for name, r in regions.items()},
+            }
+
+        def by_scenario(n: int) -> dict[str, Any]:
+            more = [image[n] for image in others.by_scenario] if others else []
+            return _chained([self._by_scenario(labels, read, n), *more])
+
+        return [
+            {
+                **by_scenario(n),
                 "extreme_dvhs": {name: read[r].extreme_dvhs[n] for name, r in regions.items()},
                 "extreme_indices": {
                     name: {k: read[r].extreme_indices[i][n] for k, i in labels[name].items()}
@@ -87,19 +113,66 @@ class Meter:
                 },
                 "d98_of_minimum": {
                     name: float(np.interp(98, DVH_VOLUMES, read[regions[name]].extreme_dvhs[n, 0]))
-                    for name in anatomy.target_names
+                    for name in self._anatomy.target_names
                 },
-                "integral_gy_l": integral(n, patient),
-                "integral_outside_gy_l": np.maximum(integral(n, patient) - integral(n, targets), 0),
-                "hottest_gy": read[patient].indices[_HOT_SPOT][n],
-                "hottest_at_mm": read[patient].peaks_mm[n],
-                "hottest_in": anatomy.holding(read[patient].peaks_mm[n]),
-                "beam_doses": cubes(beam_doses[n]),
+                "beam_doses": cubes(sweep.further(beam_doses[n])),
                 **dict(zip(("minimum", "maximum"), cubes(swept.extremes[n]), strict=True)),
+                **accumulated(n),
             }
             for n in range(len(weights))
         ]
 
-    def _run(self, sweep: Sweep, weights: Floats) -> Swept:
+    def measure_at(
+        self, labels: Labels, weights: Floats, points_mm: Floats
+    ) -> tuple[list[dict[str, Any]], Floats, Floats]:
+        """Return each plan's fields by scenario, and some points' extreme and nominal doses."""
+        sweep, order = self._sweep(labels, points_mm)
+        swept = self._run(sweep, weights)
+        read = dict(zip(order, swept.structures, strict=True))
+        nominal = sweep.further(sweep.beam_doses(self._rbe * weights, NOMINAL)).sum(axis=1)
+        fields = [self._by_scenario(labels, read, n) for n in range(len(weights))]
+        return fields, swept.extremes, nominal
+
+    @cached_property
+    def _targets(self) -> Region:
+        return self._anatomy.targets.within(self._anatomy.patient)
+
+    def _sweep(self, labels: Labels, further_mm: Floats) -> tuple[Sweep, list[Region]]:
+        anatomy = self._anatomy
+        wanted = {region: list(labels[name].values()) for name, region in anatomy.regions.items()}
+        wanted.setdefault(anatomy.patient, [_MEAN]).append(_HOT_SPOT)
+        if self._targets.count:
+            wanted.setdefault(self._targets, [_MEAN])
+        structures = [(anatomy.points(r, self._route), own) for r, own in wanted.items()]
+        sweep = Sweep(self._source, self._inside, self._scenarios, structures, further_mm)
+        return sweep, list(wanted)
+
+    def _by_scenario(self, labels: Labels, read: Mapping[Region, Read], n: int) -> dict[str, Any]:
+        anatomy, regions, patient = self._anatomy, self._anatomy.regions, self._anatomy.patient
+
+        def integral(region: Region) -> Any:
+            return region.count and read[region].indices[_MEAN][n] * region.volume_cc / 1000
+
+        return {
+            "indices": {
+                name: {label: read[r].indices[i][n] for label, i in labels[name].items()}
+                for name, r in regions.items()
+            },
+            "dvhs": {name: read[r].dvhs[n] for name, r in regions.items()},
+            "integral_gy_l": integral(patient),
+            "integral_outside_gy_l": np.maximum(integral(patient) - integral(self._targets), 0),
+            "hottest_gy": read[patient].indices[_HOT_SPOT][n],
+            "hottest_at_mm": read[patient].peaks_mm[n],
+            "hottest_in": anatomy.holding(read[patient].peaks_mm[n]),
+        }
+
+    def _run(self, sweep: Sweep, weights: Floats, elsewhere: Floats | None = None) -> Swept:
         with progress_bar(ProgressReporter(), "Evaluating") as advance:
-            return sweep.run(self._rbe * weights, advance)
+            return sweep.run(self._rbe * weights, advance, elsewhere)
+
+
+def _chained(parts: Sequence[Any]) -> Any:
+    """Join like tables of arrays and lists along their scenarios."""
+    if isinstance(parts[0], dict):
+        return {key: _chained([part[key] for part in parts]) for key in parts[0]}
+    return list(chain(*parts)) if isinstance(parts[0], list) else np.concatenate(parts)

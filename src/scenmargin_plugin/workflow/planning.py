@@ -140,6 +140,8 @@ def _run(
     notices: list[str],
 ) -> Results:
     settings, objectives = setup.settings, None
+    if settings.images:
+        raise InputError("Plans are optimised on the planning CT alone. Give images to evaluate.")
     mention_slips(setup)
     ways = settings.meet_goals, settings.match_coverage is not None, bool(coverage_percent)
     if sum(ways) > 1:

@@ -21,7 +21,7 @@ class Anatomy:
 
     def __init__(self, cst: StructureSet, planned: Collection[str] = ()) -> None:
         """The `planned` structures have objectives."""
-        self._planned = planned
+        self.planned = planned
         self._cst, self._vois = cst, {voi.name: voi for voi in cst.vois}
         everything = {name: region_of(voi) for name, voi in self._vois.items()}
         self.regions = {name: region for name, region in everything.items() if region.count}
@@ -36,7 +36,7 @@ class Anatomy:
     @cached_property
     def targets(self) -> Region:
         """The targets that the plan aims at."""
-        aimed = [name for name in self.target_names if name in self._planned]
+        aimed = [name for name in self.target_names if name in self.planned]
         return Region.union(self.regions[name] for name in aimed or self.target_names)
 
     @cached_property

@@ -29,7 +29,7 @@ from .courses import errors_asked_for
 from .held_out import Errors, default_scenarios
 from .references import References
 from .run_folder import check_inputs_stay, claimed_if_any
-from .settings import COURSE_KEYS, READING_KEYS, as_layer, merge
+from .settings import COURSE_KEYS, IMAGE_KEYS, READING_KEYS, as_layer, merge
 from .slips import mention_odd_prescription
 from .subjects import IMPORT_KEYS, StoredRun, Subject, from_folder, from_import, from_objects
 
@@ -90,9 +90,10 @@ def evaluate(
     out, overwrite, executor
         As for `plan`.
     **settings
-        ``let``, ``alpha_beta_gy``, ``reference_dose`` and ``gamma``, as in ``plan.toml``. With
-        `plan`, also ``machine``, ``target``, ``rbe``, ``calibration``, ``density_overrides``,
-        ``series`` and ``structure_set``.
+        As in ``plan.toml``: ``images``, ``fields``, ``align_rigidly``, ``share_errors``, ``let``,
+        ``alpha_beta_gy``, ``reference_dose`` and ``gamma``. With `plan`, also ``machine``,
+        ``target``, ``rbe``, ``calibration``, ``density_overrides``, ``series`` and
+        ``structure_set``.
     """
     with collecting_notices() as notices, running_on(executor), claimed_if_any(out):
         given = as_layer({"plan": plan, **settings})
@@ -142,12 +143,13 @@ def evaluate(
         record = {
             **found.record,
             **{key: simulated.get(key) for key in (*COURSE_KEYS, "seed")},
-            **reading.model_dump(mode="json", include=set(READING_KEYS)),
+            **reading.model_dump(mode="json", include={*READING_KEYS, *IMAGE_KEYS}),
             "goals": texts,
             "equal_coverage": equal_coverage or None,
             "eval_mm": eval_mm,
         }
-        results = assessment.run(found.stf, found.plans, listed, record, coverage_gy)
+        images = assessment.on_images(reading, found.stf, eval_mm) if reading.images else None
+        results = assessment.run(found.stf, found.plans, listed, record, coverage_gy, images)
         if assessment.route.free:
             mention_hot_spots(results)
         if plan:
@@ -170,7 +172,10 @@ def _opened(
     subject: tuple[Any, ...], settings: Mapping[str, Any], dose_gy: float | None
 ) -> tuple[StoredRun | None, Subject]:
     """Return the plans that `evaluate` was given, and their run if they are a stored one's."""
-    if unused := settings.keys() - {*READING_KEYS, *(IMPORT_KEYS if "plan" in settings else ())}:
+    if not settings.get("images") and (idle := [key for key in IMAGE_KEYS if settings.get(key)]):
+        raise InputError(f"{idle[0]} needs images.")
+    known = {*READING_KEYS, *IMAGE_KEYS, *(IMPORT_KEYS if "plan" in settings else ())}
+    if unused := settings.keys() - known:
         key = min(unused)
         cause = "is for an imported plan" if key in IMPORT_KEYS else "is no setting of evaluate"
         raise InputError(f"{key} {cause}.")

@@ -20,6 +20,7 @@ from pyRadPlan.scenarios import ScenarioModel
 from ..cases.calibration import checked_calibration, read_calibration
 from ..cases.entries import ObjectiveEntry
 from ..cases.goal_file import with_files_read
+from ..cases.load import is_built_in
 from ..cases.overrides import checked_choice
 from ..core.keys import with_known_keys
 from ..core.messages import InputError, explained, match_name
@@ -44,6 +45,7 @@ COURSE_KEYS = ("courses", "systematic_mm", "range_sd_percent")
 
 #: These change what is read of a plan, and never the plan.
 READING_KEYS = ("let", "alpha_beta_gy", "reference_dose", "gamma")
+IMAGE_KEYS = ("images", "fields", "align_rigidly", "share_errors")
 
 MAX_COURSES = 100_000
 USUAL_COVERAGE_PERCENT = 95.0
@@ -52,6 +54,14 @@ USUAL_ALPHA_BETA_GY = 2.0
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, int | float | str | Path) else value
+
+
+def _as_texts(given: Any) -> Any:
+    """Only a bare name in a text may mean a built-in case."""
+    listed = _listed(given)
+    if not isinstance(listed, list | tuple):
+        return listed
+    return [str(own.absolute()) if isinstance(own, Path) else own for own in listed]
 
 
 def _in(units: dict[str, float]) -> BeforeValidator:
@@ -127,6 +137,11 @@ class Settings(BaseModel):
     let: bool = False
     alpha_beta_gy: AlphaBeta | dict[str, AlphaBeta] | None = None
 
+    images: Annotated[list[str], BeforeValidator(_as_texts)] = []
+    fields: Annotated[list[Path], BeforeValidator(_listed)] = []
+    align_rigidly: bool = False
+    share_errors: bool = False
+
     single_field: bool = False
     limit_hot_spots: bool | None = None
     partial_volumes: bool = False
@@ -143,7 +158,7 @@ class Settings(BaseModel):
     def _machine_as_path(self, machine: Machine | None) -> str | None:
         return (machine and machine.path) or None
 
-    @field_serializer("plan", "reference_dose")
+    @field_serializer("plan", "reference_dose", "fields")
     def _as_text(self, given: Path | list[Path] | None) -> Any:
         if isinstance(given, list):
             return [str(path.absolute()) for path in given]
@@ -252,8 +267,12 @@ def as_layer(table: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
     for key in ("calibration", "plan"):
         if isinstance(layer.get(key), str):
             layer[key] = located(folder, layer[key])
-    if isinstance(doses := _listed(layer.get("reference_dose")), list):
-        layer["reference_dose"] = [located(folder, d) if isinstance(d, str) else d for d in doses]
+    for key in ("reference_dose", "images", "fields"):
+        if isinstance(files := _listed(layer.get(key)), list):
+            layer[key] = [
+                located(folder, own) if isinstance(own, str) and not is_built_in(own) else own
+                for own in files
+            ]
     # The generic machine is None, which must still override another.
     layer["machine"] = machine_from(layer.get("machine"), folder) or layer.get("machine")
     if "goals" in layer:

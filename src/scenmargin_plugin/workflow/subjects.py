@@ -34,12 +34,20 @@ from ..toolkit.engines.dij import checked_weights
 from .assessment import Finished
 from .imported import IMPORTED, account_of
 from .prescription import organs, planned_structures, prescriptions, to_judge
-from .settings import Settings, merge
+from .settings import IMAGE_KEYS, Settings, merge
 from .setup import CaseLike, set_up
 from .slips import mention_physical_doses
 
 #: Settings whose files may be gone, or that a stored run holds in another way.
-_NOT_READ_AGAIN = {"objectives", "scenarios", "calibration", "machine", "plan", "reference_dose"}
+_NOT_READ_AGAIN = {
+    "objectives",
+    "scenarios",
+    "calibration",
+    "machine",
+    "plan",
+    "reference_dose",
+    *IMAGE_KEYS,
+}
 
 #: The settings that say what an imported plan is judged on.
 IMPORT_KEYS = (

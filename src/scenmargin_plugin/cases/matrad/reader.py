@@ -1,5 +1,7 @@
 """The CT, the structures and the number of fractions in a matRad file."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +24,10 @@ _OTHER_SHARE, _OTHER_DENSITY = 0.01, 0.03
 
 
 def read_matrad(path: Path, fractions: int | None = None, built_in: bool = False) -> Case:
-    """`fractions` serves a file that has no plan of its own."""
-    contents = read_variables(path, ("ct", "cst", "pln"))
-    if not isinstance(contents.get("ct"), dict) or not len(contents.get("cst", [])):
-        raise InputError(f"{path} must hold matRad's variables 'ct' and 'cst'. Save both in it.")
-    rows = list(contents["cst"])
-    if len(rows) > 2 and isinstance(rows[2], str):  # One structure, squeezed to a single row.
-        rows = [rows]
-    ct = _read_ct(path, contents["ct"], len(rows))
-    own = _own_fractions(path, contents.get("pln"))
+    """Return the first phase. `fractions` serves a file that has no plan of its own."""
+    ct_fields, rows, pln = _contents(path)
+    ct = _read_ct(path, ct_fields, len(rows))
+    own = _own_fractions(path, pln)
     course = Fractions(own or fractions or USUAL_FRACTIONS, known=bool(own))
 
     vois = [_read_structure(path, row, number, ct) for number, row in enumerate(rows, start=1)]
@@ -45,26 +42,60 @@ def read_matrad(path: Path, fractions: int | None = None, built_in: bool = False
             RobustObjective(objective=o, mode=mode) if chosen else o for o, mode in pairs
         ]
     if not built_in:  # The toolkit's own phantom is planned as the toolkit plans it.
-        _mention_own_densities(path, contents["ct"], vois)
+        _mention_own_densities(path, ct_fields, vois)
     cst = StructureSet(vois=vois, ct_image=ct)
-    return Case(path.stem, ct, cst, defaults={"fractions": own} if own else {})
+    case = Case(path.stem, ct, cst, defaults={"fractions": own} if own else {})
+    if not (phases := _phase_names(ct_fields)):
+        return case
+    notify(f"The CT of {path.name} has {len(phases)} phases, of which the first is the case.")
+    return replace(case, phases=phases, phase=phases[0])
 
 
-def _cube(path: Path, ct: dict[str, Any], name: str) -> np.ndarray:
-    """Return one of the CT's cubes, which matRad indexes [y, x, z]."""
+def later_phases(path: Path) -> Iterator[Case]:
+    """Yield the other phases, with the structures that are drawn on each."""
+    fields, rows, _ = _contents(path)
+    for phase, name in list(enumerate(_phase_names(fields)))[1:]:
+        ct = _read_ct(path, fields, len(rows), phase)
+        vois = [
+            _read_structure(path, row, number, ct, phase)
+            for number, row in enumerate(rows, start=1)
+            if isinstance(row[3], list) and phase < len(row[3])
+        ]
+        yield Case(path.stem, ct, StructureSet.model_construct(vois=vois, ct_image=ct), phase=name)
+
+
+def _contents(path: Path) -> tuple[dict[str, Any], list[Any], Any]:
+    """Return the fields of the CT, the rows of the structures, and any plan."""
+    contents = read_variables(path, ("ct", "cst", "pln"))
+    if not isinstance(contents.get("ct"), dict) or not len(contents.get("cst", [])):
+        raise InputError(f"{path} must hold matRad's variables 'ct' and 'cst'. Save both in it.")
+    rows = list(contents["cst"])
+    if len(rows) > 2 and isinstance(rows[2], str):  # One structure, squeezed to a single row.
+        rows = [rows]
+    return contents["ct"], rows, contents.get("pln")
+
+
+def _cubes(ct: dict[str, Any], name: str) -> list[Any]:
     cube = ct[name]
-    phases = len(cube) if isinstance(cube, list) else 1
-    if phases != 1 or np.ndim(cube) > 3 + isinstance(cube, list):
-        raise InputError(f"{path}: the CT has several phases, which are not supported. Save one.")
-    cube = np.asarray(cube[0] if isinstance(cube, list) else cube)
+    return cube if isinstance(cube, list) else list(cube) if np.ndim(cube) > 3 else [cube]
+
+
+def _phase_names(ct: dict[str, Any]) -> tuple[str, ...]:
+    count = len(_cubes(ct, "cubeHU" if "cubeHU" in ct else "cube"))
+    return tuple(f"Phase {n + 1}" for n in range(count)) if count > 1 else ()
+
+
+def _cube(ct: dict[str, Any], name: str, phase: int = 0) -> np.ndarray:
+    """Return one of the CT's cubes, which matRad indexes [y, x, z]."""
+    cube = np.asarray(_cubes(ct, name)[phase])
     # An axis of one voxel is lost in reading.
     return cube if cube.ndim == 3 else cube.reshape(np.ravel(ct["cubeDim"]).astype(int))
 
 
-def _read_ct(path: Path, ct: dict[str, Any], n_structures: int) -> CT:
+def _read_ct(path: Path, ct: dict[str, Any], n_structures: int, phase: int = 0) -> CT:
     if not ct.keys() & {"cubeHU", "cube"} or not set("xyz") <= set(ct.get("resolution", ())):
         raise InputError(f"{path}: 'ct' needs a cubeHU, and a resolution with x, y and z.")
-    hu = _cube(path, ct, "cubeHU") if "cubeHU" in ct else _as_hu(path, _cube(path, ct, "cube"))
+    hu = _cube(ct, "cubeHU", phase) if "cubeHU" in ct else _as_hu(path, _cube(ct, "cube", phase))
     check_size(hu.transpose(2, 0, 1).shape, n_structures)
     resolution = {axis: float(ct["resolution"][axis]) for axis in "xyz"}
     axes: dict[str, Any] = {
@@ -97,7 +128,7 @@ def _mention_own_densities(path: Path, ct: dict[str, Any], vois: list[Any]) -> N
     if not ({"cube", "cubeHU"} <= ct.keys() and np.size(ct["cube"]) == np.size(ct["cubeHU"])):
         return
     inside = np.any([sitk.GetArrayViewFromImage(voi.mask) for voi in vois], axis=0)
-    own, hu = (_cube(path, ct, name).transpose(2, 0, 1)[inside] for name in ("cube", "cubeHU"))
+    own, hu = (_cube(ct, name).transpose(2, 0, 1)[inside] for name in ("cube", "cubeHU"))
     other = np.abs(own - np.interp(hu, *default_hlut().T)) > _OTHER_DENSITY
     if other.sum() > _OTHER_SHARE * len(other):
         notify(
@@ -118,15 +149,14 @@ def _own_fractions(path: Path, pln: Any) -> int | None:
     return int(count[0]) if len(count) else None
 
 
-def _read_structure(path: Path, row: Any, number: int, ct: CT) -> Any:
+def _read_structure(path: Path, row: Any, number: int, ct: CT, phase: int = 0) -> Any:
     name = (str(row[1]).strip() if np.size(row[1]) else "") or f"Structure {number}"
     voi_type = str(row[2]).strip().upper()
     if voi_type not in _VOI_TYPES:
         notify(f"Structure {name!r} has the matRad type {row[2]!r}, and is read as a HELPER.")
         voi_type = "HELPER"
-    # A cell may list more phases than the CT has. The first belongs to its cube.
     in_phases = isinstance(row[3], list) and len(row[3]) > 0
-    voxels = np.ravel(row[3][0] if in_phases else row[3]).astype(float)
+    voxels = np.ravel(row[3][phase] if in_phases else row[3]).astype(float)
     nx, ny, nz = ct.size
     if not ((voxels >= 1) & (voxels <= nx * ny * nz) & (voxels % 1 == 0)).all():
         raise InputError(

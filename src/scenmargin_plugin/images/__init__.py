@@ -1,0 +1,1 @@
+"""Further images of a patient, and how they correspond to the planning CT."""

@@ -1,0 +1,118 @@
+"""A further image, in the planning CT's frame and with all its structures."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import SimpleITK as sitk
+from scipy.ndimage import maximum_filter
+
+from ..core.geometry import VoxelGrid
+from ..core.messages import folded
+from ..core.region import Region
+from .registration import STEP_MM, coarse, deformable
+from .scan import AIR_HU, Scan, ends_mm, grid_over, resampled
+from .warp import Carrier, Warp
+
+#: Between air and the lightest soft tissue.
+SKIN_HU = -400
+
+#: An image is kept this far around the planning CT's structures.
+_AROUND_MM = 30.0
+
+#: Tissue this near to a carried outer contour is the patient's.
+_SKIN_ERROR_MM = 4.0
+
+
+@dataclass(frozen=True)
+class Quality:
+    #: For each structure that has a contour of its own, the Dice overlap with the carried one.
+    overlaps: dict[str, float]
+    #: The Dice overlap of all that is denser than lung.
+    tissue_overlap: float
+    #: The share of the patient that the displacement turns inside out.
+    folded: float
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    name: str
+    is_phase: bool
+    grid: VoxelGrid
+    #: Where nothing was scanned, they are the planning CT's.
+    hu: np.ndarray
+    #: Where that is, on a coarse grid.
+    unscanned: Region
+    regions: dict[str, Region]
+    warp: Warp
+    quality: Quality
+
+
+@dataclass(frozen=True, eq=False)
+class Planning:
+    """The planning CT, as further images are matched to it."""
+
+    scan: Scan
+    outer: Collection[str]
+
+    @cached_property
+    def patient(self) -> Region:
+        return Region.union(self.scan.regions.values())
+
+    @cached_property
+    def _box_mm(self) -> np.ndarray:
+        return ends_mm(self.patient.grid) + np.array([[-_AROUND_MM], [_AROUND_MM]])
+
+    @cached_property
+    def _coarse(self) -> tuple[VoxelGrid, np.ndarray]:
+        steps = VoxelGrid((1, 1, 1), (STEP_MM,) * 3, self.scan.grid.origin_mm)
+        grid = grid_over(self._box_mm, steps)
+        return grid, coarse(self.scan.hu, self.scan.grid, grid)
+
+    @cached_property
+    def _foreign(self) -> Region:
+        """What is solid and in no structure, such as a couch that is left out."""
+        return Region.of(self.scan.grid, self.scan.hu > SKIN_HU).without(self.patient)
+
+    def image_of(self, scan: Scan, aligned: sitk.Transform | None, warp: Warp | None) -> Image:
+        """`aligned` takes the planning CT's points to the scan's. Without a warp, one is found."""
+        grid, (wide, fixed) = grid_over(self._box_mm, scan.grid), self._coarse
+        hu = resampled(scan.hu, scan.grid, grid, aligned, np.nan)
+        if (unscanned := np.isnan(hu)).any():
+            hu[unscanned] = resampled(self.scan.hu, self.scan.grid, grid, outside=AIR_HU)[unscanned]
+        hu = np.rint(hu, out=hu).clip(-32768, 32767, out=hu).astype(np.int16)
+        moving = coarse(hu, grid, wide)
+        warp = warp or deformable(fixed, moving, wide)
+
+        carry, missing = Carrier(warp, grid), Region.of(grid, unscanned)
+        drawn = {folded(name): region for name, region in scan.regions.items() if region.count}
+        regions, overlaps = {}, {}
+        for name, region in self.scan.regions.items():
+            regions[name] = carried = carry(region)
+            if own := drawn.get(folded(name)):
+                own = Region.of(grid, resampled(own.mask, own.grid, grid, aligned))
+                regions[name] = Region.union([own, carried.within(missing)])
+                overlaps[name] = _dice(regions[name], carried)
+            elif name in self.outer:
+                regions[name] = _to_the_skin(carried, hu, carry(self._foreign))
+
+        back = resampled(
+            moving, wide, wide, sitk.DisplacementFieldTransform(warp.as_field()), AIR_HU
+        )
+        tissue = _dice(*(Region.of(wide, cube > SKIN_HU) for cube in (fixed, back)))
+        quality = Quality(overlaps, tissue, warp.folded_share(self.patient))
+        lacking = Region.of(wide, resampled(unscanned, grid, wide))
+        return Image(scan.name, scan.is_phase, grid, hu, lacking, regions, warp, quality)
+
+
+def _dice(one: Region, other: Region) -> float:
+    return 2 * one.within(other).count / (one.count + other.count or 1)
+
+
+def _to_the_skin(outer: Region, hu: np.ndarray, foreign: Region) -> Region:
+    """Add the tissue that a carried outer contour just misses, which would count as vacuum."""
+    image = outer.image
+    widths = 2 * np.ceil(_SKIN_ERROR_MM / np.array(image.spacing_mm[::-1])).astype(int) + 1
+    near = maximum_filter(outer.cube(np.zeros(3, dtype=int), np.array(image.size)), widths)
+    return Region.union([outer, Region.of(image, near & (hu > SKIN_HU)).without(foreign)])

@@ -1,0 +1,69 @@
+"""An image as it was read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import SimpleITK as sitk
+
+from ..core.arrays import Floats
+from ..core.geometry import VoxelGrid
+from ..core.images import as_image
+from ..core.region import Region
+
+AIR_HU = -1000
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    name: str
+    grid: VoxelGrid
+    hu: np.ndarray
+    #: Its own contours, of which there may be none.
+    regions: Mapping[str, Region] = field(default_factory=dict)
+    #: True for a phase of breathing.
+    is_phase: bool = False
+    #: For DICOM: the patient's ID, and the frame of reference.
+    patient: str | None = None
+    frame: str | None = None
+    #: By frame of reference, the 4 x 4 matrix that takes points from there to this one's.
+    matrices: Mapping[str, Floats] = field(default_factory=dict)
+    #: The structures whose density its file overrides.
+    overridden: tuple[str, ...] = ()
+
+    def is_same(self, other: "Scan") -> bool:
+        return self.grid == other.grid and np.array_equal(self.hu, other.hu)
+
+
+def resampled(
+    cube: np.ndarray,
+    grid: VoxelGrid,
+    onto: VoxelGrid,
+    transform: sitk.Transform | None = None,
+    outside: float = 0,
+) -> np.ndarray:
+    """Read a cube where a transform takes another grid's voxels. A mask stays a mask."""
+    is_mask = cube.dtype == bool
+    image = sitk.Resample(
+        as_image(cube.view(np.uint8) if is_mask else cube, grid),
+        onto.size,
+        transform or sitk.Transform(),
+        sitk.sitkNearestNeighbor if is_mask else sitk.sitkLinear,
+        onto.origin_mm,
+        onto.spacing_mm,
+        defaultPixelValue=outside,
+        outputPixelType=sitk.sitkUInt8 if is_mask else sitk.sitkFloat32,
+    )
+    return sitk.GetArrayFromImage(image).view(bool if is_mask else np.float32)
+
+
+def grid_over(box_mm: Floats, like: VoxelGrid) -> VoxelGrid:
+    """Return the part of a grid, continued without end, that holds a box's two corners."""
+    low, high = np.round(like.steps(box_mm - like.origin_mm), 6)
+    first = np.floor(low).astype(int)
+    return like.box(first, np.ceil(high).astype(int) - first + 1)
+
+
+def ends_mm(grid: VoxelGrid) -> Floats:
+    """Return the first and the last voxel's centres."""
+    return grid.origin_mm + np.outer([0, 1], (np.array(grid.size) - 1) * grid.spacing_mm)

@@ -1,0 +1,130 @@
+"""From the files that a user names to images that are matched to the planning CT."""
+
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import SimpleITK as sitk
+
+from ..cases.scans import read_scans, read_warp, scan_of
+from ..core.messages import InputError, notify
+from ..images.image import Image, Planning
+from ..images.registration import rigid
+from ..images.scan import Scan, ends_mm
+from ..images.warp import Warp
+from ..toolkit.anatomy import outer_contours
+from ..toolkit.case import Case
+from .settings import Settings
+
+logger = logging.getLogger(__name__)
+
+MAX_IMAGES = 40
+
+#: A registration is poor below these overlaps, or above this folded share of the patient.
+_POOR_CONTOUR, _POOR_TISSUE, _POOR_FOLDS = 0.8, 0.95, 0.002
+
+#: The overlap of smaller structures says little.
+_TELLING_CC = 2.0
+
+
+class Matched(NamedTuple):
+    images: list[Image]
+    #: True if the planning CT is itself one of the phases that were given.
+    planning_is_phase: bool
+
+
+def matched_images(settings: Settings, case: Case, target: str) -> Matched:
+    planning = Planning(scan_of(case), [voi.name for voi in outer_contours(case.cst)])
+    images, is_phase, fields = list[Image](), False, list(settings.fields)
+    for scan in _scans(settings):
+        if scan.is_same(planning.scan):
+            is_phase |= scan.is_phase
+            continue
+        if len(images) == MAX_IMAGES:
+            raise InputError(f"There are more than the limit of {MAX_IMAGES} images.")
+        _check_patient(scan, planning.scan)
+        if settings.fields and not fields:
+            raise InputError(f"No field is left for the image {scan.name!r}; give one for each.")
+        logger.info("Matching %s to the planning CT", scan.name)
+        warp = _covering(read_warp(fields.pop(0)), planning, target) if fields else None
+        aligned = _alignment(scan, planning.scan, settings.align_rigidly)
+        images.append(planning.image_of(scan, aligned, warp))
+        _mention_doubts(images[-1], scan, planning.scan, target)
+    if not images:
+        raise InputError("The images hold nothing but the planning CT.")
+    if fields:
+        raise InputError(f"There are {len(settings.fields)} fields for {len(images)} images.")
+    return Matched(images, is_phase)
+
+
+def _scans(settings: Settings) -> Iterator[Scan]:
+    for source in settings.images:
+        yield from read_scans(source)
+
+
+def _check_patient(scan: Scan, planning: Scan) -> None:
+    if None not in (scan.patient, planning.patient) and scan.patient != planning.patient:
+        raise InputError(
+            f"The image {scan.name!r} is of another patient ({scan.patient!r}) than the planning "
+            f"CT ({planning.patient!r})."
+        )
+
+
+def _alignment(scan: Scan, planning: Scan, asked: bool) -> sitk.Transform | None:
+    """Return the way from the planning CT's points to the scan's, unless they are the same."""
+    subject = f"The image {scan.name!r}"
+    if asked:
+        transform, how = rigid(planning, scan), "rigidly, as asked"
+    elif scan.frame is None or planning.frame is None:
+        if scan.grid != planning.grid:
+            notify(f"{subject} is taken to be in the planning CT's coordinates: no file says.")
+        return None
+    elif scan.frame == planning.frame:
+        return None
+    elif (matrix := scan.matrices.get(planning.frame)) is not None:
+        transform = sitk.AffineTransform(matrix[:3, :3].ravel().tolist(), matrix[:3, 3].tolist())
+        how = "by its DICOM registration"
+    else:
+        raise InputError(
+            f"{subject} is in another frame of reference than the planning CT. Export its "
+            "registration beside it, or pass --align-rigidly."
+        )
+    centre = ends_mm(planning.grid).mean(axis=0)
+    moved = np.array([transform.TransformPoint(centre + step) for step in np.eye(4, 3, -1)])
+    degrees = np.degrees(np.arccos(np.clip((np.trace(moved[1:] - moved[0]) - 1) / 2, -1, 1)))
+    shift = ", ".join(f"{mm:.1f}" for mm in np.round(centre - moved[0], 1) + 0)
+    notify(f"{subject} is aligned {how}: moved by ({shift}) mm and turned by {degrees:.1f}°.")
+    return transform
+
+
+def _covering(warp: Warp, planning: Planning, target: str) -> Warp:
+    low, high = ends_mm(warp.grid) + np.outer([-1, 1], warp.grid.spacing_mm)
+    first, last = ends_mm(planning.scan.regions[target].grid)
+    if (first < low).any() or (last > high).any():
+        raise InputError(f"A field does not cover {target!r}. It must lie on the planning CT.")
+    return warp
+
+
+def _mention_doubts(image: Image, scan: Scan, planning: Scan, target: str) -> None:
+    quality, subject = image.quality, f"The image {image.name!r}"
+    if scan.regions and target not in quality.overlaps:
+        notify(f"{subject} has contours, but none of {target!r}, which is carried over.")
+    if unused := set(scan.overridden) - set(planning.overridden):
+        notify(
+            f"{subject} overrides the density of {min(unused)!r}. Only the case's overrides apply."
+        )
+    faults = [
+        f"{name!r} overlaps its own contour by {overlap:.2f}"
+        for name, overlap in quality.overlaps.items()
+        if overlap < _POOR_CONTOUR and planning.regions[name].volume_cc > _TELLING_CC
+    ]
+    if quality.tissue_overlap < _POOR_TISSUE:
+        faults.append(f"the tissue overlaps by {quality.tissue_overlap:.2f}")
+    if quality.folded > _POOR_FOLDS:
+        faults.append(f"{100 * quality.folded:.1f} % of the patient is folded")
+    if faults:
+        notify(
+            f"{subject} is poorly registered: {'; '.join(faults)}. Its carried contours and the "
+            "voxelwise doses are in doubt."
+        )

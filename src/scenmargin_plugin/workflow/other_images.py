@@ -1,0 +1,141 @@
+"""The final calculation on images other than the planning CT."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+
+import numpy as np
+from pyRadPlan import CT, Plan, SteeringInformation, StructureSet
+
+from ..beams.placement import thinned
+from ..beams.tracing import depths_at
+from ..core.arrays import Floats
+from ..core.images import as_image
+from ..core.messages import InputError
+from ..core.scenarios import Scenario
+from ..evaluation.sweep import no_extremes, widen
+from ..images.image import Image
+from ..toolkit.case import Case, make_voi
+from ..toolkit.density import overrides_of, patient_of, with_overrides
+from ..toolkit.density_checks import in_path
+from ..toolkit.engines.choice import final_engine_for
+from ..toolkit.machines.plans import machine_behind
+from ..toolkit.scenarios.models import MAX_SCENARIOS
+from ..toolkit.stf import frame_of
+from .matching import Matched
+from .meter import Elsewhere, Labels, Meter
+from .reading import Anatomy
+
+logger = logging.getLogger(__name__)
+
+#: What an image may lack of the target, and of a beam's path. Both are found on a coarse grid.
+_NEGLIGIBLE_SHARE, _NEGLIGIBLE_CC = 0.02, 0.5
+
+
+class OtherImages:
+    """Making one checks that each image shows the target and the beams' way to it."""
+
+    def __init__(
+        self,
+        matched: Matched,
+        share_errors: bool,
+        case: Case,
+        anatomy: Anatomy,
+        target: str,
+        pln: Plan,
+        stf: SteeringInformation,
+        eval_mm: float,
+    ) -> None:
+        self._images, self._share_errors = matched.images, share_errors
+        self._case, self._anatomy, self._pln, self._stf = case, anatomy, pln, stf
+        self._eval_mm, self._target_mm = eval_mm, thinned(anatomy.regions[target].centres_mm())
+        phases = sum(image.is_phase for image in self._images) + matched.planning_is_phase
+        self._phase_share = 1 / phases if phases > 1 else 0.0
+        #: The planning CT's share of the time in the accumulated dose, if there is one.
+        self.own_share = self._phase_share * matched.planning_is_phase if phases > 1 else None
+        for image in self._images:
+            self._check_scanned(image, target)
+
+    def _check_scanned(self, image: Image, target: str) -> None:
+        moved_mm = image.warp(self._target_mm)
+        lacking = image.unscanned.centres_mm()
+        lacking = lacking[self._anatomy.patient.contains(lacking)]
+        if image.unscanned.contains(moved_mm).mean() > _NEGLIGIBLE_SHARE:
+            raise InputError(f"The image {image.name!r} does not show all of {target!r}.")
+        for number, beam in enumerate(self._stf.beams, start=1):
+            lost_cc = in_path(beam, lacking, moved_mm).sum() * image.unscanned.image.voxel_cc
+            if lost_cc > _NEGLIGIBLE_CC:
+                raise InputError(
+                    f"The image {image.name!r} cuts off {lost_cc:.3g} cc of the patient in the "
+                    f"path of beam {number}, so its ranges would be wrong."
+                )
+
+    def crossed(self, scenarios: Sequence[Scenario]) -> list[Scenario]:
+        """Return the planning CT's scenarios, then each image's, which begin with no error."""
+        nominal, *errors = scenarios
+        step = len(self._images) if self._share_errors else 1
+        listed = list(scenarios) + [
+            scenario._replace(image=n + 1)
+            for n in range(len(self._images))
+            for scenario in (nominal, *errors[n % step :: step])
+        ]
+        if len(listed) > MAX_SCENARIOS:
+            raise InputError(
+                f"On all images, {len(listed):,} scenarios are more than the limit of "
+                f"{MAX_SCENARIOS:,}. Pass --share-errors, or ask for fewer."
+            )
+        return listed
+
+    def meters(self, scenarios: Sequence[Scenario]) -> Iterator[Meter]:
+        """Yield each image's meter for its own scenarios. Only one at a time fits in memory."""
+        for number, image in enumerate(self._images, start=1):
+            case, engine = self._case_of(image), final_engine_for(self._pln)
+            route = engine.final_route(case.ct, self._eval_mm)
+            yield Meter(
+                Anatomy(case.cst, self._anatomy.planned),
+                route,
+                engine.final_source(case.ct, case.cst, self._stf, route),
+                [own._replace(image=0) for own in scenarios if own.image == number],
+                float(self._pln.prop_opt.get("rbe", 1.0)),
+            )
+
+    def measure(
+        self, labels: Labels, weights: Floats, scenarios: Sequence[Scenario], points_mm: Floats
+    ) -> Elsewhere:
+        """The points are the planning CT's."""
+        total = np.zeros((len(weights), len(points_mm)), np.float32)
+        found, meters = Elsewhere([], no_extremes(*total.shape), total), self.meters(scenarios)
+        for image in self._images:
+            logger.info("Evaluating on %s", image.name)
+            fields, extremes, nominal = next(meters).measure_at(
+                labels, weights, image.warp(points_mm)
+            )
+            found.by_scenario.append(fields)
+            widen(found.extremes, extremes)
+            total += self._phase_share * image.is_phase * nominal
+        return found
+
+    def accounts(self) -> list[dict[str, object]]:
+        """Return `Results.images`."""
+        before, accounts = self._depths(self._case, self._target_mm), []
+        for image in self._images:
+            changes = self._depths(self._case_of(image), image.warp(self._target_mm)) - before
+            depths = [[own.mean(), *np.percentile(own, [5, 95])] for own in changes]
+            facts = {"name": image.name, "is_phase": image.is_phase, **asdict(image.quality)}
+            accounts.append(facts | {"depth_changes_mm": np.round(depths, 2).tolist()})
+        return accounts
+
+    def _depths(self, case: Case, points_mm: Floats) -> Floats:
+        machine = machine_behind(self._stf, self._pln)
+        patient = patient_of(case.ct, case.cst, self._pln.prop_dose_calc, machine.radiation)
+        frames = [frame_of(beam, machine) for beam in self._stf.beams]
+        return np.array([depths_at(patient, frame, frame.seen(points_mm)) for frame in frames])
+
+    def _case_of(self, image: Image) -> Case:
+        ct = with_overrides(CT(cube_hu=as_image(image.hu, image.grid)), overrides_of(self._case.ct))
+        whole = np.zeros(3, dtype=int), np.array(image.grid.size)
+        vois = [
+            make_voi(voi.name, voi.voi_type, image.regions[voi.name].cube(*whole), ct)
+            for voi in self._case.cst.vois
+        ]
+        return Case(image.name, ct, StructureSet(vois=vois, ct_image=ct))
