@@ -103,6 +103,13 @@ def test_a_4dct_is_judged_phase_by_phase_and_accumulated(breathing, tmp_path, ca
     assert (tmp_path / "geometric_margin" / "accumulated.nii.gz").exists()
 
 
+def test_phases_are_picked_by_their_percentage_or_name(breathing):
+    results = on(breathing, breathing / "4d", phases=[50, "phase 75%"])
+    assert [own["name"] for own in results.images] == ["Phase 50%", "Phase 75%"]
+    with pytest.raises(sm.InputError, match=r"no phase '5%'. Known: Phase 0%, Phase 25%"):
+        on(breathing, breathing / "4d", phases="5%")
+
+
 def test_the_voxelwise_minimum_follows_the_tissue(breathing, tmp_path):
     """Moving with a known field is a shift for the target, which lies in the rigid part."""
     image = copied(breathing, tmp_path / "phase", "CT_phase02*")
@@ -220,7 +227,7 @@ def test_a_matrad_file_with_several_cubes_has_phases(tmp_path):
 
 
 def test_images_are_refused_where_they_would_have_no_effect(breathing):
-    with pytest.raises(sm.InputError, match="optimised on the planning CT alone"):
+    with pytest.raises(sm.InputError, match="several images needs ions, the default engine and no"):
         sm.plan(BOX, images="lung")
     with pytest.raises(sm.InputError, match="align_rigidly needs images"):
         sm.evaluate(breathing / "run", align_rigidly=True)

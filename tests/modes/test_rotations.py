@@ -123,8 +123,8 @@ def test_radiological_weights_follow_the_depths_of_the_turned_patient():
     axis, (shifts, turns) = np.array([0.0, 1, 0]), drawn(2)
     scenarios = setting_for(shifts * (1, 0, 1), turns=turns).scenarios
 
-    def depths(beam, rotation_deg):
-        turned = Rotation.from_rotvec(rotation_deg, degrees=True).apply(POINTS - CENTRE_MM)
+    def depths(beam, scenario):
+        turned = Rotation.from_rotvec(scenario.rotation_deg, degrees=True).apply(POINTS - CENTRE_MM)
         return (100 + turned @ axis).reshape(GRID.shape)
 
     setting = Setting(scenarios, axis[None], depths, CENTRE_MM)

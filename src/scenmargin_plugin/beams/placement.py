@@ -20,7 +20,7 @@ _AROUND = np.pad(np.ones((2, 2), dtype=bool), 1)
 _WITH_SPARE = binary_dilation(_AROUND)
 
 
-#: Returns the depths of some points, for the patient turned as in a scenario.
+#: Returns the depths of some points, in the image and the rotation of a scenario.
 Depths = Callable[[Floats, Scenario], Floats]
 
 
@@ -34,13 +34,14 @@ class Covered(NamedTuple):
 
     @classmethod
     def of(
-        cls, target: Region, scenarios: ScenarioSet, centre_mm: Floats, extra_mm: float
+        cls, target: Region, image: int, scenarios: ScenarioSet, centre_mm: Floats, extra_mm: float
     ) -> "Covered":
-        """Take a target, with room for a wider margin and for the blur of random errors."""
+        """Take a target in one image, with room for a wider margin and for random errors' blur."""
         points, room_mm = thinned(target.centres_mm()), extra_mm + scenarios.random_mm
         around = [target.surroundings(room_mm).centres_mm()] if room_mm else []
-        motions = scenarios.motions(centre_mm)
-        return cls(np.vstack([points, *around]), len(points), scenarios.scenarios, motions)
+        own = np.flatnonzero(scenarios.images == image)
+        listed, motions = [scenarios.scenarios[s] for s in own], scenarios.motions(centre_mm)[own]
+        return cls(np.vstack([points, *around]), len(points), listed, motions)
 
 
 class Missed(NamedTuple):
@@ -50,15 +51,16 @@ class Missed(NamedTuple):
     shallow: float
     deep: float
     least_depth_mm: float
-    #: The target's points that lie beyond the last peak in every scenario.
+    #: The target's points that lie beyond the last peak in all the planning CT's scenarios.
     unreached: Mask
 
 
 class Placement:
     """One beam's lattice of rays around the points of a target."""
 
-    def __init__(self, frame: Frame, target: Covered, spacing_mm: float) -> None:
-        self._frame, self._target, self._spacing = frame, target, spacing_mm
+    def __init__(self, frame: Frame, targets: Sequence[Covered], spacing_mm: float) -> None:
+        """There is a target for each image."""
+        self._frame, self._targets, self._spacing = frame, targets, spacing_mm
         ends = [(cells.min(axis=0), cells.max(axis=0)) for cells in self._in_each_pose()]
         # Two cells of room: the one on the far side of each point, and the one to spare.
         self._low = np.min(ends, axis=(0, 1)) - 2
@@ -68,8 +70,8 @@ class Placement:
         return np.floor(self._frame.across(self._frame.seen(points_mm)) / self._spacing).astype(int)
 
     def _in_each_pose(self) -> Iterator[Indices]:
-        motions, points = self._target.motions, self._target.points_mm
-        return (self._cells(motions.moved(n, points)) for n in motions.distinct()[0])
+        for points, _, _, motions in self._targets:
+            yield from (self._cells(motions.moved(n, points)) for n in motions.distinct()[0])
 
     def position_mm(self, cells: Indices | Floats) -> Floats:
         """Return where rays of the lattice cross the isocentre plane."""
@@ -90,16 +92,17 @@ class Placement:
         """Mark, for each ray, the energies that bracket the target's depths around it."""
         # Where runs of energies begin and end: without the spare depth, and with it.
         changes = np.zeros((2, *self.size, len(peaks_mm) + 1), dtype=int)
-        highest, n_inside = len(peaks_mm) - 1, self._target.n_inside
-        missed = Missed(0.0, 0.0, np.inf, np.ones(n_inside, dtype=bool))
-        for cells, ptv, reals in self._depths(depths):
-            for real in (own[:n_inside] for own in reals):
+        highest, planned = len(peaks_mm) - 1, self._targets[0]
+        missed = Missed(0.0, 0.0, np.inf, np.ones(planned.n_inside, dtype=bool))
+        poses = ((own, *pose) for own in self._targets for pose in self._depths(own, depths))
+        for target, cells, ptv, reals in poses:
+            for real in (own[: target.n_inside] for own in reals):
                 beyond = ~(real <= peaks_mm[-1])
                 missed = Missed(
                     max(missed.shallow, float(np.mean(real < peaks_mm[0]))),
                     max(missed.deep, float(beyond.mean())),
                     float(np.fmin.reduce(real, initial=missed.least_depth_mm)),
-                    missed.unreached & beyond,
+                    missed.unreached & beyond if target is planned else missed.unreached,
                 )
             for depth in (ptv, *reals):
                 known = np.isfinite(depth)
@@ -111,9 +114,11 @@ class Placement:
         tight, deeper = np.cumsum(changes, axis=3)[..., :-1] > 0
         return _spread(tight, _WITH_SPARE) | _spread(deeper, _AROUND), missed
 
-    def _depths(self, depths: Depths) -> Iterator[tuple[Indices, Floats, list[Floats]]]:
+    def _depths(
+        self, target: Covered, depths: Depths
+    ) -> Iterator[tuple[Indices, Floats, list[Floats]]]:
         """Yield for each pose the points' cells, and their depths in a PTV and in its scenarios."""
-        points, _, scenarios, motions = self._target
+        points, _, scenarios, motions = target
         first, kinds, _ = motions.distinct()
         for group in motions[first].by_turn():
             moved = [motions.moved(n, points) for n in first[group]]

@@ -48,7 +48,18 @@ def build_parser() -> ArgumentParser:
         sub.add_argument("--debug", action="store_true", help="show a traceback with an error")
         return sub
 
-    add(commands.plan, _case, _mode, _settings, _search, _courses, _let, _output("plan"), _cluster)
+    add(
+        commands.plan,
+        _case,
+        _mode,
+        _settings,
+        _search,
+        _courses,
+        _images,
+        _let,
+        _output("plan"),
+        _cluster,
+    )
     add(
         commands.compare,
         _case,
@@ -57,6 +68,7 @@ def build_parser() -> ArgumentParser:
         _search,
         _courses,
         _imported,
+        _images,
         _let,
         _output("comparison"),
         _cluster,
@@ -287,7 +299,8 @@ def _imported_case(parser: ArgumentParser) -> None:
 def _images(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("other images of the patient")
     lists: dict[str, Any] = {"type": paths, "action": "extend", "metavar": "A,B"}
-    group.add_argument("--images", **lists, help="cases, 4DCTs or image files to evaluate on")
+    group.add_argument("--images", **lists, help="cases, 4DCTs or image files")
+    group.add_argument("--phases", **lists, help="only these of a 4DCT, such as 20%%,50%%")
     group.add_argument(
         "--fields", **lists, help="a displacement field for each, in place of registration"
     )

@@ -93,6 +93,12 @@ class Structure:
         """The (x, y, z) voxel coordinates of the points."""
         return self.grid.cells(self.voxels).astype(np.float64)
 
+    def on(self, image: int) -> "Structure":
+        """Voxels of a grid serve the planning CT alone."""
+        return self
+
+    carried_to = on
+
     def cover(self) -> Cover:
         return Cover(self.cube())
 

@@ -47,7 +47,7 @@ class Motions:
         lengths = np.linalg.norm(self.moves, axis=1, keepdims=True)
         return replace(self, moves=self.moves * (1 + extra / np.where(lengths, lengths, 1)))
 
-    def distinct(self, *more: Floats) -> tuple[Indices, Indices, Floats]:
+    def distinct(self, *more: Floats | Indices) -> tuple[Indices, Indices, Floats]:
         """Return the first motion of each kind, each motion's kind, and how often each comes.
 
         Motions are of one kind if they agree in `more` columns too.
@@ -56,9 +56,10 @@ class Motions:
         _, first, kinds, counts = np.unique(rows, True, True, True, axis=0)
         return first, kinds.ravel(), counts.astype(np.float64)
 
-    def by_turn(self) -> list[Indices]:
-        """Group the motions that differ in their shift alone."""
-        kinds = np.unique(self.turns, axis=0, return_inverse=True)[1].ravel()
+    def by_turn(self, *more: Floats | Indices) -> list[Indices]:
+        """Group the motions that differ in their shift alone, and agree in `more` columns."""
+        rows = np.column_stack((self.turns.reshape(-1, 9), *more))
+        kinds = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
         return [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
 
     def moved(self, n: int, points: Floats) -> Floats:

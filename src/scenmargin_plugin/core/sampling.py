@@ -84,6 +84,15 @@ class Cloud:
     region: Region
     #: The volume that a share of 1 stands for.
     share_cc: float
+    #: For each further image: the structure's points there, and where these ones have gone.
+    #: With none, the same places serve every image.
+    elsewhere: tuple[tuple["Cloud", "Cloud"], ...] = ()
+
+    def on(self, image: int) -> "Cloud":
+        return self.elsewhere[image - 1][0] if image and self.elsewhere else self
+
+    def carried_to(self, image: int) -> "Cloud":
+        return self.elsewhere[image - 1][1] if image and self.elsewhere else self
 
     @property
     def positions_mm(self) -> Floats:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, Indices
 from .motion import Motions, turn_matrix
 
 Vector = tuple[float, float, float]
@@ -112,8 +112,31 @@ class ScenarioSet:
     def has_range_errors(self) -> bool:
         return any(scenario.range_rel or scenario.range_abs_mm for scenario in self.scenarios)
 
+    @property
+    def images(self) -> Indices:
+        return np.array([scenario.image for scenario in self.scenarios])
+
+    def on_images(self, count: int, share_errors: bool) -> "ScenarioSet":
+        """Add so many images, each as likely as the planning CT."""
+        if not count:
+            return self
+        picked = deal(len(self), count, share_errors)
+        chances = [self.probabilities[own] / (self.probabilities[own].sum() or 1) for own in picked]
+        listed = (self.scenarios[s]._replace(image=n) for n, own in enumerate(picked) for s in own)
+        return ScenarioSet(tuple(listed), np.concatenate(chances) / np.sum(np.concatenate(chances)))
+
     def motions(self, centre_mm: Floats) -> Motions:
         return Motions(turn_matrix(self.rotations_deg), self.displacements_mm, centre_mm)
+
+
+def deal(n_scenarios: int, n_images: int, share_errors: bool) -> list[list[int]]:
+    """Return the scenarios of the planning CT, which has all, and of each further image.
+
+    Each has the first. The errors after it go to every image, or else to one after another.
+    """
+    step = n_images if share_errors else 1
+    further = [[0, *range(1 + n % step, n_scenarios, step)] for n in range(n_images)]
+    return [list(range(n_scenarios)), *further]
 
 
 def group_by_pose(scenarios: Iterable[Scenario]) -> list[list[Scenario]]:

@@ -110,6 +110,12 @@ class DoseSource(ABC):
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
         """Return the cube of water-equivalent depths, with no range error; NaN for none."""
 
+    def on_image(self, image: int) -> "DoseSource":
+        """Return the source whose grid doses and depths are those of an image."""
+        if image:
+            raise TypeError("Only beam tables know images other than the planning CT.")
+        return self
+
     def probe(
         self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None
     ) -> Probe:

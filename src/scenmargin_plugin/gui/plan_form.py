@@ -124,7 +124,12 @@ def _keep_what_the_form_lacks(before: Plan, pln: Plan) -> None:
     dose = pln.prop_dose_calc
     if "hlut" in before.prop_dose_calc:
         dose.setdefault("hlut", before.prop_dose_calc["hlut"])
-    for name in before.prop_opt.keys() & {"limit_hot_spots", "ignore_idle", "single_field"}:
+    for name in before.prop_opt.keys() & {
+        "limit_hot_spots",
+        "ignore_idle",
+        "single_field",
+        "images",
+    }:
         pln.prop_opt.setdefault(name, before.prop_opt[name])
     for name in before.prop_stf.keys() & {"range_shifter", "air_gap_mm"}:
         pln.prop_stf.setdefault(name, before.prop_stf[name])

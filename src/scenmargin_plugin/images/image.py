@@ -1,8 +1,9 @@
 """A further image, in the planning CT's frame and with all its structures."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import SimpleITK as sitk
@@ -49,6 +50,27 @@ class Image:
     quality: Quality
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """A run's images, from number 1 on. It never changes, so copies of a plan share it."""
+
+    images: tuple[Image, ...] = ()
+    #: True if the planning CT is itself one of the phases of breathing.
+    planning_is_phase: bool = False
+    #: True if the errors are dealt out among the images, and False if each has all.
+    share_errors: bool = False
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __add__(self, more: "Series") -> "Series":
+        return Series(
+            self.images + more.images,
+            self.planning_is_phase or more.planning_is_phase,
+            self.share_errors or more.share_errors,
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Planning:
     """The planning CT, as further images are matched to it."""
@@ -77,7 +99,10 @@ class Planning:
 
     def image_of(self, scan: Scan, aligned: sitk.Transform | None, warp: Warp | None) -> Image:
         """`aligned` takes the planning CT's points to the scan's. Without a warp, one is found."""
-        grid, (wide, fixed) = grid_over(self._box_mm, scan.grid), self._coarse
+        # Its own voxels are kept, unless it is turned.
+        origin_mm = (aligned or sitk.Transform()).GetInverse().TransformPoint(scan.grid.origin_mm)
+        grid = grid_over(self._box_mm, replace(scan.grid, origin_mm=origin_mm))
+        wide, fixed = self._coarse
         hu = resampled(scan.hu, scan.grid, grid, aligned, np.nan)
         if (unscanned := np.isnan(hu)).any():
             hu[unscanned] = resampled(self.scan.hu, self.scan.grid, grid, outside=AIR_HU)[unscanned]

@@ -12,7 +12,7 @@ from ..core.arrays import Floats, Indices
 from ..core.motion import Motions
 from ..core.rows import add_at, take
 from ..core.sampling import Sample
-from ..core.scenarios import Scenario, ScenarioSet, Vector
+from ..core.scenarios import Scenario, ScenarioSet
 from ..criteria.base import Criterion, Score
 from ..dose.operator import DoseOperator, DoseSource
 
@@ -26,8 +26,8 @@ class Setting:
     scenarios: ScenarioSet
     #: Each beam's direction of travel, as a unit vector.
     beam_axes: Floats
-    #: Returns a beam's cube of water-equivalent depths, for the patient turned by some degrees.
-    depths: Callable[[int, Vector], Floats]
+    #: Returns a beam's cube of water-equivalent depths, in a scenario's image and rotation.
+    depths: Callable[[int, Scenario], Floats]
     #: The point that the patient turns about.
     centre_mm: Floats
     #: The exponent of the power mean that stands in for a maximum.
@@ -38,7 +38,10 @@ class Setting:
 
     @classmethod
     def of(cls, scenarios: ScenarioSet, source: DoseSource, *options: float) -> "Setting":
-        return cls(scenarios, source.beam_axes, source.depths, source.centre_mm, *options)
+        def depths(beam: int, scenario: Scenario) -> Floats:
+            return source.on_image(scenario.image).depths(beam, scenario.rotation_deg)
+
+        return cls(scenarios, source.beam_axes, depths, source.centre_mm, *options)
 
     @property
     def motions(self) -> Motions:
@@ -112,7 +115,7 @@ class Mode(ABC):
 
     def request(self, structure: Sample, setting: Setting) -> Mapping[Scenario, Sample]:
         """Return the points whose dose the mode reads. A hard constraint holds in all of them."""
-        return dict.fromkeys(setting.scenarios.scenarios, structure)
+        return {s: structure.on(s.image) for s in setting.scenarios.scenarios}
 
     def margin_weights(self, structure: Sample, setting: Setting) -> Floats | None:
         """Return the weights p, of shape (scenarios, voxels), if the mode has such weights."""
@@ -123,9 +126,15 @@ class Mode(ABC):
         """Return the terms for all the aims that take this mode."""
 
 
-def scenario_rows(structure: Sample, setting: Setting, operator: DoseOperator) -> Indices:
-    """Return the structure's rows, of shape (scenarios, voxels)."""
-    return np.stack([operator.rows(s, structure) for s in setting.scenarios.scenarios])
+def scenario_rows(structure: Sample, setting: Setting, operator: DoseOperator) -> list[Indices]:
+    """Return the structure's rows in each scenario. Their number differs from image to image."""
+    return [operator.rows(s, structure.on(s.image)) for s in setting.scenarios.scenarios]
+
+
+def with_shares(structure: Sample, setting: Setting, weights: Sequence[Floats]) -> Floats:
+    """Return each scenario's weights times the volumes of their points, one after another."""
+    pairs = zip(setting.scenarios.images, weights, strict=True)
+    return np.concatenate([structure.on(image).shares * own for image, own in pairs])
 
 
 def weighted_term(aim: Aim, criterion: Criterion, rows: Indices, weights: Floats) -> Term:
@@ -145,12 +154,12 @@ class EachScenario:
     def __init__(self, aim: Aim, setting: Setting, operator: DoseOperator) -> None:
         self._aim, self._criterion = aim, aim.bound()
         self._rows = scenario_rows(aim.structure, setting, operator)
+        self._samples = [aim.structure.on(image) for image in setting.scenarios.images]
 
     def __call__(self, doses: Doses) -> list[Score]:
-        structure = self._aim.structure
         return [
-            self._criterion.score(doses.at(rows), structure.shares, structure.volume)
-            for rows in self._rows
+            self._criterion.score(doses.at(rows), sample.shares, sample.volume)
+            for rows, sample in zip(self._rows, self._samples, strict=True)
         ]
 
     def values(self, scores: list[Score]) -> Floats:

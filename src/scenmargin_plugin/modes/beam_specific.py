@@ -9,8 +9,8 @@ from ..core.arrays import Floats, Indices
 from ..core.messages import InputError
 from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
-from .base import Aim, Doses, Mode, Setting, Term, scenario_rows
-from .scenario_margin import margin_weights
+from .base import Aim, Doses, Mode, Setting, Term, scenario_rows, with_shares
+from .scenario_margin import weights_by_scenario
 
 
 class BeamSpecificMargin(Mode):
@@ -25,9 +25,10 @@ class BeamSpecificMargin(Mode):
     weights_voxels = True
     ignores_range = True
 
-    def beam_weights(self, structure: Sample, setting: Setting, beam: int) -> Floats:
-        """Return one beam's weights, of shape (scenarios, voxels)."""
-        return margin_weights(structure, setting.motions.across(setting.beam_axes[beam]))
+    def beam_weights(self, structure: Sample, setting: Setting, beam: int) -> list[Floats]:
+        """Return one beam's weights in each scenario."""
+        motions = setting.motions.across(setting.beam_axes[beam])
+        return weights_by_scenario(structure, motions, setting.scenarios.images)
 
     def margin_weights(self, structure: Sample, setting: Setting) -> Floats:
         """Return the weights where the beams give equal doses."""
@@ -38,10 +39,10 @@ class BeamSpecificMargin(Mode):
         terms = []
         for structure in dict.fromkeys(aim.structure for aim in aims):
             weights = [
-                (structure.shares * setting.once(self.beam_weights, structure, beam)).ravel()
+                with_shares(structure, setting, setting.once(self.beam_weights, structure, beam))
                 for beam in range(operator.n_beams)
             ]
-            rows = scenario_rows(structure, setting, operator).ravel()
+            rows = np.concatenate(scenario_rows(structure, setting, operator))
             own = [aim for aim in aims if aim.structure is structure]
             terms.append(_mixed_term(own, rows, np.array(weights)))
         return terms

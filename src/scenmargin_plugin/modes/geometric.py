@@ -14,7 +14,7 @@ from ..core.sampling import Cloud, Sample
 from ..core.scenarios import NOMINAL, Scenario
 from ..dose.operator import DoseOperator
 from .base import Aim, Mode, Setting, Term, weighted_term
-from .scenario_margin import margin_weights
+from .scenario_margin import weights_by_scenario
 
 
 class Nominal(Mode):
@@ -37,7 +37,8 @@ class Nominal(Mode):
 class GeometricMargin(Mode):
     """The nominal dose in the expanded structure, ``u(y) = max_s v(T_s^-1 y)``.
 
-    Random errors blur that dose, as they do every scenario's.
+    With several images, that is the ITV with its margin. Random errors blur the dose, as they do
+    every scenario's.
     """
 
     weights_voxels = True
@@ -68,18 +69,19 @@ def _motions(structure: Sample, setting: Setting) -> Motions:
 def _expanded(structure: Sample, setting: Setting) -> Sample:
     if isinstance(structure, Structure):
         return expand(structure, _motions(structure, setting))
-    return _moved_copies(structure, _motions(structure, setting))
+    return _moved_copies(structure, _motions(structure, setting), setting.scenarios.images)
 
 
-def _moved_copies(cloud: Cloud, motions: Motions) -> Cloud:
-    """Return the expansion of scattered points: all their moved copies.
+def _moved_copies(cloud: Cloud, motions: Motions, images: Indices) -> Cloud:
+    """Return the expansion of scattered points: all their moved copies, from every image.
 
     The margin weights make the copies count once where they overlap.
     """
-    (first, _, counts), in_cells = motions.distinct(), motions.in_cells(cloud.grid)
-    cells = np.concatenate([in_cells.moved(n, cloud.cells) for n in first])
-    shares = cloud.shares * margin_weights(cloud, motions)[first] * counts[:, None]
-    return replace(cloud, cells=cells, shares=shares.ravel())
+    (first, _, counts), in_cells = motions.distinct(images), motions.in_cells(cloud.grid)
+    weights, clouds = weights_by_scenario(cloud, motions, images), list(map(cloud.on, images))
+    cells = [in_cells.moved(n, clouds[n].cells) for n in first]
+    shares = [clouds[n].shares * weights[n] * count for n, count in zip(first, counts, strict=True)]
+    return replace(cloud, cells=np.concatenate(cells), shares=np.concatenate(shares), elsewhere=())
 
 
 def expand(structure: Structure, motions: Motions) -> Structure:

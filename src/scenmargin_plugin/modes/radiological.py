@@ -29,33 +29,39 @@ class RadiologicalMargin(BeamSpecificMargin):
 
     ignores_range = False
 
-    def beam_weights(self, structure: Sample, setting: Setting, beam: int) -> Floats:
-        grid, cover, cells = structure.grid, structure.cover(), structure.cells
-        axis, scenarios = setting.beam_axes[beam], setting.scenarios.scenarios
+    def beam_weights(self, structure: Sample, setting: Setting, beam: int) -> list[Floats]:
+        grid, axis, listed = structure.grid, setting.beam_axes[beam], setting.scenarios
         motions = setting.motions.across(axis).in_cells(grid)
-        ranges = np.array([(1 + s.range_rel, s.range_abs_mm) for s in scenarios])
-        first, which, counts = motions.distinct(ranges, setting.scenarios.rotations_deg)
-        motions, ranges = motions[first], ranges[first]
-        groups = setting.motions[first].by_turn()
-        turned = [scenarios[first[group[0]]] for group in groups]
+        ranges = np.array([(1 + s.range_rel, s.range_abs_mm) for s in listed.scenarios])
+        first, which, counts = motions.distinct(ranges, listed.rotations_deg, listed.images)
+        motions, ranges, images = motions[first], ranges[first], listed.images[first]
+        groups = setting.motions[first].by_turn(images)
+        views = [listed.scenarios[first[group[0]]] for group in groups]
+        cells = {image: structure.on(image).cells for image in set(images)}
 
-        seen, most, total = np.zeros((3, len(first), len(cells)))
-        for group, scenario in zip(groups, turned, strict=True):
-            own = interpolate(setting.depths(beam, scenario.rotation_deg), cells, True)
-            seen[group] = ranges[group, :1] * own + ranges[group, 1:]
+        # For each distinct scenario: the depths that it sees, and their greatest and summed shares.
+        found = [np.zeros((3, len(cells[image]))) for image in images]
+        for group, view in zip(groups, views, strict=True):
+            own = interpolate(setting.depths(beam, view), cells[view.image], True)
+            for s in group:
+                found[s][0] = ranges[s, 0] * own + ranges[s, 1]
 
-        def meet(group: Indices, depths: Floats, stride: Floats, s: int) -> None:
-            places, steps = motions.meeting(s, group, cells)
-            errors = np.column_stack((steps, ranges[group], counts[group]))
-            _add_shares(cover, depths, stride, places, seen[s], errors, most[s], total[s])
+        def meet(group: Indices, cover: Cover, depths: Floats, stride: Floats, s: int) -> None:
+            places, steps = motions.meeting(s, group, cells[images[s]])
+            errors, (seen, most, total) = (
+                np.column_stack((steps, ranges[group], counts[group])),
+                found[s],
+            )
+            _add_shares(cover, depths, stride, places, seen, errors, most, total)
 
-        for group, scenario in zip(groups, turned, strict=True):
-            stride = grid.steps(axis @ scenario.turn)
-            depths = setting.depths(beam, scenario.rotation_deg)
+        for group, view in zip(groups, views, strict=True):
+            stride, cover = grid.steps(axis @ view.turn), structure.on(view.image).cover()
+            each = partial(
+                meet, group, cover, setting.depths(beam, view), stride / np.abs(stride).max()
+            )
             with single_threaded_blas():
-                each = partial(meet, group, depths, stride / np.abs(stride).max())
                 map_threads(each, range(len(first)))
-        return (most / total)[which]
+        return [found[kind][1] / found[kind][2] for kind in which]
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Indices, Mask
 from ..core.geometry import inner_value_at
 from ..core.motion import Motions
 from ..core.parallel import map_threads, single_threaded_blas
 from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
-from .base import Aim, Mode, Setting, Term, scenario_rows, weighted_term
+from .base import Aim, Mode, Setting, Term, scenario_rows, weighted_term, with_shares
 
 
 class ScenarioMargin(Mode):
@@ -25,46 +25,60 @@ class ScenarioMargin(Mode):
 
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
         weights = {
-            structure: structure.shares * setting.once(self.margin_weights, structure)
+            structure: setting.once(_weighted_shares, structure)
             for structure in {aim.structure for aim in aims}
         }
         return [
             weighted_term(
                 aim,
                 aim.bound(len(setting.scenarios)),
-                scenario_rows(aim.structure, setting, operator).ravel(),
-                weights[aim.structure].ravel(),
+                np.concatenate(scenario_rows(aim.structure, setting, operator)),
+                weights[aim.structure],
             )
             for aim in aims
         ]
 
 
+def _weighted_shares(structure: Sample, setting: Setting) -> Floats:
+    weights = weights_by_scenario(structure, setting.motions, setting.scenarios.images)
+    return with_shares(structure, setting, weights)
+
+
 def margin_weights(structure: Sample, motions: Motions) -> Floats:
-    """Return the weights p, of shape (scenarios, voxels).
+    """Return the weights p on one image, of shape (scenarios, voxels)."""
+    return np.array(weights_by_scenario(structure, motions, np.zeros(len(motions), dtype=int)))
+
+
+def weights_by_scenario(structure: Sample, motions: Motions, images: Indices) -> list[Floats]:
+    """Return the weights p of each scenario's points.
 
     Notes
     -----
-    With ``T_s`` the patient's motion in scenario s, and ``v_t = v(T_t^-1 T_s i)``, the weight is
-    ``p_is = max_t v_t / sum_t v_t``. For a binary mask this is one over the number of scenarios in
-    which the structure covers the point that voxel i moves to.
+    With ``T_s`` the patient's motion in scenario s, and ``v_t = v(T_t^-1 T_s i)`` in the image of
+    scenario t, the weight is ``p_is = max_t v_t / sum_t v_t``. For a binary mask this is one over
+    the number of scenarios in which the structure covers the point that voxel i moves to.
     """
-    cube, scale, offset, interpolated = structure.cover()
-    first, which, counts = (motions := motions.in_cells(structure.grid)).distinct()
-    motions, cells = motions[first], structure.cells
-    groups, read = motions.by_turn(), _read_between if interpolated else _read_nearest
+    first, which, counts = (motions := motions.in_cells(structure.grid)).distinct(images)
+    motions, images = motions[first], images[first]
+    cells = {image: structure.on(image).cells for image in set(images)}
+    covers = {image: structure.on(image).cover() for image in cells}
     # A border of zeros, to which every place beyond the cube is moved.
-    padded = np.pad(cube, (1, 2))
+    padded = {image: np.pad(cover.cube, (1, 2)) for image, cover in covers.items()}
+    groups = motions.by_turn(images)
 
     def in_scenario(own: int) -> Floats:
-        most, total = np.zeros((2, len(cells)))
+        most, total = np.zeros((2, len(cells[images[own]])))
         for group in groups:
-            places, steps = motions.meeting(own, group, cells)
+            _, scale, offset, interpolated = covers[image := images[group[0]]]
+            places, steps = motions.meeting(own, group, cells[images[own]])
             places = (places * scale + offset + 1).T.copy()
-            read(padded, places, steps * scale, counts[group], most, total)
+            read = _read_between if interpolated else _read_nearest
+            read(padded[image], places, steps * scale, counts[group], most, total)
         return most / total
 
     with single_threaded_blas():
-        return np.array(map_threads(in_scenario, range(len(motions))))[which]
+        found = map_threads(in_scenario, range(len(motions)))
+    return [found[kind] for kind in which]
 
 
 @njit(cache=True, nogil=True)

@@ -1,13 +1,15 @@
 """Voxelwise worst-case planning."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.arrays import Indices
+from ..core.sampling import Sample
+from ..core.scenarios import Scenario
 from ..dose.operator import DoseOperator
-from .base import Aim, Doses, Mode, Setting, Term, scenario_rows, weighted_term
+from .base import Aim, Doses, Mode, Setting, Term, weighted_term
 
 
 @dataclass(frozen=True)
@@ -16,8 +18,14 @@ class VoxelwiseWorstCase(Mode):
 
     inverse: bool
 
+    def request(self, structure: Sample, setting: Setting) -> Mapping[Scenario, Sample]:
+        """A voxel is the same piece of tissue in every image."""
+        return {s: structure.carried_to(s.image) for s in setting.scenarios.scenarios}
+
     def terms(self, aims: Sequence[Aim], setting: Setting, operator: DoseOperator) -> list[Term]:
-        return [self._term(aim, scenario_rows(aim.structure, setting, operator)) for aim in aims]
+        requests = (self.request(aim.structure, setting).items() for aim in aims)
+        rows = (np.stack([operator.rows(*item) for item in own]) for own in requests)
+        return list(map(self._term, aims, rows))
 
     def _term(self, aim: Aim, rows: Indices) -> Term:
         pick = np.argmin if aim.structure.is_target != self.inverse else np.argmax

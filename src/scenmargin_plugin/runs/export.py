@@ -14,6 +14,7 @@ from ..core.messages import notify
 from ..dicom.dose import dose_dataset, mark_as_extreme
 from ..dicom.ion_plan import SpotSigmas, ion_plan_dataset
 from ..evaluation.results import Results
+from ..images.image import Series
 from ..machines.base import Machine
 from ..toolkit.case import Case
 
@@ -30,6 +31,8 @@ class Sources:
     spot_sigmas_mm: SpotSigmas
     #: The plans that have been exported before, and are only referred to.
     plan_uids: Mapping[str, str | None] = field(default_factory=dict)
+    #: The images that the plans were made for.
+    series: Series = field(default_factory=Series)
 
 
 def exported_plan_uid(folder: Path) -> str | None:

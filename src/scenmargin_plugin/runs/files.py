@@ -20,10 +20,11 @@ from . import archive
 from .export import Sources, write_dicom
 from .folder import SEAL as RESULT
 from .folder import files_in
+from .image_archive import write_series
 from .numbers import result_record, write_csv
 
 CASE, SPOTS, WEIGHTS, CONFIG = "case.npz", "spots.npz", "weights.npy", "plan.toml"
-MACHINE = "machine.npz"
+MACHINE, IMAGES = "machine.npz", "images.npz"
 
 _SHARED = (RESULT, "report.html", "metrics.csv", "reference_[0-9]*_[dg]*.*")
 _CUBES = ("dose", "minimum", "maximum", "let", "variable_rbe_dose", "accumulated")
@@ -35,7 +36,7 @@ def planned_names(kind: str, plans: Sequence[str]) -> list[str]:
     """Return patterns for the files that a run will write."""
     own = _DOSES if kind == "evaluation" else (*_DOSES, *_PLAN)
     names = [(plan_folder(Path(), kind, plan) / name).as_posix() for plan in plans for name in own]
-    return [*_SHARED, *names, *(() if kind == "evaluation" else (CASE, SPOTS, MACHINE))]
+    return [*_SHARED, *names, *(() if kind == "evaluation" else (CASE, SPOTS, MACHINE, IMAGES))]
 
 
 def plan_folder(folder: Path, kind: str, plan: str) -> Path:
@@ -49,6 +50,8 @@ def write_plans(folder: Path, kind: str, results: Results, sources: Sources) -> 
     with meanwhile() as start:
         start(archive.write_case, folder / CASE, sources.case)
         archive.write_spots(folder / SPOTS, sources.stf, sources.machine)
+        if sources.series.images:
+            start(write_series, folder / IMAGES, sources.series)
         if sources.machine.digest:
             archive.write_machine(folder / MACHINE, sources.machine)
         for name, plan in results.plans.items():

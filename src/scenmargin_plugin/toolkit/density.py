@@ -5,7 +5,7 @@ spot generator and engine of the plugin, whatever the calibration, and the CT nu
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..core.arrays import Floats
 from ..core.images import as_image
 from ..core.messages import InputError
 from ..core.region import Region
+from ..images.image import Series
 from .anatomy import region_of
 
 OVERRIDES_KEY = "scenmargin|density_overrides"
@@ -70,16 +71,35 @@ def patient_of(ct: CT, cst: StructureSet, settings: Mapping[str, Any], radiation
             f"With {GIVEN}, the CT must hold stopping powers, but it runs from {hu.min():g} to "
             f"{hu.max():g}. For CT numbers, leave that setting out."
         )
-    regions = {id(voi): region_of(voi) for voi in cst.vois}
     values = override_values(ct, settings, radiation)
     if lost := values.keys() - {voi.name for voi in cst.vois}:
         raise InputError(
             f"The CT has a density override for {min(lost)!r}, but no structure has that name. "
             "Keep the structure, or load the case with density_overrides that switch it off."
         )
-    overrides = [(regions[id(voi)], values[voi.name]) for voi in cst.vois if voi.name in values]
-    in_vacuum = settings.get("ignore_outside_densities", True)
-    patient = Patient.of(hu, Region.union(regions.values()), calibration_of(settings), in_vacuum)
+    return _patient(hu, [(voi.name, region_of(voi)) for voi in cst.vois], values, settings)
+
+
+def further_patients(
+    ct: CT, series: Series, settings: Mapping[str, Any], radiation: str
+) -> list[Patient]:
+    """Return the patient in each further image, with the planning CT's overrides."""
+    values = override_values(ct, settings, radiation)
+    return [_patient(own.hu, own.regions.items(), values, settings) for own in series.images]
+
+
+def _patient(
+    hu: np.ndarray,
+    regions: Collection[tuple[str, Region]],
+    values: Mapping[str, float],
+    settings: Mapping[str, Any],
+) -> Patient:
+    overrides = [(region, values[name]) for name, region in regions if name in values]
+    inside, in_vacuum = (
+        Region.union(own for _, own in regions),
+        settings.get("ignore_outside_densities", True),
+    )
+    patient = Patient.of(hu, inside, calibration_of(settings), in_vacuum)
     # The smaller structure wins, as an implant does over the body around it.
     return replace(patient, overrides=sorted(overrides, key=lambda own: -own[0].count))
 

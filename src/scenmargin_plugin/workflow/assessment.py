@@ -1,7 +1,7 @@
 """Evaluating finished plans on shared scenarios."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
@@ -21,6 +21,7 @@ from ..evaluation.goal_syntax import parse_goal
 from ..evaluation.goals import Goal
 from ..evaluation.indices import Index, standard_indices
 from ..evaluation.results import PlanResult, Results
+from ..images.image import Series
 from ..modes import MODES
 from ..modes.base import Setting
 from ..runs.export import Sources
@@ -29,16 +30,16 @@ from ..toolkit.case import Case, position_of
 from ..toolkit.density import override_values
 from ..toolkit.density_checks import mention_doubtful_densities
 from ..toolkit.engines.choice import final_engine_for
+from ..toolkit.images import scenarios_of, series_of
 from ..toolkit.machines.plans import machine_behind
-from ..toolkit.scenarios.models import scenario_set
 from .courses import Simulation, courses_for
 from .delivery import Delivering
 from .gauge import Gauge, cost_gauge
 from .let import LetReader
-from .matching import matched_images
+from .matching import check_image_settings, matched_images
 from .meter import Meter
 from .other_images import OtherImages
-from .reading import Anatomy
+from .reading import Anatomy, View
 from .references import References
 from .settings import USUAL_COVERAGE_PERCENT, Settings
 from .slips import mention_contradictions, mention_odd_goals
@@ -96,7 +97,7 @@ class Assessment:
         self._pln, self._references = pln, references
         self._case, self._prescriptions = case, prescriptions_gy
         self._rbe = float(pln.prop_opt.get("rbe", 1.0))
-        self._own = scenario_set(pln.mult_scen)
+        self._own, self._series, self._eval_mm = scenarios_of(pln), series_of(pln), eval_mm
         self.goals, self._default_goals = read_goals(goals, prescriptions_gy), not goals
         courses = courses_for(course_settings, pln, self.goals)
         self._simulation = courses and Simulation(courses, case, pln, eval_mm)
@@ -153,22 +154,22 @@ class Assessment:
         self, goals: Sequence[Goal], stf: SteeringInformation, scenarios: Sequence[Scenario]
     ) -> Gauge:
         """Return what reads some goals as `run` will."""
-        source = self._engine.final_source(self._case.ct, self._case.cst, stf, self.route)
         chances, reader = [goal for goal in goals if goal.basis == "courses"], None
         if chances and self._simulation:
             reader = self._simulation.reader(self.anatomy, stf, chances)
-        return Gauge(goals, self.anatomy, self.route, source, scenarios, self._rbe, reader)
+        return Gauge(goals, self._views(stf, scenarios), self._rbe, reader)
 
     def coverage_gauge(
         self, stf: SteeringInformation, scenarios: Sequence[Scenario]
     ) -> Callable[[Floats], list[float]]:
         """Return what reads the main target's worst D98 in percent, and what that costs."""
-        case, doses_gy = self._case, self._prescriptions
+        doses_gy = self._prescriptions
         goal, whole_gy = read_goals([], doses_gy)[0], doses_gy[self._main.name] or 0
         highest_gy = max(doses_gy[name] or 0 for name in self.anatomy.target_names)
-        source = self._engine.final_source(case.ct, case.cst, stf, self.route)
-        d98 = Gauge([goal], self.anatomy, self.route, source, scenarios, self._rbe, None)
-        costs = cost_gauge(self.anatomy, self.route, source, self._own.with_nominal, self._rbe)
+        planning = next(views := self._views(stf, scenarios))
+        d98 = Gauge([goal], chain([planning], views), self._rbe, None)
+        optimised = [scenario for scenario in self._own.with_nominal if not scenario.image]
+        costs = cost_gauge(planning._replace(scenarios=optimised), self._rbe)
 
         def read(weights: Floats) -> list[float]:
             tissue_gy_l, hot_gy = costs(weights)
@@ -183,13 +184,12 @@ class Assessment:
         scenarios: Sequence[Scenario],
         settings: dict[str, Any],
         coverage_gy: float | None = None,
-        images: OtherImages | None = None,
     ) -> Results:
         """Evaluate the plans, each scaled to a worst-scenario D98 of `coverage_gy` if given."""
-        listed = images.crossed(scenarios) if images else scenarios
+        listed = images.crossed(scenarios) if (images := self.other_images(stf)) else scenarios
         logger.info("Evaluating in %d scenarios", len(listed))
         case, anatomy = self._case, self.anatomy
-        source = self._engine.final_source(case.ct, case.cst, stf, self.route)
+        source = (planning := next(views := self._views(stf, scenarios))).source
         if self.route.free:
             mention_doubtful_densities(case.ct, case.cst, stf, self._dose_settings)
         if self.route.free and not self.route.tables:
@@ -198,11 +198,11 @@ class Assessment:
                 "mm grid of eval_mm, and indices are only as fine as that. It can take minutes for "
                 "each scenario."
             )
-        meter = Meter(anatomy, self.route, source, scenarios, self._rbe)
+        meter = Meter(planning, self._rbe)
         weights = np.array([plan.weights for plan in plans.values()])
         scales: Floats = np.ones(len(plans))
         if coverage_gy:
-            meters = chain([meter], images.meters(listed) if images else ())
+            meters = chain([meter], (Meter(view, self._rbe) for view in views))
             worst = [own.worst_d98(self._main.name, weights) for own in meters]
             scales = coverage_gy / np.min(worst, axis=0)
         machine = machine_behind(stf, self._pln)
@@ -262,26 +262,43 @@ class Assessment:
             results = replace(results, references=agreements)
         return self._let.added_to(results, stf) if self._let else results
 
-    def on_images(
-        self, settings: Settings, stf: SteeringInformation, eval_mm: float
-    ) -> OtherImages:
-        """Read and match the images that the settings name."""
+    def add_images(self, settings: Settings) -> None:
+        """Judge on the images that the settings name too, after those that were planned on."""
+        check_image_settings(settings, bool(self._series.images))
+        self._series += Series(share_errors=settings.share_errors)
+        if settings.images:
+            self._check_takes_images()
+            self._series += matched_images(settings, self._case, self._main.name, self._series)
+
+    def _check_takes_images(self) -> None:
         if not self.route.free:
             raise InputError("The paper's dose models know only the planning CT.")
         if self._let:
-            raise InputError("LET is read on the planning CT alone. Ask for it without images.")
+            raise InputError("LET is not available with several images.")
         if self._simulation:
             notify("Courses are simulated on the planning CT alone.")
-        case, target = self._case, self._main.name
-        matched = matched_images(settings, case, target)
+
+    def other_images(self, stf: SteeringInformation) -> OtherImages | None:
+        if not self._series.images:
+            return None
+        self._check_takes_images()
         return OtherImages(
-            matched, settings.share_errors, case, self.anatomy, target, self._pln, stf, eval_mm
+            self._series, self._case, self.anatomy, self._main.name, self._pln, stf, self._eval_mm
         )
+
+    def _views(self, stf: SteeringInformation, scenarios: Sequence[Scenario]) -> Iterator[View]:
+        """Yield the planning CT in some scenarios, then each other image in its share of them."""
+        source = self._engine.final_source(self._case.ct, self._case.cst, stf, self.route)
+        yield View(self.anatomy, self.route, source, scenarios)
+        if images := self.other_images(stf):
+            yield from images.views(images.crossed(scenarios))
 
     def sources(self, stf: SteeringInformation, plan_uids: Mapping[str, str | None]) -> Sources:
         """Return what the files of the results are made of."""
         machine = machine_behind(stf, self._pln)
-        return Sources(self._case, stf, machine, self._engine.spot_sigmas_mm, plan_uids)
+        return Sources(
+            self._case, stf, machine, self._engine.spot_sigmas_mm, plan_uids, series_of(self._pln)
+        )
 
     def _course_indices(
         self, stf: SteeringInformation, weights: Floats
@@ -300,6 +317,8 @@ class Assessment:
         return standard_indices(self._prescriptions[name]) | asked
 
     def _margin_weights(self, mode: str, source: DoseSource, scenarios: list[int]) -> Floats | None:
+        if self._own.images.any():  # They differ from image to image, so no one picture has them.
+            return None
         setting = Setting.of(self._own, source)
         weights = MODES[mode].margin_weights(self._main, setting) if mode in MODES else None
         if weights is None:

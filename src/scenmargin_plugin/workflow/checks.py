@@ -107,7 +107,7 @@ def mention_other_views(
         for name, own in volumes.items()
         for volume in own
     }
-    seen = np.flatnonzero(results.optimised)
+    seen = np.flatnonzero(results.optimised & results.on_image(0))
     worst = [
         seen[(doses[:, seen] * (50 - volume)).argmax(axis=1)]
         for (_, volume), doses in final.items()

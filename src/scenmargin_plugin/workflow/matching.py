@@ -1,15 +1,16 @@
 """From the files that a user names to images that are matched to the planning CT."""
 
 import logging
+import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import chain
 
 import numpy as np
 import SimpleITK as sitk
 
 from ..cases.scans import read_scans, read_warp, scan_of
-from ..core.messages import InputError, notify
-from ..images.image import Image, Planning
+from ..core.messages import InputError, folded, notify
+from ..images.image import Image, Planning, Series
 from ..images.registration import rigid
 from ..images.scan import Scan, ends_mm
 from ..images.warp import Warp
@@ -28,13 +29,16 @@ _POOR_CONTOUR, _POOR_TISSUE, _POOR_FOLDS = 0.8, 0.95, 0.002
 _TELLING_CC = 2.0
 
 
-class Matched(NamedTuple):
-    images: list[Image]
-    #: True if the planning CT is itself one of the phases that were given.
-    planning_is_phase: bool
+def check_image_settings(settings: Settings, has_own: bool) -> None:
+    """Refuse settings about images that there are none for. A run may have some of its own."""
+    needing = {"phases": True, "fields": True, "align_rigidly": True, "share_errors": not has_own}
+    for key in (key for key, needs in needing.items() if needs and getattr(settings, key)):
+        if not settings.images:
+            raise InputError(f"{key} needs images.")
 
 
-def matched_images(settings: Settings, case: Case, target: str) -> Matched:
+def matched_images(settings: Settings, case: Case, target: str, known: Series) -> Series:
+    """Return the images that the settings name, less the planning CT and any `known` ones."""
     planning = Planning(scan_of(case), [voi.name for voi in outer_contours(case.cst)])
     images, is_phase, fields = list[Image](), False, list(settings.fields)
     for scan in _scans(settings):
@@ -49,18 +53,38 @@ def matched_images(settings: Settings, case: Case, target: str) -> Matched:
         logger.info("Matching %s to the planning CT", scan.name)
         warp = _covering(read_warp(fields.pop(0)), planning, target) if fields else None
         aligned = _alignment(scan, planning.scan, settings.align_rigidly)
-        images.append(planning.image_of(scan, aligned, warp))
-        _mention_doubts(images[-1], scan, planning.scan, target)
-    if not images:
+        image = planning.image_of(scan, aligned, warp)
+        if any(np.array_equal(image.hu, o.hu) and image.grid == o.grid for o in known.images):
+            notify(f"The run has the image {scan.name!r} already.")
+            continue
+        _mention_doubts(image, scan, planning.scan, target)
+        images.append(image)
+    if not (images or known.images):
         raise InputError("The images hold nothing but the planning CT.")
     if fields:
         raise InputError(f"There are {len(settings.fields)} fields for {len(images)} images.")
-    return Matched(images, is_phase)
+    return Series(tuple(images), is_phase, settings.share_errors)
 
 
 def _scans(settings: Settings) -> Iterator[Scan]:
-    for source in settings.images:
-        yield from read_scans(source)
+    """Yield the images, less the phases that the settings do not pick."""
+    unmet, names = set(settings.phases), []
+    for scan in chain.from_iterable(map(read_scans, settings.images)):
+        picking = {own for own in settings.phases if scan.is_phase and _picks(own, scan.name)}
+        unmet, names = unmet - picking, names + [scan.name] * scan.is_phase
+        if picking or not (scan.is_phase and settings.phases):
+            yield scan
+    if unmet:
+        raise InputError(f"There is no phase {min(unmet)!r}. Known: {', '.join(names) or 'none'}.")
+
+
+def _picks(choice: str, name: str) -> bool:
+    """A phase is picked by its name, by its percentage, or by its number if it has none."""
+    found = re.search(r"(\d+(?:\.\d+)?) ?%", name) or re.search(r"(\d+)$", name)
+    number = re.fullmatch(r"(\d+(?:\.\d+)?) ?%?", choice.strip())
+    return folded(choice) == folded(name) or bool(
+        found and number and float(found[1]) == float(number[1])
+    )
 
 
 def _check_patient(scan: Scan, planning: Scan) -> None:

@@ -12,13 +12,11 @@ from ..core.arrays import Floats
 from ..core.hot_spots import HOT_SPOT_CC
 from ..core.messages import InputError
 from ..core.region import Region
-from ..core.scenarios import NOMINAL, Scenario
-from ..dose.operator import DoseSource
+from ..core.scenarios import NOMINAL
 from ..evaluation.indices import DVH_VOLUMES, Index
 from ..evaluation.sweep import Read, Sweep, Swept
-from ..toolkit.engines.route import Route
 from ..toolkit.progress import progress_bar
-from .reading import Anatomy
+from .reading import View
 
 _D98, _MEAN, _HOT_SPOT = Index("D", 98), Index("mean"), Index("Dcc", HOT_SPOT_CC)
 
@@ -39,22 +37,11 @@ class Elsewhere(NamedTuple):
 class Meter:
     """Reads (plans, spots) weights in one case and one list of scenarios."""
 
-    def __init__(
-        self,
-        anatomy: Anatomy,
-        route: Route,
-        source: DoseSource,
-        scenarios: Sequence[Scenario],
-        rbe: float,
-    ) -> None:
-        self._anatomy, self._route, self._source = anatomy, route, source
-        self._scenarios, self._rbe, self._inside = scenarios, rbe, anatomy.with_dose(route)
+    def __init__(self, view: View, rbe: float) -> None:
+        self._view, self._anatomy, self._rbe = view, view.anatomy, rbe
 
     def worst_d98(self, target: str, weights: Floats) -> Floats:
-        points = self._anatomy.points(self._anatomy.regions[target], self._route)
-        found = self._run(
-            Sweep(self._source, self._inside, self._scenarios, [(points, [_D98])]), weights
-        )
+        found = self._run(self._view.sweep([(self._anatomy.regions[target], [_D98])]), weights)
         worst = found.structures[0].indices[_D98].min(axis=1)
         if not (worst > 0).all():
             raise InputError(
@@ -74,7 +61,8 @@ class Meter:
         `elsewhere` reads other images at some points. If they breathe, this one has `own_share` of
         the time.
         """
-        grid, inside, regions = self._source.grid, self._inside, self._anatomy.regions
+        grid, regions = self._view.source.grid, self._anatomy.regions
+        inside = self._anatomy.with_dose(self._view.route)
         sweep, order = self._sweep(labels, grid.positions_mm(np.flatnonzero(inside)))
         others = elsewhere(sweep.points_mm) if elsewhere else None
         swept = self._run(sweep, weights, others.extremes if others else None)
@@ -143,9 +131,7 @@ class Meter:
         wanted.setdefault(anatomy.patient, [_MEAN]).append(_HOT_SPOT)
         if self._targets.count:
             wanted.setdefault(self._targets, [_MEAN])
-        structures = [(anatomy.points(r, self._route), own) for r, own in wanted.items()]
-        sweep = Sweep(self._source, self._inside, self._scenarios, structures, further_mm)
-        return sweep, list(wanted)
+        return self._view.sweep(wanted.items(), further_mm), list(wanted)
 
     def _by_scenario(self, labels: Labels, read: Mapping[Region, Read], n: int) -> dict[str, Any]:
         anatomy, regions, patient = self._anatomy, self._anatomy.regions, self._anatomy.patient

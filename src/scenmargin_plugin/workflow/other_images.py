@@ -12,19 +12,18 @@ from ..beams.tracing import depths_at
 from ..core.arrays import Floats
 from ..core.images import as_image
 from ..core.messages import InputError
-from ..core.scenarios import Scenario
+from ..core.scenarios import Scenario, deal
 from ..evaluation.sweep import no_extremes, widen
-from ..images.image import Image
+from ..images.image import Image, Series
 from ..toolkit.case import Case, make_voi
 from ..toolkit.density import overrides_of, patient_of, with_overrides
 from ..toolkit.density_checks import in_path
 from ..toolkit.engines.choice import final_engine_for
+from ..toolkit.images import check_count, scenarios_of
 from ..toolkit.machines.plans import machine_behind
-from ..toolkit.scenarios.models import MAX_SCENARIOS
 from ..toolkit.stf import frame_of
-from .matching import Matched
 from .meter import Elsewhere, Labels, Meter
-from .reading import Anatomy
+from .reading import Anatomy, View
 
 logger = logging.getLogger(__name__)
 
@@ -37,8 +36,7 @@ class OtherImages:
 
     def __init__(
         self,
-        matched: Matched,
-        share_errors: bool,
+        series: Series,
         case: Case,
         anatomy: Anatomy,
         target: str,
@@ -46,13 +44,14 @@ class OtherImages:
         stf: SteeringInformation,
         eval_mm: float,
     ) -> None:
-        self._images, self._share_errors = matched.images, share_errors
+        self._images, self._share_errors = series.images, series.share_errors
+        self._rbe = float(pln.prop_opt.get("rbe", 1.0))
         self._case, self._anatomy, self._pln, self._stf = case, anatomy, pln, stf
         self._eval_mm, self._target_mm = eval_mm, thinned(anatomy.regions[target].centres_mm())
-        phases = sum(image.is_phase for image in self._images) + matched.planning_is_phase
+        phases = sum(image.is_phase for image in self._images) + series.planning_is_phase
         self._phase_share = 1 / phases if phases > 1 else 0.0
         #: The planning CT's share of the time in the accumulated dose, if there is one.
-        self.own_share = self._phase_share * matched.planning_is_phase if phases > 1 else None
+        self.own_share = self._phase_share * series.planning_is_phase if phases > 1 else None
         for image in self._images:
             self._check_scanned(image, target)
 
@@ -71,32 +70,28 @@ class OtherImages:
                 )
 
     def crossed(self, scenarios: Sequence[Scenario]) -> list[Scenario]:
-        """Return the planning CT's scenarios, then each image's, which begin with no error."""
-        nominal, *errors = scenarios
-        step = len(self._images) if self._share_errors else 1
-        listed = list(scenarios) + [
-            scenario._replace(image=n + 1)
-            for n in range(len(self._images))
-            for scenario in (nominal, *errors[n % step :: step])
-        ]
-        if len(listed) > MAX_SCENARIOS:
-            raise InputError(
-                f"On all images, {len(listed):,} scenarios are more than the limit of "
-                f"{MAX_SCENARIOS:,}. Pass --share-errors, or ask for fewer."
-            )
-        return listed
+        """Return the planning CT's scenarios, then each image's, which begin with no error.
 
-    def meters(self, scenarios: Sequence[Scenario]) -> Iterator[Meter]:
-        """Yield each image's meter for its own scenarios. Only one at a time fits in memory."""
+        An image that the plan was made for keeps those of the errors that it had then.
+        """
+        picked = deal(len(scenarios), len(self._images), self._share_errors)
+        listed = [scenarios[s]._replace(image=n) for n, own in enumerate(picked) for s in own]
+        asked = set(scenarios)
+        listed += [s for s in scenarios_of(self._pln).scenarios if s._replace(image=0) in asked]
+        check_count(len(listed := list(dict.fromkeys(listed))))
+        return sorted(listed, key=lambda scenario: scenario.image)
+
+    def views(self, scenarios: Sequence[Scenario]) -> Iterator[View]:
+        """Yield each image with its own scenarios. One at a time takes little memory."""
         for number, image in enumerate(self._images, start=1):
             case, engine = self._case_of(image), final_engine_for(self._pln)
             route = engine.final_route(case.ct, self._eval_mm)
-            yield Meter(
+            yield View(
                 Anatomy(case.cst, self._anatomy.planned),
                 route,
                 engine.final_source(case.ct, case.cst, self._stf, route),
                 [own._replace(image=0) for own in scenarios if own.image == number],
-                float(self._pln.prop_opt.get("rbe", 1.0)),
+                image.warp,
             )
 
     def measure(
@@ -104,10 +99,10 @@ class OtherImages:
     ) -> Elsewhere:
         """The points are the planning CT's."""
         total = np.zeros((len(weights), len(points_mm)), np.float32)
-        found, meters = Elsewhere([], no_extremes(*total.shape), total), self.meters(scenarios)
+        found, views = Elsewhere([], no_extremes(*total.shape), total), self.views(scenarios)
         for image in self._images:
             logger.info("Evaluating on %s", image.name)
-            fields, extremes, nominal = next(meters).measure_at(
+            fields, extremes, nominal = Meter(next(views), self._rbe).measure_at(
                 labels, weights, image.warp(points_mm)
             )
             found.by_scenario.append(fields)

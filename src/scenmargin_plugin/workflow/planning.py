@@ -19,9 +19,9 @@ from ..dose.operator import DoseSource
 from ..evaluation.results import Results
 from ..modes import mode_name
 from ..toolkit.beamlets import joined
+from ..toolkit.images import scenarios_of
 from ..toolkit.problem.formulation import check_has_errors, check_objectives
 from ..toolkit.problem.options import RobustOptions
-from ..toolkit.scenarios.models import scenario_set
 from .assessment import Assessment, Finished
 from .checks import mention_broken_limits, mention_hot_spots, mention_other_views
 from .held_out import default_scenarios
@@ -140,8 +140,6 @@ def _run(
     notices: list[str],
 ) -> Results:
     settings, objectives = setup.settings, None
-    if settings.images:
-        raise InputError("Plans are optimised on the planning CT alone. Give images to evaluate.")
     mention_slips(setup)
     ways = settings.meet_goals, settings.match_coverage is not None, bool(coverage_percent)
     if sum(ways) > 1:
@@ -163,6 +161,7 @@ def _run(
     logger.info("Placing spots")
     case, widens = setup.case, settings.match_coverage and "geometric_margin" in modes
     stf = generate_stf(case.ct, case.cst, widened(setup.pln, EXTRA_MARGINS_MM[-1] if widens else 0))
+    assessment.other_images(stf)  # Checks them.
     scenarios = default_scenarios(setup.pln.mult_scen, stf)
     plans, source = Solving(setup, stf, modes, folder, assessment, scenarios, objectives).run()
     if objectives and kind == "plan":
@@ -225,7 +224,7 @@ def _checked_assessment(setup: Setup, modes: Sequence[str]) -> Assessment:
     """Find the faults of the objectives and the goals before any long work."""
     case, settings = setup.case, setup.settings
     for mode in modes:
-        check_has_errors(mode, scenario_set(setup.pln.mult_scen))
+        check_has_errors(mode, scenarios_of(setup.pln))
         check_objectives(case.cst, setup.route, RobustOptions.of(settings.toolkit_plan(mode)))
     references = None
     if settings.reference_dose:

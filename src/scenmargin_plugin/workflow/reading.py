@@ -1,14 +1,20 @@
 """The points at which the final calculation reads a case."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 from pyRadPlan import StructureSet
 
 from ..core.arrays import Floats, Mask
 from ..core.geometry import Structure
 from ..core.region import Region
 from ..core.sampling import FINAL, NEAR_MM, Density, Points, sample_points
+from ..core.scenarios import Scenario
+from ..dose.operator import DoseSource
+from ..evaluation.indices import Index
+from ..evaluation.sweep import Sweep
 from ..toolkit.anatomy import outer_contours, region_of, structure_on, voxels_with_dose
 from ..toolkit.engines.route import Route
 
@@ -60,3 +66,21 @@ class Anatomy:
         names = sorted(self.regions, key=lambda name: self.regions[name].count)
         inside = {name: self.regions[name].contains(points_mm) for name in names}
         return [[name for name in names if inside[name][n]] for n in range(len(points_mm))]
+
+
+class View(NamedTuple):
+    """One image, and the scenarios in which the final calculation reads it."""
+
+    anatomy: Anatomy
+    route: Route
+    source: DoseSource
+    scenarios: Sequence[Scenario]
+    #: Takes the planning CT's points there.
+    warp: Callable[[Floats], Floats] = np.asarray
+
+    def sweep(
+        self, wanted: Iterable[tuple[Region, Sequence[Index]]], further_mm: Floats | None = None
+    ) -> Sweep:
+        structures = [(self.anatomy.points(region, self.route), own) for region, own in wanted]
+        inside = self.anatomy.with_dose(self.route)
+        return Sweep(self.source, inside, self.scenarios, structures, further_mm)

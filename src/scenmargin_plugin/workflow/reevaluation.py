@@ -90,10 +90,10 @@ def evaluate(
     out, overwrite, executor
         As for `plan`.
     **settings
-        As in ``plan.toml``: ``images``, ``fields``, ``align_rigidly``, ``share_errors``, ``let``,
-        ``alpha_beta_gy``, ``reference_dose`` and ``gamma``. With `plan`, also ``machine``,
-        ``target``, ``rbe``, ``calibration``, ``density_overrides``, ``series`` and
-        ``structure_set``.
+        As in ``plan.toml``: ``images``, ``phases``, ``fields``, ``align_rigidly``,
+        ``share_errors``, ``let``, ``alpha_beta_gy``, ``reference_dose`` and ``gamma``. With `plan`,
+        also ``machine``, ``target``, ``rbe``, ``calibration``, ``density_overrides``, ``series``
+        and ``structure_set``.
     """
     with collecting_notices() as notices, running_on(executor), claimed_if_any(out):
         given = as_layer({"plan": plan, **settings})
@@ -143,13 +143,15 @@ def evaluate(
         record = {
             **found.record,
             **{key: simulated.get(key) for key in (*COURSE_KEYS, "seed")},
-            **reading.model_dump(mode="json", include={*READING_KEYS, *IMAGE_KEYS}),
+            **reading.model_dump(
+                mode="json", include={*READING_KEYS, *(given.keys() & IMAGE_KEYS)}
+            ),
             "goals": texts,
             "equal_coverage": equal_coverage or None,
             "eval_mm": eval_mm,
         }
-        images = assessment.on_images(reading, found.stf, eval_mm) if reading.images else None
-        results = assessment.run(found.stf, found.plans, listed, record, coverage_gy, images)
+        assessment.add_images(reading)
+        results = assessment.run(found.stf, found.plans, listed, record, coverage_gy)
         if assessment.route.free:
             mention_hot_spots(results)
         if plan:
@@ -172,8 +174,6 @@ def _opened(
     subject: tuple[Any, ...], settings: Mapping[str, Any], dose_gy: float | None
 ) -> tuple[StoredRun | None, Subject]:
     """Return the plans that `evaluate` was given, and their run if they are a stored one's."""
-    if not settings.get("images") and (idle := [key for key in IMAGE_KEYS if settings.get(key)]):
-        raise InputError(f"{idle[0]} needs images.")
     known = {*READING_KEYS, *IMAGE_KEYS, *(IMPORT_KEYS if "plan" in settings else ())}
     if unused := settings.keys() - known:
         key = min(unused)

@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationInfo,
     field_serializer,
     field_validator,
@@ -26,10 +27,12 @@ from ..core.keys import with_known_keys
 from ..core.messages import InputError, explained, match_name
 from ..core.text import located, read_toml
 from ..core.units import DEGREES, GRAY, MILLIMETRES, PERCENT, parse_quantity
+from ..images.image import Series
 from ..machines.base import Machine
 from ..modes import mode_name
 from ..toolkit.case import USUAL_FRACTIONS
 from ..toolkit.engines.base import RADIATION_MODES
+from ..toolkit.images import with_series
 from ..toolkit.machines.plans import machine_from
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.matrad import scenario_model
@@ -45,7 +48,7 @@ COURSE_KEYS = ("courses", "systematic_mm", "range_sd_percent")
 
 #: These change what is read of a plan, and never the plan.
 READING_KEYS = ("let", "alpha_beta_gy", "reference_dose", "gamma")
-IMAGE_KEYS = ("images", "fields", "align_rigidly", "share_errors")
+IMAGE_KEYS = ("images", "phases", "fields", "align_rigidly", "share_errors")
 
 MAX_COURSES = 100_000
 USUAL_COVERAGE_PERCENT = 95.0
@@ -138,6 +141,9 @@ class Settings(BaseModel):
     alpha_beta_gy: AlphaBeta | dict[str, AlphaBeta] | None = None
 
     images: Annotated[list[str], BeforeValidator(_as_texts)] = []
+    phases: Annotated[
+        list[Annotated[str, BeforeValidator(lambda own: str(own))]], BeforeValidator(_listed)
+    ] = []
     fields: Annotated[list[Path], BeforeValidator(_listed)] = []
     align_rigidly: bool = False
     share_errors: bool = False
@@ -149,8 +155,16 @@ class Settings(BaseModel):
     exponent: Annotated[float, _in({})] = 10.0
     solver: str | dict[str, Any] = "scaled_lbfgs"
 
+    #: The images, once they are read and matched.
+    _series: Series = PrivateAttr(default_factory=Series)
+
     _known_mode = field_validator("mode")(mode_name)
     _known_overrides = field_validator("density_overrides", mode="before")(checked_choice)
+
+    @field_validator("images")
+    @classmethod
+    def _not_twice(cls, given: list[str]) -> list[str]:
+        return list(dict.fromkeys(given))
 
     _as_machine = field_validator("machine")(lambda given: machine_from(given))
 
@@ -213,6 +227,11 @@ class Settings(BaseModel):
     def searches(self) -> bool:
         return self.meet_goals or self.match_coverage is not None
 
+    def on_images(self, series: Series) -> "Settings":
+        made = self.model_copy()
+        made._series = series
+        return made
+
     def scenario_model(self) -> ScenarioModel:
         more = {name: size for name in FURTHER_ERRORS if np.any(size := getattr(self, name))}
         if self.scenarios:
@@ -237,6 +256,8 @@ class Settings(BaseModel):
         }
         pln.prop_dose_calc = {name: value for name, value in dose.items() if value is not None}
         pln.prop_opt = {"solver": self.solver, "apply_overlap": self.apply_overlap}
+        if self._series.images:
+            pln = with_series(pln, self._series)
         return make_robust(
             pln,
             mode or self.mode,

@@ -15,13 +15,16 @@ from pyRadPlan import CT, Plan, StructureSet
 from ..cases.load import PathLike, read_case
 from ..cases.overrides import with_chosen_overrides
 from ..dicom.plan_reader import IonPlan, read_plan
+from ..images.image import Series
 from ..toolkit.anatomy import region_of
 from ..toolkit.case import Case, position_of
 from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.engines.choice import engine_for
-from ..toolkit.engines.route import Route
+from ..toolkit.engines.route import Route, check_takes_images
+from ..toolkit.images import series_of, unfolded
 from ..toolkit.machines.plans import machine_of
 from .imported import account_of, settings_from
+from .matching import check_image_settings, matched_images
 from .prescription import (
     objective_entries,
     planned_structures,
@@ -71,6 +74,10 @@ class Setup:
         facts = {
             "release": version("scenmargin-plugin"),
             "settings": self.record | dict.fromkeys(["mode", *judging, *READING_KEYS]),
+            "images": [
+                (own.hu, own.warp.vectors, [(r.low, r.mask) for r in own.regions.values()])
+                for own in series_of(self.pln).images
+            ],
             "machine": machine_of(self.pln).label,
             "imported": self.imported and self.imported.weights,
             "ct": [ct.cube_hu, position_of(ct), as_tables(overrides_of(ct))],
@@ -116,6 +123,10 @@ def set_up(
         if isinstance(case, tuple)
         else read_case(case, early.series, early.structure_set, early.fractions)
     )
+    phases = Series()
+    if loaded.ct.num_of_ct_scen > 1:
+        ct, cst, pln = unfolded(loaded.ct, loaded.cst, early.toolkit_plan())
+        loaded, phases = replace(loaded, ct=ct, cst=cst), series_of(pln)
     layers = [as_layer(loaded.defaults, loaded.folder), file, flags]
     settings = merge(*layers)
     loaded = with_chosen_overrides(loaded, settings.density_overrides)
@@ -135,5 +146,21 @@ def set_up(
     folder = [loaded.folder, Path(config or ".").parent, Path()][last_to_give("objectives")]
     overruled = last_to_give("dose_gy") > last_to_give("objectives")
     cst = prescribe(loaded.cst, settings, route, folder, overruled)
-    path = Path(config) if config else None
-    return Setup(replace(loaded, cst=cst), settings, pln, route, path, imported)
+    setup = Setup(
+        replace(loaded, cst=cst), settings, pln, route, Path(config) if config else None, imported
+    )
+    return _with_images(setup, phases)
+
+
+def _with_images(setup: Setup, series: Series) -> Setup:
+    """Add the images that the settings name to those that the case came with."""
+    settings = setup.settings
+    check_image_settings(settings, bool(series.images))
+    if not (settings.images or series.images):
+        return setup
+    check_takes_images(setup.route)
+    series += Series(share_errors=settings.share_errors)
+    if settings.images:
+        series += matched_images(settings, setup.case, next(iter(setup.prescriptions_gy)), series)
+    settings = settings.on_images(series)
+    return replace(setup, settings=settings, pln=settings.toolkit_plan())

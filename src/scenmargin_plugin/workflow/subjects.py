@@ -21,6 +21,7 @@ from ..runs import archive
 from ..runs.export import exported_plan_uid
 from ..runs.files import (
     CASE,
+    IMAGES,
     MACHINE,
     RESULT,
     SPOTS,
@@ -28,9 +29,11 @@ from ..runs.files import (
     plan_folder,
     read_result,
 )
+from ..runs.image_archive import read_series
 from ..toolkit.case import Case
 from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.engines.dij import checked_weights
+from ..toolkit.images import unfolded
 from .assessment import Finished
 from .imported import IMPORTED, account_of
 from .prescription import organs, planned_structures, prescriptions, to_judge
@@ -83,6 +86,8 @@ class StoredRun(NamedTuple):
             known = {n: stored[n] for n in names - _NOT_READ_AGAIN}
             machine = archive.read_machine(folder / MACHINE) if stored.get("machine") else None
             settings = merge(known, {"scenarios": stored["scenarios"], "machine": machine})
+            if IMAGES in result.get("files", ()):
+                settings = settings.on_images(read_series(folder / IMAGES))
         # The table that the run was planned with stands, even if a new run would refuse it.
         return cls(
             folder, result, settings.model_copy(update={"calibration": stored.get("calibration")})
@@ -138,7 +143,7 @@ def from_folder(run: StoredRun) -> Subject:
 def from_objects(ct: Any, cst: Any, stf: Any, pln: Any, weights: Any) -> Subject:
     with explained("The plan's objects"):
         ct, stf, pln = validate_ct(ct), validate_stf(stf), validate_pln(pln)
-        cst = validate_cst(cst, ct)
+        ct, cst, pln = unfolded(ct, validate_cst(cst, ct), pln)
     named = weights if isinstance(weights, Mapping) else {pln.prop_opt.get("mode", "plan"): weights}
     plans = {str(name): Finished(_checked(own, stf)) for name, own in named.items()}
     planned = planned_structures(cst)

@@ -22,11 +22,18 @@ from .tables import Tables
 class TableSource(DoseSource):
     """Plans on beam tables. Matrices, and doses on the whole grid, are those of `exact`."""
 
-    def __init__(self, tables: Tables, exact: DoseSource) -> None:
+    def __init__(self, tables: Tables, exact: DoseSource, *further: DoseSource) -> None:
+        """There is an exact source for each image."""
         self.tables, self._exact = tables, exact
+        self._further = [
+            TableSource(tables.on_image(image), own) for image, own in enumerate(further, start=1)
+        ]
         self.grid, self.beams, self.beam_axes = exact.grid, exact.beams, exact.beam_axes
         self.centre_mm = exact.centre_mm
         self._depths: dict[tuple[int, Vector], Floats] = {}
+
+    def on_image(self, image: int) -> "TableSource":
+        return self._further[image - 1] if image else self
 
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
         rows = sum(len(sample.shares) for samples in request.values() for sample in samples)
@@ -53,10 +60,10 @@ class TableSource(DoseSource):
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
     ) -> Iterator[Floats]:
-        return self._exact.doses(weights, scenarios, voxels)
+        return self.on_image(scenarios[0].image)._exact.doses(weights, scenarios, voxels)
 
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
-        return self._exact.matrix(scenario)
+        return self.on_image(scenario.image)._exact.matrix(scenario)
 
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
         if (key := (beam, rotation_deg)) not in self._depths:

@@ -18,9 +18,15 @@ from .sight import Sight
 
 class Tables:
     def __init__(
-        self, patient: Patient, fields: Sequence[Field], cutoff_mm: float, fineness: Fineness
+        self,
+        patients: Sequence[Patient],
+        fields: Sequence[Field],
+        cutoff_mm: float,
+        fineness: Fineness,
     ) -> None:
-        self.patient, self._fields, self._limits = patient, fields, (cutoff_mm, fineness)
+        """There is a patient for each image. They all share the tables of the first."""
+        self.patients, self.patient = patients, patients[0]
+        self._fields, self._limits = fields, (cutoff_mm, fineness)
         self.beams, _, self.centre_mm = beam_layout(
             [len(field.spots_mm) for field in fields], [field.frame for field in fields]
         )
@@ -38,6 +44,9 @@ class Tables:
             self._kernels[random_mm] = made
         return self._kernels[random_mm]
 
+    def on_image(self, image: int) -> "Tables":
+        return Tables([self.patients[image]], self._fields, *self._limits)
+
     def frames(self, turn: Floats) -> list[Frame]:
         """Return the beams' frames as a turned patient sees them."""
         return [field.frame.turned(turn, self.centre_mm) for field in self._fields]
@@ -47,7 +56,9 @@ class Tables:
         frames, kernels = self.frames(scenarios[0].turn), self.kernels(scenarios[0].random_mm)
         with single_threaded_blas():
             return [
-                Sight.of(self.patient, frame, kernel.axes, points_mm, scenarios)
+                Sight.of(
+                    self.patients[scenarios[0].image], frame, kernel.axes, points_mm, scenarios
+                )
                 for frame, kernel in zip(frames, kernels, strict=True)
             ]
 

@@ -19,12 +19,13 @@ from ...machines.base import Machine
 from ..anatomy import dose_grid_for
 from ..beamlets import spots_of
 from ..density_checks import mention_doubtful_densities
+from ..images import first_phase, scenarios_of, series_of, unfolded
 from ..problem.formulation import has_objectives
 from ..problem.options import PROBLEM
 from ..problem.robust import load_rows
 from ..scenarios.models import scenario_set
 from .dij import ScenarioDij
-from .route import Route, mention_coarse_grid
+from .route import Route, check_takes_images, mention_coarse_grid
 
 RADIATION_MODES = ["protons", "helium", "carbon", "oxygen", "photons"]
 
@@ -74,11 +75,18 @@ class ScenarioEngine(DoseEngineBase):
         """Return the nominal dose of the weights, or of those stored in `stf`."""
         if w is None:
             w = np.array([spot.weight for beam in stf.beams for spot in spots_of(beam)])
+        if ct.num_of_ct_scen > 1:
+            ct = (cst := first_phase(cst)).ct_image
         dij = self._empty_dij(ct, cst, stf, ScenarioSet((NOMINAL,), np.ones(1)))
         return dij.compute_result_ct_grid(w)
 
     def _calc_dose(self, ct: CT, cst: StructureSet, stf: SteeringInformation) -> ScenarioDij:
         scenarios = scenario_set(validate_scenario_model(self.mult_scen))
+        if self._pln:
+            ct, cst, self._pln = unfolded(ct, cst, self._pln)
+            if series_of(self._pln).images:
+                check_takes_images(self.route(ct))
+                scenarios = scenarios_of(self._pln)
         dij = self._empty_dij(ct, cst, stf, scenarios)
         if self._pln and self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(cst):
             if "generator" not in self._pln.prop_stf and scenarios.has_errors:
@@ -97,7 +105,8 @@ class ScenarioEngine(DoseEngineBase):
         route = self.route(ct)
         if route.free:
             mention_doubtful_densities(ct, cst, stf, self._settings)
-        return ScenarioDij.of(self.dose_source(ct, cst, stf, route), scenarios, stf, ct.grid, route)
+        source, series = self.dose_source(ct, cst, stf, route), series_of(self._pln)
+        return ScenarioDij.of(source, scenarios, stf, ct.grid, route, series)
 
 
 def check_settings(engine: type[DoseEngineBase], settings: dict[str, Any]) -> None:

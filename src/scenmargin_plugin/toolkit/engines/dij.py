@@ -14,6 +14,7 @@ from ...core.arrays import Floats
 from ...core.messages import InputError, notify
 from ...core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ...dose.operator import DoseSource
+from ...images.image import Series
 from ..beamlets import least_weights
 from .route import Route
 from .stock_source import StockSource
@@ -77,6 +78,7 @@ class ScenarioDij(Dij):
     _scenarios: ScenarioSet = PrivateAttr()
     _route: Route = PrivateAttr()
     _least_weights: Floats = PrivateAttr()
+    _series: Series = PrivateAttr()
 
     @classmethod
     def of(
@@ -86,6 +88,7 @@ class ScenarioDij(Dij):
         stf: SteeringInformation,
         ct_grid: Grid,
         route: Route,
+        series: Series,
     ) -> "ScenarioDij":
         matrices = np.empty((1, len(scenarios), 1), dtype=object)
         for index, scenario in enumerate(scenarios.listed):
@@ -101,7 +104,7 @@ class ScenarioDij(Dij):
             bixel_num=np.concatenate([np.arange(count) for count in counts]),
         )
         dij._source, dij._scenarios, dij._route = source, scenarios, route
-        dij._least_weights = least_weights(stf)
+        dij._least_weights, dij._series = least_weights(stf), series
         return dij
 
     @property
@@ -115,6 +118,10 @@ class ScenarioDij(Dij):
     @property
     def route(self) -> Route:
         return self._route
+
+    @property
+    def series(self) -> Series:
+        return self._series
 
     @property
     def least_weights(self) -> Floats:

@@ -10,6 +10,7 @@ from pyRadPlan.dose.engines import (
 )
 
 from ...beams.curves import AIR
+from ...beams.patient import Patient
 from ...core.messages import InputError, notify
 from ...dose.exact.direct import DirectSource
 from ...dose.exact.source import ExactSource
@@ -17,10 +18,12 @@ from ...dose.operator import DoseSource
 from ...dose.tables.kernel import FINAL, PLANNING, Fineness
 from ...dose.tables.source import TableSource
 from ...dose.tables.tables import Tables
+from ...images.image import Series
 from ...machines.base import Machine
 from ..anatomy import dose_grid_for, voxel_grid, voxels_with_dose
 from ..beamlets import has_shifters
-from ..density import GIVEN, patient_of
+from ..density import GIVEN, further_patients, patient_of
+from ..images import series_of
 from ..machines.plans import machine_behind, machine_of, stock_machine
 from ..machines.stock import StockMachine, built_in
 from .base import ScenarioEngine
@@ -57,15 +60,21 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
     def dose_source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
     ) -> DoseSource:
-        return self._source(ct, cst, stf, route, PLANNING)
+        return self._source(ct, cst, stf, route, PLANNING, series_of(self._pln))
 
     def final_source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
     ) -> DoseSource:
-        return self._source(ct, cst, stf, route, FINAL)
+        return self._source(ct, cst, stf, route, FINAL, Series())
 
     def _source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route, fineness: Fineness
+        self,
+        ct: CT,
+        cst: StructureSet,
+        stf: SteeringInformation,
+        route: Route,
+        fineness: Fineness,
+        series: Series,
     ) -> DoseSource:
         machine = self._load(machine_behind(stf, self._pln))
         if not route.tables and (uncovered := self._beyond_exact()):
@@ -91,16 +100,22 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
             field_of(number, beam, machine, patient, self.ssd_density_threshold)
             for number, beam in enumerate(stf.beams, start=1)
         ]
+
+        def direct(own: Patient) -> DoseSource:
+            with_dose = partial(voxels_with_dose, own.inside, route.grid)
+            return DirectSource(own, fields, voxel_grid(route.grid), with_dose)
+
         exact: DoseSource
         if machine.is_stock and not has_shifters(stf):
             data, beams = read_base_data(self, stf.beams)
             exact = ExactSource(data, beams, GridTracing(self, patient, stf.beams, route.grid))
         else:
-            with_dose = partial(voxels_with_dose, patient.inside, route.grid)
-            exact = DirectSource(patient, fields, voxel_grid(route.grid), with_dose)
+            exact = direct(patient)
         if not route.tables:
             return exact
-        return TableSource(Tables(patient, fields, self.geometric_lateral_cutoff, fineness), exact)
+        further = further_patients(ct, series, self._density_settings(), machine.radiation)
+        tables = Tables([patient, *further], fields, self.geometric_lateral_cutoff, fineness)
+        return TableSource(tables, exact, *map(direct, further))
 
     def _density_settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("hlut", "ignore_outside_densities", GIVEN)}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pyRadPlan.core import Grid
 
-from ...core.messages import notify
+from ...core.messages import InputError, notify
 
 #: The step of the default sampling, and of the dose grid that goes with it.
 FINE_MM = 2.5
@@ -37,4 +37,12 @@ def mention_coarse_grid(route: Route, spot_mm: float) -> None:
             f"The {route.step_mm:g} mm dose grid is too coarse for the spots: the optimiser can "
             f"leave too much or too little dose between its points. Use a grid of {FINE_MM:g} mm, "
             "or with the default engine set none."
+        )
+
+
+def check_takes_images(route: Route) -> None:
+    if not (route.tables and route.scattered):
+        raise InputError(
+            "Planning on several images needs ions, the default engine and no dose grid. Any other "
+            "plan can still be evaluated on them."
         )

@@ -13,6 +13,7 @@ from ...core.messages import InputError, match_name, notify
 from ...core.scenarios import ScenarioSet
 from ...criteria.base import Criterion
 from ...dose.operator import DoseSource
+from ...images.image import Series
 from ...modes import MODES
 from ...modes.base import Aim, Setting
 from ...solve.driver import Solution, Solver, solve
@@ -25,9 +26,9 @@ from ..anatomy import outer_contours
 from ..engines.dij import ScenarioDij
 from ..engines.route import Route
 from ..engines.stock_source import NominalSource
+from ..images import first_phase, scenarios_of, with_series
 from ..objectives.classes import DoseConstraint, objectives_of, unwrap
 from ..objectives.translate import criterion_for, target_doses
-from ..scenarios.models import scenario_set
 from .options import RobustOptions, check_quantity
 from .samples import Samples
 
@@ -45,12 +46,16 @@ class Formulator:
 
     def __init__(self, cst: StructureSet, dij: Dij, pln: Plan) -> None:
         self.options, self.source = RobustOptions.of(pln), source_of(dij)
-        self._cst, self._dij, scenarios = cst, dij, scenario_set(pln.mult_scen)
+        series = dij.series if isinstance(dij, ScenarioDij) else Series()
+        self._cst, self._dij = first_phase(cst), dij
+        scenarios = scenarios_of(with_series(pln, series))
         self._route = dij.route if isinstance(dij, ScenarioDij) else Route(dij.dose_grid)
         least = dij.least_weights if isinstance(dij, ScenarioDij) else np.zeros(1)
         # The solver's weights give the RBE-weighted dose of the whole course.
         self._least = least * pln.num_of_fractions * self.options.rbe
-        self._samples = Samples(cst, self._route, self.options, scenarios.longest_shift_mm)
+        self._samples = Samples(
+            self._cst, self._route, self.options, scenarios.longest_shift_mm, series
+        )
         self._setting = Setting.of(
             scenarios, self.source, self.options.exponent, self.options.extra_margin_mm
         )
@@ -124,7 +129,7 @@ def _check_scenarios(mode: str, dij: Dij, scenarios: ScenarioSet) -> None:
 
 def check_objectives(cst: StructureSet, route: Route, options: RobustOptions) -> None:
     """Find the faults of a plan's objectives before any long work."""
-    samples = Samples(cst, route, options, 0)
+    samples = Samples(cst, route, options, 0, options.images or Series())
     for voi, objective, _, mode in objectives_with_modes(cst, options):
         samples.check(voi)
         if not isinstance(objective, DoseConstraint):
@@ -157,6 +162,10 @@ def _criterion(
     samples: Samples, voi: Any, objective: Any, mode: str, route: Route, options: RobustOptions
 ) -> Criterion:
     criterion = criterion_for(objective, voi.name, partial(samples.for_aim, voi, True), route.grid)
+    if samples.has_images and criterion.needs_voxels and mode != "nominal":
+        raise InputError(
+            f"{_subject(voi, objective)} is tied to voxels, so it cannot follow images."
+        )
     if not criterion.takes_weights and (MODES[mode].weights_voxels or options.partial_volumes):
         need = f"the mode {mode!r}" if MODES[mode].weights_voxels else "partial_volumes"
         raise InputError(

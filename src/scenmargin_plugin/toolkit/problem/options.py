@@ -24,6 +24,9 @@ class RobustOptions(BaseModel):
     limit_hot_spots: bool = False
     ignore_idle: bool = False
     single_field: bool = False
+    #: A `Series`, which the plugin itself puts there.
+    images: Any = None
+    share_errors: bool = False
     #: How much wider than the shifts a target's geometric margin is. Matching coverage sets it.
     extra_margin_mm: float = Field(default=0.0, ge=0, le=50)
     exponent: float = Field(default=10.0, ge=1, le=1000)

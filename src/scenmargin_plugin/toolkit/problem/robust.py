@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyRadPlan import Plan, StructureSet, validate_pln
+from pyRadPlan import CT, Plan, StructureSet, validate_pln
 from pyRadPlan.core import ProgressReporter
 from pyRadPlan.dij import Dij
 from pyRadPlan.optimization.problems import PlanningProblem
@@ -16,6 +16,7 @@ from ...solve.driver import Solution
 from ...solve.objective import Formulation
 from ..anatomy import region_of
 from ..engines.dij import ScenarioDij, checked_weights
+from ..images import first_phase
 from ..objectives.classes import objectives_of
 from ..progress import console_bar, progress_bar
 from .formulation import Formulator, check_objectives, source_of
@@ -30,6 +31,9 @@ class RobustProblem(PlanningProblem):
     short_name = PROBLEM
     records_obj_history = True
 
+    _ct: CT
+    _cst: StructureSet
+
     def __init__(self, pln: Plan | None = None) -> None:
         # The base class would warn about unknown settings and carry on.
         super().__init__(None)
@@ -43,6 +47,9 @@ class RobustProblem(PlanningProblem):
                 f"The stf has {self._stf.total_number_of_bixels} spots, but the dij was calculated "
                 f"for {self._dij.total_num_of_bixels}."
             )
+        if self._ct.num_of_ct_scen > 1:
+            self._cst = first_phase(self._cst)
+            self._ct = self._cst.ct_image
         if self._ct.grid != self._dij.ct_grid:
             raise InputError("The dij was calculated on another CT.")
         self._formulator = Formulator(self._cst, self._dij, self._pln)

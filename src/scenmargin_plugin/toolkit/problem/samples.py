@@ -1,5 +1,6 @@
 """The points at which the optimiser reads each structure."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from ...core.sampling import (
     sample_points,
     surface_points,
 )
+from ...images.image import Series
 from ..anatomy import ahead_of, in_play, region_of, structure_on, voxel_grid
 from ..engines.route import Route
 from .options import RobustOptions
@@ -28,8 +30,20 @@ class Samples:
     """Makes each sample once, so that objectives on one structure share their doses."""
 
     def __init__(
-        self, cst: StructureSet, route: Route, options: RobustOptions, margin_mm: float
+        self,
+        cst: StructureSet,
+        route: Route,
+        options: RobustOptions,
+        margin_mm: float,
+        series: Series,
+        regions: Mapping[str, Region] | None = None,
     ) -> None:
+        """`regions` stand for the structures' own, in a further image."""
+        self._regions, self.has_images = regions, bool(series.images)
+        self._further = [
+            (Samples(cst, route, options, margin_mm, Series(), image.regions), image.warp)
+            for image in series.images
+        ]
         self._cst, self._route, self._options, self._margin_mm = cst, route, options, margin_mm
         self._in_play = in_play(cst, options.ignore_idle)
         self._made: dict[tuple[str, int, str], Any] = {}
@@ -66,7 +80,7 @@ class Samples:
         return self.targets.surroundings(NEAR_MM + self._margin_mm)
 
     def region(self, voi: Any) -> Region:
-        return self._once(region_of, voi)
+        return self._regions[voi.name] if self._regions else self._once(region_of, voi)
 
     def _once(self, make: Any, voi: Any) -> Any:
         # A copy of a structure that has other objectives has the same mask.
@@ -87,7 +101,20 @@ class Samples:
 
     def _cloud(self, voi: Any) -> Cloud:
         region = self._once(self._claimed, voi)
-        return self._scattered(voi.name, voi.voi_type == "TARGET", region, PLANNING)
+        cloud = self._scattered(voi.name, voi.voi_type == "TARGET", region, PLANNING)
+        return self._on_images(cloud, [own.for_aim(voi, False) for own, _ in self._further])
+
+    def _on_images(self, cloud: Cloud, further: Sequence[Any]) -> Cloud:
+        """Give a cloud its counterparts. A share is the same volume in all, so a structure that
+        has grown weighs more."""
+        elsewhere, alone = [], replace(cloud, elsewhere=())
+        for own, (_, warp) in zip(further, self._further, strict=True):
+            shares = own.shares * own.share_cc / cloud.share_cc
+            cells = cloud.cells + warp.displacements(cloud.positions_mm) / cloud.grid.spacing_mm
+            elsewhere.append(
+                (replace(own, shares=shares, share_cc=cloud.share_cc), replace(alone, cells=cells))
+            )
+        return replace(cloud, elsewhere=tuple(elsewhere))
 
     def _scattered(self, name: str, is_target: bool, region: Region, density: Density) -> Cloud:
         points, grid = sample_points(region, self.near, density), voxel_grid(self._route.grid)
@@ -100,7 +127,8 @@ class Samples:
         cloud = self._once(self._cloud, voi)
         surface = surface_points(cloud.region, self.near, PLANNING.step_mm / 2, PLANNING.phase)
         cells = np.vstack((cloud.cells, (surface - cloud.grid.origin_mm) / cloud.grid.spacing_mm))
-        return replace(cloud, cells=cells, shares=np.ones(len(cells)))
+        cloud = replace(cloud, cells=cells, shares=np.ones(len(cells)))
+        return self._on_images(cloud, [own.for_limit(voi) for own, _ in self._further])
 
     def _voxels(self, voi: Any) -> Structure:
         cst, grid, options = self._in_play, self._route.grid, self._options

@@ -11,6 +11,7 @@ from ...beams.position import from_room
 from ...core.messages import InputError, match_name
 from ..anatomy import in_play, union_mask
 from ..case import position_of
+from ..images import unfolded
 from ..machines.plans import machine_of
 from ..machines.stock import StockMachine, built_in
 
@@ -62,13 +63,17 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
             raise InputError(f"Give one isocentre, or one for each of the {len(gantry)} beams.")
         self._room_angles = list(zip(gantry.tolist(), couch.tolist(), strict=True))
 
+    def generate(self, ct: Any, cst: Any) -> Any:
+        ct, cst, self._pln = unfolded(ct, cst, self._pln)
+        return super().generate(ct, cst)
+
     def _initialize_patient_geometry(self) -> None:
         angles = [from_room(position_of(self._ct), *pair) for pair in self._room_angles]
         self.gantry_angles, self.couch_angles = map(list, zip(*angles, strict=True))
         cst = in_play(self._cst, self._pln.prop_opt.get("ignore_idle", False))
         if not (targets := [voi for voi in cst.vois if voi.voi_type == "TARGET"]):
             raise InputError("No structure is a target, so there is nowhere to place spots.")
-        self._target_mask = union_mask(targets)
+        self._target_mask, self._target_names = union_mask(targets), [voi.name for voi in targets]
         if not sitk.GetArrayViewFromImage(self._target_mask).any():
             raise InputError(f"The target {targets[0].name!r} is empty.")
         if self.iso_center is None:

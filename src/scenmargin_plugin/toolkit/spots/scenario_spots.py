@@ -22,13 +22,14 @@ from ...machines.layers import Layers
 from ...machines.shifters import placed, read_choices
 from ..anatomy import voxel_grid
 from ..beamlets import spot_fields
-from ..density import density_on, patient_of
+from ..density import density_on, further_patients, patient_of
 from ..engines.base import RADIATION_MODES
 from ..engines.choice import engine_for
+from ..engines.route import check_takes_images
 from ..engines.tracer import Tracer
+from ..images import scenarios_of, series_of
 from ..problem.formulation import check_objectives, has_objectives
 from ..problem.options import PROBLEM, RobustOptions
-from ..scenarios.models import scenario_set
 from ..stf import frame_of, make_ray, outline, turned
 from .generator import CheckedGenerator
 
@@ -90,9 +91,19 @@ class ScenarioSpots(CheckedGenerator):
             check_objectives(self._cst, self._route, RobustOptions.of(self._pln))
         target = Region.of(voxel_grid(self._ct.grid), sitk.GetArrayViewFromImage(self._target_mask))
         centre_mm = np.reshape(self.iso_center, (-1, 3)).mean(axis=0)
-        self._covered = Covered.of(target, scenario_set(self._pln.mult_scen), centre_mm, extra_mm)
+        series, scenarios = series_of(self._pln), scenarios_of(self._pln)
+        if series.images:
+            check_takes_images(self._route)
+        further = [
+            Region.union(own.regions[n] for n in self._target_names) for own in series.images
+        ]
+        self._covered = [
+            Covered.of(own, image, scenarios, centre_mm, extra_mm)
+            for image, own in enumerate((target, *further))
+        ]
         self._volume_mm3 = 1000 * target.volume_cc
         self._patient = patient_of(self._ct, self._cst, dose, self.radiation_mode)
+        self._further = further_patients(self._ct, series, dose, self.radiation_mode)
         on_grid = self._own_machine.is_stock and not self._route.tables
         self._density = density_on(self._patient, self._route.grid) if on_grid else None
         self._spots_left, self._unreached = MAX_SPOTS, list[Mask]()
@@ -163,10 +174,10 @@ class ScenarioSpots(CheckedGenerator):
     def _depths(
         self, frame: Beam, placement: Placement, points: Floats, scenario: Scenario
     ) -> Floats:
-        centre_mm = self._covered.motions.centre
+        centre_mm = self._covered[0].motions.centre
         if self._density is None:
             own = frame_of(frame, self._own_machine).turned(scenario.turn, centre_mm)
-            return depths_at(self._patient, own, own.seen(points))
+            return depths_at((self._patient, *self._further)[scenario.image], own, own.seen(points))
         grid = voxel_grid(self._route.grid)
         centres = placement.position_mm(np.argwhere(placement.occupied()) + 0.5)
         rays = [make_ray(frame, centre, []) for centre in centres]

@@ -1,0 +1,91 @@
+"""The modes on the lung phantom, at matched coverage on phases that no optimiser had.
+
+    python benchmarks/breathing.py OUT [MODE ...]
+
+Each plan is matched to a worst D98 of 95 % on its own images. It is then recalculated on the other
+phases, and scaled by what is left to match there. A second run carries on from OUT.
+"""
+
+import argparse
+import os
+import warnings
+from pathlib import Path
+
+os.environ["TQDM_DISABLE"] = "1"
+warnings.simplefilter("ignore")
+
+import numpy as np  # noqa: E402
+import SimpleITK as sitk  # noqa: E402
+
+import scenmargin_plugin as sm  # noqa: E402
+from scenmargin_plugin.cases.phantoms import built_in_phantoms, read_phantom  # noqa: E402
+from scenmargin_plugin.toolkit.case import make_voi  # noqa: E402
+from scenmargin_plugin.workflow.subjects import StoredRun, from_folder  # noqa: E402
+
+SEEN, UNSEEN = (0, 20, 50), (10, 30, 40)
+OVERRIDDEN = "overridden_itv"
+MODES = (
+    "geometric_margin",
+    OVERRIDDEN,
+    "scenario_margin",
+    "beam_specific_margin",
+    "radiological_margin",
+    "worst_case",
+)
+SETTINGS = {
+    "gantry": [0, 90],
+    "setup_mm": 3,
+    "directions": "axes",
+    "range_percent": 3.5,
+    "match_coverage": 95,
+    "limit_hot_spots": True,
+    "eval_mm": 5,
+    "solver": {"tolerance": 0.03},
+}
+
+
+def with_itv():
+    """Return the first phase with the ITV for its target."""
+    cases = [read_phantom(built_in_phantoms()["lung"], percent // 10) for percent in SEEN]
+    itv = np.any([sitk.GetArrayFromImage(case.cst.vois[0].mask) for case in cases], axis=0)
+    ct, (target, *others) = cases[0].ct, cases[0].cst.vois
+    vois = [make_voi("CTV", "TARGET", itv, ct, objectives=target.objectives), *others]
+    return ct, cases[0].cst.model_copy(update={"vois": vois})
+
+
+def planned(mode, folder):
+    if not (folder / "result.json").exists():
+        case, more = "lung", {"mode": mode, "images": "lung", "phases": list(SEEN)}
+        if mode == OVERRIDDEN:
+            case = with_itv()
+            more = {"mode": "geometric_margin", "density_overrides": {"CTV": {"hu": 30}}}
+        sm.plan(case, out=folder, **more, **SETTINGS)
+    return from_folder(StoredRun.open(folder))
+
+
+def row(mode, out):
+    run, (ct, cst) = planned(mode, out / mode), sm.load_case("lung")
+    pln = run.pln.model_copy(update={"prop_opt": {}})
+    (made,) = run.plans.values()
+    results = sm.evaluate(
+        ct, cst, run.stf, pln, made.weights, images="lung", phases=list(UNSEEN), eval_mm=5
+    )
+    (plan,), unseen = results.plans.values(), ~results.on_image(0)
+    coverage = plan.indices["CTV"]["D98"][unseen].min() / 0.6
+    still = [np.flatnonzero(results.on_image(n + 1))[0] for n in range(len(UNSEEN))]
+    scale, extra_mm = 95 / coverage, made.solve["search"]["extra_margin_mm"]
+    return (
+        f"| `{mode}`{f' +{extra_mm:g} mm' * bool(extra_mm)} | {coverage:.1f} | "
+        f"{scale * plan.hottest_gy[unseen].max() / 0.6:.0f} | "
+        f"{scale * plan.integral_outside_gy_l[still].mean():.2f} | "
+        f"{scale * plan.indices['Lung']['mean'][still].mean():.2f} |"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("modes", nargs="*", default=MODES)
+    options = parser.parse_args()
+    for mode in options.modes:
+        print(row(mode, options.out), flush=True)

@@ -1,0 +1,98 @@
+"""How a toolkit plan carries its images, and a CT of several phases as such a plan."""
+
+import hashlib
+
+import SimpleITK as sitk
+from pyRadPlan import CT, Plan, StructureSet
+from pyRadPlan.scenarios import validate_scenario_model
+
+from ..core.messages import InputError
+from ..core.region import Region
+from ..core.scenarios import ScenarioSet
+from ..images.image import Planning, Series
+from ..images.scan import Scan
+from .anatomy import outer_contours, region_of, voxel_grid
+from .scenarios.models import MAX_SCENARIOS, scenario_set
+
+#: The last CT of several phases that was matched, since each of the toolkit's calls needs it.
+_matched: dict[str, Series] = {}
+
+
+def series_of(pln: Plan | None) -> Series:
+    return (pln.prop_opt.get("images") if pln else None) or Series()
+
+
+def with_series(pln: Plan, series: Series) -> Plan:
+    return pln.model_copy(update={"prop_opt": {**pln.prop_opt, "images": series}})
+
+
+def scenarios_of(pln: Plan) -> ScenarioSet:
+    """Return the scenarios of a plan's model, on each of its images."""
+    series, own = series_of(pln), scenario_set(validate_scenario_model(pln.mult_scen))
+    crossed = own.on_images(len(series.images), series.share_errors)
+    check_count(len(crossed))
+    return crossed
+
+
+def check_count(n_scenarios: int) -> None:
+    if n_scenarios > MAX_SCENARIOS:
+        raise InputError(
+            f"On all images, {n_scenarios:,} scenarios are more than the limit of "
+            f"{MAX_SCENARIOS:,}. Set share_errors, or ask for fewer."
+        )
+
+
+def first_phase(cst: StructureSet) -> StructureSet:
+    if cst.ct_image.num_of_ct_scen == 1:
+        return cst
+    ct = CT(cube_hu=_phase(cst.ct_image.cube_hu, 0))
+    vois = [
+        voi.model_copy(update={"mask": _phase(voi.mask, 0), "grid": ct.grid}) for voi in cst.vois
+    ]
+    return cst.model_copy(update={"vois": vois, "ct_image": ct})
+
+
+def unfolded(ct: CT, cst: StructureSet, pln: Plan) -> tuple[CT, StructureSet, Plan]:
+    """Return a CT's first phase and its structures, and a plan that has the others for images."""
+    if ct.num_of_ct_scen == 1:
+        return ct, cst, pln
+    first = first_phase(cst.model_copy(update={"ct_image": ct}))
+    digest = hashlib.sha1(repr([ct.grid, *((v.name, v.voi_type) for v in cst.vois)]).encode())
+    for image in (ct.cube_hu, *(voi.mask for voi in cst.vois)):
+        digest.update(sitk.GetArrayViewFromImage(image))
+    if (series := _matched.get(key := digest.hexdigest())) is None:
+        _matched.clear()
+        series = _matched[key] = _series(ct, cst, first)
+    shared = Series(share_errors=bool(pln.prop_opt.get("share_errors")))
+    return first.ct_image, first, with_series(pln, series + shared)
+
+
+def _phase(image: sitk.Image, number: int) -> sitk.Image:
+    if image.GetDimension() == 3:
+        return image
+    part = image[:, :, :, number]
+    for key in image.GetMetaDataKeys():
+        part.SetMetaData(key, image.GetMetaData(key))
+    return part
+
+
+def _series(ct: CT, cst: StructureSet, first: StructureSet) -> Series:
+    grid, cubes = voxel_grid(first.ct_image.grid), sitk.GetArrayViewFromImage(ct.cube_hu)
+    drawn = {voi.name: region_of(voi) for voi in first.vois}
+    planning = Planning(
+        Scan("", grid, cubes[0], drawn), [voi.name for voi in outer_contours(first)]
+    )
+    masks = {
+        v.name: sitk.GetArrayViewFromImage(v.mask) for v in cst.vois if v.mask.GetDimension() == 4
+    }
+    scans = (
+        Scan(
+            f"Phase {n + 1}",
+            grid,
+            cubes[n],
+            {k: Region.of(grid, m[n]) for k, m in masks.items()},
+            True,
+        )
+        for n in range(1, len(cubes))
+    )
+    return Series(tuple(planning.image_of(scan, None, None) for scan in scans), True)
