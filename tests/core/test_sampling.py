@@ -92,3 +92,12 @@ def test_threads_keep_the_order_and_pass_errors_on():
     for bad in (0, 7):
         with pytest.raises(ZeroDivisionError):
             map_threads(lambda n, bad=bad: 1 / (n - bad), range(8))
+
+
+def test_shared_densities_together_are_as_close_as_one_and_have_no_point_in_common():
+    region = Region.of(VoxelGrid((40, 40, 40), (2.0,) * 3, (0.0,) * 3), np.ones((40, 40, 40)))
+    parts = [sample_points(region, region, PLANNING.shared(n, 4)) for n in range(4)]
+    together = np.vstack([part.positions_mm for part in parts])
+    assert len(np.unique(together, axis=0)) == pytest.approx(80**3 / PLANNING.step_mm**3, rel=0.01)
+    for part in parts:
+        assert part.positions_mm.mean(axis=0) == pytest.approx([39] * 3, abs=0.3)

@@ -207,7 +207,7 @@ def test_the_plan_is_laid_out_like_a_real_one(planned):
 def test_other_ions_and_a_sloppy_source_give_valid_files(tmp_path):
     with pytest.warns(UserWarning, match="exceeds the maximum"):
         case = write_case(tmp_path / "case", StudyID="a study identifier too long", PatientSex="U")
-    with pytest.warns(sm.Notice, match="Bragg peak depths"):
+    with pytest.warns(sm.Notice, match="up to 100 % of the target lies before the first Bragg"):
         sm.plan(
             case,
             out=tmp_path / "out",

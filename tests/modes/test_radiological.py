@@ -36,7 +36,7 @@ def water(tmp_path_factory):
 
 def weights_of(mode, cst, dij):
     setting = Setting.of(dij.scenarios, dij.source)
-    return mode.beam_weights(structure_on(cst, cst.vois[0], dij.dose_grid), setting, 0)
+    return np.array(mode.beam_weights(structure_on(cst, cst.vois[0], dij.dose_grid), setting, 0))
 
 
 @pytest.mark.slow
@@ -91,7 +91,7 @@ def test_behind_a_density_edge_the_weights_are_a_brute_force_count():
     cells = grid.cells(structure.voxels)
     points = [[(x + move[0], depths[0, y, x]) for x, y, _ in cells] for move in moves]
     expected = [[1 / sum(point in other for other in points) for point in own] for own in points]
-    found = RADIOLOGICAL.beam_weights(structure, setting, 0)
+    found = np.array(RADIOLOGICAL.beam_weights(structure, setting, 0))
     assert found == pytest.approx(np.array(expected))
     assert np.abs(found - BEAM_SPECIFIC.beam_weights(structure, setting, 0)).max() > 0.5
 

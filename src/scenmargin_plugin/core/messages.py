@@ -95,3 +95,8 @@ def _faults(error: ValidationError) -> str:
             text += f", not {fault['input']!r:.60}"
         faults.append(f"{where}: {text}" if where else text)
     return "; ".join(faults)
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """Return a number to so many significant digits, never as a power of ten."""
+    return f"{float(f'{value:.{digits}g}'):.12f}".rstrip("0").rstrip(".")

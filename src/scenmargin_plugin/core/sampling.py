@@ -45,6 +45,18 @@ class Density(NamedTuple):
     #: Different phases give points that have nothing in common.
     phase: float
 
+    def is_large(self, region: Region) -> bool:
+        """True if a region has enough points at the longest step."""
+        return 1000 * region.volume_cc > self.least_points * self.step_mm**3
+
+    def shared(self, number: int, count: int) -> "Density":
+        """Return one of several densities that together have as many points as this one."""
+        return self._replace(
+            step_mm=self.step_mm * count ** (1 / 3),
+            thinned_above=self.thinned_above // count,
+            phase=self.phase + number / count,
+        )
+
 
 #: The optimiser's points, and those that a plan is judged on.
 PLANNING = Density(step_mm=2.5, least_points=4_000, thinned_above=20_000, phase=0.5)

@@ -22,6 +22,9 @@ _LEVELS = ((4, 60), (2, 40), (1, 15))
 #: the second would hold a tumour back, wherever the lung around it shows nothing that moves.
 _UPDATE_SIGMA, _FIELD_SIGMA = 3.0, 0.3
 
+#: Further digits of a displacement are noise, which would make a stored run several times as large.
+_GRAIN_MM = 1 / 32
+
 
 def coarse(hu: np.ndarray, grid: VoxelGrid, onto: VoxelGrid) -> np.ndarray:
     """Return CT numbers as they are registered: clipped, and averaged onto a coarser grid."""
@@ -45,7 +48,8 @@ def deformable(fixed: np.ndarray, moving: np.ndarray, grid: VoxelGrid) -> Warp:
         if field is not None:
             level.append(sitk.Resample(field, level[0], useNearestNeighborExtrapolator=True))
         field = demons.Execute(*level)
-    return Warp.of(field)
+    found = Warp.of(field)
+    return Warp(found.grid, np.rint(found.vectors / _GRAIN_MM) * _GRAIN_MM)
 
 
 def rigid(planning: Scan, scan: Scan) -> sitk.Transform:

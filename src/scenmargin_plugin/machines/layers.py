@@ -7,7 +7,7 @@ import numpy as np
 
 from ..beams.placement import Missed, spaced
 from ..core.arrays import Floats, Mask
-from ..core.messages import InputError, notify
+from ..core.messages import InputError, notify, rounded
 from .base import Machine, ShifterEntry
 from .shifters import AUTO, Choice, thinnest
 
@@ -62,12 +62,13 @@ class Layers(NamedTuple):
                 cause = "This beam's is too thin" if self.shifter else "This beam is to have none"
             needed_mm = self.peaks_mm[0] - least_mm + (self.shifter.wet_mm if self.shifter else 0)
             notify(
-                f"From {beam}, up to {100 * shallow:.2g} % of the target lies before the first "
-                f"Bragg peak, at {self.peaks_mm[0]:.0f} mm, and may stay cold. It needs a range "
-                f"shifter of {np.ceil(needed_mm):.0f} mm. {cause}; set range_shifter."
+                f"From {beam}, up to {rounded(100 * shallow, 2)} % of the target lies before the "
+                f"first Bragg peak, at {self.peaks_mm[0]:.0f} mm, and may stay cold. It needs a "
+                f"range shifter of {np.ceil(needed_mm):.0f} mm. {cause}; set range_shifter."
             )
         if deep:
             notify(
-                f"From {beam}, up to {100 * deep:.2g} % of the target lies beyond the last Bragg "
-                f"peak, at {self.peaks_mm[-1]:.0f} mm{', behind the shifter' * bool(self.shifter)}."
+                f"From {beam}, up to {rounded(100 * deep, 2)} % of the target lies beyond the "
+                f"last Bragg peak, at {self.peaks_mm[-1]:.0f} mm"
+                f"{', behind the shifter' * bool(self.shifter)}."
             )

@@ -69,7 +69,7 @@ def _checked(points: Floats, energy_mev: float) -> tuple[Floats, Floats]:
     found, usual = distal_mm(depths_mm, dose, 0.8), float(range_at(np.array(energy_mev)))
     if abs(found - usual) > _RANGE_SHARE * usual + _RANGE_MM:
         raise InputError(
-            f"{subject} has a range of {found:.3g} mm, where about {usual:.0f} is expected. Are "
+            f"{subject} has a range of {found:.1f} mm, where about {usual:.0f} is expected. Are "
             "the depths in mm of water?"
         )
     return depths_mm, dose.clip(min=0)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.hot_spots import HOT_SPOT_CC
+from ..core.messages import rounded
 from ..evaluation.let import unit_of
 from ..evaluation.results import PlanResult, Results
 
@@ -25,7 +26,7 @@ _GOALS = "Goals: worst value, and scenarios that pass"
 
 _MATCHING_ROWS: dict[str, Callable[[dict[str, Any]], str]] = {
     "Coverage matched": lambda solve: "yes" if solve["search"]["matched"] else "NO",
-    "Target priorities times": lambda solve: f"{solve['search']['priority_factor']:.3g}",
+    "Target priorities times": lambda solve: rounded(solve["search"]["priority_factor"]),
     "Added to the margin (mm)": lambda solve: f"{solve['search']['extra_margin_mm']:g}",
 }
 

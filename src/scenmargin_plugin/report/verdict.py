@@ -5,6 +5,7 @@ import textwrap
 from typing import Any, NamedTuple
 
 from ..core.arrays import Floats
+from ..core.messages import rounded
 from ..evaluation.agreement import Agreement
 from ..evaluation.courses import Courses
 from ..evaluation.goals import Goal
@@ -71,7 +72,7 @@ def agreement_text(own: Agreement) -> str:
 
 def shortfall(outcome: dict[str, Any], results: Results) -> str:
     gap = abs(outcome["value"] - outcome["limit"])
-    return f"by {gap:.3g} {_unit(outcome, results)}"
+    return f"by {rounded(gap)} {_unit(outcome, results)}"
 
 
 def _unit(outcome: dict[str, Any], results: Results) -> str:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ..beams.materials import DENSEST, calibration_fault
 from ..core.arrays import Floats, Mask
-from ..core.messages import notify
+from ..core.messages import notify, rounded
 from ..core.region import Region
 from .anatomy import planned_targets, region_of
 from .density import GIVEN, calibration_of, patient_of
@@ -58,10 +58,10 @@ def _mention_beyond_table(
         numbers = patient.hu[dense.cube(patient.low, patient.low + patient.grid.size)][crossed]
         peak = ", ".join(f"{mm:.0f}" for mm in points[crossed][numbers.argmax()])
         notify(
-            f"The beams cross {crossed.sum() * dense.image.voxel_cc:.2g} cc with CT numbers beyond "
-            f"the calibration table's end, {end_hu:g} HU: up to {numbers.max():g} HU at ({peak}) "
-            f"mm. They count as a stopping power of {end_power:g}, so ranges may be wrong. Extend "
-            "the table, or set density_overrides."
+            f"The beams cross {rounded(crossed.sum() * dense.image.voxel_cc, 2)} cc with CT "
+            f"numbers beyond the calibration table's end, {end_hu:g} HU: up to {numbers.max():g} "
+            f"HU at ({peak}) mm. They count as a stopping power of {end_power:g}, so ranges may "
+            "be wrong. Extend the table, or set density_overrides."
         )
 
 

@@ -11,7 +11,7 @@ from ..beams.placement import thinned
 from ..beams.tracing import depths_at
 from ..core.arrays import Floats
 from ..core.images import as_image
-from ..core.messages import InputError
+from ..core.messages import InputError, rounded
 from ..core.scenarios import Scenario, deal
 from ..evaluation.sweep import no_extremes, widen
 from ..images.image import Image, Series
@@ -65,8 +65,8 @@ class OtherImages:
             lost_cc = in_path(beam, lacking, moved_mm).sum() * image.unscanned.image.voxel_cc
             if lost_cc > _NEGLIGIBLE_CC:
                 raise InputError(
-                    f"The image {image.name!r} cuts off {lost_cc:.3g} cc of the patient in the "
-                    f"path of beam {number}, so its ranges would be wrong."
+                    f"The image {image.name!r} cuts off {rounded(lost_cc)} cc of the patient in "
+                    f"the path of beam {number}, so its ranges would be wrong."
                 )
 
     def crossed(self, scenarios: Sequence[Scenario]) -> list[Scenario]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Floats, Mask
 from ..core.geometry import VoxelGrid
 from ..core.memory import require_memory
-from ..core.messages import InputError, notify
+from ..core.messages import InputError, notify, rounded
 from ..core.parallel import single_threaded_blas
 from ..core.region import Region
 from ..core.scenarios import NOMINAL
@@ -138,4 +138,4 @@ def _mention_factor(agreement: Agreement, fractions: int) -> None:
     for factor, cause in causes.items():
         if abs(agreement.dose_ratio / factor - 1) < 0.03:
             ratio = agreement.dose_ratio
-            notify(f"The plan gives {ratio:.3g} times the dose of {agreement.name}. {cause}")
+            notify(f"The plan gives {rounded(ratio)} times the dose of {agreement.name}. {cause}")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ..core.messages import notify
+from ..core.messages import notify, rounded
 from ..core.region import Region
 from ..core.units import MOST_USUAL_GY
 from ..evaluation.conflicts import contradictions
@@ -83,8 +83,8 @@ def mention_odd_goals(
             notify(f"{subject} asks for 1 % at most. Percentages are written as 95%, not 0.95%.")
         if goal.index.kind == "Dcc" and goal.index.level > volume:
             notify(
-                f"{subject} names more than the structure's {volume:.3g} cc, so it is judged on "
-                "its minimum dose."
+                f"{subject} names more than the structure's {rounded(volume)} cc, so it is judged "
+                "on its minimum dose."
             )
         if goal.at_least and goal.limit > {"%": 100, "cc": volume}.get(goal.unit, np.inf):
             notify(f"{subject} asks for more than the whole structure, and can never be met.")

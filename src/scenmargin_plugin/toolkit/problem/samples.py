@@ -100,9 +100,19 @@ class Samples:
         return region
 
     def _cloud(self, voi: Any) -> Cloud:
+        """An objective on a large organ is a mean over many points. So the further images share as
+        many as the planning CT has, each at other places."""
+        cloud, count = self._once(self._own_points, voi), len(self._further)
+        is_shared = not cloud.is_target and PLANNING.is_large(cloud.region)
+        further = [
+            own._own_points(voi, PLANNING.shared(number, count) if is_shared else PLANNING)
+            for number, (own, _) in enumerate(self._further)
+        ]
+        return self._on_images(cloud, further)
+
+    def _own_points(self, voi: Any, density: Density = PLANNING) -> Cloud:
         region = self._once(self._claimed, voi)
-        cloud = self._scattered(voi.name, voi.voi_type == "TARGET", region, PLANNING)
-        return self._on_images(cloud, [own.for_aim(voi, False) for own, _ in self._further])
+        return self._scattered(voi.name, voi.voi_type == "TARGET", region, density)
 
     def _on_images(self, cloud: Cloud, further: Sequence[Any]) -> Cloud:
         """Give a cloud its counterparts. A share is the same volume in all, so a structure that
@@ -124,7 +134,7 @@ class Samples:
         )
 
     def _with_surface(self, voi: Any) -> Cloud:
-        cloud = self._once(self._cloud, voi)
+        cloud = self._once(self._own_points, voi)
         surface = surface_points(cloud.region, self.near, PLANNING.step_mm / 2, PLANNING.phase)
         cells = np.vstack((cloud.cells, (surface - cloud.grid.origin_mm) / cloud.grid.spacing_mm))
         cloud = replace(cloud, cells=cells, shares=np.ones(len(cells)))
