@@ -5,6 +5,7 @@ import re
 import pytest
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.cases.phantoms import breathing_of
 
 from support import ROOT
 
@@ -37,6 +38,11 @@ def test_the_example_phantom_and_settings(tmp_path):
         "slab", config=tmp_path / "plan.toml", grid_mm=7.5, spot_mm=10, directions="axes"
     )
     assert len(results.goal_results("radiological_margin")) == 2
+
+
+def test_the_example_phantom_can_breathe(tmp_path):
+    (tmp_path / "ball.toml").write_text("".join(blocks("cases.md", "toml")))
+    assert breathing_of(tmp_path / "ball.toml").phases == 10
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -123,7 +123,6 @@ def test_the_files_own_densities_are_used_or_named(box, parts, save):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda ct, rows: ct.update(cubeHU=cell([ct["cubeHU"][0, 0]] * 2)), "phases.* Save one"),
         (lambda ct, rows: ct.pop("resolution"), "resolution"),
         (lambda ct, rows: ct.update(z=ct["z"] ** 3), "ct.z does not advance"),
         (lambda ct, rows: rows[1][3][0, 0].fill(0), "'Cord' has voxels outside the CT"),

@@ -80,6 +80,15 @@ def test_an_image_that_is_moved_by_whole_voxels_gives_the_indices_of_that_shift(
     assert results.images[0]["depth_changes_mm"][0][0] == pytest.approx(0, abs=0.5)
 
 
+def test_the_let_on_a_moved_image_is_that_of_the_shift(breathing, tmp_path):
+    image = copied(breathing, tmp_path / "moved", change=moved_by(SHIFT))
+    errors = sm.ExplicitScenarios([-SHIFT])
+    (plan,) = on(breathing, image, scenarios=errors, alpha_beta_gy={"CTV": 10}).plans.values()
+    for name, label in [("Cord", "LETd mean"), ("CTV", "variable RBE D98")]:
+        nominal, shifted, moved, _ = plan.let_indices[name][label]
+        assert moved == pytest.approx(shifted, abs=abs(shifted - nominal) / 4)
+
+
 def test_a_4dct_is_judged_phase_by_phase_and_accumulated(breathing, tmp_path, capsys):
     fields = ",".join(map(str, sorted((breathing / "4d").glob("field_*"))))
     words = ["evaluate", breathing / "run", "--images", breathing / "4d", "--fields", fields]

@@ -22,6 +22,9 @@ from scenmargin_plugin.criteria.quadratic import Quadratic
 from scenmargin_plugin.dose.operator import DoseOperator
 from scenmargin_plugin.modes.base import Aim
 from scenmargin_plugin.solve.objective import Formulation
+from scenmargin_plugin.toolkit.images import series_of
+from scenmargin_plugin.workflow.matching import matched_images
+from scenmargin_plugin.workflow.setup import set_up
 
 from support import BOX, ROOT, assert_gradient, calculate, optimise, proton_plan
 from support.arrays import setting_for
@@ -194,3 +197,14 @@ def test_a_folder_of_format_4_opens_with_its_images(tmp_path):
     assert [own["name"] for own in results.images] == ["Phase 50%"]
     truth = stored["plans"]["worst_case"]["accumulated"]["CTV"]
     assert results.plans["worst_case"].accumulated_indices["CTV"] == pytest.approx(truth, abs=0.6)
+
+
+def test_a_run_takes_each_phase_once_though_two_look_alike(tmp_path):
+    path = tmp_path / "box.toml"
+    path.write_text(BOX.read_text().replace("grid_mm = 4\n", "") + MOTION.replace("2", "4", 1))
+    setup = set_up(path, None, {"images": path, "phases": 25})
+    known, settings = series_of(setup.pln), setup.settings.model_copy(update={"phases": []})
+    with pytest.warns(sm.Notice, match="has the image 'Phase 25%' already"):
+        more = matched_images(settings, setup.case, "CTV", known)
+    assert [image.name for image in more.images] == ["Phase 50%", "Phase 75%"]
+    assert np.array_equal(more.images[1].hu, known.images[0].hu)

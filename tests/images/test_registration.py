@@ -1,6 +1,7 @@
 """Displacements against known ones, and what is carried along them."""
 
 import tarfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from scenmargin_plugin.images.image import Planning
 from scenmargin_plugin.images.scan import Scan, resampled
 from scenmargin_plugin.images.warp import Carrier, Warp, origins_of
 
-from support import real_data
+from support import BOX, real_data
 
 LUNG = built_in_phantoms()["lung"]
 GRID = VoxelGrid((30, 24, 20), (2.0, 2.5, 3.0), (-29.0, -28.75, -28.5))
@@ -91,3 +92,11 @@ def test_registration_recovers_a_known_field_in_a_real_noisy_ct(tmp_path):
     errors, quality = errors_mm(first, noisy, motion, 1, points)
     assert np.percentile(errors, 95) < 2
     assert quality.folded < 0.002
+
+
+def test_a_contour_far_from_the_patient_is_carried_and_does_not_overlap():
+    scan = scan_of(read_phantom(BOX))
+    far = Region.of(replace(scan.grid, origin_mm=(900.0, 0.0, 0.0)), np.ones(scan.grid.shape))
+    image = Planning(scan, ["Body"]).image_of(replace(scan, regions={"ctv": far}), None, None)
+    assert image.quality.overlaps == {"CTV": 0}
+    assert image.regions["CTV"].count == scan.regions["CTV"].count

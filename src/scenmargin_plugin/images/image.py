@@ -49,6 +49,11 @@ class Image:
     warp: Warp
     quality: Quality
 
+    def is_same(self, other: "Image") -> bool:
+        """Two phases may look alike, and each still has its share of the time."""
+        is_other_phase = self.is_phase and other.is_phase and self.name != other.name
+        return not is_other_phase and self.grid == other.grid and np.array_equal(self.hu, other.hu)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
@@ -117,8 +122,9 @@ class Planning:
             regions[name] = carried = carry(region)
             if own := drawn.get(folded(name)):
                 own = Region.of(grid, resampled(own.mask, own.grid, grid, aligned))
-                regions[name] = Region.union([own, carried.within(missing)])
-                overlaps[name] = _dice(regions[name], carried)
+                own = Region.union([own, carried.within(missing)])
+                # One that lies off the grid, or between its voxels, is carried after all.
+                regions[name], overlaps[name] = own if own.count else carried, _dice(own, carried)
             elif name in self.outer:
                 regions[name] = _to_the_skin(carried, hu, carry(self._foreign))
 

@@ -260,7 +260,9 @@ class Assessment:
             inside = anatomy.with_dose(self.route)
             agreements = self._references.compared(results, source, anatomy.patient, inside)
             results = replace(results, references=agreements)
-        return self._let.added_to(results, stf) if self._let else results
+        if self._let:
+            results = self._let.added_to(results, stf, images.cases() if images else ())
+        return results
 
     def add_images(self, settings: Settings) -> None:
         """Judge on the images that the settings name too, after those that were planned on."""
@@ -273,8 +275,6 @@ class Assessment:
     def _check_takes_images(self) -> None:
         if not self.route.free:
             raise InputError("The paper's dose models know only the planning CT.")
-        if self._let:
-            raise InputError("LET is not available with several images.")
         if self._simulation:
             notify("Courses are simulated on the planning CT alone.")
 

@@ -54,7 +54,7 @@ def matched_images(settings: Settings, case: Case, target: str, known: Series) -
         warp = _covering(read_warp(fields.pop(0)), planning, target) if fields else None
         aligned = _alignment(scan, planning.scan, settings.align_rigidly)
         image = planning.image_of(scan, aligned, warp)
-        if any(np.array_equal(image.hu, o.hu) and image.grid == o.grid for o in known.images):
+        if any(map(image.is_same, known.images)):
             notify(f"The run has the image {scan.name!r} already.")
             continue
         _mention_doubts(image, scan, planning.scan, target)

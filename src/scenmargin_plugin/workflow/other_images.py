@@ -81,6 +81,9 @@ class OtherImages:
         check_count(len(listed := list(dict.fromkeys(listed))))
         return sorted(listed, key=lambda scenario: scenario.image)
 
+    def cases(self) -> Iterator[Case]:
+        return map(self._case_of, self._images)
+
     def views(self, scenarios: Sequence[Scenario]) -> Iterator[View]:
         """Yield each image with its own scenarios. One at a time takes little memory."""
         for number, image in enumerate(self._images, start=1):
