@@ -2,8 +2,8 @@
 
     python benchmarks/breathing.py OUT [MODE ...]
 
-Each plan is matched to a worst D98 of 95 % on its own images. It is then recalculated on the other
-phases, and scaled by what is left to match there. A second run carries on from OUT.
+Each plan is matched to a worst D98 on its own images, and recalculated on the other phases. That
+aim is corrected until they get 95 %, and a scaling does the rest. A second run carries on from OUT.
 """
 
 import argparse
@@ -23,6 +23,7 @@ from scenmargin_plugin.toolkit.case import make_voi  # noqa: E402
 from scenmargin_plugin.workflow.subjects import StoredRun, from_folder  # noqa: E402
 
 SEEN, UNSEEN = (0, 20, 50), (10, 30, 40)
+COVERAGE, CLOSE_ENOUGH, MOST_TRIALS = 95.0, 0.3, 4
 OVERRIDDEN = "overridden_itv"
 MODES = (
     "geometric_margin",
@@ -37,7 +38,6 @@ SETTINGS = {
     "setup_mm": 3,
     "directions": "axes",
     "range_percent": 3.5,
-    "match_coverage": 95,
     "limit_hot_spots": True,
     "eval_mm": 5,
     "solver": {"tolerance": 0.03},
@@ -53,32 +53,39 @@ def with_itv():
     return ct, cases[0].cst.model_copy(update={"vois": vois})
 
 
-def planned(mode, folder):
+def planned(mode, aim, folder):
     if not (folder / "result.json").exists():
         case, more = "lung", {"mode": mode, "images": "lung", "phases": list(SEEN)}
         if mode == OVERRIDDEN:
             case = with_itv()
             more = {"mode": "geometric_margin", "density_overrides": {"CTV": {"hu": 30}}}
-        sm.plan(case, out=folder, **more, **SETTINGS)
+        sm.plan(case, out=folder, match_coverage=aim, **more, **SETTINGS)
     return from_folder(StoredRun.open(folder))
 
 
+def on_unseen_phases(run):
+    """Return a plan's search, and its results on the true anatomy, with no override."""
+    (made,), pln = run.plans.values(), run.pln.model_copy(update={"prop_opt": {}})
+    subject = *sm.load_case("lung"), run.stf, pln, made.weights
+    return made.solve["search"], sm.evaluate(*subject, images="lung", phases=UNSEEN, eval_mm=5)
+
+
 def row(mode, out):
-    run, (ct, cst) = planned(mode, out / mode), sm.load_case("lung")
-    pln = run.pln.model_copy(update={"prop_opt": {}})
-    (made,) = run.plans.values()
-    results = sm.evaluate(
-        ct, cst, run.stf, pln, made.weights, images="lung", phases=list(UNSEEN), eval_mm=5
-    )
-    (plan,), unseen = results.plans.values(), ~results.on_image(0)
-    coverage = plan.indices["CTV"]["D98"][unseen].min() / 0.6
+    aim = COVERAGE
+    for trial in range(MOST_TRIALS):
+        search, results = on_unseen_phases(planned(mode, aim, out / f"{mode}_{trial}"))
+        (plan,), unseen = results.plans.values(), ~results.on_image(0)
+        coverage = plan.indices["CTV"]["D98"][unseen].min() / 0.6
+        if not search["matched"] or abs(coverage - COVERAGE) < CLOSE_ENOUGH:
+            break
+        aim += COVERAGE - coverage
+    scale, extra_mm = COVERAGE / coverage if search["matched"] else 1, search["extra_margin_mm"]
     still = [np.flatnonzero(results.on_image(n + 1))[0] for n in range(len(UNSEEN))]
-    scale, extra_mm = 95 / coverage, made.solve["search"]["extra_margin_mm"]
     return (
-        f"| `{mode}`{f' +{extra_mm:g} mm' * bool(extra_mm)} | {coverage:.1f} | "
-        f"{scale * plan.hottest_gy[unseen].max() / 0.6:.0f} | "
-        f"{scale * plan.integral_outside_gy_l[still].mean():.2f} | "
-        f"{scale * plan.indices['Lung']['mean'][still].mean():.2f} |"
+        f"| `{mode}`{f' +{extra_mm:g} mm' * bool(extra_mm)} | {scale * coverage:.1f} | "
+        f"{100 * (scale - 1):+.1f} | {scale * plan.hottest_gy[unseen].max() / 0.6:.0f} | "
+        f"{scale * plan.integral_outside_gy_l[still].mean():.1f} | "
+        f"{scale * plan.indices['Lung']['mean'][still].mean():.1f} |"
     )
 
 

@@ -1,6 +1,7 @@
 """The motion of a phantom: a ball that moves as one, in surroundings that give way."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -11,10 +12,14 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid
 from ..core.keys import Table
+from ..images.scan import ends_mm, grid_over
 from ..images.warp import Warp, origins_of
 
 #: Tissue may be squeezed to this share of its length.
 _MOST_SQUEEZED = 0.2
+
+#: A field is smooth, so it is written no finer than this.
+_FINEST_MM = 2.0
 
 
 class Breathing(Table):
@@ -46,7 +51,9 @@ class Breathing(Table):
         )
 
     def fields(self, grid: VoxelGrid) -> Iterator[sitk.Image]:
-        """Yield the displacements of each phase after the first."""
+        """Yield the displacements of each phase after the first, over a CT's grid."""
+        x, y, z = (max(step, _FINEST_MM) for step in grid.spacing_mm)
+        grid = grid_over(ends_mm(grid), replace(grid, spacing_mm=(x, y, z)))
         for phase in range(1, self.phases):
             yield Warp.sampled(grid, partial(self.displacements, phase)).as_field()
 
