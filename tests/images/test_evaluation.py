@@ -94,7 +94,7 @@ def test_a_4dct_is_judged_phase_by_phase_and_accumulated(breathing, tmp_path, ca
     words = ["evaluate", breathing / "run", "--images", breathing / "4d", "--fields", fields]
     assert main([*map(str, words), "--preset", "--share-errors", "--out", str(tmp_path)]) == 0
     said = capsys.readouterr().out
-    assert all(text in said for text in ("2 Phase 50%", "Accumulated", "Interplay"))
+    assert all(text in said for text in ("2 Phase 50%", "Accumulated over 4 phases", "Interplay"))
     assert "2 Phase 50%" in (tmp_path / "report.html").read_text("utf-8")
     stored = json.loads((tmp_path / "result.json").read_text("utf-8"))
     numbers = np.array([own["image"] for own in stored["scenarios"]])
@@ -169,12 +169,23 @@ def test_another_frame_is_aligned_by_its_registration_or_on_request(breathing, t
         (lambda own: setattr(own, "PatientID", "B"), r"of another patient \('B'\)"),
         (lambda own: float(own.ImagePositionPatient[2]) < 4, "does not show all of 'CTV'"),
         (moved_by([-24, 0, 0]), "cuts off .* in the path of beam 1"),
+        (lambda own: setattr(own, "RescaleIntercept", own.RescaleIntercept + 1000), "shows no air"),
     ],
-    ids=["patient", "target", "path"],
+    ids=["patient", "target", "path", "offset"],
 )
 def test_an_image_that_cannot_serve_is_refused(breathing, tmp_path, change, cause):
     with pytest.raises(sm.InputError, match=cause):
         on(breathing, copied(breathing, tmp_path / "image", "CT_phase01*", change))
+
+
+def test_a_dose_a_field_and_a_ct_are_not_taken_for_each_other(breathing):
+    dose, field = breathing / "run" / "dose.nii.gz", breathing / "4d" / "field_phase01.nii.gz"
+    with pytest.raises(sm.InputError, match="shows no air: its lowest value is 0"):
+        on(breathing, dose)
+    with pytest.raises(sm.InputError, match=r"has 3 value\(s\) a voxel, and needs 1"):
+        on(breathing, field)
+    with pytest.raises(sm.InputError, match=r"has 1 value\(s\) a voxel, and needs 3"):
+        on(breathing, breathing / "4d", phases=25, fields=dose)
 
 
 def test_a_missing_target_and_a_poor_registration_are_named(breathing, tmp_path):

@@ -204,7 +204,7 @@ def test_a_run_takes_each_phase_once_though_two_look_alike(tmp_path):
     path.write_text(BOX.read_text().replace("grid_mm = 4\n", "") + MOTION.replace("2", "4", 1))
     setup = set_up(path, None, {"images": path, "phases": 25})
     known, settings = series_of(setup.pln), setup.settings.model_copy(update={"phases": []})
-    with pytest.warns(sm.Notice, match="has the image 'Phase 25%' already"):
+    with pytest.warns(sm.Notice, match="has these images already: Phase 25%"):
         more = matched_images(settings, setup.case, "CTV", known)
     assert [image.name for image in more.images] == ["Phase 50%", "Phase 75%"]
     assert np.array_equal(more.images[1].hu, known.images[0].hu)

@@ -84,9 +84,8 @@ def scan_of(case: Case) -> Scan:
 
 
 def read_warp(path: Path) -> Warp:
-    field = read_image(path, sitk.sitkVectorFloat32)
-    if (field.GetDimension(), field.GetNumberOfComponentsPerPixel()) != (3, 3):
-        raise InputError(f"{path} is no displacement field: a volume with three values a voxel.")
+    if (field := read_image(path, sitk.sitkVectorFloat32, components=3)).GetDimension() != 3:
+        raise InputError(f"The field {path} must hold one volume. Save a file for each phase.")
     field = sitk.DICOMOrient(field, "LPS")
     if not np.allclose(field.GetDirection(), np.eye(3).ravel(), atol=1e-6):
         raise InputError(f"The field {path} is oblique; resample it along the patient's axes.")

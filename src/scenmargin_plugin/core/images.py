@@ -48,12 +48,19 @@ def plainly_named(path: Path) -> Iterator[Path]:
         yield shutil.copyfile(path, Path(folder, name))
 
 
-def read_image(path: Path, kind: int = sitk.sitkFloat64) -> sitk.Image:
+def read_image(path: Path, kind: int = sitk.sitkFloat64, components: int = 1) -> sitk.Image:
     if not path.is_file():
         raise InputError(f"There is no image file {str(path)!r}.")
+    reader = sitk.ImageFileReader()
+    reader.SetOutputPixelType(kind)
     try:
         with plainly_named(path) as plain:
-            return sitk.ReadImage(plain, kind)
+            reader.SetFileName(str(plain))
+            reader.ReadImageInformation()
+            # The reader would make a grey value of several, and say nothing.
+            if (found := reader.GetNumberOfComponents()) != components:
+                raise InputError(f"{path} has {found} value(s) a voxel, and needs {components}.")
+            return reader.Execute()
     except RuntimeError as error:
         raise InputError(
             f"The image {str(path)!r} cannot be read. Save it as NIfTI, NRRD or MetaImage."

@@ -130,6 +130,8 @@ class Results:
         For each image from number 1 on: its `name` and `is_phase`; its registration's `overlaps`,
         `tissue_overlap` and `folded` share; and for each beam the mean, the 5th and the 95th
         percentile of the main target's `depth_changes_mm`.
+    n_phases : int
+        How many images the accumulated dose is the mean of, or 0 if there is none.
     """
 
     plans: dict[str, PlanResult]
@@ -156,6 +158,7 @@ class Results:
     machine: str = ""
     references: list[Agreement] = field(default_factory=list)
     images: list[dict[str, Any]] = field(default_factory=list)
+    n_phases: int = 0
 
     @property
     def targets(self) -> list[str]:

@@ -55,16 +55,17 @@ def _verdicts(results: Results) -> Iterator[Table]:
             rows.append([image, f"{plan.indices[main]['D98'][own][0]:.2f}", *cells(values)])
         if summed := plan.accumulated_indices:
             values = [summed[goal.structure][goal.label] for goal in goals]
-            rows.append(
-                ["Accumulated, with no other error", f"{summed[main]['D98']:.2f}", *cells(values)]
-            )
+            label = f"Accumulated over {results.n_phases} phases, with no other error"
+            rows.append([label, f"{summed[main]['D98']:.2f}", *cells(values)])
         yield Table(f"{name} on each image; doses in {results.dose_unit}", rows)
 
 
 def _matches(results: Results) -> Table:
     rows = [["Image", "Least overlap of contours", "Of tissue", "Folded (%)", *results.beam_labels]]
     for name, image in zip(_names(results)[1:], results.images, strict=True):
-        depths = ["{:+.1f} ({:+.1f} to {:+.1f})".format(*own) for own in image["depth_changes_mm"]]
+        depths = [
+            "{:+z.1f} ({:+z.1f} to {:+z.1f})".format(*own) for own in image["depth_changes_mm"]
+        ]
         figures = f"{image['tissue_overlap']:.3f}", f"{100 * image['folded']:.2f}"
         rows.append([name, _least_overlap(image, results), *figures, *depths])
     title = (

@@ -120,8 +120,8 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         caption,
         figures.nominal_maps(results, "minimum", "voxelwise minimum", unit),
     )
-    if results.plans[plans[0]].accumulated is not None:
-        caption = f"The mean over the breathing phases, on the planning CT. {INTERPLAY}"
+    if results.n_phases:
+        caption = f"The mean over {results.n_phases} phases, on the planning CT. {INTERPLAY}"
         yield (
             "Accumulated dose",
             caption,

@@ -54,10 +54,10 @@ async function unpack({ bytes, step }, Kind = Float32Array) {
 const largest = (cube) => cube.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
 
 function chooseDose() {
-  const [nominal, minimum, maximum] = state.doses[byId("plan").value];
+  const [nominal, minimum, maximum, accumulated] = state.doses[byId("plan").value];
   const [kind, other] = byId("dose").value.split(" ");
   const minus = (cube, base) => cube.map((value, n) => value - base[n]);
-  const dose = { nominal, minimum, maximum }[kind];
+  const dose = { nominal, minimum, maximum, accumulated }[kind];
   if (dose) {
     state.shown = { cube: dose, signed: false, top: state.top };
     return;

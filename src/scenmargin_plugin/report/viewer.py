@@ -63,7 +63,7 @@ def _band(doses: np.ndarray) -> list[list[float]]:
 
 
 def cubes(results: Results, stride: int) -> dict[str, Any]:
-    """Return the CT, the structures and each plan's three doses, on every `stride`-th voxel."""
+    """Return the CT, the structures and each plan's doses, on every `stride`-th voxel."""
     plans = results.plans.values()
     highest = reduce(np.maximum, (plan.maximum for plan in plans))
     top = float(highest.max()) or 1.0
@@ -79,7 +79,11 @@ def cubes(results: Results, stride: int) -> dict[str, Any]:
         "ct": _packed(hu.clip(*_HU_RANGE), _HU_STEP),
         "masks": [_packed(results.structures[name].mask()[cut], 1) for name in _names(results)],
         "doses": [
-            [_packed(cube[cut], step) for cube in (plan.dose, plan.minimum, plan.maximum)]
+            [
+                _packed(cube[cut], step)
+                for cube in (plan.dose, plan.minimum, plan.maximum, plan.accumulated)
+                if cube is not None
+            ]
             for plan in plans
         ],
     }

@@ -23,6 +23,7 @@ def result_record(results: Results, kind: str) -> dict[str, Any]:
         "rbe": results.rbe,
         "machine": results.machine,
         "images": results.images,
+        "n_phases": results.n_phases,
         "references": [own.figures() for own in results.references],
         "prescriptions_gy": results.prescriptions_gy,
         "density_overrides": results.density_overrides,

@@ -255,6 +255,7 @@ class Assessment:
             courses=self._simulation.courses if self._simulation else None,
             machine=machine.name,
             images=images.accounts() if images else [],
+            n_phases=images.n_phases if images else 0,
         )
         if self._references:
             inside = anatomy.with_dose(self.route)

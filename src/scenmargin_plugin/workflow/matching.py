@@ -10,7 +10,7 @@ import SimpleITK as sitk
 
 from ..cases.scans import read_scans, read_warp, scan_of
 from ..core.messages import InputError, folded, notify
-from ..images.image import Image, Planning, Series
+from ..images.image import SKIN_HU, Image, Planning, Series
 from ..images.registration import rigid
 from ..images.scan import Scan, ends_mm
 from ..images.warp import Warp
@@ -40,14 +40,14 @@ def check_image_settings(settings: Settings, has_own: bool) -> None:
 def matched_images(settings: Settings, case: Case, target: str, known: Series) -> Series:
     """Return the images that the settings name, less the planning CT and any `known` ones."""
     planning = Planning(scan_of(case), [voi.name for voi in outer_contours(case.cst)])
-    images, is_phase, fields = list[Image](), False, list(settings.fields)
+    images, had, is_phase, fields = list[Image](), list[str](), False, list(settings.fields)
     for scan in _scans(settings):
         if scan.is_same(planning.scan):
             is_phase |= scan.is_phase
             continue
         if len(images) == MAX_IMAGES:
             raise InputError(f"There are more than the limit of {MAX_IMAGES} images.")
-        _check_patient(scan, planning.scan)
+        _check_comparable(scan, planning.scan)
         if settings.fields and not fields:
             raise InputError(f"No field is left for the image {scan.name!r}; give one for each.")
         logger.info("Matching %s to the planning CT", scan.name)
@@ -55,12 +55,14 @@ def matched_images(settings: Settings, case: Case, target: str, known: Series) -
         aligned = _alignment(scan, planning.scan, settings.align_rigidly)
         image = planning.image_of(scan, aligned, warp)
         if any(map(image.is_same, known.images)):
-            notify(f"The run has the image {scan.name!r} already.")
+            had.append(scan.name)
             continue
         _mention_doubts(image, scan, planning.scan, target)
         images.append(image)
     if not (images or known.images):
         raise InputError("The images hold nothing but the planning CT.")
+    if had or not images:
+        notify(f"The run has these images already: {', '.join(had) or 'the planning CT'}.")
     if fields:
         raise InputError(f"There are {len(settings.fields)} fields for {len(images)} images.")
     return Series(tuple(images), is_phase, settings.share_errors)
@@ -87,11 +89,16 @@ def _picks(choice: str, name: str) -> bool:
     )
 
 
-def _check_patient(scan: Scan, planning: Scan) -> None:
+def _check_comparable(scan: Scan, planning: Scan) -> None:
     if None not in (scan.patient, planning.patient) and scan.patient != planning.patient:
         raise InputError(
             f"The image {scan.name!r} is of another patient ({scan.patient!r}) than the planning "
             f"CT ({planning.patient!r})."
+        )
+    if planning.hu.min() < SKIN_HU <= (least := scan.hu.min()):
+        raise InputError(
+            f"The image {scan.name!r} shows no air: its lowest value is {least:g}. It must be a CT "
+            "in Hounsfield units."
         )
 
 
@@ -148,7 +155,8 @@ def _mention_doubts(image: Image, scan: Scan, planning: Scan, target: str) -> No
     if quality.folded > _POOR_FOLDS:
         faults.append(f"{100 * quality.folded:.1f} % of the patient is folded")
     if faults:
+        nameless = None in (scan.patient, planning.patient)
         notify(
             f"{subject} is poorly registered: {'; '.join(faults)}. Its carried contours and the "
-            "voxelwise doses are in doubt."
+            f"voxelwise doses are in doubt.{' Is it of the same patient?' * nameless}"
         )

@@ -49,7 +49,7 @@ class OtherImages:
         self._case, self._anatomy, self._pln, self._stf = case, anatomy, pln, stf
         self._eval_mm, self._target_mm = eval_mm, thinned(anatomy.regions[target].centres_mm())
         phases = sum(image.is_phase for image in self._images) + series.planning_is_phase
-        self._phase_share = 1 / phases if phases > 1 else 0.0
+        self.n_phases, self._phase_share = (phases, 1 / phases) if phases > 1 else (0, 0.0)
         #: The planning CT's share of the time in the accumulated dose, if there is one.
         self.own_share = self._phase_share * series.planning_is_phase if phases > 1 else None
         for image in self._images:
