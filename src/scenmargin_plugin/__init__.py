@@ -7,7 +7,8 @@ the toolkit. The public interface is what this module exports; subpackages are i
 from importlib.metadata import version
 
 from . import plots
-from .cases.load import built_in_cases, load_case
+from .cases.load import built_in_cases
+from .cases.objects import load_case
 from .core.messages import InputError, Notice
 from .evaluation.results import PlanResult, Results
 from .modes import available_modes

@@ -12,6 +12,7 @@ from pydicom.uid import SpatialRegistrationStorage, generate_uid
 from scipy.io import savemat
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.cases.phantoms import read_phantom
 from scenmargin_plugin.cases.scans import read_scans
 from scenmargin_plugin.cli import main
 
@@ -186,6 +187,29 @@ def test_a_dose_a_field_and_a_ct_are_not_taken_for_each_other(breathing):
         on(breathing, field)
     with pytest.raises(sm.InputError, match=r"has 1 value\(s\) a voxel, and needs 3"):
         on(breathing, breathing / "4d", phases=25, fields=dose)
+
+
+@pytest.mark.parametrize("words", [["--images", ""], ["--images", "lung,"], ["--fields", " "]])
+def test_an_empty_name_is_not_the_current_folder(breathing, capsys, words):
+    assert main(["evaluate", str(breathing / "run"), *words]) == main(["inspect", ""]) == 2
+    assert capsys.readouterr().err.count("A file's name is empty") == 2
+
+
+def test_a_4dct_loads_as_a_ct_of_several_phases(breathing, tmp_path):
+    folder = shutil.copytree(breathing / "4d", tmp_path / "4d")
+    (folder / "RS_phase01.dcm").unlink()
+    with pytest.warns(sm.Notice, match="is the case"):
+        ct, cst = sm.load_case(folder, all_phases=True)
+    half = read_phantom(breathing / "box.toml", 2)
+    masks = sitk.GetArrayFromImage(cst.vois[0].mask)
+    assert ct.num_of_ct_scen == 4
+    assert np.array_equal(
+        sitk.GetArrayFromImage(ct.cube_hu)[2], sitk.GetArrayFromImage(half.ct.cube_hu)
+    )
+    assert np.array_equal(masks[2], sitk.GetArrayFromImage(half.cst.vois[0].mask))
+    assert not masks[1].any()
+    with pytest.raises(sm.InputError, match="not one of several phases"):
+        sm.load_case(BOX, all_phases=True)
 
 
 def test_a_missing_target_and_a_poor_registration_are_named(breathing, tmp_path):

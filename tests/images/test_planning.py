@@ -113,7 +113,7 @@ def in_four_dimensions(cases):
 
 @pytest.fixture(scope="module")
 def phased(moving):
-    case = in_four_dimensions([read_phantom(moving, phase) for phase in (0, 1)])
+    case = sm.load_case(moving, all_phases=True)
     errors = sm.ExplicitScenarios([(0, 0, 3), (2, -2, 0)], [3, -3])
     pln = sm.make_robust(proton_plan(grid_mm=None), "scenario_margin", errors)
     return (*case, *calculate(*case, pln), pln)

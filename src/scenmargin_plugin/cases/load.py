@@ -16,13 +16,12 @@ from pyRadPlan.io import get_available_formats, get_importer
 
 from ..core.images import plainly_named
 from ..core.messages import InputError, gist, match_name, notify
+from ..core.text import check_named
 from ..dicom.reader import read_dicom
 from ..dicom.scan import NoDicomError
-from ..toolkit.case import Case, check_extent, check_size, distinct_name, make_voi, position_of
-from ..toolkit.density import override_values
+from ..toolkit.case import Case, check_extent, check_size, distinct_name, make_voi
 from .body import with_outer_contour
 from .matrad.reader import read_matrad
-from .overrides import Choice, described, with_chosen_overrides
 from .phantoms import built_in_phantoms, read_phantom
 
 PathLike = str | os.PathLike[str]
@@ -33,40 +32,6 @@ def built_in_cases() -> list[str]:
     return ["tg119", *built_in_phantoms()]
 
 
-def load_case(
-    case: PathLike,
-    *,
-    series: str | None = None,
-    structure_set: str | None = None,
-    density_overrides: Choice = True,
-) -> tuple[CT, StructureSet]:
-    """Return a case as the toolkit's CT and structure set.
-
-    Parameters
-    ----------
-    case : str or path
-        A built-in name; a DICOM folder or a zip of one; a matRad ``.mat``; a phantom ``.toml``; or
-        anything else that the toolkit loads.
-    series, structure_set : str, optional
-        Where a DICOM folder holds several that fit: the UID, or the label or description.
-    density_overrides : bool or dict, default True
-        False drops the file's. A dict sets or drops them by structure, as in ``plan.toml``.
-    """
-    loaded = with_chosen_overrides(read_case(case, series, structure_set), density_overrides)
-    if values := override_values(loaded.ct, {}, "protons"):
-        notify(
-            f"The case has density overrides, with the stopping powers {described(values)}. Plans "
-            "from make_robust apply them; the toolkit's own engines do not."
-        )
-    if (position := position_of(loaded.ct)) != "HFS":
-        notify(
-            f"The patient position is {position}. "
-            "Plans from make_robust take angles as the room's; "
-            "the toolkit's own spot generators take them as if it were HFS."
-        )
-    return loaded.ct, loaded.cst
-
-
 def read_case(
     case: PathLike,
     series: str | None = None,
@@ -75,6 +40,7 @@ def read_case(
 ) -> Case:
     """`fractions` sets the balance of a matRad file's objectives, if it has no plan of its own."""
     path, name = Path(case), os.fspath(case)
+    check_named(name)
     if is_built_in(case) or not path.exists():
         if path.suffix or len(path.parts) != 1:
             raise InputError(f"There is no file or folder {name!r}.")
@@ -159,7 +125,7 @@ def in_lps(case: Case) -> Case:
     """Reorder the voxels along the LPS axes, which is all that the toolkit's ray tracer handles."""
     if case.ct.num_of_ct_scen != 1:
         raise InputError(
-            f"The CT of {case.name!r} has several phases, which are not supported. Save one."
+            f"The CT of {case.name!r} has several phases. Save each, and give them as images."
         )
     if np.allclose(case.ct.direction, np.eye(3).ravel(), atol=1e-6):
         return case

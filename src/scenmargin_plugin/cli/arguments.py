@@ -29,7 +29,7 @@ def with_negatives_attached(words: Sequence[str]) -> list[str]:
 
 def paths(text: str) -> list[str]:
     """Split at commas, unless they are part of one file's name."""
-    return [text] if os.path.lexists(text) else text.split(",")
+    return [text] if os.path.lexists(text) else [part.strip() for part in text.split(",")]
 
 
 def number(units: dict[str, float]) -> Callable[[str], float]:

@@ -34,8 +34,15 @@ _SPREADSHEET_ERROR = re.compile(r'\s*"?(#(?:[A-Z]{3,}[!?]|DIV/0!|N/[AV]\b))')
 _BACKSLASH_ADVICE = "Put a Windows path in single quotes, or write it with forward slashes."
 
 
+def check_named(name: str | Path) -> None:
+    """An empty name, as from a shell's unset variable, would mean the current folder."""
+    if not str(name).strip():
+        raise InputError("A file's name is empty.")
+
+
 def located(folder: Path, name: str | Path) -> Path:
     """Return the path that a file in `folder` means, on whichever system it was written."""
+    check_named(name)
     if re.search(r"[\0-\x1f]", str(name)):
         raise InputError(f"The path {str(name)!r:.100} holds an escape. {_BACKSLASH_ADVICE}")
     if (folder / name).exists():

@@ -47,7 +47,7 @@ def read_matrad(path: Path, fractions: int | None = None, built_in: bool = False
     case = Case(path.stem, ct, cst, defaults={"fractions": own} if own else {})
     if not (phases := _phase_names(ct_fields)):
         return case
-    notify(f"The CT of {path.name} has {len(phases)} phases, of which the first is the case.")
+    notify(f"The CT of {path.name} has {len(phases)} phases. As a case, only the first counts.")
     return replace(case, phases=phases, phase=phases[0])
 
 
