@@ -229,6 +229,17 @@ def test_dvhs_switch_and_give_their_values_on_hover(opened, compared):
     assert float(re.search(r": (\S+) Gy", text)[1]) == pytest.approx(d50, abs=0.05)
 
 
+@pytest.mark.slow
+def test_a_narrow_window_still_shows_the_highest_doses(opened):
+    size = opened.driver.get_window_size()
+    try:
+        opened.driver.set_window_size(800, size["height"])
+        opened.wait(lambda: opened.run("return dvh._fullLayout.width") < 800)
+        assert opened.run("return dvh.parentElement.scrollWidth - dvh.clientWidth") == 0
+    finally:
+        opened.driver.set_window_size(**size)
+
+
 def test_a_name_in_another_script_finds_its_font():
     figure = Figure()
     figure.suptitle("\u810a\u9ad3 CTV")

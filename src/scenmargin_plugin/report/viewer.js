@@ -166,8 +166,8 @@ function drawDvhs() {
     });
   }));
   const layout = {
-    width: 1140, height: 440, margin: { l: 55, r: 10, t: 10, b: 45 }, font: FONT, showlegend: false,
-    hovermode: "closest", uirevision: "kept",
+    width: byId("dvh").parentElement.clientWidth, height: 440, margin: { l: 55, r: 10, t: 10, b: 45 },
+    font: FONT, showlegend: false, hovermode: "closest", uirevision: "kept",
     xaxis: { title: { text: `Dose (${curves.unit})` }, rangemode: "tozero" },
     yaxis: { title: { text: "Volume (%)" }, range: [0, 101] },
   };
@@ -205,6 +205,7 @@ function listen() {
   byId("coldest").onclick = () => moveTo(inTarget((n) => -state.shown.cube[n]));
   byId("hottest").onclick = () => moveTo((n) => state.shown.cube[n]);
   byId("middle").onclick = toMiddle;
+  window.onresize = drawDvhs;
   for (const [name, [across, up, through]] of planes()) {
     const under = ({ points: [{ x, y }] }) => Object.assign([...state.cell], { [across]: nearest(grid, across, x), [up]: nearest(grid, up, y) });
     byId(name).on("plotly_hover", (event) => (byId("readout").textContent = describe(under(event))));
