@@ -51,6 +51,7 @@ def judge(tmp_path_factory):
     return plan, own.plans["imported"].beam_doses, own.grid, compare
 
 
+@pytest.mark.slow
 def test_each_kind_of_dose_is_compared_with_its_like(judge, tmp_path):
     plan, beams, grid, compare = judge
     doses = [

@@ -49,6 +49,7 @@ def test_the_let_is_the_stock_engines_in_a_scenario(ion):
     assert np.percentile(np.abs(np.divide(*ours) / (product[voxels] / dose[voxels]) - 1), 99) < 0.02
 
 
+@pytest.mark.slow
 def test_a_run_reports_the_let_and_the_variable_dose(tmp_path):
     settings = {"mode": "nominal", "gantry": 90, "rbe": 1.1, "range_percent": 3, "setup_mm": 0}
     settings["eval_mm"] = 4 / 3  # Three points in each of the CT's voxels, and none on an edge.

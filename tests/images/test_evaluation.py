@@ -113,6 +113,7 @@ def test_a_4dct_is_judged_phase_by_phase_and_accumulated(breathing, tmp_path, ca
     assert (tmp_path / "geometric_margin" / "accumulated.nii.gz").exists()
 
 
+@pytest.mark.slow
 def test_phases_are_picked_by_their_percentage_or_name(breathing):
     results = on(breathing, breathing / "4d", phases=[50, "phase 75%"])
     assert [own["name"] for own in results.images] == ["Phase 50%", "Phase 75%"]
@@ -130,6 +131,7 @@ def test_the_voxelwise_minimum_follows_the_tissue(breathing, tmp_path):
     assert found.d98_of_minimum["CTV"] < found.indices["CTV"]["D98"][0] - 1
 
 
+@pytest.mark.slow
 def test_lost_weight_shows_as_a_change_of_depth(breathing, tmp_path):
     ct, _ = sm.load_case(breathing / "4d")
     hu = sitk.GetArrayFromImage(ct.cube_hu)
@@ -140,6 +142,7 @@ def test_lost_weight_shows_as_a_change_of_depth(breathing, tmp_path):
     assert [own[0] for own in account["depth_changes_mm"]] == pytest.approx([0, -4], abs=0.5)
 
 
+@pytest.mark.slow
 def test_another_frame_is_aligned_by_its_registration_or_on_request(breathing, tmp_path):
     far = np.array([130.0, -42, 61])
     image = copied(breathing, tmp_path / "other", change=moved_by(far, frame := generate_uid()))
@@ -212,6 +215,7 @@ def test_a_4dct_loads_as_a_ct_of_several_phases(breathing, tmp_path):
         sm.load_case(BOX, all_phases=True)
 
 
+@pytest.mark.slow
 def test_a_missing_target_and_a_poor_registration_are_named(breathing, tmp_path):
     def renamed(dataset):
         if dataset.Modality == "RTSTRUCT":

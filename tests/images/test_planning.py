@@ -141,6 +141,7 @@ def test_a_phase_that_is_the_same_changes_no_objective(moving, mode):
     assert values[1] == pytest.approx(values[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_toolkits_calls_cover_the_target_in_every_phase(phased, moving):
     ct, cst, stf, dij, pln = phased
     assert [scenario.image for scenario in dij.scenarios.scenarios] == [0, 0, 0, 1, 1, 1]
@@ -199,6 +200,7 @@ def test_a_folder_of_format_4_opens_with_its_images(tmp_path):
     assert results.plans["worst_case"].accumulated_indices["CTV"] == pytest.approx(truth, abs=0.6)
 
 
+@pytest.mark.slow
 def test_a_run_takes_each_phase_once_though_two_look_alike(tmp_path):
     path = tmp_path / "box.toml"
     path.write_text(BOX.read_text().replace("grid_mm = 4\n", "") + MOTION.replace("2", "4", 1))

@@ -137,6 +137,7 @@ def test_a_mat_machine_is_not_taken_for_its_namesake(box, tmp_path, fast):
 
 
 @pytest.mark.parametrize(("first_mm", "wet_mm"), [(30, 0), (8, 22)])
+@pytest.mark.slow
 def test_the_thinnest_shifter_that_serves_covers_a_shallow_target(tmp_path, room, first_mm, wet_mm):
     case, pln = tank(tmp_path, first_mm, first_mm + 20), nominal(machine=room, air_gap_mm=80)
     stf, dij = calculate(*case, pln)
@@ -188,6 +189,7 @@ def test_what_cannot_be_calculated_is_refused(box, room, options, cause):
         calculate(*box, nominal((90, 0), **{"machine": room} | options))
 
 
+@pytest.mark.slow
 def test_the_smallest_spot_is_planned_for_and_not_rounded_to(box, tmp_path):
     def solved(more):
         pln = nominal((90, 0), machine=write_machine(tmp_path, more), rbe=1.1)

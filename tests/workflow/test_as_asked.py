@@ -56,6 +56,7 @@ def test_an_idle_structure_changes_nothing(tmp_path):
         optimise(ct, cst, *calculate(ct, cst, robust), robust)
 
 
+@pytest.mark.slow
 def test_a_prescription_is_planned():
     results = sm.plan(BOX, dose_gy=70, **QUICK)
     assert results.plans["nominal"].indices["CTV"]["D50"][0] == pytest.approx(70, abs=1)
@@ -136,6 +137,7 @@ def test_the_layers_spacing_is_honoured(box):
     assert steps == pytest.approx([3, 3, 8], abs=0.5)
 
 
+@pytest.mark.slow
 def test_worst_follows_the_index_and_the_goal(robust, tmp_path):
     ct, cst, stf, _, pln = robust
     lowest = ["CTV V90% >= 98%", "Cord D90 >= 1 Gy", "CTV D1cc >= 50 Gy"]
