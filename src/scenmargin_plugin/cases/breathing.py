@@ -12,7 +12,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid
 from ..core.keys import Table
-from ..images.scan import ends_mm, grid_over
+from ..images.scan import grid_over
 from ..images.warp import Warp, origins_of
 
 #: Tissue may be squeezed to this share of its length.
@@ -53,7 +53,7 @@ class Breathing(Table):
     def fields(self, grid: VoxelGrid) -> Iterator[sitk.Image]:
         """Yield the displacements of each phase after the first, over a CT's grid."""
         x, y, z = (max(step, _FINEST_MM) for step in grid.spacing_mm)
-        grid = grid_over(ends_mm(grid), replace(grid, spacing_mm=(x, y, z)))
+        grid = grid_over(grid.ends_mm(), replace(grid, spacing_mm=(x, y, z)))
         for phase in range(1, self.phases):
             yield Warp.sampled(grid, partial(self.displacements, phase)).as_field()
 

@@ -10,9 +10,8 @@ from ..beams.materials import DENSEST, calibration_fault, from_mass_density
 from ..core.arrays import Floats
 from ..core.messages import InputError, notify
 from ..core.text import cells_of, table_lines
-from ..core.units import NUMBER
+from ..core.units import PLAIN_NUMBER
 
-_NUMBER = re.compile(rf"[+-]?{NUMBER}(e[+-]?[0-9]+)?", re.IGNORECASE)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9][.,]\d{3}")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " "})
 
@@ -55,7 +54,7 @@ def read_calibration(path: Path, photons: bool = False) -> Floats:
 
 
 def _row(cells: list[str], place: str, line: str) -> list[float]:
-    if len(cells) != 2 or not all(map(_NUMBER.fullmatch, cells)):
+    if len(cells) != 2 or not all(map(PLAIN_NUMBER.fullmatch, cells)):
         raise InputError(
             f"{place}: expected a CT number and a relative stopping power, but found "
             f"{line.strip()!r:.80}."
@@ -111,12 +110,12 @@ def _named_columns(heading: list[str]) -> _Columns | None:
 def _looks_like_data(cells: list[str]) -> bool:
     """Tell a first row, even a damaged one, from a heading: it must not be skipped in silence."""
     if len(cells) == 1:
-        return bool(_NUMBER.fullmatch(cells[0]))
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        return bool(PLAIN_NUMBER.fullmatch(cells[0]))
+    numbers = sum(bool(PLAIN_NUMBER.fullmatch(cell)) for cell in cells)
     return (
         numbers > 1
         or (numbers == 1 and all(re.search(r"\d", cell) for cell in cells))
-        or bool(_NUMBER.fullmatch(cells[0]))
+        or bool(PLAIN_NUMBER.fullmatch(cells[0]))
     )
 
 

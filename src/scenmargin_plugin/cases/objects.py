@@ -4,7 +4,7 @@ import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, StructureSet
 
-from ..core.images import as_image
+from ..core.images import as_image, copy_metadata
 from ..core.messages import InputError, folded, notify
 from ..images.scan import Scan
 from ..toolkit.case import Case, check_size, position_of
@@ -67,8 +67,7 @@ def _with_all_phases(source: PathLike, case: Case) -> tuple[CT, StructureSet]:
         return sitk.JoinSeries([as_image(cube, first.grid) for cube in cubes])
 
     cube_hu = joined([own.hu.astype(first.hu.dtype) for own in phases])
-    for key in case.ct.cube_hu.GetMetaDataKeys():
-        cube_hu.SetMetaData(key, case.ct.cube_hu.GetMetaData(key))
+    copy_metadata(case.ct.cube_hu, cube_hu)
     ct = CT(cube_hu=cube_hu)
     vois = [
         voi.model_copy(
@@ -83,4 +82,4 @@ def _mask(scan: Scan, name: str) -> np.ndarray:
     regions = {folded(own): region for own, region in scan.regions.items()}
     if (region := scan.regions.get(name) or regions.get(folded(name))) is None:
         return np.zeros(scan.grid.shape, np.uint8)
-    return region.cube(np.zeros(3, dtype=int), np.array(scan.grid.size)).view(np.uint8)
+    return region.whole().view(np.uint8)

@@ -20,6 +20,7 @@ from ..core.images import as_image
 from ..core.keys import Table
 from ..core.messages import InputError, explained, notify
 from ..core.text import read_toml
+from ..core.units import AIR_HU
 from ..toolkit.case import Case, check_size, make_voi
 from .breathing import Breathing
 from .entries import ObjectiveEntry, with_objectives
@@ -111,7 +112,7 @@ def read_phantom(path: Path, phase: int = 0) -> Case:
     places = np.meshgrid(*(grid.axis_mm(a) for a in (2, 1, 0)), indexing="ij", sparse=True)
     if motion and phase:
         places = motion.origins_mm(grid, phase)
-    hu = np.full(grid.shape, -1000, dtype=np.int16)
+    hu = np.full(grid.shape, AIR_HU, dtype=np.int16)
     for material in phantom.materials:
         hu[material.mask(*places)] = material.hu
     ct = CT(cube_hu=as_image(hu, grid))

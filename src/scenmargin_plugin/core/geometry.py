@@ -39,6 +39,10 @@ class VoxelGrid:
         """Return the voxel centres along x (0), y (1) or z (2)."""
         return self.origin_mm[axis] + self.spacing_mm[axis] * np.arange(self.size[axis])
 
+    def ends_mm(self) -> Floats:
+        """Return the first and the last voxel's centres."""
+        return self.origin_mm + np.outer([0, 1], (np.array(self.size) - 1) * self.spacing_mm)
+
     def cells(self, voxels: Indices) -> Indices:
         """Return the (x, y, z) index of each voxel."""
         return np.column_stack(np.unravel_index(voxels, self.shape)[::-1])

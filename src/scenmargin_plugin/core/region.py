@@ -80,6 +80,10 @@ class Region:
             cube[slices(start - low, stop - low)] = own
         return cube
 
+    def whole(self) -> Mask:
+        """Return the mask on all of the image."""
+        return self.cube(np.zeros(3, dtype=int), np.array(self.image.size))
+
     def without(self, other: "Region") -> "Region":
         return self._keeping(self.mask > other.cube(self.low, self.high))
 

@@ -7,6 +7,11 @@ from .messages import InputError
 #: A number without a sign.
 NUMBER = r"(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)"
 
+#: A table's cell that holds a number and nothing else.
+PLAIN_NUMBER = re.compile(rf"[+-]?{NUMBER}(e[+-]?[0-9]+)?", re.IGNORECASE)
+
+AIR_HU = -1000
+
 #: Above this, a dose was probably given in cGy.
 MOST_USUAL_GY = 200.0
 

@@ -14,6 +14,7 @@ from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid
 from ..core.images import scratch
 from ..core.messages import InputError, gist, notify
+from ..core.units import AIR_HU
 from ..toolkit.case import check_size
 from .scan import DicomFile, is_axial
 from .values import number, numbers, text
@@ -21,7 +22,6 @@ from .values import number, numbers, text
 #: Positions closer than this are one; scanners round them.
 SAME_PLACE_MM = 0.02
 
-_AIR_HU = -1000
 _GEOMETRY = {"ImagePositionPatient": 3, "ImageOrientationPatient": 6, "PixelSpacing": 2}
 
 
@@ -34,6 +34,8 @@ class Image(NamedTuple):
 
 
 def read_image(files: list[DicomFile], structures: Dataset) -> Image:
+    shape = len(files), files[0].header.get("Rows", 0), files[0].header.get("Columns", 0)
+    check_size(shape, len(structures.get("StructureSetROISequence", [])))
     _check_geometry(files)
     files = _without_duplicates(sorted(files, key=_height))
     heights = np.array([_height(file) for file in files])
@@ -195,7 +197,7 @@ def _along_lps(planes: np.ndarray, header: Dataset) -> tuple[np.ndarray, list[fl
     to_pixels = np.linalg.inv(steps)
     matrix, offset = (spacing * to_pixels)[::-1, ::-1], (to_pixels @ (origin - start))[::-1]
     notify("The CT is rotated within its slices, and was resampled along the patient's axes.")
-    turned = [affine_transform(p, matrix, offset, (ny, nx), order=1, cval=_AIR_HU) for p in planes]
+    turned = [affine_transform(p, matrix, offset, (ny, nx), order=1, cval=AIR_HU) for p in planes]
     return np.array(turned), [spacing, spacing], origin.tolist()
 
 

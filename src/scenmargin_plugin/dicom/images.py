@@ -14,7 +14,6 @@ from ..core.images import as_image
 from ..core.messages import InputError, notify
 from ..images.scan import Scan
 from ..toolkit.anatomy import region_of
-from ..toolkit.case import check_size
 from .image import read_image
 from .phases import is_drawn_on, percent_of
 from .reader import tolerant
@@ -83,8 +82,6 @@ def _scan(stack: _Stack, files: list[DicomFile], folder: str) -> Scan:
     if len(sets) > 1:
         raise InputError(f"The image {name!r} has {len(sets)} structure sets. Keep one, or none.")
     structures = sets.popitem()[1].read() if sets else Dataset()
-    shape = len(stack.slices), first.get("Rows", 0), first.get("Columns", 0)
-    check_size(shape, len(structures.get("StructureSetROISequence", [])))
     image, frame = read_image(stack.slices, structures), text(first, "FrameOfReferenceUID")
     vois, overrides = list[Any](), dict[str, Material]()
     if structures:

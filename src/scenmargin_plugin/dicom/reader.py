@@ -11,7 +11,7 @@ from pydicom.valuerep import VALIDATORS
 from pyRadPlan import CT, StructureSet
 
 from ..core.images import as_image
-from ..toolkit.case import POSITION_KEY, Case, check_size
+from ..toolkit.case import POSITION_KEY, Case
 from ..toolkit.density import with_overrides
 from .datasets import SHARED_KEYWORDS, short_text
 from .image import Image, read_image
@@ -57,12 +57,8 @@ def _scanned(
 ) -> tuple[Image, Dataset, Dataset]:
     """Return the image, a header that identifies it, and its structure set."""
     slices, contoured = choose(files, series, structure_set)
-    first, structures = slices[0].header, contoured.read()
-    check_size(
-        (len(slices), first.get("Rows", 0), first.get("Columns", 0)),
-        len(structures.get("StructureSetROISequence", [])),
-    )
-    return read_image(slices, structures), first, structures
+    structures = contoured.read()
+    return read_image(slices, structures), slices[0].header, structures
 
 
 def _drawn(files: list[DicomFile]) -> tuple[Image, Dataset, Dataset] | None:

@@ -5,6 +5,7 @@ from pydicom import Dataset
 
 from ..core.geometry import VoxelGrid
 from ..core.messages import notify
+from ..core.units import AIR_HU
 from ..toolkit.case import check_size
 from .image import SAME_PLACE_MM, Image
 from .masks import structure_mask
@@ -12,7 +13,7 @@ from .materials import read_material
 from .structures import by_number
 from .values import numbers, text
 
-_PIXEL_MM, _AROUND_MM, _AIR_HU = 1.0, 5.0, -1000
+_PIXEL_MM, _AROUND_MM = 1.0, 5.0
 
 
 def drawn_image(structures: Dataset) -> Image | None:
@@ -33,7 +34,7 @@ def drawn_image(structures: Dataset) -> Image | None:
                 f"There is no CT, so the case is made of its contours: {name!r} has the density "
                 "that the file gives it, in air, and lies head first and supine."
             )
-            image = Image(np.full(grid.shape, _AIR_HU, np.int16), grid, grid.axis_mm(2), "HFS")
+            image = Image(np.full(grid.shape, AIR_HU, np.int16), grid, grid.axis_mm(2), "HFS")
             image.hu[structure_mask(name, contours, image)] = 0
             return image
     return None

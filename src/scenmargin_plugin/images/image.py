@@ -12,8 +12,9 @@ from scipy.ndimage import maximum_filter
 from ..core.geometry import VoxelGrid
 from ..core.messages import folded
 from ..core.region import Region
+from ..core.units import AIR_HU
 from .registration import STEP_MM, coarse, deformable
-from .scan import AIR_HU, Scan, ends_mm, grid_over, resampled
+from .scan import Scan, grid_over, resampled
 from .warp import Carrier, Warp
 
 #: Between air and the lightest soft tissue.
@@ -89,7 +90,7 @@ class Planning:
 
     @cached_property
     def _box_mm(self) -> np.ndarray:
-        return ends_mm(self.patient.grid) + np.array([[-_AROUND_MM], [_AROUND_MM]])
+        return self.patient.grid.ends_mm() + np.array([[-_AROUND_MM], [_AROUND_MM]])
 
     @cached_property
     def _coarse(self) -> tuple[VoxelGrid, np.ndarray]:
@@ -145,5 +146,5 @@ def _to_the_skin(outer: Region, hu: np.ndarray, foreign: Region) -> Region:
     """Add the tissue that a carried outer contour just misses, which would count as vacuum."""
     image = outer.image
     widths = 2 * np.ceil(_SKIN_ERROR_MM / np.array(image.spacing_mm[::-1])).astype(int) + 1
-    near = maximum_filter(outer.cube(np.zeros(3, dtype=int), np.array(image.size)), widths)
+    near = maximum_filter(outer.whole(), widths)
     return Region.union([outer, Region.of(image, near & (hu > SKIN_HU)).without(foreign)])

@@ -6,7 +6,8 @@ from scipy.ndimage import uniform_filter
 
 from ..core.geometry import VoxelGrid
 from ..core.images import as_image
-from .scan import AIR_HU, Scan, resampled
+from ..core.units import AIR_HU
+from .scan import Scan, resampled
 from .warp import Warp
 
 #: The finest level's step. A displacement is smooth, so it needs no finer one than this.

@@ -11,8 +11,6 @@ from ..core.geometry import VoxelGrid
 from ..core.images import as_image
 from ..core.region import Region
 
-AIR_HU = -1000
-
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -62,8 +60,3 @@ def grid_over(box_mm: Floats, like: VoxelGrid) -> VoxelGrid:
     low, high = np.round(like.steps(box_mm - like.origin_mm), 6)
     first = np.floor(low).astype(int)
     return like.box(first, np.ceil(high).astype(int) - first + 1)
-
-
-def ends_mm(grid: VoxelGrid) -> Floats:
-    """Return the first and the last voxel's centres."""
-    return grid.origin_mm + np.outer([0, 1], (np.array(grid.size) - 1) * grid.spacing_mm)

@@ -11,7 +11,7 @@ from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid, interpolate
 from ..core.images import as_image
 from ..core.region import Region
-from .scan import ends_mm, grid_over, resampled
+from .scan import grid_over, resampled
 
 #: An inverse is sought in damped steps, until they are this short.
 _MOST_STEPS, _DAMPING, _EXACT_MM = 60, 0.7, 0.01
@@ -76,7 +76,7 @@ class Carrier:
     @cached_property
     def _back(self) -> sitk.Transform:
         warp = self.warp
-        grid = grid_over(ends_mm(self.onto), warp.grid)
+        grid = grid_over(self.onto.ends_mm(), warp.grid)
         back = Warp.sampled(grid, lambda points: origins_of(warp.displacements, points) - points)
         return sitk.DisplacementFieldTransform(back.as_field())
 
@@ -84,8 +84,8 @@ class Carrier:
         if not region.count:
             return Region.of(self.onto, np.zeros((1, 1, 1)))
         reach = np.abs(self.warp.vectors).max(axis=(1, 2, 3)) + region.image.spacing_mm
-        box_mm = ends_mm(region.grid) + np.outer([-1, 1], reach)
-        box = grid_over(box_mm.clip(*ends_mm(self.onto)), self.onto)
+        box_mm = region.grid.ends_mm() + np.outer([-1, 1], reach)
+        box = grid_over(box_mm.clip(*self.onto.ends_mm()), self.onto)
         mask = resampled(region.mask, region.grid, box, self._back)
         if not mask.any():  # A marker that falls between the voxels keeps the nearest.
             cell = np.rint(box.steps(self.warp(region.centres_mm()[:1])[0] - box.origin_mm))

@@ -11,10 +11,9 @@ from ..beams.curves import FWHM
 from ..core.arrays import Floats
 from ..core.messages import InputError
 from ..core.text import cells_of, table_lines
-from ..core.units import NUMBER
+from ..core.units import NUMBER, PLAIN_NUMBER
 from .beam_model import BeamModel
 
-_NUMBER = re.compile(rf"[+-]?{NUMBER}(e[+-]?[0-9]+)?", re.IGNORECASE)
 _UNIT = re.compile(r"\[([^][]*)\]|(?:\(|/ ?|_| in | )([cm]?m|m?rad|[kmg]ev|%)\)?$")
 _PLANE = re.compile(rf"BMODPOS\s+({NUMBER})\s*mm", re.IGNORECASE)
 
@@ -84,7 +83,7 @@ def _read(path: Path) -> _Table:
     for place, line in table_lines(path, "replace"):
         bare = line.strip()
         cells = [] if bare.lstrip('"').startswith("#") else _cells(bare.partition("#")[0].strip())
-        numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+        numbers = [cell for cell in cells if PLAIN_NUMBER.fullmatch(cell)]
         if not rows and (len(numbers) < 2 or 2 * len(numbers) < len(cells)):
             texts.append(bare)
         elif cells:

@@ -209,9 +209,9 @@ def _on_ct(
             )
 
     patient = Region.of(grid, reduce(np.logical_or, masks.values())).grid
-    ends = np.array([patient.axis_mm(axis)[[0, -1]] for axis in range(3)]).T
+    ends = patient.ends_mm()
     if on:
-        ends = ends.clip(*np.array([on.axis_mm(axis)[[0, -1]] for axis in range(3)]).T)
+        ends = ends.clip(*on.ends_mm())
     pad = 2 * np.array(grid.spacing_mm)
     low = np.maximum(ends[0], target.min(axis=0) - around_mm) - pad
     high = np.minimum(ends[1], target.max(axis=0) + around_mm) + pad

@@ -140,5 +140,5 @@ def region_of(voi: Any) -> Region:
 
 def voxels_with_dose(inside: Region, grid: Grid) -> Mask:
     """Mark the voxels in which the toolkit's engines calculate a dose."""
-    whole = inside.cube(np.zeros(3, dtype=int), np.array(inside.image.size))
+    whole = inside.whole()
     return mask_on(as_image(whole.view(np.uint8), inside.image), grid, extrapolate="nearest")

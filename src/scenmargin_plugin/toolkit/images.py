@@ -6,6 +6,7 @@ import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
 from pyRadPlan.scenarios import validate_scenario_model
 
+from ..core.images import copy_metadata
 from ..core.messages import InputError
 from ..core.region import Region
 from ..core.scenarios import ScenarioSet
@@ -71,8 +72,7 @@ def _phase(image: sitk.Image, number: int) -> sitk.Image:
     if image.GetDimension() == 3:
         return image
     part = image[:, :, :, number]
-    for key in image.GetMetaDataKeys():
-        part.SetMetaData(key, image.GetMetaData(key))
+    copy_metadata(image, part)
     return part
 
 

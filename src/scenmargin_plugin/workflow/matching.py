@@ -12,7 +12,7 @@ from ..cases.scans import read_scans, read_warp, scan_of
 from ..core.messages import InputError, folded, notify
 from ..images.image import SKIN_HU, Image, Planning, Series
 from ..images.registration import rigid
-from ..images.scan import Scan, ends_mm
+from ..images.scan import Scan
 from ..images.warp import Warp
 from ..toolkit.anatomy import outer_contours
 from ..toolkit.case import Case
@@ -121,7 +121,7 @@ def _alignment(scan: Scan, planning: Scan, asked: bool) -> sitk.Transform | None
             f"{subject} is in another frame of reference than the planning CT. Export its "
             "registration beside it, or pass --align-rigidly."
         )
-    centre = ends_mm(planning.grid).mean(axis=0)
+    centre = planning.grid.ends_mm().mean(axis=0)
     moved = np.array([transform.TransformPoint(centre + step) for step in np.eye(4, 3, -1)])
     degrees = np.degrees(np.arccos(np.clip((np.trace(moved[1:] - moved[0]) - 1) / 2, -1, 1)))
     shift = ", ".join(f"{mm:.1f}" for mm in np.round(centre - moved[0], 1) + 0)
@@ -130,8 +130,8 @@ def _alignment(scan: Scan, planning: Scan, asked: bool) -> sitk.Transform | None
 
 
 def _covering(warp: Warp, planning: Planning, target: str) -> Warp:
-    low, high = ends_mm(warp.grid) + np.outer([-1, 1], warp.grid.spacing_mm)
-    first, last = ends_mm(planning.scan.regions[target].grid)
+    low, high = warp.grid.ends_mm() + np.outer([-1, 1], warp.grid.spacing_mm)
+    first, last = planning.scan.regions[target].grid.ends_mm()
     if (first < low).any() or (last > high).any():
         raise InputError(f"A field does not cover {target!r}. It must lie on the planning CT.")
     return warp

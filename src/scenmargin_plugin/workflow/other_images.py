@@ -131,9 +131,8 @@ class OtherImages:
 
     def _case_of(self, image: Image) -> Case:
         ct = with_overrides(CT(cube_hu=as_image(image.hu, image.grid)), overrides_of(self._case.ct))
-        whole = np.zeros(3, dtype=int), np.array(image.grid.size)
         vois = [
-            make_voi(voi.name, voi.voi_type, image.regions[voi.name].cube(*whole), ct)
+            make_voi(voi.name, voi.voi_type, image.regions[voi.name].whole(), ct)
             for voi in self._case.cst.vois
         ]
         return Case(image.name, ct, StructureSet(vois=vois, ct_image=ct))
