@@ -7,6 +7,8 @@ from dataclasses import asdict
 import numpy as np
 from pyRadPlan import CT, Plan, SteeringInformation, StructureSet
 
+from ..beams.frame import Frame
+from ..beams.patient import Patient
 from ..beams.placement import thinned
 from ..beams.tracing import depths_at
 from ..core.arrays import Floats
@@ -16,7 +18,7 @@ from ..core.scenarios import Scenario, deal
 from ..evaluation.sweep import no_extremes, widen
 from ..images.image import Image, Series
 from ..toolkit.case import Case, make_voi
-from ..toolkit.density import overrides_of, patient_of, with_overrides
+from ..toolkit.density import further_patients, overrides_of, patient_of, with_overrides
 from ..toolkit.density_checks import in_path
 from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.images import check_count, scenarios_of
@@ -115,19 +117,17 @@ class OtherImages:
 
     def accounts(self) -> list[dict[str, object]]:
         """Return `Results.images`."""
-        before, accounts = self._depths(self._case, self._target_mm), []
+        ct, cst, machine = self._case.ct, self._case.cst, machine_behind(self._stf, self._pln)
+        physics = self._pln.prop_dose_calc, machine.radiation
+        frames = [frame_of(beam, machine) for beam in self._stf.beams]
+        before, accounts = _depths(patient_of(ct, cst, *physics), frames, self._target_mm), []
         for image in self._images:
-            changes = self._depths(self._case_of(image), image.warp(self._target_mm)) - before
+            (patient,) = further_patients(ct, Series((image,)), *physics)
+            changes = _depths(patient, frames, image.warp(self._target_mm)) - before
             depths = [[own.mean(), *np.percentile(own, [5, 95])] for own in changes]
             facts = {"name": image.name, "is_phase": image.is_phase, **asdict(image.quality)}
             accounts.append(facts | {"depth_changes_mm": np.round(depths, 2).tolist()})
         return accounts
-
-    def _depths(self, case: Case, points_mm: Floats) -> Floats:
-        machine = machine_behind(self._stf, self._pln)
-        patient = patient_of(case.ct, case.cst, self._pln.prop_dose_calc, machine.radiation)
-        frames = [frame_of(beam, machine) for beam in self._stf.beams]
-        return np.array([depths_at(patient, frame, frame.seen(points_mm)) for frame in frames])
 
     def _case_of(self, image: Image) -> Case:
         ct = with_overrides(CT(cube_hu=as_image(image.hu, image.grid)), overrides_of(self._case.ct))
@@ -136,3 +136,7 @@ class OtherImages:
             for voi in self._case.cst.vois
         ]
         return Case(image.name, ct, StructureSet(vois=vois, ct_image=ct))
+
+
+def _depths(patient: Patient, frames: Sequence[Frame], points_mm: Floats) -> Floats:
+    return np.array([depths_at(patient, frame, frame.seen(points_mm)) for frame in frames])
