@@ -154,3 +154,8 @@ def _grouped(scenarios: Iterable[Scenario], shared: str) -> dict[Scenario, list[
     for scenario in dict.fromkeys(scenarios):
         groups.setdefault(getattr(scenario, shared), []).append(scenario)
     return groups
+
+
+def range_error(scenario: Scenario) -> tuple[float, float]:
+    """The key of the order in which beam tables read scenarios most quickly."""
+    return scenario.range_rel, scenario.range_abs_mm

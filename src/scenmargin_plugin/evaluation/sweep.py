@@ -12,7 +12,7 @@ from ..core.arrays import Floats, Mask
 from ..core.memory import require_memory
 from ..core.parallel import map_scenarios, single_threaded_blas, tasks_in_flight
 from ..core.sampling import Points
-from ..core.scenarios import Scenario, group_by_pose, group_by_view
+from ..core.scenarios import Scenario, group_by_pose, group_by_view, range_error
 from ..dose.operator import DoseSource, Progress, quiet
 from ..dose.probe import Probe
 from .indices import DVH_VOLUMES, Dvh, Index
@@ -146,7 +146,7 @@ def batches_of(scenarios: Sequence[Scenario]) -> list[list[Scenario]]:
     views = {view: group_by_pose(own) for view, own in group_by_view(scenarios).items()}
     usual = max(_LEAST_SHIFTS, -(-sum(map(len, views.values())) // _MOST_TASKS))
     return [
-        [scenario for pose in poses[n : n + size] for scenario in pose]
+        sorted((scenario for pose in poses[n : n + size] for scenario in pose), key=range_error)
         for view, poses in views.items()
         for size in [usual * (4 if any(view.rotation_deg) else 1)]
         for n in range(0, len(poses), size)

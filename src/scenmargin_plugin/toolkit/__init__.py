@@ -11,6 +11,7 @@ from pyRadPlan.stf.generators import register_generator
 
 from .engines.paper import BortfeldEngine, GaussianSpotEngine
 from .engines.pencil_beam import FastScenarioEngine
+from .engines.photons import PhotonScenarioEngine
 from .engines.stock import StockScenarioEngine
 from .objectives.classes import OBJECTIVES
 from .problem.robust import RobustProblem
@@ -18,7 +19,13 @@ from .problem.solvers import DefaultSolver
 from .spots.scenario_spots import ScenarioSpots
 from .spots.voxel_spots import VoxelSpots
 
-for _engine in (FastScenarioEngine, StockScenarioEngine, GaussianSpotEngine, BortfeldEngine):
+for _engine in (
+    FastScenarioEngine,
+    PhotonScenarioEngine,
+    StockScenarioEngine,
+    GaussianSpotEngine,
+    BortfeldEngine,
+):
     register_engine(_engine)
 for _generator in (ScenarioSpots, VoxelSpots):
     register_generator(_generator)

@@ -23,6 +23,7 @@ from ..core.messages import InputError
 from ..core.region import Region
 from ..images.image import Series
 from .anatomy import region_of
+from .case import make_voi
 
 OVERRIDES_KEY = "scenmargin|density_overrides"
 
@@ -116,3 +117,10 @@ def as_given_cube(patient: Patient) -> CT:
     after = np.array(image.size) - patient.low - patient.grid.size
     cube = np.pad(patient.stopping_power(np.float64), np.column_stack((patient.low, after))[::-1])
     return CT(cube_hu=as_image(cube, image))
+
+
+def given_case(patient: Patient) -> tuple[CT, StructureSet]:
+    """Return `as_given_cube`, with the whole patient as its one structure."""
+    ct = as_given_cube(patient)
+    body = make_voi("patient", "TARGET", patient.inside.whole(), ct)
+    return ct, StructureSet(vois=[body], ct_image=ct)

@@ -109,10 +109,10 @@ class Simulation:
         self.courses, self._case, self._rbe = courses, case, pln.prop_opt.get("rbe", 1.0)
         self._engine = table_engine_for(pln)
         self._route = route = self._engine.final_route(case.ct, eval_mm)
-        if pln.radiation_mode == "photons":
-            notify("In courses, the photon dose is taken to stay put, and has no range error.")
-        elif route.free and not route.tables:
-            raise InputError("Courses need beam tables, which do not cover this dose engine.")
+        if route.free and not route.tables:
+            if pln.radiation_mode != "photons":
+                raise InputError("Courses need beam tables, which do not cover this dose engine.")
+            notify("Without beam tables, courses take the photon dose to stay put at any range.")
         elif route.tables and pln.prop_dose_calc.get("exact"):
             notify("Courses are calculated from beam tables, even with the setting exact.")
 

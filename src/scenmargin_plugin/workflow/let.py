@@ -42,6 +42,8 @@ class LetReader:
         self._case, self._anatomy, self._fractions = case, anatomy, pln.num_of_fractions
         self._engine, machine = table_engine_for(pln), machine_of(pln)
         self._route = self._engine.final_route(case.ct, eval_mm)
+        if machine.radiation == "photons":
+            raise InputError("LET needs beam tables of ions; photons have none.")
         if not self._route.tables:
             raise InputError("LET needs beam tables, which do not cover this dose engine.")
         if np.isnan(machine.curve(machine.energies_mev[0]).let).any():

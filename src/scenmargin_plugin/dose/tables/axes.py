@@ -1,67 +1,114 @@
-"""Where a table's entries lie."""
+"""Where a table's entries lie.
 
-from collections.abc import Sequence
+The entries are the coefficients of a B-spline: quadratic across the beam, and cubic in depth. Such
+a spline follows a Gaussian as well as linear interpolation does with half the step, so a table has
+a tenth of the entries, and stays in the processor's cache.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_lsq_spline
 
 from ...core.arrays import Floats
-from .layers import Layer
 
-#: The close depth steps reach this far before the first Bragg peak, and beyond the last.
-_BEFORE_PEAKS_MM, _BEYOND_PEAKS_MM = 12.0, 10.0
+#: The scale of depth is tabulated so closely.
+BINS_PER_MM = 4
 
-#: Steps elsewhere, in the plateau and an ion's tail, are this many times as long.
-LONG_STEP = 3
+#: The samples in each step of depth to which a curve is fitted.
+_SAMPLES = 4
+
+
+class Lattice(NamedTuple):
+    """Even steps along one axis of the isocentre plane."""
+
+    first_mm: float
+    step_mm: float
+    size: int
+
+    @classmethod
+    def around(cls, positions_mm: Floats, reach_mm: float, step_mm: float) -> "Lattice":
+        """Return one that can be read up to some distance from the positions."""
+        first_mm = positions_mm.min() - reach_mm - step_mm / 2
+        size = math.ceil((positions_mm.max() + reach_mm - first_mm) / step_mm + 1.5)
+        return cls(float(first_mm), float(step_mm), size)
+
+    @property
+    def places_mm(self) -> Floats:
+        return self.first_mm + self.step_mm * np.arange(self.size)
+
+    @property
+    def ends_mm(self) -> Floats:
+        """Between these, a point has the three entries that it needs."""
+        return self.first_mm + self.step_mm * np.array([0.5, self.size - 1.5])
+
+    @property
+    def variance(self) -> float:
+        """What the spline adds to the variance of whatever the entries hold."""
+        return self.step_mm**2 / 4
+
+    def coarser(self) -> "Lattice":
+        """Return the lattice of twice the step, all of whose splines this one can hold."""
+        return Lattice(self.first_mm - self.step_mm / 2, 2 * self.step_mm, self.size // 2 + 2)
+
+
+class DepthScale(NamedTuple):
+    """Steps in depth that are short only where the dose changes quickly."""
+
+    #: The number of steps from the skin to each short bin of depth. The dose is 0 beyond the last.
+    steps: Floats
+    #: The number of entries.
+    size: int
+
+    @classmethod
+    def of(cls, steps_mm: Floats, multiple: int = 1) -> "DepthScale":
+        """Take the longest step allowed in each bin. The size is rounded up to a `multiple`."""
+        steps = np.append(0, np.cumsum(1 / (BINS_PER_MM * steps_mm)))
+        size = multiple * math.ceil((steps[-1] + 3) / multiple)
+        return cls((steps * ((size - 3.001) / steps[-1])).astype(np.float32), size)
+
+    @staticmethod
+    def bins_mm(deepest_mm: float) -> Floats:
+        """Return the middles of the bins that reach some depth."""
+        return (np.arange(max(math.ceil(deepest_mm * BINS_PER_MM), 1)) + 0.5) / BINS_PER_MM
+
+    @property
+    def deepest_mm(self) -> float:
+        return (len(self.steps) - 1) / BINS_PER_MM
+
+    @property
+    def entries_mm(self) -> Floats:
+        """The depth at which each entry counts most."""
+        return self._depths_mm(np.arange(self.size) - 1.0)
+
+    @property
+    def samples_mm(self) -> Floats:
+        """The depths at which `fitted` needs a curve."""
+        return self._depths_mm(self._samples())
+
+    def fitted(self, curves: Floats) -> Floats:
+        """Return the entries that follow (curves, samples) best, of shape (curves, entries)."""
+        knots = np.arange(-3.0, self.size + 1)
+        return make_lsq_spline(self._samples(), curves.T, knots, method="norm-eq").c.T
+
+    def _samples(self) -> Floats:
+        return (np.arange(_SAMPLES * (self.size - 3)) + 0.5) / _SAMPLES
+
+    def _depths_mm(self, steps: Floats) -> Floats:
+        return np.interp(steps, self.steps, np.arange(len(self.steps)) / BINS_PER_MM)
 
 
 class Axes(NamedTuple):
-    """A table is indexed [depth, v, u]. Its sides and its last depth hold zeros."""
+    """A table is indexed [v, u, depth]."""
 
-    n_depths: int
-    n_v: int
-    n_u: int
-    #: The first entry's place in the isocentre plane, and the step across the beam.
-    u_mm: float
-    v_mm: float
-    step_mm: float
-    #: Between these two depths the step is `depth_step_mm`.
-    close_from_mm: float
-    close_to_mm: float
-    depth_step_mm: float
-
-    @classmethod
-    def around(
-        cls,
-        layers: Sequence[Layer],
-        rays_mm: Floats,
-        reach_mm: float,
-        step_mm: float,
-        depth_step_mm: float,
-    ) -> "Axes":
-        low = rays_mm.min(axis=0) - reach_mm
-        n_u, n_v = np.ceil((rays_mm.max(axis=0) + reach_mm - low) / step_mm).astype(int) + 1
-        peaks, long = [layer.peak_mm for layer in layers], LONG_STEP * depth_step_mm
-        n_before = max((min(peaks) - _BEFORE_PEAKS_MM) // long, 0)
-        start = n_before * long
-        n_close = np.ceil((max(peaks) + _BEYOND_PEAKS_MM - start) / depth_step_mm)
-        stop = start + n_close * depth_step_mm
-        n_beyond = max(np.ceil((max(layer.depths_mm[-1] for layer in layers) - stop) / long), 0)
-        shape = (int(n_before + n_close + n_beyond) + 2, int(n_v), int(n_u))
-        return cls(*shape, *map(float, (*low, step_mm, start, stop, depth_step_mm)))
+    u: Lattice
+    v: Lattice
+    depth: DepthScale
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self[:3]
+        return self.v.size, self.u.size, self.depth.size
 
-    def across_mm(self, axis: int) -> Floats:
-        """Return the entries' places along u (0) or v (1)."""
-        return (self.u_mm, self.v_mm)[axis] + self.step_mm * np.arange(self.shape[2 - axis])
-
-    def depths_mm(self) -> Floats:
-        long = LONG_STEP * self.depth_step_mm
-        first = round(self.close_from_mm / long)
-        close = round((self.close_to_mm - self.close_from_mm) / self.depth_step_mm)
-        steps = np.full(self.n_depths - 1, long)
-        steps[first : first + close] = self.depth_step_mm
-        return np.append(0, np.cumsum(steps))
+    def coarser(self) -> "Axes":
+        return Axes(self.u.coarser(), self.v.coarser(), self.depth)

@@ -19,8 +19,9 @@ from ...core.arrays import Floats
 from ...core.memory import require_memory
 from ...core.parallel import single_threaded_blas
 from ..courses import Course, CourseDoses
+from .filled import FilledTables
 from .sight import Sight
-from .tables import Tables, filled
+from .tables import Tables
 
 #: The lattice's step. Over 10 cm, a ray between two of its tilts is within 0.9 mm of one.
 _TILT_STEP = np.radians(1.0)
@@ -51,10 +52,12 @@ class TableCourses:
                 self._depths[beam, node] = depths.astype(np.float32)
 
     def of(self, weights: Floats) -> CourseDoses:
-        return partial(self._doses, [filled(self._kernels, self._beams, own) for own in weights])
+        return partial(self._doses, FilledTables(self._kernels, self._beams), weights)
 
-    def _doses(self, plans: list[list[Floats]], courses: Sequence[Course]) -> Iterator[Floats]:
-        places = np.arange(len(self._points), dtype=np.uint32)
+    def _doses(
+        self, filled: FilledTables, weights: Floats, courses: Sequence[Course]
+    ) -> Iterator[Floats]:
+        plans, places = filled.of(weights), np.arange(len(self._points), dtype=np.uint32)
         for systematic, shifts_mm in courses:
             total = np.zeros((len(plans), len(places)), np.float32)
             turn, errors = systematic.turn, np.tile(systematic.row, (len(shifts_mm), 1))

@@ -28,6 +28,13 @@ class Layer(NamedTuple):
     def fall_mm(self) -> float:
         return fall_mm(self.depths_mm, self.doses.sum(axis=0))
 
+    def squared(self) -> "Layer":
+        """Return the square of the dose as one Gaussian, with the shape of the core's square."""
+        variances = self.sigmas_mm**2
+        areas = 2 * np.pi * np.sqrt((variances + variances[:, None]).prod(axis=2))
+        integral = (self.doses * self.doses[:, None] / areas).sum(axis=(0, 1))
+        return self._replace(doses=integral[None], sigmas_mm=self.sigmas_mm[:1] / np.sqrt(2))
+
 
 def layers_of(field: Field, random_mm: float) -> list[Layer]:
     """Return a beam's layers, as wide at each depth as they are where the beam typically has it.

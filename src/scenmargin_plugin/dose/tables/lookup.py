@@ -1,58 +1,40 @@
-"""Reading a table at points, and the transpose of that."""
+"""Reading a table at points, and the transpose of that.
+
+A point reads three by three columns of the table, and four neighbouring depths in each, which are
+one vector.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from ...core.arrays import Floats, Indices
-from .axes import LONG_STEP, Axes
-from .pairs import add_pair, copy_pair
+from .axes import BINS_PER_MM, Axes, Lattice
+from .vectors import add_to, load, store, total, zeros
 
-#: Points that are located together, in loops that the compiler turns into vector operations.
-#: Only moving the table's entries is left to do point by point.
-_BLOCK = 256
+#: Points that are located together, in loops that the compiler turns into vector operations. The
+#: entries that they read stay in the cache from one scenario to the next.
+_BLOCK = 128
+
+#: The cubic B-spline's four shares, by falling power of the way from one entry to the next.
+_CUBIC = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
 
 _F = np.float32
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _locate(
-    axes: Axes,
-    sources_mm: tuple[float, float],
-    points: Floats,
-    first: int,
-    error: Floats,
-    corners: Indices,
-    parts: Floats,
-) -> int:
-    """Locate a block of points in one scenario, and return how many it has.
+class _Block(NamedTuple):
+    """Where some points fall in the table."""
 
-    `corners` gets each one's first entry in the table. The rows of `parts` get how far it lies
-    toward the next in u, v and depth, and the product of its two magnifications.
-    """
-    count = min(_BLOCK, points.shape[1] - first)
-    x, y = points[0, first : first + count], points[1, first : first + count]
-    z, depths = points[2, first : first + count], points[3, first : first + count]
-    dx, dz, source_u, source_v = _F(error[0]), _F(error[2]), _F(sources_mm[0]), _F(sources_mm[1])
-    behind_u, behind_v = _F(sources_mm[0] - error[1]), _F(sources_mm[1] - error[1])
-    per_mm, u0, v0 = _F(1 / axes.step_mm), _F(axes.u_mm), _F(axes.v_mm)
-    stretch, offset = _F(1 + error[3]), _F(error[4])
-    start, stop = _F(axes.close_from_mm), _F(axes.close_to_mm)
-    long = _F(1 / (LONG_STEP * axes.depth_step_mm))
-    extra = _F(1 / axes.depth_step_mm) - long
-    n_u, n_v, n_depths = np.int32(axes.n_u), np.int32(axes.n_v), np.int32(axes.n_depths)
-    last_u, last_v, last_depth = _F(n_u - 1), _F(n_v - 1), _F(n_depths - 1)
-    zero, one = _F(0), _F(1)
-    for n in range(count):
-        wider, taller = source_u / (behind_u + y[n]), source_v / (behind_v + y[n])
-        u = min(max(((x[n] - dx) * wider - u0) * per_mm, zero), last_u)
-        v = min(max(((z[n] - dz) * taller - v0) * per_mm, zero), last_v)
-        depth = max(depths[n] * stretch + offset, zero)
-        w = min(depth * long + (min(max(depth, start), stop) - start) * extra, last_depth)
-        i, j = min(np.floor(u), last_u - one), min(np.floor(v), last_v - one)
-        k = min(np.floor(w), last_depth - one)
-        corners[n] = (np.int32(k) * n_v + np.int32(j)) * n_u + np.int32(i)
-        parts[0, n], parts[1, n], parts[2, n], parts[3, n] = u - i, v - j, w - k, wider * taller
-    return count
+    #: Each one's first column, as an index of the flattened table, and its first depth.
+    columns: Indices
+    depths: Indices
+    #: (6, points): the shares of three columns along u, and of three along v.
+    across: Floats
+    #: (points, 4): the shares of four depths.
+    along: Floats
+    values: Floats
+    cubic: Floats
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -69,19 +51,27 @@ def look_up(
 
     The rows of `points` are the three coordinates in the beam's frame, and the nominal depth. An
     error is the isocentre's shift in that frame, and the relative and the absolute range error.
+    It is fastest if scenarios with the same range error follow each other.
     """
-    corners, parts, pairs, values = _scratch(table)
+    block = _empty_block(table)
+    columns, depths, across, along, values, _ = block
+    next_u, next_v = axes.depth.size, axes.depth.size * axes.u.size
     for first in range(0, points.shape[1], _BLOCK):
-        own = places[first:]
+        own, located = places[first : first + _BLOCK], -1
         for s in range(len(errors)):
-            count = _locate(axes, sources_mm, points, first, errors[s], corners, parts)
-            for n in range(count):
-                for k, step in enumerate(_steps(axes)):
-                    copy_pair(pairs, 2 * (k * _BLOCK + n), table, corners[n] + step)
-            _interpolate(count, parts, pairs, values)
+            located = _locate(axes, sources_mm, points, first, errors, s, located, block)
+            for n in range(len(own)):
+                column = zeros(table, 4)
+                for j in range(3):
+                    at = columns[n] + depths[n] + j * next_v
+                    row = load(table, at, 4) * across[0, n]
+                    row += load(table, at + next_u, 4) * across[1, n]
+                    row += load(table, at + 2 * next_u, 4) * across[2, n]
+                    column += row * across[3 + j, n]
+                values[n] = total(column * load(along, 4 * n, 4))
             dose = doses[s]
-            for n in range(count):
-                dose[own[n]] += values[n]
+            for n in range(len(own)):
+                dose[own[n]] += max(values[n], _F(0))
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -95,9 +85,11 @@ def spread(
     slopes: Floats,
 ) -> None:
     """The transpose of `look_up`: add the slopes to the entries that they were read from."""
-    corners, parts, pairs, values = _scratch(table)
+    block = _empty_block(table)
+    columns, depths, across, along, values, _ = block
+    next_u, next_v = axes.depth.size, axes.depth.size * axes.u.size
     for first in range(0, points.shape[1], _BLOCK):
-        own = places[first : first + _BLOCK]
+        own, located = places[first : first + _BLOCK], -1
         for s in range(len(errors)):
             slope, pulled = slopes[s], False
             for n in range(len(own)):
@@ -105,58 +97,96 @@ def spread(
                 pulled |= values[n] != 0
             if not pulled:
                 continue
-            count = _locate(axes, sources_mm, points, first, errors[s], corners, parts)
-            _share_out(count, parts, values, pairs)
-            for n in range(count):
-                for k, step in enumerate(_steps(axes)):
-                    add_pair(table, corners[n] + step, pairs, 2 * (k * _BLOCK + n))
+            located = _locate(axes, sources_mm, points, first, errors, s, located, block)
+            for n in range(len(own)):
+                column = load(along, 4 * n, 4) * values[n]
+                left, middle, right = across[0, n], across[1, n], across[2, n]
+                corner = columns[n] + depths[n]
+                for j in range(3):
+                    at, row = corner + j * next_v, column * across[3 + j, n]
+                    add_to(table, at, row * left)
+                    add_to(table, at + next_u, row * middle)
+                    add_to(table, at + 2 * next_u, row * right)
 
 
-@njit(cache=True, nogil=True, forceinline=True)
-def _scratch(table: Floats) -> tuple[Indices, Floats, Floats, Floats]:
-    """A point's eight entries are four pairs along u. Each has a row in the third array."""
-    return (
+@njit(cache=True, nogil=True)
+def _empty_block(table: Floats) -> _Block:
+    cubic = np.empty((4, 4), table.dtype)
+    for power in range(4):
+        for entry in range(4):
+            cubic[power, entry] = _CUBIC[power, entry]
+    return _Block(
         np.empty(_BLOCK, np.uint32),
-        np.empty((4, _BLOCK), np.float32),
-        np.empty((4, 2 * _BLOCK), table.dtype),
+        np.empty(_BLOCK, np.uint32),
+        np.empty((6, _BLOCK), table.dtype),
+        np.empty((_BLOCK, 4), table.dtype),
         np.empty(_BLOCK, table.dtype),
+        cubic,
     )
 
 
-@njit(cache=True, nogil=True, forceinline=True)
-def _steps(axes: Axes) -> tuple[int, int, int, int]:
-    """Return the way from a point's first entry to each of its pairs."""
-    plane = axes.n_u * axes.n_v
-    return 0, axes.n_u, plane, plane + axes.n_u
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _locate(
+    axes: Axes,
+    sources_mm: tuple[float, float],
+    points: Floats,
+    first: int,
+    errors: Floats,
+    s: int,
+    located: int,
+    block: _Block,
+) -> int:
+    """Move a block of points from the scenario in which it is `located` to `s`, and return that."""
+    stop = min(first + _BLOCK, points.shape[1])
+    if located < 0 or errors[s, 3] != errors[located, 3] or errors[s, 4] != errors[located, 4]:
+        _locate_in_depth(axes.depth.steps, points[3, first:stop], errors[s], block)
+
+    x, y, z = points[0, first:stop], points[1, first:stop], points[2, first:stop]
+    dx, dy, dz = _F(errors[s, 0]), _F(errors[s, 1]), _F(errors[s, 2])
+    source_u, source_v = _F(sources_mm[0]), _F(sources_mm[1])
+    n_u, n_depths = np.int32(axes.u.size), np.int32(axes.depth.size)
+    columns, across = block.columns, block.across
+    for n in range(len(x)):
+        wider, taller = source_u / (source_u - dy + y[n]), source_v / (source_v - dy + y[n])
+        i, a, between_u = _cell(axes.u, (x[n] - dx) * wider)
+        j, b, between_v = _cell(axes.v, (z[n] - dz) * taller)
+        columns[n] = (j * n_u + i) * n_depths
+        gain = wider * taller if between_u & between_v else _F(0)
+        across[0, n], across[1, n], across[2, n] = _quadratic(a, gain)
+        across[3, n], across[4, n], across[5, n] = _quadratic(b, _F(1))
+    return s
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _interpolate(count: int, parts: Floats, pairs: Floats, values: Floats) -> None:
-    for n in range(count):
-        a, b, c, gain = parts[0, n], parts[1, n], parts[2, n], parts[3, n]
-        i, j = 2 * n, 2 * n + 1
-        near = _between(
-            _between(pairs[0, i], pairs[0, j], a), _between(pairs[1, i], pairs[1, j], a), b
-        )
-        deep = _between(
-            _between(pairs[2, i], pairs[2, j], a), _between(pairs[3, i], pairs[3, j], a), b
-        )
-        values[n] = max(gain * _between(near, deep, c), _F(0))
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
+def _cell(lattice: Lattice, place_mm: float) -> tuple[int, float, bool]:
+    """Return a place's first entry, the way on to the next, and whether it is within the ends."""
+    place = (place_mm - _F(lattice.first_mm)) * _F(1 / lattice.step_mm) - _F(0.5)
+    entry = np.floor(place)
+    kept = min(max(entry, _F(0)), _F(lattice.size - 3))
+    return np.int32(kept), place - entry, kept == entry
 
 
-@njit(cache=True, nogil=True, forceinline=True)
-def _between(start: float, end: float, share: float) -> float:
-    return start + share * (end - start)
+@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+def _quadratic(way: float, gain: float) -> tuple[float, float, float]:
+    half, back = _F(0.5) * gain, _F(1) - way
+    before, after = half * back * back, half * way * way
+    return before, gain - before - after, after
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _share_out(count: int, parts: Floats, values: Floats, pairs: Floats) -> None:
-    for k in range(4):
-        # Each factor is the share itself for the further entry, and 1 less it for the nearer.
-        b0, b1, c0, c1 = _F(1 - k % 2), _F(k % 2 * 2 - 1), _F(1 - k // 2), _F(k // 2 * 2 - 1)
-        own = pairs[k]
-        for n in range(count):
-            value = values[n] * parts[3, n]
-            value = c0 * value + c1 * parts[2, n] * value
-            value = b0 * value + b1 * parts[1, n] * value
-            own[2 * n], own[2 * n + 1] = value - parts[0, n] * value, parts[0, n] * value
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _locate_in_depth(steps: Floats, nominal_mm: Floats, error: Floats, block: _Block) -> None:
+    stretch, offset = _F(BINS_PER_MM * (1 + error[3])), _F(BINS_PER_MM * error[4])
+    depths, along, cubic, last = block.depths, block.along, block.cubic, _F(len(steps) - 1)
+    a, b, c, d = load(cubic, 0, 4), load(cubic, 4, 4), load(cubic, 8, 4), load(cubic, 12, 4)
+    for n in range(len(nominal_mm)):
+        bins = max(nominal_mm[n] * stretch + offset, _F(0))
+        if bins < last:
+            whole = np.uint32(bins)
+            below, above = steps[whole], steps[np.uint32(whole + 1)]
+            place = below + (bins - _F(whole)) * (above - below)
+            depths[n] = entry = np.uint32(place)
+            way = place - _F(entry)
+            store(along, 4 * n, ((a * way + b) * way + c) * way + d)
+        else:
+            depths[n] = 0
+            store(along, 4 * n, zeros(along, 4))

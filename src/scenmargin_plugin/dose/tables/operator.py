@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Indices
+from ...core.arrays import Floats, Indices, Mask
 from ...core.parallel import N_THREADS, map_threads
 from ...core.sampling import Sample
-from ...core.scenarios import Scenario
+from ...core.scenarios import Scenario, range_error
 from ..operator import DoseOperator, Request
-from .kernel import Kernel
+from .kernel import Kernel, Part
 from .sight import Sight
 
 #: The row of every point that no beam reaches.
@@ -47,6 +47,7 @@ class TableOperator(DoseOperator):
         self._blurs, self._beams = list(kernels), beams
         self._double = [kernel for own in kernels.values() for kernel in own]
         self._kernels = [kernel.single() for kernel in self._double]
+        self._squared: list[Kernel] = []
         self.n_spots, self.n_beams, self.n_rows = beams[-1].stop, len(beams), _UNREACHED + 1
         readers: dict[tuple[Sample, Scenario], list[Scenario]] = {}
         for scenario, samples in request.items():
@@ -62,6 +63,7 @@ class TableOperator(DoseOperator):
         self._work: dict[tuple[int, int], list[_Work]] = {task: [] for task in self._tasks}
         self._places: dict[tuple[Scenario, Sample], tuple[Indices, int]] = {}
         for (sample, _), scenarios in readers.items():
+            scenarios.sort(key=range_error)
             self._add(sample, scenarios, see(sample, scenarios))
 
     def _add(self, sample: Sample, scenarios: list[Scenario], sights: list[Sight]) -> None:
@@ -76,8 +78,7 @@ class TableOperator(DoseOperator):
         first_channel = self._blurs.index(scenarios[0].random_mm) * self.n_beams
         for channel, sight in enumerate(sights, start=first_channel):
             in_rows = sight._replace(places=places[sight.places].astype(np.uint32))
-            # With one scenario the table is the larger array, and with several the doses are.
-            for part, own in enumerate(in_rows.parts(self._n_parts, len(scenarios) == 1)):
+            for part, own in enumerate(in_rows.parts(self._n_parts)):
                 self._work[channel, part].append(_Work(own, own.errors(scenarios), rows))
 
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:
@@ -89,16 +90,25 @@ class TableOperator(DoseOperator):
         precise._kernels = self._double
         return precise
 
+    def narrowed(self, spots: Mask) -> DoseOperator:
+        narrow = copy.copy(self)
+        narrow._kernels = [
+            kernel.narrowed(spots[self._spots(channel)])
+            for channel, kernel in enumerate(self._kernels)
+        ]
+        return narrow
+
     def forward(self, weights: Floats) -> Floats:
         if weights.shape != (self.n_spots,):
             raise ValueError(f"Expected {self.n_spots} weights, not {weights.shape}.")
-        kernels, dose = self._kernels, np.zeros((self.n_beams, self.n_rows))
+        kernels = self._kernels
+        dose = np.zeros((self.n_beams, self.n_rows), kernels[0].dtype)
         tables = [kernel.zeros() for kernel in kernels]
 
         def fill(task: tuple[int, int]) -> None:
-            channel, part = task
-            own = weights[self._beams[channel % self.n_beams]]
-            kernels[channel].fill(own, tables[channel], part, self._n_parts)
+            channel = task[0]
+            if part := self._part(*task):
+                kernels[channel].fill(weights[self._spots(channel)], tables[channel], part)
 
         def read(task: tuple[int, int]) -> None:
             table, own = tables[task[0]], dose[task[0] % self.n_beams]
@@ -109,25 +119,43 @@ class TableOperator(DoseOperator):
         return dose
 
     def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
-        kernels = self._kernels
-        tables = [kernel.zeros(self._n_parts) for kernel in kernels]
+        if squared and not self._squared:  # In place, so that copies of this operator have them.
+            self._squared += map_threads(lambda kernel: kernel.squared().single(), self._double)
+        kernels = self._squared if squared else self._kernels
+        tables = {task: kernels[task[0]].zeros() for task in self._tasks}
         gradients = np.zeros((len(self._blurs), self._n_parts, self.n_spots))
 
         def spread(task: tuple[int, int]) -> None:
-            channel, part = task
-            own = np.require(slopes[channel % self.n_beams], np.float64, "C").view()
+            own = np.require(slopes[task[0] % self.n_beams], np.float64, "C").view()
             own.flags.writeable = False  # Broadcast slopes are so, and one version is compiled.
             for work in self._work[task]:
-                work.sight.add_slopes(tables[channel][part], work.errors, work.own(own))
+                work.sight.add_slopes(tables[task], work.errors, work.own(own))
+
+        def add_up(task: tuple[int, int]) -> None:
+            channel, part = task
+            first, *others = (
+                tables[channel, n][part :: self._n_parts] for n in range(self._n_parts)
+            )
+            for other in others:
+                first += other
 
         def collect(task: tuple[int, int]) -> None:
-            channel, part = task
-            blur, beam = divmod(channel, self.n_beams)
-            own = kernels[channel].transposed(tables[channel], part, squared)
-            gradients[blur, part, self._beams[beam]] = own
+            channel, number = task
+            if part := self._part(*task):
+                found = kernels[channel].transposed(tables[channel, 0], part)
+                gradients[channel // self.n_beams, number, self._spots(channel)] = found
 
-        self._in_turn(spread, collect)
+        self._in_turn(spread, add_up, collect)
         return gradients.sum(axis=(0, 1))
+
+    def _spots(self, channel: int) -> slice:
+        return self._beams[channel % self.n_beams]
+
+    def _part(self, channel: int, number: int) -> Part | None:
+        """Return what a task is to fill of its channel's table, if anything."""
+        if self._kernels[channel].divisible:
+            return Part(number, self._n_parts)
+        return None if number else Part()
 
     def _in_turn(self, *steps: Callable[[tuple[int, int]], None]) -> None:
         """Run each step for every task. Only threads that share a beam wait for each other."""

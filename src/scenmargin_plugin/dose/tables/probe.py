@@ -8,8 +8,9 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.scenarios import Scenario, group_by_view
 from ..probe import Probe
+from .filled import FilledTables
 from .sight import Sight
-from .tables import Tables, filled
+from .tables import Tables
 
 #: Scenarios that are read in one pass, so that they share what is fetched of the table.
 _TOGETHER = 4
@@ -21,8 +22,8 @@ class TableProbe(Probe):
     def __init__(self, tables: Tables, points_mm: Floats, scenarios: Sequence[Scenario]) -> None:
         views = group_by_view(scenarios)
         self.n_points, self._beams = len(points_mm), tables.beams
-        self._kernels = {
-            blur: [kernel.single() for kernel in tables.kernels(blur)]
+        self._tables = {
+            blur: FilledTables([kernel.single() for kernel in tables.kernels(blur)], tables.beams)
             for blur in {view.random_mm for view in views}
         }
         self._kept = {
@@ -35,9 +36,9 @@ class TableProbe(Probe):
     def times_let(self) -> "TableProbe":
         """Return what reads dose times LET at the same points, without tracing them again."""
         made = copy.copy(self)
-        made._kernels = {
-            blur: [kernel.times_let().single() for kernel in own]
-            for blur, own in self._kernels.items()
+        made._tables = {
+            blur: FilledTables([kernel.times_let() for kernel in filled.kernels], self._beams)
+            for blur, filled in self._tables.items()
         }
         return made
 
@@ -53,8 +54,7 @@ class TableProbe(Probe):
         doses = np.empty((min(_TOGETHER, len(scenarios)), self.n_points), np.float32)
         for view, group in group_by_view(scenarios).items():
             sights = self._sights(group)
-            for plan, own in enumerate(weights):
-                tables = filled(self._kernels[view.random_mm], self._beams, own)
+            for plan, tables in enumerate(self._tables[view.random_mm].of(weights)):
                 for first in range(0, len(group), _TOGETHER):
                     batch = group[first : first + _TOGETHER]
                     doses.fill(0)
@@ -63,10 +63,9 @@ class TableProbe(Probe):
                     yield from ((plan, *pair) for pair in zip(batch, doses, strict=False))
 
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
-        sights, kernels = self._sights([scenario]), self._kernels[scenario.random_mm]
+        sights, plans = self._sights([scenario]), self._tables[scenario.random_mm].of(weights)
         doses = np.zeros((len(weights), len(sights), 1, self.n_points), np.float32)
-        for own, plan in zip(weights, doses, strict=True):
-            tables = filled(kernels, self._beams, own)
+        for tables, plan in zip(plans, doses, strict=True):
             for sight, table, dose in zip(sights, tables, plan, strict=True):
                 sight.add_doses(table, sight.errors([scenario]), dose)
         return doses[:, :, 0]

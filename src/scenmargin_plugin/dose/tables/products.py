@@ -1,120 +1,267 @@
-"""The three dense products that make a table, and their transposes.
+"""The products that make an ion beam's table, and their transposes.
 
-They run depth by depth, so that what lies between them stays in the cache, and in compiled loops,
-so that threads do not queue for the interpreter.
+They take a slab of neighbouring depths at a time, as one vector, and go through it one row of
+knots after another. In each row the layers' weights are mixed into the fixed Gaussians, and each of
+those is spread along u and then along v. Only the entries that a Gaussian reaches are touched, and
+knots and layers that have no weight cost next to nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from ...core.arrays import Floats, Indices
+from .vectors import add_to, aligned_zeros, load, store, total, zeros
+
+#: The depths in a slab.
+SLAB = 16
+
+
+class Profiles(NamedTuple):
+    """What some knots give to a lattice along one axis, in each of some Gaussians."""
+
+    #: (Gaussians, knots, entries)
+    values: Floats
+    #: (Gaussians, knots, 2): the first entry that a knot reaches, and the one after the last.
+    entries: Indices
+    #: (Gaussians, entries, 2): likewise the knots that reach an entry.
+    knots: Indices
+
+    @classmethod
+    def of(cls, distances_mm: Floats, reaches_mm: Floats, values: Floats) -> "Profiles":
+        """`distances_mm` run from each knot to each entry. Each Gaussian has its reach."""
+        reaches_mm = reaches_mm[:, None, None]
+        before, within = distances_mm < -reaches_mm, distances_mm <= reaches_mm
+        entries = np.stack((before.sum(axis=2), within.sum(axis=2)), axis=2)
+        knots = np.stack(((~within).sum(axis=1), (~before).sum(axis=1)), axis=2)
+        return cls(values, entries.astype(np.uint32), knots.astype(np.uint32))
+
+    def astype(self, dtype: Any) -> "Profiles":
+        return self._replace(values=self.values.astype(dtype))
+
+
+class Mix(NamedTuple):
+    """Each layer's dose in the fixed Gaussians: a term for each that it has in a slab."""
+
+    #: (slabs, layers + 1): where the terms of each layer begin.
+    starts: Indices
+    gaussians: Indices
+    #: (terms, depths in a slab)
+    doses: Floats
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, int, int], places: tuple[Indices, Indices, Indices], doses: Floats
+    ) -> "Mix":
+        """Take the entries of a sparse array that is indexed [depth, layer, Gaussian]."""
+        (n_depths, n_layers, n_gaussians), (depths, layers, gaussians) = shape, places
+        keys = (depths // SLAB * n_layers + layers) * n_gaussians + gaussians
+        keys, terms = np.unique(keys, return_inverse=True)
+        doses = np.bincount(SLAB * terms + depths % SLAB, doses, SLAB * len(keys))
+        firsts = n_layers * np.arange(n_depths // SLAB)[:, None] + np.arange(n_layers + 1)
+        starts = np.searchsorted(keys, n_gaussians * firsts).astype(np.uint32)
+        return cls(starts, (keys % n_gaussians).astype(np.uint32), doses.reshape(-1, SLAB))
+
+    def astype(self, dtype: Any) -> "Mix":
+        doses = aligned_zeros(self.doses.shape, dtype)
+        doses[:] = self.doses
+        return self._replace(doses=doses)
 
 
 class Factors(NamedTuple):
-    #: (depths, sigmas, layers): each layer's dose in each Gaussian of the series.
-    mix: Floats
-    #: (sigmas, knots, table entries), along u and along v.
-    to_u: Floats
-    to_v: Floats
-    #: (depths, 2): the first sigma that has any dose, and the one after the last.
-    spans: Indices
+    """From weights, indexed [v, layer, u], to a table."""
 
-    @classmethod
-    def of(cls, mix: Floats, to_u: Floats, to_v: Floats) -> "Factors":
-        used = np.count_nonzero(mix, axis=2) > 0
-        stops = (used.shape[1] - used[:, ::-1].argmax(axis=1)) * used.any(axis=1)
-        return cls(mix, to_u, to_v, np.column_stack((used.argmax(axis=1), stops)))
+    mix: Mix
+    u: Profiles
+    v: Profiles
 
-    def single(self) -> "Factors":
-        return Factors.of(*(factor.astype(np.float32) for factor in self[:3]))
+    def astype(self, dtype: Any) -> "Factors":
+        return Factors(self.mix.astype(dtype), self.u.astype(dtype), self.v.astype(dtype))
 
-    def squared(self) -> "Factors":
-        """Return the factors of the spots' squared doses, taking each mix for one Gaussian."""
-        return Factors.of(
-            self.mix * self.mix.sum(axis=1, keepdims=True), self.to_u**2, self.to_v**2
-        )
+    @property
+    def layout(self) -> tuple[int, int, int]:
+        return self.v.values.shape[1], self.mix.starts.shape[1] - 1, self.u.values.shape[1]
 
-    def fill(self, layout: Floats, table: Floats, part: int, n_parts: int) -> None:
-        """Calculate one part of the depths from the weights, of shape (layers, v * u)."""
-        _fill(self.mix, self.to_u, self.spans, self._views(), layout, table, part, n_parts)
+    def fill(self, weights: Floats, table: Floats, slabs: Indices) -> None:
+        """Add to some slabs of a table."""
+        _fill(self, weights, occupied(weights), self._row(), table, slabs)
 
-    def transposed(self, tables: Floats, part: int) -> Floats:
-        """Run `fill` backward from the sum of as many tables as there are parts."""
-        own = slice(part, None, len(tables))
-        for other in tables[1:]:
-            tables[0, own] += other[own]
-        from_u = np.ascontiguousarray(self.to_u.transpose(0, 2, 1))
-        layouts = np.zeros(
-            (2, self.mix.shape[2], self.to_v.shape[1] * from_u.shape[2]), from_u.dtype
-        )
-        _transposed(
-            self.mix, from_u, self.spans, self._views(), tables[0], part, len(tables), layouts
-        )
-        return layouts[0]
+    def transposed(self, table: Floats, wanted: Floats, spans: Indices, slabs: Indices) -> Floats:
+        """Run `fill` backward, to where `wanted` is not 0. `spans` are its `occupied` ones."""
+        slopes = np.zeros_like(wanted)
+        _transposed(self, wanted, spans, self._row(), table, slabs, slopes)
+        return slopes
 
-    def _views(self) -> "_Views":
-        (n_sigmas, n_u, width), n_v = self.to_u.shape, self.to_v.shape[1]
-        mixed = np.empty((n_sigmas, n_v, n_u), self.mix.dtype)
-        rows = np.empty((n_sigmas, n_v, width), self.mix.dtype)
-        stacked = (array.reshape(n_sigmas * n_v, -1) for array in (rows, self.to_v))
-        return _Views(mixed, mixed.reshape(n_sigmas, -1), rows, *stacked)
-
-
-class _Views(NamedTuple):
-    """Working memory in each shape that it is used in. Reshaping takes numba seconds to compile."""
-
-    #: Each sigma's weights on the knots: (sigmas, v, u), and (sigmas, v * u).
-    mixed: Floats
-    mixed_flat: Floats
-    #: Those spread along u: (sigmas, v, entries), and (sigmas * v, entries).
-    rows: Floats
-    rows_stacked: Floats
-    to_v_stacked: Floats
+    def _row(self) -> Floats:
+        """Return room for one row of knots in one slab, indexed [Gaussian, u, depth]."""
+        return aligned_zeros((*self.u.values.shape[:2], SLAB), self.u.values.dtype)
 
 
 @njit(cache=True, nogil=True)
+def occupied(weights: Floats) -> Indices:
+    """Return for each row and layer the first knot with a weight, and the one after the last."""
+    n_v, n_layers, n_u = weights.shape
+    spans = np.zeros((n_v, n_layers, 2), np.uint32)
+    for row in range(n_v):
+        for layer in range(n_layers):
+            first, stop = 0, n_u
+            while first < stop and weights[row, layer, first] == 0:
+                first += 1
+            while first < stop and weights[row, layer, stop - 1] == 0:
+                stop -= 1
+            spans[row, layer, 0], spans[row, layer, 1] = first, stop
+    return spans
+
+
+@njit(cache=True, nogil=True)
+def _gaussians_in_use(mix: Mix, slab: int, spans: Indices, in_use: Indices) -> None:
+    """Turn the span of knots of each layer in a row into that of each Gaussian."""
+    for gaussian in range(len(in_use)):
+        in_use[gaussian, 0], in_use[gaussian, 1] = np.iinfo(np.uint32).max, 0
+    for layer in range(len(spans)):
+        if spans[layer, 0] < spans[layer, 1]:
+            for term in range(mix.starts[slab, layer], mix.starts[slab, layer + 1]):
+                gaussian = mix.gaussians[term]
+                in_use[gaussian, 0] = min(in_use[gaussian, 0], spans[layer, 0])
+                in_use[gaussian, 1] = max(in_use[gaussian, 1], spans[layer, 1])
+
+
+@njit(cache=True, nogil=True, fastmath=True)
 def _fill(
-    mix: Floats,
-    to_u: Floats,
-    spans: Indices,
-    views: _Views,
-    layout: Floats,
-    table: Floats,
-    part: int,
-    n_parts: int,
+    factors: Factors, weights: Floats, spans: Indices, mixed: Floats, table: Floats, slabs: Indices
 ) -> None:
-    mixed, mixed_flat, rows, rows_stacked, to_v = views
-    for depth in range(part, len(table), n_parts):
-        a, b, n_v = spans[depth, 0], spans[depth, 1], rows.shape[1]
-        if a < b:
-            np.dot(mix[depth][a:b], layout, mixed_flat[a:b])
-            for sigma in range(a, b):
-                np.dot(mixed[sigma], to_u[sigma], rows[sigma])
-            np.dot(to_v[a * n_v : b * n_v].T, rows_stacked[a * n_v : b * n_v], table[depth])
+    (mix, u, v), (n_gaussians, n_u, _) = factors, mixed.shape
+    in_use = np.empty((n_gaussians, 2), np.uint32)
+    for slab in slabs:
+        for row in range(len(weights)):
+            for layer in range(weights.shape[1]):
+                begin, end = mix.starts[slab, layer], mix.starts[slab, layer + 1]
+                if begin == end:
+                    continue
+                for knot in range(spans[row, layer, 0], spans[row, layer, 1]):
+                    weight = weights[row, layer, knot]
+                    if weight != 0:
+                        for term in range(begin, end):
+                            at = SLAB * (mix.gaussians[term] * n_u + knot)
+                            add_to(mixed, at, load(mix.doses, SLAB * term, SLAB) * weight)
+            _gaussians_in_use(mix, slab, spans[row], in_use)
+            for gaussian in range(n_gaussians):
+                first, stop = np.intp(in_use[gaussian, 0]), np.intp(in_use[gaussian, 1])
+                if first < stop:
+                    at = SLAB * n_u * gaussian
+                    _spread_row(u, v, gaussian, row, first, stop, mixed, at, SLAB, table, slab)
+                    for knot in range(first, stop):
+                        store(mixed, at + SLAB * knot, zeros(mixed, SLAB))
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def _transposed(
-    mix: Floats,
-    from_u: Floats,
+    factors: Factors,
+    wanted: Floats,
     spans: Indices,
-    views: _Views,
+    mixed: Floats,
     table: Floats,
-    part: int,
-    n_parts: int,
-    layouts: Floats,
+    slabs: Indices,
+    slopes: Floats,
 ) -> None:
-    """Add to the first of the two layouts."""
-    mixed, mixed_flat, rows, rows_stacked, to_v = views
-    for depth in range(part, len(table), n_parts):
-        a, b, n_v = spans[depth, 0], spans[depth, 1], rows.shape[1]
-        if a < b:
-            np.dot(to_v[a * n_v : b * n_v], table[depth], rows_stacked[a * n_v : b * n_v])
-            for sigma in range(a, b):
-                np.dot(rows[sigma], from_u[sigma], mixed[sigma])
-            np.dot(mix[depth][a:b].T, mixed_flat[a:b], layouts[1])
-            for layer in range(layouts.shape[1]):
-                for knot in range(layouts.shape[2]):
-                    layouts[0, layer, knot] += layouts[1, layer, knot]
+    (mix, u, v), (n_gaussians, n_u, _) = factors, mixed.shape
+    in_use = np.empty((n_gaussians, 2), np.uint32)
+    for slab in slabs:
+        for row in range(len(wanted)):
+            _gaussians_in_use(mix, slab, spans[row], in_use)
+            for gaussian in range(n_gaussians):
+                first, stop = np.intp(in_use[gaussian, 0]), np.intp(in_use[gaussian, 1])
+                if first < stop:
+                    at = SLAB * n_u * gaussian
+                    for knot in range(first, stop):
+                        store(mixed, at + SLAB * knot, zeros(mixed, SLAB))
+                    _collect_row(u, v, gaussian, row, first, stop, mixed, at, SLAB, table, slab)
+            for layer in range(wanted.shape[1]):
+                begin, end = mix.starts[slab, layer], mix.starts[slab, layer + 1]
+                if begin == end:
+                    continue
+                for knot in range(spans[row, layer, 0], spans[row, layer, 1]):
+                    if wanted[row, layer, knot] != 0:
+                        slope = zeros(mixed, SLAB)
+                        for term in range(begin, end):
+                            at = SLAB * (mix.gaussians[term] * n_u + knot)
+                            slope += load(mix.doses, SLAB * term, SLAB) * load(mixed, at, SLAB)
+                        slopes[row, layer, knot] += total(slope)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def refine(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indices) -> None:
+    """Add some slabs of one table to a finer one. The coarse table's entries are the knots."""
+    n_v, n_u, n_depths = coarse.shape
+    first = np.intp(0)
+    for slab in slabs:
+        for row in range(n_v):
+            at = row * n_u * n_depths + SLAB * slab
+            _spread_row(u, v, first, row, first, n_u, coarse, at, n_depths, fine, slab)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def coarsen(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indices) -> None:
+    """The transpose of `refine`, which adds to the coarse table."""
+    n_v, n_u, n_depths = coarse.shape
+    first = np.intp(0)
+    for slab in slabs:
+        for row in range(n_v):
+            at = row * n_u * n_depths + SLAB * slab
+            _collect_row(u, v, first, row, first, n_u, coarse, at, n_depths, fine, slab)
+
+
+@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+def _spread_row(
+    u: Profiles,
+    v: Profiles,
+    gaussian: int,
+    row: int,
+    first: int,
+    stop: int,
+    knots: Floats,
+    at: int,
+    stride: int,
+    table: Floats,
+    slab: int,
+) -> None:
+    """Add one row's knots, from `first` to `stop`, to a slab of the table.
+
+    The vector of knot k begins at ``knots.flat[at + k * stride]``.
+    """
+    _, n_u, n_depths = table.shape
+    top, bottom = v.entries[gaussian, row, 0], v.entries[gaussian, row, 1]
+    for i in range(u.entries[gaussian, first, 0], u.entries[gaussian, stop - 1, 1]):
+        dose = zeros(table, SLAB)
+        for k in range(max(u.knots[gaussian, i, 0], first), min(u.knots[gaussian, i, 1], stop)):
+            dose += load(knots, at + k * stride, SLAB) * u.values[gaussian, k, i]
+        for j in range(top, bottom):
+            entry = (j * n_u + i) * n_depths + SLAB * slab
+            add_to(table, entry, dose * v.values[gaussian, row, j])
+
+
+@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+def _collect_row(
+    u: Profiles,
+    v: Profiles,
+    gaussian: int,
+    row: int,
+    first: int,
+    stop: int,
+    knots: Floats,
+    at: int,
+    stride: int,
+    table: Floats,
+    slab: int,
+) -> None:
+    """The transpose of `_spread_row`, which adds to the knots."""
+    _, n_u, n_depths = table.shape
+    top, bottom = v.entries[gaussian, row, 0], v.entries[gaussian, row, 1]
+    for i in range(u.entries[gaussian, first, 0], u.entries[gaussian, stop - 1, 1]):
+        slope = zeros(table, SLAB)
+        for j in range(top, bottom):
+            entry = (j * n_u + i) * n_depths + SLAB * slab
+            slope += load(table, entry, SLAB) * v.values[gaussian, row, j]
+        for k in range(max(u.knots[gaussian, i, 0], first), min(u.knots[gaussian, i, 1], stop)):
+            add_to(knots, at + k * stride, slope * u.values[gaussian, k, i])

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Indices, Mask
+from .axes import DepthScale
 from .layers import Layer
 
 #: The series need not span a core that has less than this share of its layer's peak dose.
 _FAINT = 5e-3
 
 #: Smaller factors are dropped, because arithmetic on denormal numbers is very slow.
-NOTHING = 1e-7
+_NOTHING = 1e-7
 
 
 class Grading(NamedTuple):
@@ -23,13 +24,28 @@ class Grading(NamedTuple):
     neglected: float
 
 
+class Mixture(NamedTuple):
+    """A beam's layers as doses in some fixed Gaussians."""
+
+    #: (Gaussians, 2)
+    sigmas_mm: Floats
+    #: For each dose: its depth in the table, its layer, and its Gaussian.
+    places: tuple[Indices, Indices, Indices]
+    doses: Floats
+
+    def part(self, gaussians: Mask) -> "Mixture":
+        depths, layers, which = self.places
+        kept, numbers = gaussians[which], np.cumsum(gaussians) - 1
+        places = depths[kept], layers[kept], numbers[which[kept]]
+        return Mixture(self.sigmas_mm[gaussians], places, self.doses[kept])
+
+
 class Series(NamedTuple):
     """A Gaussian's size is the geometric mean of its two sigmas, and its shape their ratio."""
 
     #: Rising: close ones over those of the cores, then wide ones over the halos'.
     sizes_mm: Floats
-    #: The least and the greatest of the cores' sigmas.
-    core_sigmas_mm: tuple[float, float]
+    widest_core_mm: float
     grading: Grading
 
     @classmethod
@@ -47,16 +63,12 @@ class Series(NamedTuple):
             np.geomspace(low, high, math.ceil(math.log(high / low, most)) + 1)
             for low, high, most in zip(ends, ends[1:], grading.ratios, strict=False)
         ]
-        return cls(np.append(parts[0], parts[1][1:]), (cores.min(), cores.max()), grading)
+        return cls(np.append(parts[0], parts[1][1:]), cores.max(), grading)
 
-    def mix(self, layers: Sequence[Layer], depths_mm: Floats) -> tuple[Floats, Floats]:
-        """Return the layers' doses in each fixed Gaussian, and the two sigmas of those.
-
-        The doses have the shape (depths, Gaussians, layers). Gaussians of one size and nearly one
-        shape are taken together, with their mean shape.
-        """
+    def mix(self, layers: Sequence[Layer], scale: DepthScale) -> Mixture:
+        """Gaussians of one size and nearly one shape are taken together, with their mean shape."""
         owners = np.repeat(np.arange(len(layers)), [len(k.doses) for k in layers])
-        doses = np.vstack([_sampled(k, depths_mm) for k in layers])
+        doses, depths_mm = _entries(layers, scale), scale.entries_mm
         logs = np.log(
             [
                 [np.interp(depths_mm, k.depths_mm, sigmas) for sigmas in own]
@@ -67,29 +79,24 @@ class Series(NamedTuple):
         shapes, count = logs[:, 0] - logs[:, 1], len(self.sizes_mm)
         places = np.interp(logs.mean(axis=1), np.log(self.sizes_mm), np.arange(count))
         widths = np.log(np.where(np.diff(owners, prepend=-1), *self.grading.ratios))[:, None]
-        kinds = np.rint((shapes - (shapes * doses).sum() / (doses.sum() or 1)) / widths)
+        kinds = np.rint((shapes - (shapes * doses).sum() / (doses.sum() or 1)) / widths).astype(int)
         for kind in np.unique(kinds):
             if doses[kinds == kind].sum() < self.grading.neglected * doses.sum():
                 kinds[kinds == kind] = 0
 
         amounts = doses * np.array([1 - places % 1, places % 1])
-        side, part, depth = kept = np.nonzero(amounts > NOTHING * amounts.max())
-        keys = np.column_stack((places[part, depth].astype(int) + side, kinds[part, depth]))
-        fixed, which = np.unique(keys.astype(int), axis=0, return_inverse=True)
-        which, amounts = which.ravel(), amounts[kept]
-        mix = np.zeros((len(depths_mm), len(fixed), len(layers)))
-        np.add.at(mix, (depth, which, owners[part]), amounts)
+        side, part, depth = kept = np.nonzero(amounts > _NOTHING * amounts.max())
+        keys = places[part, depth].astype(int) + side + count * kinds[part, depth]
+        (fixed, which), amounts = np.unique(keys, return_inverse=True), amounts[kept]
         means = np.bincount(which, amounts * shapes[part, depth]) / np.bincount(which, amounts)
-        return mix, self.sizes_mm[fixed[:, :1]] * np.exp(np.outer(means, [0.5, -0.5]))
+        sigmas_mm = self.sizes_mm[fixed % count, None] * np.exp(np.outer(means, [0.5, -0.5]))
+        return Mixture(sigmas_mm, (depth, owners[part], which), amounts)
 
 
-def _sampled(layer: Layer, depths_mm: Floats) -> Floats:
-    """Return a layer's doses, sharpened by as much as linear interpolation will flatten them."""
-    steps = np.gradient(depths_mm)
-    before, at, after = (
-        np.array(
-            [np.interp(depths_mm + side * steps, layer.depths_mm, d, right=0) for d in layer.doses]
-        )
-        for side in (-1, 0, 1)
-    )
-    return np.maximum(at - (before - 2 * at + after) / 12, 0) * (at > 0)
+def _entries(layers: Sequence[Layer], scale: DepthScale) -> Floats:
+    """Return the dose of each layer's Gaussians as a table has it: (Gaussians, depths)."""
+    samples_mm, curves = scale.samples_mm, [(k.depths_mm, d) for k in layers for d in k.doses]
+    fitted = scale.fitted(np.array([np.interp(samples_mm, *curve, right=0) for curve in curves]))
+    # A fit rings, and must leave no dose behind the end of a curve.
+    before_mm = np.append(0, scale.entries_mm[:-1])
+    return np.maximum(fitted, 0) * [before_mm <= depths_mm[-1] for depths_mm, _ in curves]

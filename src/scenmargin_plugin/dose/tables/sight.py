@@ -16,9 +16,6 @@ from .lookup import look_up, spread
 #: Points that are traced at a time, which bounds the working memory.
 _BATCH = 500_000
 
-#: Points within this depth of each other are read in one pass over the table's rows.
-_SHEET_MM = 4.0
-
 
 class Sight(NamedTuple):
     """Those of some points that a beam can reach in some scenarios that share a rotation.
@@ -45,7 +42,7 @@ class Sight(NamedTuple):
         scenarios: Sequence[Scenario],
     ) -> "Sight":
         errors = _errors(frame, scenarios)
-        deepest = ((axes.depths_mm()[-1] - errors[:, 4]) / (1 + errors[:, 3])).max()
+        deepest = ((axes.depth.deepest_mm - errors[:, 4]) / (1 + errors[:, 3])).max()
         points, places = [np.empty((4, 0), np.float32)], [np.empty(0, np.uint32)]
         for first in range(0, len(points_mm), _BATCH):
             own = points_mm[first : first + _BATCH]
@@ -59,14 +56,11 @@ class Sight(NamedTuple):
             places.append((first + kept[depths < deepest]).astype(np.uint32))
         return cls(frame, axes, np.ascontiguousarray(np.hstack(points)), np.concatenate(places))
 
-    def parts(self, count: int, in_table_order: bool) -> list["Sight"]:
-        """Split the points evenly, in their own order or in that of the table's memory."""
-        order = np.arange(len(self.places))
-        if in_table_order:
-            order = np.lexsort((self.points[2], self.points[3] // _SHEET_MM))
+    def parts(self, count: int) -> list["Sight"]:
+        """Split the points evenly."""
         return [
             self._replace(points=np.ascontiguousarray(self.points[:, own]), places=self.places[own])
-            for own in np.array_split(order, count)
+            for own in np.array_split(np.arange(len(self.places)), count)
         ]
 
     def errors(self, scenarios: Sequence[Scenario]) -> Floats:
@@ -86,7 +80,7 @@ def in_field(frame: Frame, axes: Axes, seen_mm: Floats, errors: Floats) -> Mask:
     moves = np.abs(errors[:, :3]).max(axis=0)
     within = np.ones(len(seen_mm), dtype=bool)
     for axis, widening in enumerate(frame.widening(seen_mm[:, 1]).T):
-        low, high = axes.across_mm(axis)[[0, -1]]
+        low, high = (axes.u, axes.v)[axis].ends_mm
         slack = moves[2 * axis] + moves[1] * max(-low, high) / frame.sources_mm[axis]
         offset = np.abs(seen_mm[:, 2 * axis] - (low + high) / 2 * widening)
         within &= offset < (high - low) / 2 * widening + slack

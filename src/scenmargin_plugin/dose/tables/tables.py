@@ -1,18 +1,18 @@
 """A plan's beams as tables, and the patient that they enter."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from ...beams.frame import Frame
 from ...beams.patient import Patient
 from ...beams.pencil import Field
+from ...beams.photons import PhotonField
 from ...beams.spots import beam_layout
 from ...core.arrays import Floats
 from ...core.memory import require_memory
-from ...core.parallel import N_THREADS, single_threaded_blas
+from ...core.parallel import N_THREADS, map_threads, single_threaded_blas
 from ...core.scenarios import Scenario
-from .kernel import Fineness, Kernel
-from .layers import layers_of
+from .kernel import Kernel
 from .sight import Sight
 
 
@@ -20,13 +20,15 @@ class Tables:
     def __init__(
         self,
         patients: Sequence[Patient],
-        fields: Sequence[Field],
-        cutoff_mm: float,
-        fineness: Fineness,
+        fields: Sequence[Field] | Sequence[PhotonField],
+        kernel_of: Callable[[Any, float], Kernel],
     ) -> None:
-        """There is a patient for each image. They all share the tables of the first."""
+        """There is a patient for each image. They all share the tables of the first.
+
+        `kernel_of` takes a field, and the standard deviation of the random errors.
+        """
         self.patients, self.patient = patients, patients[0]
-        self._fields, self._limits = fields, (cutoff_mm, fineness)
+        self._fields, self._kernel_of = fields, kernel_of
         self.beams, _, self.centre_mm = beam_layout(
             [len(field.spots_mm) for field in fields], [field.frame for field in fields]
         )
@@ -35,17 +37,15 @@ class Tables:
     def kernels(self, random_mm: float = 0.0) -> list[Kernel]:
         """Return each beam's kernel, blurred by random errors."""
         if random_mm not in self._kernels:
-            made = [
-                Kernel(layers_of(field, random_mm), field.spots_mm, *self._limits)
-                for field in self._fields
-            ]
-            entries = sum(math.prod(kernel.axes.shape) for kernel in made)
-            require_memory(8 * N_THREADS * entries, "The beams' dose tables", "Use fewer beams.")
+            with single_threaded_blas():
+                made = map_threads(lambda field: self._kernel_of(field, random_mm), self._fields)
+            needed = N_THREADS * sum(kernel.n_bytes for kernel in made)
+            require_memory(needed, "The beams' dose tables", "Use fewer beams.")
             self._kernels[random_mm] = made
         return self._kernels[random_mm]
 
     def on_image(self, image: int) -> "Tables":
-        return Tables([self.patients[image]], self._fields, *self._limits)
+        return Tables([self.patients[image]], self._fields, self._kernel_of)
 
     def frames(self, turn: Floats) -> list[Frame]:
         """Return the beams' frames as a turned patient sees them."""
@@ -61,8 +61,3 @@ class Tables:
                 )
                 for frame, kernel in zip(frames, kernels, strict=True)
             ]
-
-
-def filled(kernels: Sequence[Kernel], beams: Sequence[slice], weights: Floats) -> list[Floats]:
-    """Return each beam's table."""
-    return [kernel.table(weights[own]) for kernel, own in zip(kernels, beams, strict=True)]

@@ -5,13 +5,21 @@ from typing import Any
 from pyRadPlan import Plan
 from pyRadPlan.dose.engines import (
     ParticleHongPencilBeamEngine,
+    PhotonPencilBeamSVDEngine,
     get_available_engines,
 )
 
 from ...core.messages import match_name
 from .base import ScenarioEngine
 from .pencil_beam import FastScenarioEngine
+from .photons import PhotonScenarioEngine
 from .stock import StockScenarioEngine
+
+#: The toolkit's engines that the plugin has beam tables for, and its own engine for each.
+_WITH_TABLES = {
+    ParticleHongPencilBeamEngine.short_name: FastScenarioEngine.short_name,
+    PhotonPencilBeamSVDEngine.short_name: PhotonScenarioEngine.short_name,
+}
 
 
 def scenario_settings(pln: Plan, fast: bool | None = None) -> dict[str, Any]:
@@ -22,15 +30,14 @@ def scenario_settings(pln: Plan, fast: bool | None = None) -> dict[str, Any]:
     settings = dict(pln.prop_dose_calc)
     engines = get_available_engines(pln.radiation_mode)
     name = match_name(settings.pop("engine", None) or next(iter(engines)), engines, "dose engine")
-    hong = ParticleHongPencilBeamEngine.short_name
-    if fast is not None and name == FastScenarioEngine.short_name:
-        name = hong
+    if fast is not None:
+        name = next((stock for stock, ours in _WITH_TABLES.items() if ours == name), name)
     if fast is not None and name == StockScenarioEngine.short_name:
         name = settings.pop("base_engine", None) or next(iter(engines))
     if issubclass(engines.get(name, object), ScenarioEngine):
         return {"engine": name, **settings}
-    if name == hong and fast is not False:
-        return {"engine": FastScenarioEngine.short_name, **settings}
+    if name in _WITH_TABLES and fast is not False:
+        return {"engine": _WITH_TABLES[name], **settings}
     return {"engine": StockScenarioEngine.short_name, "base_engine": name, **settings}
 
 

@@ -15,7 +15,8 @@ from ...core.messages import InputError, notify
 from ...dose.exact.direct import DirectSource
 from ...dose.exact.source import ExactSource
 from ...dose.operator import DoseSource
-from ...dose.tables.kernel import FINAL, PLANNING, Fineness
+from ...dose.tables.ions import IonKernel
+from ...dose.tables.kernel import Fineness
 from ...dose.tables.source import TableSource
 from ...dose.tables.tables import Tables
 from ...images.image import Series
@@ -23,18 +24,17 @@ from ...machines.base import Machine
 from ..anatomy import dose_grid_for, voxel_grid, voxels_with_dose
 from ..beamlets import has_shifters
 from ..density import GIVEN, further_patients, patient_of
-from ..images import series_of
 from ..machines.plans import machine_behind, machine_of, stock_machine
 from ..machines.stock import StockMachine, built_in
-from .base import ScenarioEngine
 from .base_data import read_base_data
 from .fields import field_of
 from .grid_tracing import GridTracing
-from .route import FINE_MM, STORED_FROM_MM, Route
+from .route import STORED_FROM_MM, Route
 from .stock_source import StockSource
+from .tabled import TableEngine
 
 
-class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
+class FastScenarioEngine(TableEngine, ParticleHongPencilBeamEngine):
     """The toolkit's Hong pencil beam in compiled loops. It takes the same settings."""
 
     short_name = "scenarios_fast"
@@ -45,27 +45,11 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
 
     def route(self, ct: CT) -> Route:
         if self._beyond_exact():
-            return super().route(ct)
-        route = Route(dose_grid_for(ct, self.dose_grid, FINE_MM))
+            return Route(dose_grid_for(ct, self.dose_grid))
+        route = super().route(ct)
         # Only the toolkit's spots are cut off short enough for their matrices to pay.
         stored = route.step_mm >= STORED_FROM_MM and self._own_machine.is_stock
-        if self.exact or stored or self._beyond_tables():
-            return route
-        return route._replace(tables=True, scattered=self.dose_grid is None)
-
-    def final_route(self, ct: CT, eval_mm: float) -> Route:
-        tables = not (self.exact or self._beyond_tables())
-        return super().final_route(ct, eval_mm)._replace(tables=tables)
-
-    def dose_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
-    ) -> DoseSource:
-        return self._source(ct, cst, stf, route, PLANNING, series_of(self._pln))
-
-    def final_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
-    ) -> DoseSource:
-        return self._source(ct, cst, stf, route, FINAL, Series())
+        return Route(route.grid) if stored else route
 
     def _source(
         self,
@@ -114,7 +98,8 @@ class FastScenarioEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
         if not route.tables:
             return exact
         further = further_patients(ct, series, self._density_settings(), machine.radiation)
-        tables = Tables([patient, *further], fields, self.geometric_lateral_cutoff, fineness)
+        kernel_of = partial(IonKernel, fineness=fineness, cutoff_mm=self.geometric_lateral_cutoff)
+        tables = Tables([patient, *further], fields, kernel_of)
         return TableSource(tables, exact, *map(direct, further))
 
     def _density_settings(self) -> dict[str, Any]:

@@ -43,6 +43,6 @@ def mention_coarse_grid(route: Route, spot_mm: float) -> None:
 def check_takes_images(route: Route) -> None:
     if not (route.tables and route.scattered):
         raise InputError(
-            "Planning on several images needs ions, the default engine and no dose grid. Any other "
-            "plan can still be evaluated on them."
+            "Planning on several images needs the default engine and no dose grid. Any other plan "
+            "can still be evaluated on them."
         )

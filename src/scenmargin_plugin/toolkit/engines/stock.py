@@ -41,7 +41,7 @@ class StockScenarioEngine(ScenarioEngine):
         self._settings = {name: value for name, value in values.items() if name not in own}
 
     def route(self, ct: CT) -> Route:
-        """Photons have no other engine. For ions this one is the toolkit as it is, grid and all."""
+        """This is the toolkit as it is, grid and all; but photons get a finer default grid."""
         if self._pln:
             stock_machine(machine_of(self._pln), None, _ALONE)
         if self._pln and self._pln.radiation_mode == "photons":
