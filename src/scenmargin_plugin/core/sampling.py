@@ -62,6 +62,12 @@ class Density(NamedTuple):
 PLANNING = Density(step_mm=2.5, least_points=4_000, thinned_above=20_000, phase=0.5)
 FINAL = Density(step_mm=1.5, least_points=60_000, thinned_above=150_000, phase=0.123)
 
+#: A fifth of the optimiser's points, on which it finds its start.
+SKETCH = Density(step_mm=4.3, least_points=800, thinned_above=4_000, phase=0.25)
+
+#: Those at which the rounds of a search read its goals.
+ROUNDS = Density(step_mm=2.5, least_points=12_000, thinned_above=30_000, phase=0.321)
+
 #: Those of simulated courses, each of which is read in every fraction.
 COURSES = Density(step_mm=3.0, least_points=12_000, thinned_above=30_000, phase=0.789)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.stats import binomtest
+from scipy.special import betaincinv
 
 from ..core.arrays import Floats
 from ..core.parallel import map_scenarios
@@ -84,7 +84,9 @@ class Courses:
 
 def interval(passed: int, count: int) -> tuple[float, float]:
     """Return Clopper and Pearson's interval for a probability."""
-    low, high = binomtest(passed, count).proportion_ci(CONFIDENCE)
+    tail, failed = (1 - CONFIDENCE) / 2, count - passed
+    low = betaincinv(passed, failed + 1, tail) if passed else 0
+    high = betaincinv(passed + 1, failed, 1 - tail) if failed else 1
     return float(low), float(high)
 
 

@@ -34,6 +34,11 @@ class Index(NamedTuple):
         percent = self.level if self.kind == "D" else dvh.percent_of_hottest(self.level)
         return float(dvh.dose_at(np.array([percent]))[0])
 
+    def tail_cc(self, volume_cc: float) -> float:
+        """Return the volume between it and the nearer end of a structure's DVH, if that is known."""
+        hotter_cc = {"D": self.level / 100 * volume_cc, "Dcc": self.level}.get(self.kind)
+        return volume_cc if hotter_cc is None else min(hotter_cc, volume_cc - hotter_cc)
+
     def measures_excess(self, prescription_gy: float | None) -> bool:
         """Say if, in a target, it tells of too much dose rather than of too little."""
         if self.kind in ("V", "Vcc"):

@@ -51,11 +51,14 @@ class Water:
 
     def __init__(self, curves: Sequence[Curve]) -> None:
         self._curves, self._ranges_mm = curves, np.array([curve.range_mm for curve in curves])
+        self._shapes: dict[int, Floats] = {}
 
     def curve(self, range_mm: float, sigma_mm: float) -> Curve:
         place = np.interp(range_mm, self._ranges_mm, np.arange(len(self._ranges_mm)))
         below = min(int(place), len(self._curves) - 2)
-        near, far = (_shape(curve) for curve in self._curves[below : below + 2])
+        for number in {below, below + 1} - self._shapes.keys():
+            self._shapes[number] = _shape(self._curves[number])
+        near, far = self._shapes[below], self._shapes[below + 1]
         shape = near + (place - below) * (far - near)
 
         depths_mm, pristine = _pristine(range_mm, sigma_mm)

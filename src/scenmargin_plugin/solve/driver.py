@@ -1,6 +1,7 @@
 """Runs a solver on a formulation, holding its hard limits."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -49,7 +50,8 @@ def solve(
                 objective, formulation.limit_rows(operator), solver, watch, start
             )
         else:
-            start = uniform_start(objective) if start is None else start
+            if start is None:
+                start = (formulation.cheap_start or partial(uniform_start, objective))()
             weights, converged, message = solver(objective, start, watch)
             solution = Solution(weights, objective.value(weights), converged, message)
     if not (np.isfinite(solution.objective) and np.isfinite(solution.weights).all()):

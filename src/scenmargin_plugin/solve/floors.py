@@ -1,6 +1,7 @@
 """Solving for weights that have floors, with any solver of non-negative ones."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def above(floors: Floats, solver: Solver) -> Solver:
     def solve(objective: Objective, start: Floats, watch: Watcher) -> Outcome:
         operator = _Excess(objective.operator, floors)
         excess = np.fmax(start - floors, 0)
-        outcome = solver(Objective(operator, objective.terms), excess, watch)
+        outcome = solver(replace(objective, operator=operator), excess, watch)
         return outcome._replace(weights=operator.weights(outcome.weights))
 
     return solve

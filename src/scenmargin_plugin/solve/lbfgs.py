@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from ..core.arrays import Floats, Mask
 from .objective import Objective
 from .scaling import spot_units
+from .settling import Settling
 
 #: Told the objective after each iteration; returns False to stop.
 Watcher = Callable[[float], bool]
@@ -50,18 +51,24 @@ class ScaledLbfgs:
     max_iterations: int = 5000
     #: Iterations that led to the starting point, and count toward that half.
     head_start: int = 0
+    #: It also stops once no DVH moves by this share of the highest dose. With 0 it never does.
+    dose_change: float = 0.0
 
     def __call__(self, objective: Objective, start: Floats, watch: Watcher) -> Outcome:
         weights = start.copy()
         value, gradient = objective(weights)
         history, stalls, going = [value] * (1 + self.head_start), 0, True
+        watched = objective.structures if self.dose_change else ()
+        settling = Settling(watched, self.dose_change, self.head_start)
 
-        def record(latest: float, in_round: int) -> bool:
+        def record(latest: float, dose: Floats, in_round: int) -> bool:
             nonlocal going
             history.append(latest)
             going = watch(latest)
+            settling.note(dose)
             # The spots that a round brings back need some iterations to show what they gain.
-            return going and not (in_round >= _FIRST_ROUND and self._is_settled(history))
+            settled = in_round >= _FIRST_ROUND and self._is_settled(history)
+            return going and not (settled or settling.is_settled)
 
         while len(history) <= self.max_iterations:
             in_play = (weights > 0) | (gradient < 0)
@@ -72,6 +79,9 @@ class ScaledLbfgs:
             weights = _round(objective.narrowed(in_play), weights, value, in_play, length, record)
             if not going:
                 return Outcome(weights, False, "stopped on request")
+            if settling.is_settled:
+                change = f"{100 * self.dose_change:g} % of the highest dose"
+                return Outcome(weights, True, f"no DVH moves by {change} any more")
             before, (value, gradient) = value, objective(weights)
             if 0 <= value <= _NEGLIGIBLE * history[0]:
                 return Outcome(weights, True, "the objective is practically zero")
@@ -107,15 +117,15 @@ def _round(
     value: float,
     in_play: Mask,
     length: int,
-    record: Callable[[float, int], bool],
+    record: Callable[[float, Floats, int], bool],
 ) -> Floats:
-    """Return better weights. `record` hears of each iteration, and can end the round."""
+    """Return better weights. `record` hears of each iteration's value and dose, and can end the round."""
     scale = abs(value)
     units = spot_units(objective, weights, scale)[in_play]
     # Short steps for light spots keep them from running into the bound again and again.
     if (loads := weights[in_play] / units).any():
         units *= np.sqrt((loads / loads[loads > 0].mean() + _TIMIDITY) / (1 + _TIMIDITY))
-    iterations = itertools.count(1)
+    iterations, dose = itertools.count(1), np.zeros(0)
 
     def unscaled(scaled: Floats) -> Floats:
         trial = np.zeros_like(weights)
@@ -123,11 +133,13 @@ def _round(
         return trial
 
     def function(scaled: Floats) -> tuple[float, Floats]:
-        value, gradient = objective(unscaled(scaled))
+        nonlocal dose
+        value, doses = objective.of_dose(objective.operator.forward(unscaled(scaled)))
+        dose, gradient = doses.total, objective.operator.adjoint(doses.slopes())
         return value / scale, gradient[in_play] * (units / scale)
 
     def callback(intermediate_result: OptimizeResult) -> None:
-        if not record(float(intermediate_result.fun * scale), next(iterations)):
+        if not record(float(intermediate_result.fun * scale), dose, next(iterations)):
             raise StopIteration
 
     result = minimize(

@@ -1,7 +1,7 @@
 """The whole objective as a function of the spot weights."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class Formulation:
     single_field: bool = False
     #: If given, each spot's least weight. One with NaN there gets no weight.
     floors: Floats | None = None
+    #: If given, it finds a better start than equal weights, at little cost.
+    cheap_start: Callable[[], Floats] | None = None
 
     def uses(self) -> list[tuple[Sample, str]]:
         """Return each distinct pair of a structure and a mode."""
@@ -48,17 +50,15 @@ class Formulation:
         for (mode, alone), aims in groups.items():
             own = MODES[mode].terms(aims, self.setting, operator)
             terms += [for_each_beam(own)] if alone else own
-        return Objective(operator, terms)
+        return Objective(operator, terms, [self._rows(*use, operator) for use in self.uses()])
 
     def limit_rows(self, operator: DoseOperator) -> list[tuple[Limit, Indices]]:
         """Return each limit with the rows in which it must hold."""
-        placed = []
-        for limit, mode in self.limits:
-            request = MODES[mode].request(limit.structure, self.setting)
-            placed.append(
-                (limit, np.concatenate([operator.rows(*item) for item in request.items()]))
-            )
-        return placed
+        return [(limit, self._rows(limit.structure, mode, operator)) for limit, mode in self.limits]
+
+    def _rows(self, structure: Sample, mode: str, operator: DoseOperator) -> Indices:
+        request = MODES[mode].request(structure, self.setting)
+        return np.concatenate([operator.rows(*item) for item in request.items()])
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,8 @@ class Objective:
 
     operator: DoseOperator
     terms: Sequence[Term]
+    #: The rows of each structure, if its DVH is to tell when the plan has stopped changing.
+    structures: Sequence[Indices] = ()
 
     def of_dose(self, beam_doses: Floats) -> tuple[float, Doses]:
         doses = Doses(beam_doses)
@@ -76,7 +78,7 @@ class Objective:
         return self.of_dose(self.operator.forward(weights))[0]
 
     def narrowed(self, spots: Mask) -> "Objective":
-        return Objective(self.operator.narrowed(spots), self.terms)
+        return replace(self, operator=self.operator.narrowed(spots))
 
     def __call__(self, weights: Floats) -> tuple[float, Floats]:
         """Return the value and the gradient."""

@@ -18,7 +18,14 @@ _RELEASED, _HARMLESS = -4.0, -2.0
 #: and counts as settled anywhere between the two others.
 _AIM, _CLOSEST, _WIDEST = -0.35, -0.1, -0.8
 
+#: The longest step of a pressure. A goal with much room to spare may drop at once to its release.
 _LONGEST_STEP = 2.5
+
+#: The least and the greatest pressure for each percent of miss.
+_GAINS = (0.1, 2.0)
+
+#: A shorter step tells little of a goal's own response, since the others move too.
+_TELLING_STEP = 0.3
 
 #: A miss that changes by less than this no longer answers to the pressure.
 _STILL = 0.05
@@ -36,6 +43,8 @@ class _Goal:
     pressure: float = 0.0
     #: Pressure for each percent of miss.
     gain: float = 0.6
+    #: The last change of the pressure.
+    step: float = 0.0
     miss: float = np.nan
     #: The miss of the round before.
     before: float = np.nan
@@ -62,12 +71,16 @@ class _Goal:
         return untried or (self.pressure < _MODEST and self.miss < _HOPELESS)
 
     def press(self) -> None:
-        """Step toward the aim: further if the last step did little, and less if it overshot."""
+        """Step toward the aim, by the response to the last step where that can be told."""
         error, earlier = self.miss - _AIM, self.before - _AIM
-        if not self.settled and abs(error) > abs(earlier) / 2:
-            self.gain = min(max(self.gain * (1.4 if error * earlier > 0 else 0.5), 0.1), 2.0)
-        step = 0 if self.given_up else min(max(self.gain * error, -_LONGEST_STEP), _LONGEST_STEP)
-        self.pressure = min(max(self.pressure + step, _RELEASED), self.cap)
+        if abs(self.step) > _TELLING_STEP and self.step * (earlier - error) > 0:
+            self.gain = self.step / (earlier - error)
+        elif not self.settled and abs(error) > abs(earlier) / 2:
+            self.gain *= 1.4 if error * earlier > 0 else 0.5
+        self.gain = min(max(self.gain, _GAINS[0]), _GAINS[1])
+        step = 0 if self.given_up else min(max(self.gain * error, _RELEASED), _LONGEST_STEP)
+        pressure = min(max(self.pressure + step, _RELEASED), self.cap)
+        self.step, self.pressure = pressure - self.pressure, pressure
 
 
 class Steering:

@@ -15,6 +15,7 @@ from ..cases.overrides import described
 from ..core.arrays import Floats
 from ..core.memory import require_memory
 from ..core.messages import InputError, notify
+from ..core.sampling import ROUNDS
 from ..core.scenarios import Scenario, ScenarioSet
 from ..dose.operator import DoseSource
 from ..evaluation.goal_syntax import parse_goal
@@ -105,6 +106,8 @@ class Assessment:
         self.route = self._engine.final_route(case.ct, eval_mm)
         self.anatomy = anatomy = Anatomy(case.cst, planned)
         self._let = None
+        #: The spots that were last read, and their source.
+        self._source: tuple[SteeringInformation, DoseSource] | None = None
         if reading.let or reading.alpha_beta_gy is not None:
             self._let = LetReader(case, pln, anatomy, eval_mm, reading.alpha_beta_gy)
         grid = voxel_grid(self.route.grid)
@@ -150,14 +153,16 @@ class Assessment:
             raise InputError("Equal or matched coverage needs a prescription; give dose_gy.")
         return percent / 100 * prescription
 
-    def gauge(
+    def gauges(
         self, goals: Sequence[Goal], stf: SteeringInformation, scenarios: Sequence[Scenario]
-    ) -> Gauge:
-        """Return what reads some goals as `run` will."""
+    ) -> tuple[Gauge, Gauge]:
+        """Return what reads some goals quickly, at fewer points, and what reads them as `run` will."""
         chances, reader = [goal for goal in goals if goal.basis == "courses"], None
         if chances and self._simulation:
             reader = self._simulation.reader(self.anatomy, stf, chances)
-        return Gauge(goals, self._views(stf, scenarios), self._rbe, reader)
+        views = list(self._views(stf, scenarios))
+        quick = (view._replace(density=ROUNDS) for view in views)
+        return Gauge(goals, quick, self._rbe, reader), Gauge(goals, iter(views), self._rbe, reader)
 
     def coverage_gauge(
         self, stf: SteeringInformation, scenarios: Sequence[Scenario]
@@ -289,8 +294,10 @@ class Assessment:
 
     def _views(self, stf: SteeringInformation, scenarios: Sequence[Scenario]) -> Iterator[View]:
         """Yield the planning CT in some scenarios, then each other image in its share of them."""
-        source = self._engine.final_source(self._case.ct, self._case.cst, stf, self.route)
-        yield View(self.anatomy, self.route, source, scenarios)
+        if self._source is None or self._source[0] is not stf:
+            case = self._case
+            self._source = stf, self._engine.final_source(case.ct, case.cst, stf, self.route)
+        yield View(self.anatomy, self.route, self._source[1], scenarios)
         if images := self.other_images(stf):
             yield from images.views(images.crossed(scenarios))
 

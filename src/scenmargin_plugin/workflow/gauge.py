@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from pyRadPlan.core import ProgressReporter
 
 from ..core.arrays import Floats
 from ..core.hot_spots import HOT_SPOT_CC, hot_spot_limits
 from ..core.scenarios import NOMINAL
 from ..evaluation.goals import Goal, Readings
 from ..evaluation.indices import Index
-from ..evaluation.sweep import Sweep, no_extremes, widen
+from ..evaluation.sweep import Sweep, Swept, no_extremes, widen
+from ..toolkit.progress import progress_bar
 from .reading import View
 
 
@@ -42,11 +44,11 @@ class Gauge:
         self._others = [sweep(v, v.warp(points_mm) if self._voxelwise else None) for v in views]
 
     def __call__(self, weights: Floats) -> list[float]:
-        others = [own.run(self._rbe * weights[None]) for own in self._others]
+        others = [self._run(sweep, weights) for sweep in self._others]
         elsewhere = no_extremes(1, self._n_points)
         for own in others if self._voxelwise else ():
             widen(elsewhere, own.extremes)
-        swept = [self._sweep.run(self._rbe * weights[None], elsewhere=elsewhere), *others]
+        swept = [self._run(self._sweep, weights, elsewhere), *others]
         courses = self._in_courses(weights[None]) if self._in_courses else {}
         values = []
         for goal in self.goals:
@@ -59,6 +61,10 @@ class Gauge:
             )
             values.append(goal.value(readings))
         return values
+
+    def _run(self, sweep: Sweep, weights: Floats, elsewhere: Floats | None = None) -> Swept:
+        with progress_bar(ProgressReporter(), "Reading the goals") as advance:
+            return sweep.run(self._rbe * weights[None], advance, elsewhere)
 
 
 def cost_gauge(view: View, rbe: float) -> Callable[[Floats], tuple[float, float]]:

@@ -144,7 +144,9 @@ def _run(
     ways = settings.meet_goals, settings.match_coverage is not None, bool(coverage_percent)
     if sum(ways) > 1:
         raise InputError("Choose one of meet_goals, match_coverage and equal_coverage.")
-    if settings.meet_goals:
+    # Matching a coverage is a search of its own, and without tables each reading would be slow.
+    matched = settings.match_coverage is not None or (setup.imported and not any(ways))
+    if settings.meet_goals or (setup.has_defaults and setup.route.tables and not matched):
         setup, objectives = steered_by_goals(setup)
     assessment = _checked_assessment(setup, modes)
     if setup.imported and not any(ways):

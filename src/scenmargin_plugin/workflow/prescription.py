@@ -21,6 +21,12 @@ from .settings import Settings
 #: Anything smaller, half a lens, is a marker, whose one voxel must not weigh as much as an organ.
 _SMALLEST_ORGAN_CC = 0.05
 
+_TARGET_PRIORITY = 1000.0
+
+#: What a squared Gy costs in a cc, against a squared Gy of deviation in a cc of the target: in the
+#: patient, where nothing else holds up the target's edge, and over half the dose in an organ.
+TISSUE_UNGUARDED, _ORGAN = 0.003, 0.03
+
 
 def prescribe(
     cst: StructureSet, settings: Settings, route: Route, folder: Path, overruled: bool
@@ -56,6 +62,10 @@ def _defaults(
     return default_objectives(cst, target, settings.dose_gy, route)
 
 
+def takes_defaults(cst: StructureSet, settings: Settings) -> bool:
+    return not (settings.objectives or _keeps_its_own(cst, settings))
+
+
 def _keeps_its_own(cst: StructureSet, settings: Settings) -> bool:
     replaced = settings.objectives or (settings.target and settings.dose_gy)
     return has_objectives(cst) and not replaced
@@ -83,7 +93,11 @@ def _only_target(cst: StructureSet) -> str:
 def default_objectives(
     cst: StructureSet, target: str, dose_gy: float, route: Route
 ) -> list[ObjectiveEntry]:
-    """Ask for a uniform dose in the target, and at most half of it in each organ and the body."""
+    """Ask for a uniform dose in the target, at most half of it in organs, and little in the body.
+
+    An objective is a mean over its structure, so priorities go with the volumes. A cc then counts
+    the same however much of the patient was scanned.
+    """
     outer = {voi.name for voi in outer_contours(cst)}
     own = next(voi for voi in cst.vois if voi.name == target)
 
@@ -93,20 +107,22 @@ def default_objectives(
         voxels, claimed = (structure_on(cst, each, route.grid).voxels for each in (voi, own))
         return not np.isin(voxels, claimed).all()
 
-    spared = [
-        voi.name
+    def sparing(voi: Any) -> dict[str, Any]:
+        cost, d_max = (TISSUE_UNGUARDED, 0.0) if voi.name in outer else (_ORGAN, dose_gy / 2)
+        priority = _TARGET_PRIORITY * cost * region_of(voi).volume_cc / target_cc
+        numbers = {"d_max": d_max, "priority": float(f"{priority:.4g}")}
+        return {"structure": voi.name, "type": "squared_overdosing", **numbers}
+
+    if not (target_cc := region_of(own).volume_cc):
+        raise InputError(f"The target {target!r} is empty.")
+    even = {"type": "squared_deviation", "d_ref": dose_gy, "priority": _TARGET_PRIORITY}
+    tables = [{"structure": target, **even}] + [
+        sparing(voi)
         for voi in cst.vois
         if voi.name != target
         and (voi.voi_type == "OAR" or voi.name in outer)
         and region_of(voi).volume_cc >= _SMALLEST_ORGAN_CC
         and reaches_beyond_target(voi)
-    ]
-    tables: list[dict[str, Any]] = [
-        {"structure": target, "type": "squared_deviation", "d_ref": dose_gy, "priority": 1000},
-        *(
-            {"structure": name, "type": "squared_overdosing", "d_max": dose_gy / 2, "priority": 100}
-            for name in spared
-        ),
     ]
     return [ObjectiveEntry(**table) for table in tables]
 

@@ -21,6 +21,8 @@ from ..toolkit.engines.route import Route
 #: Stands for a plan's margin, so that the points are the same whatever plan is judged.
 _USUAL_MARGIN_MM = 5.0
 
+_FEW_POINTS = 30
+
 
 class Anatomy:
     """A case's whole structures, without overlap priorities."""
@@ -77,10 +79,20 @@ class View(NamedTuple):
     scenarios: Sequence[Scenario]
     #: Takes the planning CT's points there.
     warp: Callable[[Floats], Floats] = np.asarray
+    density: Density = FINAL
 
     def sweep(
         self, wanted: Iterable[tuple[Region, Sequence[Index]]], further_mm: Floats | None = None
     ) -> Sweep:
-        structures = [(self.anatomy.points(region, self.route), own) for region, own in wanted]
+        structures = [
+            (self.anatomy.points(region, self.route, self._density(region, indices)), indices)
+            for region, indices in wanted
+        ]
         inside = self.anatomy.with_dose(self.route)
         return Sweep(self.source, inside, self.scenarios, structures, further_mm)
+
+    def _density(self, region: Region, indices: Sequence[Index]) -> Density:
+        """Read as closely as ever for an index that rests on a few points."""
+        point_cc = min(self.density.step_mm**3 / 1000, region.volume_cc / self.density.least_points)
+        tails_cc = (index.tail_cc(region.volume_cc) for index in indices)
+        return FINAL if min(tails_cc, default=0) < _FEW_POINTS * point_cc else self.density

@@ -30,6 +30,7 @@ from .prescription import (
     planned_structures,
     prescribe,
     prescriptions,
+    takes_defaults,
     with_hot_spot_limit,
 )
 from .settings import COURSE_KEYS, READING_KEYS, Settings, as_layer, merge, read_config
@@ -47,6 +48,8 @@ class Setup:
     #: The settings file.
     config: Path | None = None
     imported: IonPlan | None = None
+    #: True if the objectives are the default ones.
+    has_defaults: bool = False
 
     @cached_property
     def prescriptions_gy(self) -> dict[str, float | None]:
@@ -147,7 +150,13 @@ def set_up(
     overruled = last_to_give("dose_gy") > last_to_give("objectives")
     cst = prescribe(loaded.cst, settings, route, folder, overruled)
     setup = Setup(
-        replace(loaded, cst=cst), settings, pln, route, Path(config) if config else None, imported
+        replace(loaded, cst=cst),
+        settings,
+        pln,
+        route,
+        Path(config) if config else None,
+        imported,
+        takes_defaults(loaded.cst, settings),
     )
     return _with_images(setup, phases)
 

@@ -9,6 +9,7 @@ from ..core.region import Region
 from ..core.units import MOST_USUAL_GY
 from ..evaluation.conflicts import contradictions
 from ..evaluation.goals import Goal
+from ..toolkit.images import scenarios_of
 from ..toolkit.objectives.translate import dose_parameters
 from .objective_doses import plain_objectives
 from .settings import Settings
@@ -46,6 +47,19 @@ def _mention_doses(setup: Setup) -> None:
             )
     if any(setup.prescriptions_gy.values()):
         mention_physical_doses(settings)
+    if settings.radiation != "photons" and not _has_range_errors(setup):
+        how = "set range_percent to that, or to 0 to keep this"
+        notify(
+            "The plan allows for no range error. Clinics take about 3.5 % for protons and ions: "
+            f"{'give the scenarios one' if settings.scenarios else how}."
+        )
+
+
+def _has_range_errors(setup: Setup) -> bool:
+    """An error of 0 counts, if it was asked for."""
+    settings = setup.settings
+    chosen = "range_percent" in settings.model_fields_set
+    return chosen or scenarios_of(setup.pln).has_range_errors
 
 
 def mention_physical_doses(settings: Settings) -> None:

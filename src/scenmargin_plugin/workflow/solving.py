@@ -55,7 +55,8 @@ class Solving:
         if plan := self.folder and self.folder.kept(mode):
             logger.info("Keeping %s from the earlier run", mode)
         else:
-            plan = self._search(mode) if self.setup.settings.searches else self._solve(mode)
+            searches = self.objectives or self.setup.settings.searches
+            plan = self._search(mode) if searches else self._solve(mode)
             if self.folder:
                 self.folder.keep(mode, plan)
         if not plan.solve["converged"]:
@@ -76,15 +77,15 @@ class Solving:
         pln, cst = setup.settings.toolkit_plan(mode), setup.case.cst
         if self.objectives:
             bench = Bench(cst, self._dij, pln)
-            return meet_goals(mode, self.objectives, bench, self._goal_gauge, journal)
+            return meet_goals(mode, self.objectives, bench, self._goal_gauges, journal)
         target, percent = next(iter(setup.prescriptions_gy)), setup.settings.match_coverage or 0
         matching = Matching(mode, cst, target, percent, self._coverage_gauge, journal)
         return matching.run(lambda extra_mm: Bench(cst, self._dij, widened(pln, extra_mm)))
 
     @cached_property
-    def _goal_gauge(self) -> Gauge:
+    def _goal_gauges(self) -> tuple[Gauge, Gauge]:
         goals = self.objectives.goals if self.objectives else []
-        return self.assessment.gauge(goals, self.stf, self.scenarios)
+        return self.assessment.gauges(goals, self.stf, self.scenarios)
 
     @cached_property
     def _coverage_gauge(self) -> Callable[[Floats], list[float]]:

@@ -11,7 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import make_lsq_spline
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Indices
+
+#: A table is stored in slabs of so many depths, which fill one cache line. Each slab repeats the
+#: last three of the one before, so that any four neighbours lie in one slab.
+SLAB, STEPS_PER_SLAB = 16, 13
 
 #: The scale of depth is tabulated so closely.
 BINS_PER_MM = 4
@@ -58,15 +62,16 @@ class DepthScale(NamedTuple):
 
     #: The number of steps from the skin to each short bin of depth. The dose is 0 beyond the last.
     steps: Floats
-    #: The number of entries.
-    size: int
+    n_slabs: int
 
     @classmethod
-    def of(cls, steps_mm: Floats, multiple: int = 1) -> "DepthScale":
-        """Take the longest step allowed in each bin. The size is rounded up to a `multiple`."""
+    def of(cls, steps_mm: Floats) -> "DepthScale":
+        """Take the longest step allowed in each bin, and shorten them to fill the last slab."""
         steps = np.append(0, np.cumsum(1 / (BINS_PER_MM * steps_mm)))
-        size = multiple * math.ceil((steps[-1] + 3) / multiple)
-        return cls((steps * ((size - 3.001) / steps[-1])).astype(np.float32), size)
+        n_slabs = math.ceil(steps[-1] / STEPS_PER_SLAB)
+        return cls(
+            (steps * ((STEPS_PER_SLAB * n_slabs - 0.001) / steps[-1])).astype(np.float32), n_slabs
+        )
 
     @staticmethod
     def bins_mm(deepest_mm: float) -> Floats:
@@ -77,10 +82,9 @@ class DepthScale(NamedTuple):
     def deepest_mm(self) -> float:
         return (len(self.steps) - 1) / BINS_PER_MM
 
-    @property
-    def entries_mm(self) -> Floats:
-        """The depth at which each entry counts most."""
-        return self._depths_mm(np.arange(self.size) - 1.0)
+    def entries_mm(self, steps: float = 0) -> Floats:
+        """Return the depth at which each entry counts most, or that some steps further."""
+        return self._depths_mm(self._entries() - 1.0 + steps)
 
     @property
     def samples_mm(self) -> Floats:
@@ -89,26 +93,30 @@ class DepthScale(NamedTuple):
 
     def fitted(self, curves: Floats) -> Floats:
         """Return the entries that follow (curves, samples) best, of shape (curves, entries)."""
-        knots = np.arange(-3.0, self.size + 1)
-        return make_lsq_spline(self._samples(), curves.T, knots, method="norm-eq").c.T
+        knots = np.arange(-3.0, STEPS_PER_SLAB * self.n_slabs + 4)
+        spline = make_lsq_spline(self._samples(), curves.T, knots, method="norm-eq")
+        return spline.c[self._entries()].T
+
+    def _entries(self) -> Indices:
+        return np.ravel(STEPS_PER_SLAB * np.arange(self.n_slabs)[:, None] + np.arange(SLAB))
 
     def _samples(self) -> Floats:
-        return (np.arange(_SAMPLES * (self.size - 3)) + 0.5) / _SAMPLES
+        return (np.arange(_SAMPLES * STEPS_PER_SLAB * self.n_slabs) + 0.5) / _SAMPLES
 
     def _depths_mm(self, steps: Floats) -> Floats:
         return np.interp(steps, self.steps, np.arange(len(self.steps)) / BINS_PER_MM)
 
 
 class Axes(NamedTuple):
-    """A table is indexed [v, u, depth]."""
+    """A table is indexed [slab, v, u, depth in the slab]."""
 
     u: Lattice
     v: Lattice
     depth: DepthScale
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.v.size, self.u.size, self.depth.size
+    def shape(self) -> tuple[int, int, int, int]:
+        return self.depth.n_slabs, self.v.size, self.u.size, SLAB
 
     def coarser(self) -> "Axes":
         return Axes(self.u.coarser(), self.v.coarser(), self.depth)

@@ -20,7 +20,7 @@ from .axes import Axes, DepthScale, Lattice
 from .kernel import Fineness, Kernel, Part
 from .knots import Knots, sharing
 from .layers import Layer, layers_of
-from .products import SLAB, Factors, Mix, Profiles, coarsen, occupied, refine
+from .products import Factors, Mix, Profiles, coarsen, occupied, refine
 from .series import Mixture, Series
 from .vectors import aligned_zeros
 
@@ -41,30 +41,28 @@ _MOST_DOUBLINGS = 3
 class _Level(NamedTuple):
     """The fixed Gaussians that share a lattice."""
 
-    shape: tuple[int, int, int]
+    shape: tuple[int, int, int, int]
     #: From the spots to the knots.
     sharing: sparse.csc_array
     factors: Factors
     #: How the next coarser level's table is added to this one's, along u and along v.
     refining: tuple[Profiles, Profiles]
-    #: The knots whose slopes are wanted, and their `occupied` spans.
-    wanted: tuple[Floats, Indices] = (np.zeros(0), np.zeros(0, int))
+    #: The transpose of `sharing`, and the spans of the knots that it reads.
+    collecting: sparse.csr_array | None = None
+    wanted: Indices = np.zeros(0, int)
 
     def on_knots(self, weights: Floats) -> Floats:
         dtype = self.factors.mix.doses.dtype
         return (self.sharing @ weights).astype(dtype).reshape(self.factors.layout)
 
-    def wanting(self, spots: Mask) -> "_Level":
-        return self._replace(wanted=(knots := self.on_knots(1.0 * spots), occupied(knots)))
+    def keeping(self, spots: Mask) -> "_Level":
+        """Return the level in which the other spots reach no knot."""
+        kept = self._replace(sharing=self.sharing @ sparse.diags_array(1.0 * spots, format="csc"))
+        return kept._replace(collecting=kept.sharing.T, wanted=occupied(kept.on_knots(1.0 * spots)))
 
     def single(self) -> "_Level":
         u, v = (profiles.astype(np.float32) for profiles in self.refining)
-        knots, spans = self.wanted
-        return self._replace(
-            factors=self.factors.astype(np.float32),
-            refining=(u, v),
-            wanted=(knots.astype(np.float32), spans),
-        )
+        return self._replace(factors=self.factors.astype(np.float32), refining=(u, v))
 
 
 class IonKernel(Kernel):
@@ -96,8 +94,8 @@ class IonKernel(Kernel):
         slabs, tables = self._slabs(part), self._with_coarser(table)
         slopes = np.zeros(len(self._spots_mm))
         for n, level in enumerate(self._levels):
-            on_knots = level.factors.transposed(tables[n], *level.wanted, slabs)
-            slopes += on_knots.ravel() @ level.sharing
+            on_knots = level.factors.transposed(tables[n], level.wanted, slabs)
+            slopes += level.collecting @ on_knots.ravel()
             if n + 1 < len(tables):
                 coarsen(*level.refining, tables[n + 1], tables[n], slabs)
         return slopes
@@ -109,7 +107,7 @@ class IonKernel(Kernel):
 
     def narrowed(self, spots: Mask) -> "IonKernel":
         made = copy.copy(self)
-        made._levels = [level.wanting(spots) for level in self._levels]
+        made._levels = [level.keeping(spots) for level in self._levels]
         return made
 
     def squared(self) -> "IonKernel":
@@ -124,7 +122,7 @@ class IonKernel(Kernel):
         return made if self.dtype == made.dtype else made.single()
 
     def _slabs(self, part: Part) -> Indices:
-        return np.arange(part.number, self.axes.depth.size // SLAB, part.of)
+        return np.arange(part.number, self.axes.depth.n_slabs, part.of)
 
     def _with_coarser(self, table: Floats) -> list[Floats]:
         return [table, *(aligned_zeros(level.shape, self.dtype) for level in self._levels[1:])]
@@ -149,13 +147,13 @@ class IonKernel(Kernel):
             narrowest_mm = sigmas_mm.min(initial=2 * lattice.step_mm / self._fineness.across)
             knots.append(Knots.under(self._spots_mm[:, axis], _KNOT_SIGMAS * narrowest_mm))
             profiles.append(_gaussians(sigmas_mm, knots[-1], lattice, self._fineness.tail))
-        shape = (axes.depth.size, len(self._layers), len(mixture.sigmas_mm))
+        shape = (axes.depth.n_slabs, len(self._layers), len(mixture.sigmas_mm))
         return _Level(
             axes.shape,
             sharing(knots[0], knots[1], layer_of),
             Factors(Mix.of(shape, mixture.places, mixture.doses), *profiles),
             (_refining(axes.u), _refining(axes.v)),
-        ).wanting(np.ones(len(layer_of), dtype=bool))
+        ).keeping(np.ones(len(layer_of), dtype=bool))
 
 
 def _depth_scale(layers: Sequence[Layer], along: float) -> DepthScale:
@@ -164,7 +162,7 @@ def _depth_scale(layers: Sequence[Layer], along: float) -> DepthScale:
     peaks_mm, falls_mm = np.array([(layer.peak_mm, layer.fall_mm) for layer in layers]).T[..., None]
     away_mm = np.maximum(np.abs(depths_mm - peaks_mm - falls_mm / 2) - 2 * falls_mm, 0)
     lengths_mm = (falls_mm + _GROWTH * away_mm).min(axis=0)
-    return DepthScale.of(along * np.minimum(lengths_mm, _LONGEST_MM), SLAB)
+    return DepthScale.of(along * np.minimum(lengths_mm, _LONGEST_MM))
 
 
 def _gaussians(sigmas_mm: Floats, knots: Knots, lattice: Lattice, tail: float) -> Profiles:

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from ...core.arrays import Floats, Indices
-from .axes import BINS_PER_MM, Axes, Lattice
+from .axes import BINS_PER_MM, SLAB, STEPS_PER_SLAB, Axes, Lattice
 from .vectors import add_to, load, store, total, zeros
 
 #: Points that are located together, in loops that the compiler turns into vector operations. The
@@ -18,7 +18,7 @@ from .vectors import add_to, load, store, total, zeros
 _BLOCK = 128
 
 #: The cubic B-spline's four shares, by falling power of the way from one entry to the next.
-_CUBIC = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
+_CUBIC = np.ravel([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
 
 _F = np.float32
 
@@ -26,12 +26,13 @@ _F = np.float32
 class _Block(NamedTuple):
     """Where some points fall in the table."""
 
-    #: Each one's first column, as an index of the flattened table, and its first depth.
+    #: Each one's first column and its first depth. Their sum is an index of the flattened table.
     columns: Indices
     depths: Indices
-    #: (6, points): the shares of three columns along u, and of three along v.
+    #: The shares of three columns along u and of three along v, each for all the points. The array
+    #: is flat, or else the compiler would not take its rows to lie apart.
     across: Floats
-    #: (points, 4): the shares of four depths.
+    #: For each point in turn, the shares of four depths.
     along: Floats
     values: Floats
     cubic: Floats
@@ -55,19 +56,19 @@ def look_up(
     """
     block = _empty_block(table)
     columns, depths, across, along, values, _ = block
-    next_u, next_v = axes.depth.size, axes.depth.size * axes.u.size
+    next_v = SLAB * axes.u.size
     for first in range(0, points.shape[1], _BLOCK):
-        own, located = places[first : first + _BLOCK], -1
+        own, located = places[first : first + _BLOCK], np.intp(-1)
         for s in range(len(errors)):
             located = _locate(axes, sources_mm, points, first, errors, s, located, block)
             for n in range(len(own)):
                 column = zeros(table, 4)
                 for j in range(3):
                     at = columns[n] + depths[n] + j * next_v
-                    row = load(table, at, 4) * across[0, n]
-                    row += load(table, at + next_u, 4) * across[1, n]
-                    row += load(table, at + 2 * next_u, 4) * across[2, n]
-                    column += row * across[3 + j, n]
+                    row = load(table, at, 4) * across[n]
+                    row += load(table, at + SLAB, 4) * across[_BLOCK + n]
+                    row += load(table, at + 2 * SLAB, 4) * across[2 * _BLOCK + n]
+                    column += row * across[(3 + j) * _BLOCK + n]
                 values[n] = total(column * load(along, 4 * n, 4))
             dose = doses[s]
             for n in range(len(own)):
@@ -87,9 +88,9 @@ def spread(
     """The transpose of `look_up`: add the slopes to the entries that they were read from."""
     block = _empty_block(table)
     columns, depths, across, along, values, _ = block
-    next_u, next_v = axes.depth.size, axes.depth.size * axes.u.size
+    next_v = SLAB * axes.u.size
     for first in range(0, points.shape[1], _BLOCK):
-        own, located = places[first : first + _BLOCK], -1
+        own, located = places[first : first + _BLOCK], np.intp(-1)
         for s in range(len(errors)):
             slope, pulled = slopes[s], False
             for n in range(len(own)):
@@ -100,26 +101,25 @@ def spread(
             located = _locate(axes, sources_mm, points, first, errors, s, located, block)
             for n in range(len(own)):
                 column = load(along, 4 * n, 4) * values[n]
-                left, middle, right = across[0, n], across[1, n], across[2, n]
+                left, middle, right = across[n], across[_BLOCK + n], across[2 * _BLOCK + n]
                 corner = columns[n] + depths[n]
                 for j in range(3):
-                    at, row = corner + j * next_v, column * across[3 + j, n]
+                    at, row = corner + j * next_v, column * across[(3 + j) * _BLOCK + n]
                     add_to(table, at, row * left)
-                    add_to(table, at + next_u, row * middle)
-                    add_to(table, at + 2 * next_u, row * right)
+                    add_to(table, at + SLAB, row * middle)
+                    add_to(table, at + 2 * SLAB, row * right)
 
 
 @njit(cache=True, nogil=True)
 def _empty_block(table: Floats) -> _Block:
-    cubic = np.empty((4, 4), table.dtype)
-    for power in range(4):
-        for entry in range(4):
-            cubic[power, entry] = _CUBIC[power, entry]
+    cubic = np.empty(len(_CUBIC), table.dtype)
+    for n in range(len(cubic)):
+        cubic[n] = _CUBIC[n]
     return _Block(
         np.empty(_BLOCK, np.uint32),
         np.empty(_BLOCK, np.uint32),
-        np.empty((6, _BLOCK), table.dtype),
-        np.empty((_BLOCK, 4), table.dtype),
+        np.empty(6 * _BLOCK, table.dtype),
+        np.empty(4 * _BLOCK, table.dtype),
         np.empty(_BLOCK, table.dtype),
         cubic,
     )
@@ -139,21 +139,23 @@ def _locate(
     """Move a block of points from the scenario in which it is `located` to `s`, and return that."""
     stop = min(first + _BLOCK, points.shape[1])
     if located < 0 or errors[s, 3] != errors[located, 3] or errors[s, 4] != errors[located, 4]:
-        _locate_in_depth(axes.depth.steps, points[3, first:stop], errors[s], block)
+        _locate_in_depth(axes, points[3, first:stop], errors[s], block)
 
     x, y, z = points[0, first:stop], points[1, first:stop], points[2, first:stop]
     dx, dy, dz = _F(errors[s, 0]), _F(errors[s, 1]), _F(errors[s, 2])
     source_u, source_v = _F(sources_mm[0]), _F(sources_mm[1])
-    n_u, n_depths = np.int32(axes.u.size), np.int32(axes.depth.size)
+    n_u = np.int32(axes.u.size)
     columns, across = block.columns, block.across
     for n in range(len(x)):
         wider, taller = source_u / (source_u - dy + y[n]), source_v / (source_v - dy + y[n])
         i, a, between_u = _cell(axes.u, (x[n] - dx) * wider)
         j, b, between_v = _cell(axes.v, (z[n] - dz) * taller)
-        columns[n] = (j * n_u + i) * n_depths
+        columns[n] = (j * n_u + i) * SLAB
         gain = wider * taller if between_u & between_v else _F(0)
-        across[0, n], across[1, n], across[2, n] = _quadratic(a, gain)
-        across[3, n], across[4, n], across[5, n] = _quadratic(b, _F(1))
+        across[n], across[_BLOCK + n], across[2 * _BLOCK + n] = _quadratic(a, gain)
+        across[3 * _BLOCK + n], across[4 * _BLOCK + n], across[5 * _BLOCK + n] = _quadratic(
+            b, _F(1)
+        )
     return s
 
 
@@ -174,8 +176,9 @@ def _quadratic(way: float, gain: float) -> tuple[float, float, float]:
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _locate_in_depth(steps: Floats, nominal_mm: Floats, error: Floats, block: _Block) -> None:
+def _locate_in_depth(axes: Axes, nominal_mm: Floats, error: Floats, block: _Block) -> None:
     stretch, offset = _F(BINS_PER_MM * (1 + error[3])), _F(BINS_PER_MM * error[4])
+    steps, next_slab = axes.depth.steps, SLAB * axes.u.size * axes.v.size - STEPS_PER_SLAB
     depths, along, cubic, last = block.depths, block.along, block.cubic, _F(len(steps) - 1)
     a, b, c, d = load(cubic, 0, 4), load(cubic, 4, 4), load(cubic, 8, 4), load(cubic, 12, 4)
     for n in range(len(nominal_mm)):
@@ -184,7 +187,8 @@ def _locate_in_depth(steps: Floats, nominal_mm: Floats, error: Floats, block: _B
             whole = np.uint32(bins)
             below, above = steps[whole], steps[np.uint32(whole + 1)]
             place = below + (bins - _F(whole)) * (above - below)
-            depths[n] = entry = np.uint32(place)
+            entry = np.uint32(place)
+            depths[n] = entry + entry // np.uint32(STEPS_PER_SLAB) * next_slab
             way = place - _F(entry)
             store(along, 4 * n, ((a * way + b) * way + c) * way + d)
         else:

@@ -8,7 +8,7 @@ from scipy import fft
 
 from ...beams.photons import PhotonField
 from ...core.arrays import Floats
-from .axes import Axes, DepthScale, Lattice
+from .axes import SLAB, Axes, DepthScale, Lattice
 from .kernel import Fineness, Kernel, Part
 from .knots import Knots, sharing
 
@@ -47,7 +47,7 @@ class PhotonKernel(Kernel):
         offsets_mm = step_mm * np.arange(-self._half, self._half + 1)
         self._planes = bixel.planes(offsets_mm, random_mm**2 - knots[0].variance - u.variance)
         self._depth_doses = bixel.depth_doses(depth.samples_mm)
-        self._sizes = [fft.next_fast_len(n + 1, real=True) for n in self.axes.shape[:2]]
+        self._sizes = [fft.next_fast_len(n + 1, real=True) for n in (v.size, u.size)]
         self._set_factors(self._planes, self._depth_doses)
 
     def _set_factors(self, planes: Floats, depth_doses: Floats) -> None:
@@ -56,18 +56,20 @@ class PhotonKernel(Kernel):
         # The table reaches as far as the kernels, so nothing wraps around.
         centred = np.roll(padded, (-self._half, -self._half), axis=(1, 2))
         self._spectra = fft.rfft2(centred.astype(self.dtype))
-        self._depths = self.axes.depth.fitted(depth_doses).astype(self.dtype, order="C")
+        depths = self.axes.depth.fitted(depth_doses).reshape(len(planes), -1, SLAB)
+        self._depths = depths.swapaxes(0, 1).astype(self.dtype, order="C")
 
     def fill(self, weights: Floats, table: Floats, part: Part) -> None:
-        n_v, n_u, _ = table.shape
+        n_slabs, n_v, n_u, _ = table.shape
         fluence = (self._sharing @ (self._spot_gains * weights)).astype(self.dtype)
         spectra = fft.rfft2(fluence.reshape(n_v, n_u), self._sizes) * self._spectra
         planes = fft.irfft2(spectra, self._sizes)[:, :n_v, :n_u] * self._slant.astype(self.dtype)
-        np.matmul(planes.reshape(len(planes), -1).T, self._depths, table.reshape(n_v * n_u, -1))
+        np.matmul(planes.reshape(len(planes), -1).T, self._depths, table.reshape(n_slabs, -1, SLAB))
 
     def transposed(self, table: Floats, part: Part) -> Floats:
-        n_v, n_u, _ = table.shape
-        planes = (self._depths @ table.reshape(n_v * n_u, -1).T).reshape(-1, n_v, n_u)
+        n_slabs, n_v, n_u, _ = table.shape
+        slabs = table.reshape(n_slabs, -1, SLAB).swapaxes(1, 2)
+        planes = (self._depths @ slabs).sum(axis=0).reshape(-1, n_v, n_u)
         spectra = fft.rfft2(planes * self._slant.astype(self.dtype), self._sizes)
         fluence = fft.irfft2((spectra * self._spectra.conj()).sum(axis=0), self._sizes)
         return self._spot_gains * (fluence[:n_v, :n_u].ravel().astype(float) @ self._sharing)

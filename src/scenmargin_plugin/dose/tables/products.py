@@ -12,10 +12,8 @@ import numpy as np
 from numba import njit
 
 from ...core.arrays import Floats, Indices
+from .axes import SLAB
 from .vectors import add_to, aligned_zeros, load, store, total, zeros
-
-#: The depths in a slab.
-SLAB = 16
 
 
 class Profiles(NamedTuple):
@@ -54,12 +52,12 @@ class Mix(NamedTuple):
     def of(
         cls, shape: tuple[int, int, int], places: tuple[Indices, Indices, Indices], doses: Floats
     ) -> "Mix":
-        """Take the entries of a sparse array that is indexed [depth, layer, Gaussian]."""
-        (n_depths, n_layers, n_gaussians), (depths, layers, gaussians) = shape, places
+        """Take the numbers of slabs, layers and Gaussians, and for each dose those of its own."""
+        (n_slabs, n_layers, n_gaussians), (depths, layers, gaussians) = shape, places
         keys = (depths // SLAB * n_layers + layers) * n_gaussians + gaussians
         keys, terms = np.unique(keys, return_inverse=True)
         doses = np.bincount(SLAB * terms + depths % SLAB, doses, SLAB * len(keys))
-        firsts = n_layers * np.arange(n_depths // SLAB)[:, None] + np.arange(n_layers + 1)
+        firsts = n_layers * np.arange(n_slabs)[:, None] + np.arange(n_layers + 1)
         starts = np.searchsorted(keys, n_gaussians * firsts).astype(np.uint32)
         return cls(starts, (keys % n_gaussians).astype(np.uint32), doses.reshape(-1, SLAB))
 
@@ -87,10 +85,10 @@ class Factors(NamedTuple):
         """Add to some slabs of a table."""
         _fill(self, weights, occupied(weights), self._row(), table, slabs)
 
-    def transposed(self, table: Floats, wanted: Floats, spans: Indices, slabs: Indices) -> Floats:
-        """Run `fill` backward, to where `wanted` is not 0. `spans` are its `occupied` ones."""
-        slopes = np.zeros_like(wanted)
-        _transposed(self, wanted, spans, self._row(), table, slabs, slopes)
+    def transposed(self, table: Floats, spans: Indices, slabs: Indices) -> Floats:
+        """Run `fill` backward, to some spans of knots such as `occupied` gives."""
+        slopes = np.zeros(self.layout, table.dtype)
+        _transposed(self, spans, self._row(), table, slabs, slopes)
         return slopes
 
     def _row(self) -> Floats:
@@ -136,29 +134,22 @@ def _fill(
     for slab in slabs:
         for row in range(len(weights)):
             for layer in range(weights.shape[1]):
-                begin, end = mix.starts[slab, layer], mix.starts[slab, layer + 1]
-                if begin == end:
-                    continue
-                for knot in range(spans[row, layer, 0], spans[row, layer, 1]):
-                    weight = weights[row, layer, knot]
-                    if weight != 0:
-                        for term in range(begin, end):
-                            at = SLAB * (mix.gaussians[term] * n_u + knot)
-                            add_to(mixed, at, load(mix.doses, SLAB * term, SLAB) * weight)
+                for term in range(mix.starts[slab, layer], mix.starts[slab, layer + 1]):
+                    doses, at = load(mix.doses, SLAB * term, SLAB), mix.gaussians[term] * n_u
+                    for knot in range(spans[row, layer, 0], spans[row, layer, 1]):
+                        add_to(mixed, SLAB * (at + knot), doses * weights[row, layer, knot])
             _gaussians_in_use(mix, slab, spans[row], in_use)
             for gaussian in range(n_gaussians):
-                first, stop = np.intp(in_use[gaussian, 0]), np.intp(in_use[gaussian, 1])
+                first, stop = in_use[gaussian, 0], in_use[gaussian, 1]
                 if first < stop:
-                    at = SLAB * n_u * gaussian
-                    _spread_row(u, v, gaussian, row, first, stop, mixed, at, SLAB, table, slab)
+                    _spread_row(u, v, gaussian, row, first, stop, mixed[gaussian], table[slab])
                     for knot in range(first, stop):
-                        store(mixed, at + SLAB * knot, zeros(mixed, SLAB))
+                        store(mixed, SLAB * (gaussian * n_u + knot), zeros(mixed, SLAB))
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _transposed(
     factors: Factors,
-    wanted: Floats,
     spans: Indices,
     mixed: Floats,
     table: Floats,
@@ -168,51 +159,42 @@ def _transposed(
     (mix, u, v), (n_gaussians, n_u, _) = factors, mixed.shape
     in_use = np.empty((n_gaussians, 2), np.uint32)
     for slab in slabs:
-        for row in range(len(wanted)):
+        for row in range(len(slopes)):
             _gaussians_in_use(mix, slab, spans[row], in_use)
             for gaussian in range(n_gaussians):
-                first, stop = np.intp(in_use[gaussian, 0]), np.intp(in_use[gaussian, 1])
+                first, stop = in_use[gaussian, 0], in_use[gaussian, 1]
                 if first < stop:
-                    at = SLAB * n_u * gaussian
                     for knot in range(first, stop):
-                        store(mixed, at + SLAB * knot, zeros(mixed, SLAB))
-                    _collect_row(u, v, gaussian, row, first, stop, mixed, at, SLAB, table, slab)
-            for layer in range(wanted.shape[1]):
-                begin, end = mix.starts[slab, layer], mix.starts[slab, layer + 1]
-                if begin == end:
-                    continue
-                for knot in range(spans[row, layer, 0], spans[row, layer, 1]):
-                    if wanted[row, layer, knot] != 0:
-                        slope = zeros(mixed, SLAB)
-                        for term in range(begin, end):
-                            at = SLAB * (mix.gaussians[term] * n_u + knot)
-                            slope += load(mix.doses, SLAB * term, SLAB) * load(mixed, at, SLAB)
-                        slopes[row, layer, knot] += total(slope)
+                        store(mixed, SLAB * (gaussian * n_u + knot), zeros(mixed, SLAB))
+                    _collect_row(u, v, gaussian, row, first, stop, mixed[gaussian], table[slab])
+            for layer in range(slopes.shape[1]):
+                for term in range(mix.starts[slab, layer], mix.starts[slab, layer + 1]):
+                    doses, at = load(mix.doses, SLAB * term, SLAB), mix.gaussians[term] * n_u
+                    for knot in range(spans[row, layer, 0], spans[row, layer, 1]):
+                        slopes[row, layer, knot] += total(
+                            doses * load(mixed, SLAB * (at + knot), SLAB)
+                        )
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True)
 def refine(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indices) -> None:
     """Add some slabs of one table to a finer one. The coarse table's entries are the knots."""
-    n_v, n_u, n_depths = coarse.shape
-    first = np.intp(0)
+    first, stop = np.uint32(0), np.uint32(coarse.shape[2])
     for slab in slabs:
-        for row in range(n_v):
-            at = row * n_u * n_depths + SLAB * slab
-            _spread_row(u, v, first, row, first, n_u, coarse, at, n_depths, fine, slab)
+        for row in range(coarse.shape[1]):
+            _spread_row(u, v, np.intp(0), row, first, stop, coarse[slab, row], fine[slab])
+
+
+@njit(cache=True, nogil=True)
+def coarsen(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indices) -> None:
+    """The transpose of `refine`, which adds to the coarse table."""
+    first, stop = np.uint32(0), np.uint32(coarse.shape[2])
+    for slab in slabs:
+        for row in range(coarse.shape[1]):
+            _collect_row(u, v, np.intp(0), row, first, stop, coarse[slab, row], fine[slab])
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def coarsen(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indices) -> None:
-    """The transpose of `refine`, which adds to the coarse table."""
-    n_v, n_u, n_depths = coarse.shape
-    first = np.intp(0)
-    for slab in slabs:
-        for row in range(n_v):
-            at = row * n_u * n_depths + SLAB * slab
-            _collect_row(u, v, first, row, first, n_u, coarse, at, n_depths, fine, slab)
-
-
-@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
 def _spread_row(
     u: Profiles,
     v: Profiles,
@@ -221,27 +203,20 @@ def _spread_row(
     first: int,
     stop: int,
     knots: Floats,
-    at: int,
-    stride: int,
-    table: Floats,
-    slab: int,
+    slab: Floats,
 ) -> None:
-    """Add one row's knots, from `first` to `stop`, to a slab of the table.
-
-    The vector of knot k begins at ``knots.flat[at + k * stride]``.
-    """
-    _, n_u, n_depths = table.shape
-    top, bottom = v.entries[gaussian, row, 0], v.entries[gaussian, row, 1]
+    """Add one row's knots, from `first` to `stop`, to a slab of the table."""
+    to_u, reaching, to_v = u.values[gaussian], u.knots[gaussian], v.values[gaussian, row]
+    top, bottom, n_u = v.entries[gaussian, row, 0], v.entries[gaussian, row, 1], slab.shape[1]
     for i in range(u.entries[gaussian, first, 0], u.entries[gaussian, stop - 1, 1]):
-        dose = zeros(table, SLAB)
-        for k in range(max(u.knots[gaussian, i, 0], first), min(u.knots[gaussian, i, 1], stop)):
-            dose += load(knots, at + k * stride, SLAB) * u.values[gaussian, k, i]
+        dose = zeros(slab, SLAB)
+        for k in range(max(reaching[i, 0], first), min(reaching[i, 1], stop)):
+            dose += load(knots, SLAB * k, SLAB) * to_u[k, i]
         for j in range(top, bottom):
-            entry = (j * n_u + i) * n_depths + SLAB * slab
-            add_to(table, entry, dose * v.values[gaussian, row, j])
+            add_to(slab, SLAB * (j * n_u + i), dose * to_v[j])
 
 
-@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def _collect_row(
     u: Profiles,
     v: Profiles,
@@ -250,18 +225,14 @@ def _collect_row(
     first: int,
     stop: int,
     knots: Floats,
-    at: int,
-    stride: int,
-    table: Floats,
-    slab: int,
+    slab: Floats,
 ) -> None:
     """The transpose of `_spread_row`, which adds to the knots."""
-    _, n_u, n_depths = table.shape
-    top, bottom = v.entries[gaussian, row, 0], v.entries[gaussian, row, 1]
+    to_u, reaching, to_v = u.values[gaussian], u.knots[gaussian], v.values[gaussian, row]
+    top, bottom, n_u = v.entries[gaussian, row, 0], v.entries[gaussian, row, 1], slab.shape[1]
     for i in range(u.entries[gaussian, first, 0], u.entries[gaussian, stop - 1, 1]):
-        slope = zeros(table, SLAB)
+        slope = zeros(slab, SLAB)
         for j in range(top, bottom):
-            entry = (j * n_u + i) * n_depths + SLAB * slab
-            slope += load(table, entry, SLAB) * v.values[gaussian, row, j]
-        for k in range(max(u.knots[gaussian, i, 0], first), min(u.knots[gaussian, i, 1], stop)):
-            add_to(knots, at + k * stride, slope * u.values[gaussian, k, i])
+            slope += load(slab, SLAB * (j * n_u + i), SLAB) * to_v[j]
+        for k in range(max(reaching[i, 0], first), min(reaching[i, 1], stop)):
+            add_to(knots, SLAB * k, slope * to_u[k, i])

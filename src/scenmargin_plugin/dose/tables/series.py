@@ -68,7 +68,7 @@ class Series(NamedTuple):
     def mix(self, layers: Sequence[Layer], scale: DepthScale) -> Mixture:
         """Gaussians of one size and nearly one shape are taken together, with their mean shape."""
         owners = np.repeat(np.arange(len(layers)), [len(k.doses) for k in layers])
-        doses, depths_mm = _entries(layers, scale), scale.entries_mm
+        doses, depths_mm = _entries(layers, scale), scale.entries_mm()
         logs = np.log(
             [
                 [np.interp(depths_mm, k.depths_mm, sigmas) for sigmas in own]
@@ -98,5 +98,5 @@ def _entries(layers: Sequence[Layer], scale: DepthScale) -> Floats:
     samples_mm, curves = scale.samples_mm, [(k.depths_mm, d) for k in layers for d in k.doses]
     fitted = scale.fitted(np.array([np.interp(samples_mm, *curve, right=0) for curve in curves]))
     # A fit rings, and must leave no dose behind the end of a curve.
-    before_mm = np.append(0, scale.entries_mm[:-1])
+    before_mm = scale.entries_mm(-1)
     return np.maximum(fitted, 0) * [before_mm <= depths_mm[-1] for depths_mm, _ in curves]

@@ -1,6 +1,8 @@
 """Scenario doses from beam tables."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +21,13 @@ from .sight import Sight
 from .tables import Tables
 
 
+class _Seen(WeakKeyDictionary[Sample, dict[tuple[Scenario, ...], list[Sight]]]):
+    """The sights of the samples that are still in use. A worker has no use for them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Seen, ()
+
+
 class TableSource(DoseSource):
     """Plans on beam tables. Matrices, and doses on the whole grid, are those of `exact`."""
 
@@ -31,6 +40,7 @@ class TableSource(DoseSource):
         self.grid, self.beams, self.beam_axes = exact.grid, exact.beams, exact.beam_axes
         self.centre_mm = exact.centre_mm
         self._depths: dict[tuple[int, Vector], Floats] = {}
+        self._seen = _Seen()
 
     def on_image(self, image: int) -> "TableSource":
         return self._further[image - 1] if image else self
@@ -48,9 +58,12 @@ class TableSource(DoseSource):
         return operator
 
     def _sights(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[Sight]:
-        return self.tables.sights(
-            sample.cells * self.grid.spacing_mm + self.grid.origin_mm, scenarios
-        )
+        """Trace a sample once, however many operators read it."""
+        known = self._seen.setdefault(sample, {})
+        if (key := tuple(scenarios)) not in known:
+            points_mm = sample.cells * self.grid.spacing_mm + self.grid.origin_mm
+            known[key] = self.tables.sights(points_mm, scenarios)
+        return known[key]
 
     def probe(
         self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None

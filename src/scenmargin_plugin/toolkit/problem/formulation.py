@@ -1,6 +1,7 @@
 """From a structure set and a plan's options to aims and limits."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from pyRadPlan.dij import Dij
 
 from ...core.arrays import Floats
 from ...core.messages import InputError, match_name, notify
+from ...core.sampling import PLANNING, SKETCH, Density
 from ...core.scenarios import ScenarioSet
 from ...criteria.base import Criterion
 from ...dose.operator import DoseSource
@@ -18,7 +20,7 @@ from ...modes import MODES
 from ...modes.base import Aim, Setting
 from ...solve.driver import Solution, Solver, solve
 from ...solve.hot_spots import Guard, solve_without_hot_spots
-from ...solve.lbfgs import Watcher
+from ...solve.lbfgs import ScaledLbfgs, Watcher
 from ...solve.limits import Limit
 from ...solve.objective import Formulation
 from ...solve.smallest_spot import with_floors
@@ -31,6 +33,13 @@ from ..objectives.classes import DoseConstraint, objectives_of, unwrap
 from ..objectives.translate import criterion_for, target_doses
 from .options import RobustOptions, check_quantity
 from .samples import Samples
+from .solvers import solver_for
+
+#: With fewer doses to read than this, an iteration's time goes into the tables, not the points.
+_SKETCHED_ABOVE = 500_000
+
+#: More iterations would shape the dose between the sketch's few points, and have to be undone.
+_SKETCHING = ScaledLbfgs(0, 25)
 
 
 def has_objectives(cst: StructureSet) -> bool:
@@ -62,7 +71,26 @@ class Formulator:
 
     def formulate(self, cst: StructureSet | None = None) -> Formulation:
         """Collect the objectives, and check that the `dij` can serve them."""
-        samples, aims, limits = self._samples, [], []
+        formulation = self._formulate(cst, PLANNING)
+        if not self._pays_to_sketch(formulation):
+            return formulation
+        return replace(formulation, cheap_start=partial(self._sketched, cst))
+
+    def _pays_to_sketch(self, formulation: Formulation) -> bool:
+        solver = solver_for(self.options)
+        if not (isinstance(solver, ScaledLbfgs) and solver.dose_change and self._route.scattered):
+            return False
+        read = (MODES[m].reads_scenarios * len(s.shares) for s, m in formulation.uses())
+        return sum(read) * len(self._setting.scenarios) > _SKETCHED_ABOVE
+
+    def _sketched(self, cst: StructureSet | None) -> Floats:
+        """Return the weights after a few iterations on a fifth of the points."""
+        sketch = self._formulate(cst, SKETCH)
+        operator = self.source.operator(sketch.request())
+        return solve(sketch, operator, _SKETCHING, lambda _: True).weights
+
+    def _formulate(self, cst: StructureSet | None, density: Density) -> Formulation:
+        samples, aims, limits = self._samples.at_density(density), [], []
         for voi, objective, priority, mode in objectives_with_modes(cst or self._cst, self.options):
             if isinstance(objective, DoseConstraint):
                 limit = Limit(samples.for_limit(voi), objective.dose_gy, objective.is_minimum)

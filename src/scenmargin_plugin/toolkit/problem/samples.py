@@ -1,5 +1,6 @@
 """The points at which the optimiser reads each structure."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -46,12 +47,19 @@ class Samples:
         ]
         self._cst, self._route, self._options, self._margin_mm = cst, route, options, margin_mm
         self._in_play = in_play(cst, options.ignore_idle)
-        self._made: dict[tuple[str, int, str], Any] = {}
+        self._density, self._made = PLANNING, dict[tuple[Any, ...], Any]()
+
+    def at_density(self, density: Density) -> "Samples":
+        """Return the samples of the same structures at another density."""
+        other = copy.copy(self)
+        other._density, other.near = density, self.near
+        other._further = [(own.at_density(density), warp) for own, warp in self._further]
+        return other
 
     def for_aim(self, voi: Any, needs_voxels: bool) -> Sample:
-        return self._once(
-            self._cloud if self._route.scattered and not needs_voxels else self._voxels, voi
-        )
+        if self._route.scattered and not needs_voxels:
+            return self._once(self._cloud, voi, self._density)
+        return self._once(self._voxels, voi)
 
     def for_limit(self, voi: Any) -> Sample:
         return self._once(self._with_surface if self._route.scattered else self._voxels, voi)
@@ -82,10 +90,10 @@ class Samples:
     def region(self, voi: Any) -> Region:
         return self._regions[voi.name] if self._regions else self._once(region_of, voi)
 
-    def _once(self, make: Any, voi: Any) -> Any:
+    def _once(self, make: Any, voi: Any, *more: Any) -> Any:
         # A copy of a structure that has other objectives has the same mask.
-        if (key := (voi.name, id(voi.mask), make.__name__)) not in self._made:
-            self._made[key] = make(voi)
+        if (key := (voi.name, id(voi.mask), make.__name__, *more)) not in self._made:
+            self._made[key] = make(voi, *more)
         return self._made[key]
 
     def _claimed(self, voi: Any) -> Region:
@@ -99,18 +107,18 @@ class Samples:
             raise _covered(voi)
         return region
 
-    def _cloud(self, voi: Any) -> Cloud:
+    def _cloud(self, voi: Any, density: Density) -> Cloud:
         """An objective on a large organ is a mean over many points. So the further images share as
         many as the planning CT has, each at other places."""
-        cloud, count = self._once(self._own_points, voi), len(self._further)
-        is_shared = not cloud.is_target and PLANNING.is_large(cloud.region)
+        cloud, count = self._once(self._own_points, voi, density), len(self._further)
+        is_shared = not cloud.is_target and density.is_large(cloud.region)
         further = [
-            own._own_points(voi, PLANNING.shared(number, count) if is_shared else PLANNING)
+            own._own_points(voi, density.shared(number, count) if is_shared else density)
             for number, (own, _) in enumerate(self._further)
         ]
         return self._on_images(cloud, further)
 
-    def _own_points(self, voi: Any, density: Density = PLANNING) -> Cloud:
+    def _own_points(self, voi: Any, density: Density) -> Cloud:
         region = self._once(self._claimed, voi)
         return self._scattered(voi.name, voi.voi_type == "TARGET", region, density)
 
@@ -134,7 +142,7 @@ class Samples:
         )
 
     def _with_surface(self, voi: Any) -> Cloud:
-        cloud = self._once(self._own_points, voi)
+        cloud = self._once(self._own_points, voi, PLANNING)
         surface = surface_points(cloud.region, self.near, PLANNING.step_mm / 2, PLANNING.phase)
         cells = np.vstack((cloud.cells, (surface - cloud.grid.origin_mm) / cloud.grid.spacing_mm))
         cloud = replace(cloud, cells=cells, shares=np.ones(len(cells)))

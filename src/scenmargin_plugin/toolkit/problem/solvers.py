@@ -14,6 +14,7 @@ from ...solve.driver import Solver
 from ...solve.lbfgs import Outcome, ScaledLbfgs, Watcher
 from ...solve.objective import Objective
 from ...solve.scaling import spot_units
+from ...solve.settling import VISIBLE_CHANGE
 from .options import RobustOptions
 
 #: The toolkit's solvers see an objective that starts at this value. Their tolerances turn absolute
@@ -38,7 +39,8 @@ class DefaultSolver(NonLinearOptimizer):
     def __init__(self) -> None:
         super().__init__()
         self.max_iter = ScaledLbfgs.max_iterations
-        self.tolerance = ScaledLbfgs.tolerance
+        #: Without one, the solver also stops when the DVHs have.
+        self.tolerance: float | None = None
 
     def _solve_problem(self, *args: Any) -> Any:
         raise InputError(f"The solver {self.short_name!r} needs a plan from make_robust.")
@@ -58,6 +60,8 @@ def solver_for(options: RobustOptions) -> Solver:
     if not isinstance(solver, DefaultSolver):
         solver.display = bool(options.display)
         return partial(_run, solver)
+    if solver.tolerance is None:
+        return ScaledLbfgs(max_iterations=solver.max_iter, dose_change=VISIBLE_CHANGE)
     if not (isinstance(solver.tolerance, int | float) and 0 <= solver.tolerance < 1):
         raise InputError(
             f"The solver's tolerance must be from 0 to below 1, not {solver.tolerance!r}."

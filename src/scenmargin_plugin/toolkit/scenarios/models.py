@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, computed_field
 from pyRadPlan.scenarios import NominalScenario, ScenarioModel
-from scipy.stats import chi
+from scipy.special import chdtri
 
 from ...core.arrays import Floats
 from ...core.messages import InputError, explained, notify
@@ -61,7 +61,7 @@ _MOVING_AXES = {"axes": (1,), "edges": (1, 2), "corners": (1, 3), "all": (1, 2, 
 
 def sigmas_to_95(dimensions: int) -> float:
     """Return the radius, in sigmas, that holds 95 % of a Gaussian."""
-    return float(chi.ppf(0.95, dimensions))
+    return float(np.sqrt(chdtri(dimensions, 0.05)))
 
 
 class ListedScenarios(ScenarioModel):

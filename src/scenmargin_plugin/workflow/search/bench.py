@@ -4,7 +4,7 @@ import itertools
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from pyRadPlan import Plan, StructureSet
@@ -37,18 +37,22 @@ class Bench:
     def advance(self, cst: StructureSet, start: Floats | None, iterations: int) -> Finished:
         """Take some steps toward the optimum, with no regard for hot spots."""
         formulation, solver = self._formulator.formulate(cst), ScaledLbfgs(0, iterations)
-        return self._run(lambda *rest: solve(formulation, self._operator, solver, *rest), start)
+        run = partial(solve, formulation, self._operator, solver)
+        return self._run(run, start, iterations)
 
     def solve(self, cst: StructureSet, start: Floats | None = None) -> Finished:
         """Solve to the end. Without a start, that is just what an ordinary run does."""
         formulation, solver = self._formulator.formulate(cst), solver_for(self._formulator.options)
-        return self._run(lambda *rest: self._formulator.solve(formulation, solver, *rest), start)
+        return self._run(partial(self._formulator.solve, formulation, solver), start)
 
     def _run(
-        self, run: Callable[[Watcher, Floats | None], Solution], start: Floats | None
+        self,
+        run: Callable[[Watcher, Floats | None], Solution],
+        start: Floats | None,
+        total: int | None = None,
     ) -> Finished:
         history: list[float] = []
-        with console_bar(ProgressReporter(), "Optimising") as bar:
+        with console_bar(ProgressReporter(), "Optimising", total) as bar:
 
             def watch(value: float) -> bool:
                 history.append(value)

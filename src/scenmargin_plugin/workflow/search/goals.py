@@ -3,6 +3,8 @@
 import logging
 from functools import partial
 
+import numpy as np
+
 from ...core.messages import notify
 from ...evaluation.results import Results
 from ...modes import MODES
@@ -16,16 +18,20 @@ from .objectives import GoalObjectives
 logger = logging.getLogger(__name__)
 
 #: The iterations of the first round and of the others, and the most rounds.
-_FIRST_ROUND, _ROUND, _MOST_ROUNDS = 60, 30, 24
+_FIRST_ROUND, _ROUND, _MOST_ROUNDS = 40, 25, 24
 
 _MOST_SOLVES = 4
 
 
 def meet_goals(
-    mode: str, objectives: GoalObjectives, bench: Bench, gauge: Gauge, journal: Journal
+    mode: str,
+    objectives: GoalObjectives,
+    bench: Bench,
+    gauges: tuple[Gauge, Gauge],
+    journal: Journal,
 ) -> Finished:
-    """Steer the objectives in short rounds. Then solve for them afresh, as their file will."""
-    goals = objectives.goals
+    """Steer the objectives in short rounds, read by the first gauge. Then solve to the end."""
+    goals, (quick, final) = objectives.goals, gauges
     steering, weights = Steering(objectives.caps, objectives.hinders), None
 
     def misses_of(values: list[float], step: str) -> list[float]:
@@ -38,7 +44,9 @@ def meet_goals(
         logger.info(
             "%s, %s: %d of %d goals met%s", mode, step, met, len(goals), worst * (met < len(goals))
         )
-        logger.debug("Pressures %s, misses %s", steering.pressures, misses)
+        logger.debug(
+            "Pressures %s, misses %s", np.round(steering.pressures, 1), np.round(misses, 2)
+        )
         return misses
 
     tried, rounds = [], 0
@@ -46,12 +54,14 @@ def meet_goals(
         for _ in range(_MOST_ROUNDS // solves):
             cst = objectives.structure_set(objectives.tables(steering.pressures, mode))
             work = partial(bench.advance, cst, weights, _ROUND if rounds else _FIRST_ROUND)
-            (plan, values), rounds = journal.step(work, gauge), rounds + 1
+            (plan, values), rounds = journal.step(work, quick), rounds + 1
             weights = plan.weights
             if steering.steer(misses_of(values, f"round {rounds}")):
                 break
         tables = objectives.tables(steering.pressures, mode)
-        plan, values = journal.step(partial(bench.solve, objectives.structure_set(tables)), gauge)
+        start = None if objectives.solved_afresh else weights
+        work = partial(bench.solve, objectives.structure_set(tables), start)
+        plan, values = journal.step(work, final)
         misses, weights = misses_of(values, f"full solve {solves}"), plan.weights
         tried.append(([miss <= 0 for miss in misses], [-miss for miss in misses], plan, tables))
         if all(steering.held(misses)):

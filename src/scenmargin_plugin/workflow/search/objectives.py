@@ -1,5 +1,6 @@
 """The objectives that stand for a prescription and its goals."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from ...evaluation.goals import Goal
 from ...modes import MODES
 from ...modes.voxelwise import VoxelwiseWorstCase
 from ..assessment import read_goals
-from ..prescription import planned_structures
+from ..prescription import TISSUE_UNGUARDED, objective_entries, planned_structures
 from ..reading import Anatomy
 from ..setup import Setup
 
@@ -26,11 +27,14 @@ _PRIORITY = 1000.0
 _MEAN_PRIORITY = 10_000.0
 
 #: What a squared Gy costs in a cc of the patient, against a squared Gy of deviation in a cc of the
-#: target: where a goal holds up the target's edge, and where none does.
-_TISSUE, _TISSUE_UNGUARDED = 0.03, 0.003
+#: target: where a goal holds up the target's edge.
+_TISSUE = 0.03
 
 #: How far a unit of pressure moves an objective's dose from the goal's: in a target, and elsewhere.
 _SHIFT, _ORGAN_SHIFT = 0.008, 0.025
+
+#: For an organ's mean that share is of the prescription, but at most this much of the goal's dose.
+_MOST_MEAN_SHIFT = 0.15
 
 #: A floor works against all the rest of the plan, so its priority starts this much higher.
 _FLOOR_FACTOR = 8
@@ -45,16 +49,19 @@ _TAIL = 10.0
 class GoalObjectives:
     """Gives the objectives for any pressures of the goals. Each reads its whole structure."""
 
-    def __init__(self, setup: Setup) -> None:
+    #: True if the last solve begins from nothing, so that the objectives' file gives the same plan.
+    solved_afresh = True
+
+    def __init__(self, setup: Setup, goals: Sequence[str]) -> None:
         self._cst, self._prescriptions = setup.case.cst, setup.prescriptions_gy
         self.main, dose_gy = next(iter(self._prescriptions.items()))
         if not dose_gy:
             raise InputError("Meeting goals needs a prescription; give dose_gy.")
         self._anatomy = anatomy = Anatomy(self._cst)
-        goals = read_goals(setup.settings.goals, self._prescriptions)
-        if empty := {self.main, *(goal.structure for goal in goals)} & set(anatomy.empty):
+        read = read_goals(goals, self._prescriptions)
+        if empty := {self.main, *(goal.structure for goal in read)} & set(anatomy.empty):
             raise InputError(f"Structure {min(empty)!r} is empty.")
-        self.goals = [goal.as_dose(anatomy.regions[goal.structure].volume_cc) for goal in goals]
+        self.goals = [goal.as_dose(anatomy.regions[goal.structure].volume_cc) for goal in read]
         self.dose_gy = dose_gy
         planned = [name for name in planned_structures(self._cst) if name in anatomy.target_names]
         self._fixed = [
@@ -113,7 +120,7 @@ class GoalObjectives:
         """Ask for less dose in the whole patient, and again in each organ that has a goal."""
         anatomy, goals = self._anatomy, self.goals
         guarded = any(g.structure == self.main and g.at_least and _is_tail(g) for g in goals)
-        per_cc = _PRIORITY * (_TISSUE if guarded else _TISSUE_UNGUARDED)
+        per_cc = _PRIORITY * (_TISSUE if guarded else TISSUE_UNGUARDED)
         per_cc /= anatomy.regions[self.main].volume_cc
         spared = [
             *(anatomy.outer or anatomy.regions),
@@ -132,6 +139,11 @@ class GoalObjectives:
         dose_gy = round(goal.limit * (1 + shift if goal.at_least else 1 - shift), 3)
         priority = _PRIORITY * 2**pressure * (_FLOOR_FACTOR if goal.at_least else 1)
         if goal.index.kind == "mean":
+            if not (is_target or goal.at_least):
+                # The mean follows this dose closely, and a high priority would slow the solver.
+                rate = min(_ORGAN_SHIFT * self.dose_gy / (goal.limit or 1), _MOST_MEAN_SHIFT)
+                dose_gy = round(goal.limit * math.exp(-rate * pressure), 3)
+                priority = _PRIORITY * 2 ** (pressure / 2)
             table = _mean(name, priority, dose_gy, "under" if goal.at_least else "over")
         elif _is_tail(goal) and goal.at_least:
             table = _table(name, "squared_underdosing", priority, d_min=dose_gy)
@@ -151,6 +163,21 @@ class GoalObjectives:
         return self._prescriptions[name] or self.dose_gy
 
 
+class DefaultObjectives(GoalObjectives):
+    """Those of a run that names only a target and its dose: the default goals', and the organs'."""
+
+    solved_afresh = False
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup, ())
+        cst, anatomy = setup.case.cst, self._anatomy
+        self._fixed += [
+            table
+            for table in objective_entries(cst)
+            if table["structure"] not in (self.main, *anatomy.outer)
+        ]
+
+
 def _is_tail(goal: Goal) -> bool:
     kind, percent = goal.index
     return kind == "D" and (100 - percent if goal.at_least else percent) <= _TAIL
@@ -168,10 +195,17 @@ def _table(name: str, kind: str, priority: float, **numbers: float) -> Table:
 
 def steered_by_goals(setup: Setup) -> tuple[Setup, GoalObjectives]:
     """Return a run's setup with the objectives that its search starts from."""
-    given, objectives = setup.settings, GoalObjectives(setup)
+    given = setup.settings
+    if not given.meet_goals:
+        return _steered(setup, DefaultObjectives(setup))
+    objectives = GoalObjectives(setup, given.goals)
     if given.objectives or not (given.target and given.dose_gy):
         notify("With meet_goals, the case's objectives give only the targets and their doses.")
-    settings = given.model_copy(
+    return _steered(setup, objectives)
+
+
+def _steered(setup: Setup, objectives: GoalObjectives) -> tuple[Setup, GoalObjectives]:
+    settings = setup.settings.model_copy(
         update={"target": objectives.main, "dose_gy": objectives.dose_gy, "apply_overlap": False}
     )
     cst = objectives.structure_set(objectives.tables([0] * len(objectives.goals), "nominal"))
