@@ -55,4 +55,4 @@ class Patient:
     @cached_property
     def density(self) -> Floats:
         """The stopping power for tracing: its last planes are doubled, so all have a next one."""
-        return np.pad(self.stopping_power(np.float32), (0, 1), "edge")
+        return np.ascontiguousarray(np.pad(self.stopping_power(np.float32), (0, 1), "edge"))

@@ -14,6 +14,7 @@ from numba import njit
 from ..core.arrays import Floats, Indices
 from ..core.geometry import inner_value_at, interpolate
 from ..core.parallel import map_threads
+from ..core.vectors import load, total
 from .frame import Frame
 from .patient import Patient
 
@@ -24,6 +25,11 @@ _STEP_MM = (0.6, 1.0)
 _STRIP = 24
 
 _SAMPLED_RAYS = 64
+
+#: Steps along a ray that are located together, in a loop that the compiler turns into vectors.
+_BLOCK = 64
+
+_F = np.float32
 
 
 def depths_at(patient: Patient, frame: Frame, seen_mm: Floats) -> Floats:
@@ -124,11 +130,12 @@ def _trace_strip(
     for n in own:
         row, column, length = int(places[n, 2] - v0), int(places[n, 0] - u0), int(places[n, 1]) + 2
         for corner in range(4):
-            ray = (row + corner // 2, column + corner % 2)
-            needed[ray] = max(needed[ray], length)
+            cell = (row + corner // 2, column + corner % 2)
+            needed[cell] = max(needed[cell], length)
 
     fan = np.empty((shape[0], shape[1], int(deepest) + 2), np.float32)
     crossing, heading = np.empty(3), np.empty(3)
+    voxels, shares = np.empty(_BLOCK, np.int64), np.empty(6 * _BLOCK, np.float32)
     for row in range(shape[0]):
         for column in range(shape[1]):
             u, v = (u0 + column) / sources[0], (v0 + row) / sources[1]
@@ -136,34 +143,59 @@ def _trace_strip(
                 crossing[a] = iso[a] + (u0 + column) * axes[0, a] + (v0 + row) * axes[2, a]
                 heading[a] = axes[1, a] + u * axes[0, a] + v * axes[2, a]
             slant = np.sqrt(1 + u * u + v * v)
-            _trace_ray(
-                density, crossing, heading, start, slant, fan[row, column, : needed[row, column]]
-            )
+            if needed[row, column]:
+                ray = fan[row, column, : needed[row, column]]
+                _trace_ray(density, crossing, heading, start, slant, ray, voxels, shares)
     for n in own:
         depths[n] = inner_value_at(fan, places[n, 1], places[n, 0] - u0, places[n, 2] - v0)
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _trace_ray(
-    density: Floats, origin: Floats, heading: Floats, start: float, slant: float, depths: Floats
+    density: Floats,
+    origin: Floats,
+    heading: Floats,
+    start: float,
+    slant: float,
+    depths: Floats,
+    voxels: Indices,
+    shares: Floats,
 ) -> None:
-    """Fill in the depths at ``origin + (start + n) * heading``."""
+    """Fill in the depths at ``origin + (start + n) * heading``. The last two are working room."""
     enters, leaves = -1e9, 1e9
     for a in range(3):
         inverse = 1 / (heading[a] if abs(heading[a]) > 1e-12 else 1e-12)
         near, far = (-0.5 - origin[a]) * inverse, (density.shape[2 - a] - 1.5 - origin[a]) * inverse
         enters, leaves = max(enters, min(near, far)), min(leaves, max(near, far))
     nz, ny, nx = density.shape
-    (x, y, z), (dx, dy, dz) = origin, heading
-    total = 0.0
-    for n in range(len(depths)):
-        depths[n] = total
-        begin, end = max(start + n, enters), min(start + n + 1, leaves)
-        if begin < end:
-            t = 0.5 * (begin + end)
-            total += (slant * (end - begin)) * inner_value_at(
-                density,
-                min(max(x + t * dx, 0.0), nx - 2.0),
-                min(max(y + t * dy, 0.0), ny - 2.0),
-                min(max(z + t * dz, 0.0), nz - 2.0),
-            )
+    x, y, z = _F(origin[0]), _F(origin[1]), _F(origin[2])
+    dx, dy, dz = _F(heading[0]), _F(heading[1]), _F(heading[2])
+    zero, one, depth = _F(0), _F(1), 0.0
+    for first in range(0, len(depths), _BLOCK):
+        for n in range(_BLOCK):
+            before = _F(start + first) + _F(np.int32(n))
+            begin, end = max(before, _F(enters)), min(before + one, _F(leaves))
+            t, length = _F(0.5) * (begin + end), _F(slant) * max(end - begin, zero)
+            i, a = _voxel(x + t * dx, nx)
+            j, b = _voxel(y + t * dy, ny)
+            k, c = _voxel(z + t * dz, nz)
+            voxels[n] = (k * ny + j) * nx + i
+            shares[2 * n], shares[2 * n + 1] = length * (one - a), length * a
+            shares[2 * _BLOCK + n], shares[3 * _BLOCK + n] = (one - b) * (one - c), b * (one - c)
+            shares[4 * _BLOCK + n], shares[5 * _BLOCK + n] = (one - b) * c, b * c
+        own = depths[first : first + _BLOCK]
+        for n in range(len(own)):
+            own[n], below, above = depth, voxels[n], voxels[n] + ny * nx
+            pair = load(density, below, 2) * shares[2 * _BLOCK + n]
+            pair += load(density, below + nx, 2) * shares[3 * _BLOCK + n]
+            pair += load(density, above, 2) * shares[4 * _BLOCK + n]
+            pair += load(density, above + nx, 2) * shares[5 * _BLOCK + n]
+            depth += total(pair * load(shares, 2 * n, 2))
+
+
+@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+def _voxel(place: float, count: int) -> tuple[int, float]:
+    """Return the voxel before a coordinate, which has a next one, and the way on to that."""
+    place = min(max(place, _F(0)), _F(count - 2))
+    whole = np.floor(place)
+    return np.int32(whole), place - whole

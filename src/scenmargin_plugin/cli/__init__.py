@@ -1,6 +1,5 @@
 """The ``scenmargin`` command."""
 
-import logging
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,6 +14,7 @@ from ..report.tables import printable
 from . import commands
 from .arguments import with_negatives_attached
 from .parser import build_parser
+from .stages import showing_stages
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 
@@ -60,11 +60,6 @@ def _say(text: str) -> None:
     tqdm.write("\n".join(map(printable, text.split("\n"))), file=sys.stderr)
 
 
-class _StageHandler(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        _say(f"{record.getMessage()} ...")
-
-
 @contextmanager
 def _reporting() -> Iterator[None]:
     """Show the stages of the work, and each warning once, as plain lines."""
@@ -77,16 +72,10 @@ def _reporting() -> Iterator[None]:
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name in any script, on any terminal.
-    logger, handler = logging.getLogger("scenmargin_plugin"), _StageHandler()
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", Notice)
-            # The toolkit raises this on every run without a GPU.
-            warnings.filterwarnings("ignore", "Requested GPU device")
+    with showing_stages(_say), warnings.catch_warnings():
+        warnings.simplefilter("always", Notice)
+        # The toolkit raises this on every run without a GPU.
+        warnings.filterwarnings("ignore", "Requested GPU device")
 
-            warnings.showwarning = show
-            yield
-    finally:
-        logger.removeHandler(handler)
+        warnings.showwarning = show
+        yield

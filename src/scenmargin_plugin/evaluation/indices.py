@@ -35,7 +35,7 @@ class Index(NamedTuple):
         return float(dvh.dose_at(np.array([percent]))[0])
 
     def tail_cc(self, volume_cc: float) -> float:
-        """Return the volume between it and the nearer end of a structure's DVH, if that is known."""
+        """Return the volume between it and the nearer end of a DVH; all, if that is unknown."""
         hotter_cc = {"D": self.level / 100 * volume_cc, "Dcc": self.level}.get(self.kind)
         return volume_cc if hotter_cc is None else min(hotter_cc, volume_cc - hotter_cc)
 

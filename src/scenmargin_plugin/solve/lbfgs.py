@@ -119,7 +119,7 @@ def _round(
     length: int,
     record: Callable[[float, Floats, int], bool],
 ) -> Floats:
-    """Return better weights. `record` hears of each iteration's value and dose, and can end the round."""
+    """Return better weights. `record` gets each iteration's value and dose, and can stop it."""
     scale = abs(value)
     units = spot_units(objective, weights, scale)[in_play]
     # Short steps for light spots keep them from running into the bound again and again.

@@ -1,6 +1,7 @@
 """Progress, reported the toolkit's way: to its observers (the GUI) and to the console."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,7 +9,17 @@ from typing import Any
 from pyRadPlan.core import ComputeCancelledError, ProgressReporter
 from tqdm import tqdm
 
-_LOG_INTERVAL_S = 20
+#: No step is silent for longer than this.
+LOG_INTERVAL_S = 10.0
+
+
+class ConsoleBar(tqdm):
+    #: When any bar was last drawn, by `time.monotonic`.
+    last_shown = -float("inf")
+
+    def display(self, *args: Any, **kwargs: Any) -> Any:
+        ConsoleBar.last_shown = time.monotonic()
+        return super().display(*args, **kwargs)
 
 
 @contextmanager
@@ -33,5 +44,9 @@ def progress_bar(reporter: ProgressReporter, name: str) -> Iterator[Callable[[in
 def console_bar(reporter: ProgressReporter, name: str, total: int | None = None) -> tqdm:
     """Return a bar that is live on a terminal, and sparing in a log file or a notebook."""
     live = sys.stderr is not None and sys.stderr.isatty()
-    pace = {} if live else dict.fromkeys(("delay", "mininterval", "maxinterval"), _LOG_INTERVAL_S)
-    return tqdm(desc=name, total=total, leave=False, disable=not reporter.console_progress, **pace)
+    # A little sooner than the commands' own reminder, which cannot tell the time left.
+    waits = dict.fromkeys(("delay", "mininterval", "maxinterval"), 0.8 * LOG_INTERVAL_S)
+    pace = {} if live else waits
+    return ConsoleBar(
+        desc=name, total=total, leave=False, disable=not reporter.console_progress, **pace
+    )

@@ -156,7 +156,7 @@ class Assessment:
     def gauges(
         self, goals: Sequence[Goal], stf: SteeringInformation, scenarios: Sequence[Scenario]
     ) -> tuple[Gauge, Gauge]:
-        """Return what reads some goals quickly, at fewer points, and what reads them as `run` will."""
+        """Return what reads some goals at few points, and what reads them as `run` will."""
         chances, reader = [goal for goal in goals if goal.basis == "courses"], None
         if chances and self._simulation:
             reader = self._simulation.reader(self.anatomy, stf, chances)

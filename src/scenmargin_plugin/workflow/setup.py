@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -34,6 +35,8 @@ from .prescription import (
     with_hot_spot_limit,
 )
 from .settings import COURSE_KEYS, READING_KEYS, Settings, as_layer, merge, read_config
+
+logger = logging.getLogger(__name__)
 
 CaseLike = PathLike | tuple[CT, StructureSet]
 
@@ -121,6 +124,7 @@ def set_up(
     file, flags = read_config(Path(config)) if config else {}, as_layer(overrides)
     early = merge(file, flags)
     early.toolkit_plan()  # Faults in the settings show before a large case is read.
+    logger.info("Reading the case")
     loaded = (
         Case("case", *case)
         if isinstance(case, tuple)

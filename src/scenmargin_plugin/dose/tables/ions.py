@@ -16,13 +16,13 @@ from scipy import sparse
 
 from ...beams.pencil import Field
 from ...core.arrays import Floats, Indices, Mask
+from ...core.vectors import aligned_zeros
 from .axes import Axes, DepthScale, Lattice
 from .kernel import Fineness, Kernel, Part
 from .knots import Knots, sharing
 from .layers import Layer, layers_of
 from .products import Factors, Mix, Profiles, coarsen, occupied, refine
 from .series import Mixture, Series
-from .vectors import aligned_zeros
 
 #: A table reaches at least so many of the widest core's sigmas, but not beyond the cut-off.
 _REACH_SIGMAS = 3.6

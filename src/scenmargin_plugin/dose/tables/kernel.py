@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Mask
+from ...core.vectors import aligned_zeros
 from .axes import Axes
 from .series import Grading
-from .vectors import aligned_zeros
 
 
 class Fineness(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 from numba import njit
 
 from ...core.arrays import Floats, Indices
+from ...core.vectors import add_to, load, store, total, zeros
 from .axes import BINS_PER_MM, SLAB, STEPS_PER_SLAB, Axes, Lattice
-from .vectors import add_to, load, store, total, zeros
 
 #: Points that are located together, in loops that the compiler turns into vector operations. The
 #: entries that they read stay in the cache from one scenario to the next.

@@ -12,8 +12,8 @@ import numpy as np
 from numba import njit
 
 from ...core.arrays import Floats, Indices
+from ...core.vectors import add_to, aligned_zeros, load, store, total, zeros
 from .axes import SLAB
-from .vectors import add_to, aligned_zeros, load, store, total, zeros
 
 
 class Profiles(NamedTuple):

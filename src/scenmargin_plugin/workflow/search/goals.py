@@ -49,6 +49,7 @@ def meet_goals(
         )
         return misses
 
+    logger.info("%s: steering toward %d goals", mode, len(goals))
     tried, rounds = [], 0
     for solves in range(1, _MOST_SOLVES + 1):
         for _ in range(_MOST_ROUNDS // solves):
@@ -59,6 +60,7 @@ def meet_goals(
             if steering.steer(misses_of(values, f"round {rounds}")):
                 break
         tables = objectives.tables(steering.pressures, mode)
+        logger.info("%s: solving to the end", mode)
         start = None if objectives.solved_afresh else weights
         work = partial(bench.solve, objectives.structure_set(tables), start)
         plan, values = journal.step(work, final)

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from ...core.arrays import Floats
+from .arrays import Floats
 
 _CACHE_LINE_BYTES = 64
 
