@@ -2,6 +2,7 @@
 
     python benchmarks/accuracy.py tg119
     python benchmarks/accuracy.py HEAD_FOLDER --target CTV --dose-gy 60
+    python benchmarks/accuracy.py tg119 --radiation photons
 
 The case is planned with oblique beams and a couch angle. The toolkit's `calc_dose_forward` then
 recalculates the plan on the CT's voxels cut to 1.5 mm or less: nominally, in the scenario with the
@@ -25,7 +26,7 @@ import numpy as np  # noqa: E402
 import scenmargin_plugin as sm  # noqa: E402
 from scenmargin_plugin.core.sampling import FINAL  # noqa: E402
 from scenmargin_plugin.runs.archive import read_spots  # noqa: E402
-from scenmargin_plugin.workflow.reading import Anatomy  # noqa: E402
+from scenmargin_plugin.workflow.reading import View  # noqa: E402
 
 from support.reference import stock_indices  # noqa: E402
 
@@ -38,7 +39,7 @@ def with_half_the_step(folder):
         least_points=8 * FINAL.least_points,
         thinned_above=8 * FINAL.thinned_above,
     )
-    with patch.object(Anatomy.points, "__defaults__", (finer,)):
+    with patch.object(View, "_density", lambda *_: finer):
         return sm.evaluate(folder)
 
 
@@ -74,6 +75,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case")
     parser.add_argument("--target")
+    parser.add_argument("--radiation")
     parser.add_argument("--dose-gy", type=float)
     for name, default in (("--gantry", [60, 290]), ("--couch", [0, 20])):
         parser.add_argument(name, type=float, nargs="+", default=default)

@@ -1,11 +1,13 @@
-"""Time and memory against the stock toolkit, the first release and others, side by side.
+"""Time and memory against the stock toolkit, an earlier release and others, side by side.
 
-    python benchmarks/speed.py [--head FOLDER] [--stored]
+    python benchmarks/speed.py patients --data FOLDER --library FILE
+    python benchmarks/speed.py release [--data FOLDER]
+    python benchmarks/speed.py modes stored
 
-Each job runs in a process of its own, so that its peak memory is its own. The first release is
-taken from this repository's history. `--head` adds the DCPT head phantom. `--stored` adds the
-route for coarse grids, against a plain script, and against OpenTPS if that is installed:
-``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
+Each job runs in a process of its own, so that its peak memory is its own. The earlier release is
+taken from this repository's history. docs/speed.md says what the folder holds, and where the beam
+library comes from. `stored` is the route for coarse grids, against a plain script, and against
+OpenTPS if that is installed: ``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
 """
 
 import argparse
@@ -23,9 +25,13 @@ import speed_baseline as baseline
 import speed_stored as stored
 
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_RELEASE = "32f396a"
+EARLIER_RELEASE = "a5ba4a8"
 README = "compare tg119 --modes geometric_margin,scenario_margin,worst_case"
 HEAD = "--target CTV --dose-gy 60 --setup-mm 3 --range-percent 3.5 --directions axes"
+ERRORS = "--setup-mm 3 --directions axes --rbe 1.1 --range-percent"
+LUNG = f"--target Tumor_c40 --dose-gy 60 --gantry 110,170 {ERRORS} 3.5"
+NECK = f"--target PTV70 --dose-gy 70 --gantry 50,180,310 --spot-mm 7 --meet-goals {ERRORS} 3"
+PHOTONS = "plan tg119 --radiation photons --gantry 0,72,144,216,288"
 
 
 class Release:
@@ -49,7 +55,12 @@ class Release:
         return {"seconds": time.perf_counter() - start} | json.loads(done.stdout.splitlines()[-1])
 
     def command(self, *words):
-        return self.run("command", *words, "--out", tempfile.mkdtemp(dir=self._scratch))
+        out = Path(tempfile.mkdtemp(dir=self._scratch))
+        found = self.run("command", *words, "--out", out)
+        return found | {"plans": json.loads((out / "result.json").read_text("utf-8"))["plans"]}
+
+    def compile(self):
+        self.command("plan", "slab", "--spot-mm", 10, "--directions", "axes", "--meet-goals")
 
 
 def row(label, theirs, ours, key="seconds"):
@@ -60,13 +71,39 @@ def row(label, theirs, ours, key="seconds"):
     print(f"| {label} | {' | '.join(cells)} | {ours[key] / theirs[key]:.3f} |", flush=True)
 
 
-def against_the_first_release(first, today, head):
+def outcome(found):
+    """Say what a command's one plan achieves."""
+    (plan,) = found["plans"].values()
+    met, outside_gy_l = [goal["met"] for goal in plan["goals"]], plan["integral_outside_gy_l"][0]
+    return f"{sum(met)} of {len(met)} goals, {outside_gy_l:.1f} Gy L outside"
+
+
+def patients(earlier, today, data, library):
+    necks, machine = data / "necks", ["--machine", library]
+    neck = [*NECK.split(), "--goals", necks / "pt_200_goals.txt"]
+    today.compile()
+    stock = today.run("stock_nominal")
+    for name in ("pt_200", "pt_236"):
+        ours = today.command("plan", necks / f"{name}.mat", *neck, *machine)
+        row(f"Stock nominal protons; `{name}`, the library: {outcome(ours)}", stock, ours)
+    ours = today.command(*PHOTONS.split())
+    row("Stock nominal photons; five photon beams", today.run("stock_photons"), ours)
+    earlier.compile()
+    for label, words in (
+        ("`pt_200`, generic", [necks / "pt_200.mat", *neck]),
+        ("`lung_113`, the library", [data / "lung_113", *LUNG.split(), *machine]),
+    ):
+        theirs, ours = (side.command("plan", *words) for side in (earlier, today))
+        row(f"{label}: {outcome(theirs)}; {outcome(ours)}", theirs, ours)
+
+
+def against_the_earlier_release(earlier, today, data):
+    sides = earlier, today
     for label in ("The README's command, compiling as after installing", "The same again"):
-        row(label, *(side.command(*README.split()) for side in (first, today)))
-    if head:
-        words = ["plan", head, *HEAD.split()]
-        row("The head", first.command(*words, "--grid-mm", 3), today.command(*words))
-    row("1,000 random scenarios", *(side.run("evaluation", 1000) for side in (first, today)))
+        row(label, *(side.command(*README.split()) for side in sides))
+    if data:
+        row("The head", *(side.command("plan", data / "dcpt_head", *HEAD.split()) for side in sides))
+    row("1,000 random scenarios", *(side.run("evaluation", 1000) for side in sides))
 
 
 def against_the_stock_plan(today):
@@ -116,17 +153,24 @@ def stored_matrices():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--head", type=Path, help="the DICOM folder of the DCPT head phantom")
-    parser.add_argument("--stored", action="store_true")
+    parser.add_argument("parts", nargs="+", choices=["patients", "release", "modes", "stored"])
+    parser.add_argument("--data", type=Path, help="the folder with the public patients")
+    parser.add_argument("--library", type=Path, help="MCsquare's BDL_default_DN_RangeShifter.txt")
     options = parser.parse_args()
+    if "patients" in options.parts and not (options.data and options.library):
+        parser.error("patients needs --data and --library")
     print("| Measure | Other side | Plugin | Ratio |\n|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as scratch:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", FIRST_RELEASE])
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", EARLIER_RELEASE])
         subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
-        today = Release(ROOT, scratch)
-        against_the_first_release(Release(Path(scratch), scratch), today, options.head)
-        against_the_stock_plan(today)
-    if options.stored:
+        earlier, today = Release(Path(scratch), scratch), Release(ROOT, scratch)
+        if "release" in options.parts:  # First, while nothing is compiled.
+            against_the_earlier_release(earlier, today, options.data)
+        if "patients" in options.parts:
+            patients(earlier, today, options.data, options.library)
+        if "modes" in options.parts:
+            against_the_stock_plan(today)
+    if "stored" in options.parts:
         stored_matrices()
 
 

@@ -7,7 +7,7 @@ import json
 import sys
 
 import numpy as np
-from pyRadPlan import calc_dose_influence, fluence_optimization
+from pyRadPlan import PhotonPlan, calc_dose_influence, fluence_optimization, generate_stf, load_tg119
 from speed_case import SCENARIOS, peak_gb, tg119, timed
 
 import scenmargin_plugin as sm
@@ -24,6 +24,14 @@ def stock_nominal():
     ct, cst, stf, pln = tg119(2.5)
     pln.prop_opt = {"solver": "scipy"}
     return _plan(ct, cst, stf, pln)
+
+
+def stock_photons():
+    (ct, cst), pln = load_tg119(), PhotonPlan()
+    pln.prop_stf = {"gantry_angles": [0, 72, 144, 216, 288], "couch_angles": [0] * 5, "bixel_width": 5}
+    pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", 3.0)}}
+    pln.prop_opt = {"solver": "scipy"}
+    return _plan(ct, cst, generate_stf(ct, cst, pln), pln)
 
 
 def robust(mode, grid_mm="", n_scenarios=""):

@@ -13,6 +13,9 @@ from scenmargin_plugin.beams.patient import Patient
 from scenmargin_plugin.beams.tracing import depths_at
 from scenmargin_plugin.core.geometry import Structure, VoxelGrid
 from scenmargin_plugin.core.region import Region
+from scenmargin_plugin.core.scenarios import Scenario
+from scenmargin_plugin.dose.tables.ions import IonKernel
+from scenmargin_plugin.evaluation.sweep import Sweep
 from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 from scenmargin_plugin.toolkit.stf import make_ray
@@ -157,3 +160,25 @@ def test_there_is_no_dose_outside_the_patient(oblique, box):
         np.ones((1, source.n_spots)), [*request][:1]
     )
     assert not dose.any()
+
+
+def test_a_narrowed_operator_is_right_for_its_spots(oblique):
+    operator, rng = oblique[0].operator(oblique[1]).precise(), np.random.default_rng(0)
+    kept = rng.random(operator.n_spots) < 0.05
+    weights, slopes = kept * rng.random(len(kept)), rng.standard_normal((2, operator.n_rows))
+    narrow = operator.narrowed(kept)
+    assert narrow.forward(weights) == pytest.approx(operator.forward(weights), rel=1e-12)
+    assert narrow.adjoint(slopes)[kept] == pytest.approx(operator.adjoint(slopes)[kept], rel=1e-9)
+
+
+def test_each_final_table_is_filled_once(oblique, monkeypatch):
+    source, fills, fill = oblique[0], [], IonKernel.fill
+    monkeypatch.setattr(IonKernel, "fill", lambda *given: fills.append(fill(*given)))
+    scenarios = [Scenario((n / 10, 0, 0)) for n in range(40)]
+    sweep = Sweep(source, None, scenarios, [], np.zeros((1, 3)))
+    weights = np.random.default_rng(0).random((3, source.n_spots))
+    sweep.run(weights)
+    first = sweep.beam_doses(weights, scenarios[0])
+    assert len(fills) == 3 * 2
+    weights *= 2
+    assert sweep.beam_doses(weights, scenarios[0]) == pytest.approx(2 * first)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import SimpleITK as sitk
-from pyRadPlan import CT, IonPlan, StructureSet
+from pyRadPlan import CT, IonPlan, PhotonPlan, StructureSet
 from pyRadPlan.cst import validate_voi
 from pyRadPlan.dose.engines import get_engine
 from scipy.ndimage import find_objects, map_coordinates
@@ -56,10 +56,11 @@ def stock_dose(ct, cst, stf, weights, scenario, cut_mm):
             ray.beamlets = [spot for spot in ray.beamlets if next(own) > 0]
         beam.rays = [ray for ray in beam.rays if ray.beamlets]
         beam.iso_center = beam.iso_center + scenario.iso_shift_mm
-    pln = IonPlan(radiation_mode=stf.beams[0].radiation_mode)
+    photons = stf.beams[0].radiation_mode == "photons"
+    pln = (PhotonPlan if photons else IonPlan)(radiation_mode=stf.beams[0].radiation_mode)
     spacing = ct.grid.resolution_vector  # Voxels that are far smaller than the cut are joined.
     grid = ct.grid.resample(spacing * (cut_mm // spacing))
-    pln.prop_dose_calc = {"dose_grid": grid, "calc_let": False}
+    pln.prop_dose_calc = {"dose_grid": grid} | ({} if photons else {"calc_let": False})
     engine = get_engine(pln)
     engine.console_progress = False
     engine.mult_scen._rel_range_shift = np.array([scenario.range_rel])

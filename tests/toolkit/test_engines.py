@@ -99,13 +99,13 @@ def test_an_uncovered_setting_takes_the_stock_route_with_a_notice(box):
 
 
 @pytest.mark.slow
-def test_photons_plan_by_the_same_route(box, monkeypatch):
+def test_photons_plan_by_the_stock_engine_too(box, monkeypatch):
     ct, cst = box
     monkeypatch.setattr("scenmargin_plugin.toolkit.engines.stock_source._WHOLE_MATRIX_BYTES", 0)
     pln = PhotonPlan(
         prop_stf={"gantry_angles": [0, 100], "couch_angles": [0, 0], "bixel_width": 10}
     )
-    robust = sm.make_robust(pln, "scenario_margin", sm.ExplicitScenarios([(4, 0, 0)]))
+    robust = sm.make_robust(pln, "scenario_margin", sm.ExplicitScenarios([(4, 0, 0)]), fast=False)
     stf, dij = calculate(ct, cst, robust)
     weights, info = optimise(ct, cst, stf, dij, robust)
     pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", 2.5)}}

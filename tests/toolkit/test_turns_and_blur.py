@@ -207,7 +207,7 @@ def test_bad_errors_are_refused(make, words):
 @pytest.mark.slow
 def test_a_photon_beam_that_would_have_to_roll_is_mentioned(box):
     pln = PhotonPlan(prop_stf={"gantry_angles": [0], "couch_angles": [0], "bixel_width": 15})
-    stf = generate_stf(*box, pln := sm.make_robust(pln, "nominal", "nomScen"))
+    stf = generate_stf(*box, pln := sm.make_robust(pln, "nominal", "nomScen", exact=True))
     for turn, rolls in (((0, 0, 1), False), ((1, 0, 1), True)):
         model = sm.ExplicitScenarios([(0, 0, 0)], rotation_deg=[turn])
         weights = np.ones(stf.total_number_of_bixels)
