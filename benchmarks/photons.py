@@ -17,7 +17,7 @@ def main():
     results = sm.compare("tg119", MODES, radiation="photons", gantry=[0, 72, 144, 216, 288])
     ptv, whole_gy = results.plans[MODES[0]], results.prescriptions_gy["OuterTarget"]
     dosed = ptv.dose > whole_gy / 2
-    print("| Mode | D98, nominal and worst | Worst D2 | Core: worst D2 | Outside | From the PTV plan |")
+    print("| Mode | D98: nominal, worst | Worst D2 | Core D2 | Outside | From the PTV plan |")
     print("|---|--:|--:|--:|--:|--:|")
     for mode, plan in results.plans.items():
         target, core = plan.indices["OuterTarget"], plan.indices["Core"]

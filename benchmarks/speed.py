@@ -7,7 +7,7 @@
 Each job runs in a process of its own, so that its peak memory is its own. The earlier release is
 taken from this repository's history. docs/speed.md says what the folder holds, and where the beam
 library comes from. `stored` is the route for coarse grids, against a plain script, and against
-OpenTPS if that is installed: ``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
+OpenTPS if installed: ``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
 """
 
 import argparse
@@ -102,7 +102,9 @@ def against_the_earlier_release(earlier, today, data):
     for label in ("The README's command, compiling as after installing", "The same again"):
         row(label, *(side.command(*README.split()) for side in sides))
     if data:
-        row("The head", *(side.command("plan", data / "dcpt_head", *HEAD.split()) for side in sides))
+        row(
+            "The head", *(side.command("plan", data / "dcpt_head", *HEAD.split()) for side in sides)
+        )
     row("1,000 random scenarios", *(side.run("evaluation", 1000) for side in sides))
 
 

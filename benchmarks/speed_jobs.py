@@ -7,7 +7,13 @@ import json
 import sys
 
 import numpy as np
-from pyRadPlan import PhotonPlan, calc_dose_influence, fluence_optimization, generate_stf, load_tg119
+from pyRadPlan import (
+    PhotonPlan,
+    calc_dose_influence,
+    fluence_optimization,
+    generate_stf,
+    load_tg119,
+)
 from speed_case import SCENARIOS, peak_gb, tg119, timed
 
 import scenmargin_plugin as sm
@@ -28,7 +34,11 @@ def stock_nominal():
 
 def stock_photons():
     (ct, cst), pln = load_tg119(), PhotonPlan()
-    pln.prop_stf = {"gantry_angles": [0, 72, 144, 216, 288], "couch_angles": [0] * 5, "bixel_width": 5}
+    pln.prop_stf = {
+        "gantry_angles": [0, 72, 144, 216, 288],
+        "couch_angles": [0] * 5,
+        "bixel_width": 5,
+    }
     pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", 3.0)}}
     pln.prop_opt = {"solver": "scipy"}
     return _plan(ct, cst, generate_stf(ct, cst, pln), pln)

@@ -250,7 +250,7 @@ def test_a_comparison_takes_the_plans_beams_and_coverage(exported, folder, room,
 
 def test_scaling_keeps_a_plan_deliverable(exported):
     with pytest.warns(sm.Notice, match="below the machine's smallest. They are raised"):
-        results = sm.evaluate(exported[0], scenarios="nomScen", equal_coverage=30)
+        results = sm.evaluate(exported[0], scenarios="nomScen", equal_coverage=3)
     (plan,) = results.plans.values()
     assert min(beam["smallest_spot_mu"] for beam in plan.delivery) >= 0.4
 

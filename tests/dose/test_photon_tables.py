@@ -114,7 +114,7 @@ def test_a_turn_about_the_beam_rolls_its_bixels():
     points_mm, turn = centre_mm + rng.uniform(-20, 20, (200, 3)), Scenario(rotation_deg=(0, 30, 0))
     turned = final_doses(ct, cst, stf, pln, weights, points_mm, turn)
     moved = final_doses(ct, cst, stf, pln, weights, turn.turned(points_mm, centre_mm))
-    assert turned == pytest.approx(moved, abs=1e-3 * moved.max())
+    assert turned == pytest.approx(moved, abs=1e-3 * float(moved.max()))
     assert (
         np.abs(turned - final_doses(ct, cst, stf, pln, weights, points_mm)).max()
         > 0.1 * moved.max()

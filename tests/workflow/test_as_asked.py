@@ -108,9 +108,16 @@ def test_slips_of_unit_get_a_notice(settings, words):
 
 def test_the_rbe_is_mentioned_only_where_it_was_left_open():
     assert notices().count("1.1") == 2
-    assert (
-        not notices(rbe=1) + notices(rbe=1.1) + notices(radiation="photons") + notices("example1")
-    )
+    for settled in ({"rbe": 1}, {"rbe": 1.1}, {"radiation": "photons"}, {"case": "example1"}):
+        assert "RBE" not in notices(**settled)
+
+
+def test_a_range_error_is_mentioned_only_where_it_was_left_open():
+    assert "no range error" in notices(rbe=1.1)
+    assert "give the scenarios one" in notices(rbe=1.1, scenarios=sm.ExplicitScenarios([(3, 0, 0)]))
+    for settled in ({"range_percent": 0}, {"range_percent": 3}, {"scenarios": "wcScen"}):
+        assert not notices(rbe=1.1, **settled)
+    assert not notices(radiation="photons") + notices("example1")
 
 
 def test_input_that_has_no_effect_is_named(tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ from scipy.ndimage import map_coordinates
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.sampling import FINAL
 from scenmargin_plugin.report.tables import decision_rows
-from scenmargin_plugin.workflow.reading import Anatomy
+from scenmargin_plugin.workflow.reading import View
 from scenmargin_plugin.workflow.setup import set_up
 
 from support import BOX, box_without_grid
@@ -53,7 +53,7 @@ def test_indices_move_neither_with_the_pictures_grid_nor_with_the_step(planned):
     assert (usual.grid.spacing_mm, coarse.grid.spacing_mm) == ((2, 2, 2), (5, 5, 5))
     assert np.array_equal(indices(usual), indices(coarse))
     half = FINAL._replace(step_mm=FINAL.step_mm / 2, least_points=8 * FINAL.least_points)
-    with patch.object(Anatomy.points, "__defaults__", (half,)):
+    with patch.object(View, "_density", lambda *_: half):
         moved = np.abs(indices(sm.evaluate(*plan, scenarios=errors)) - indices(usual))
     assert 0 < moved.max() < 0.01 * 60
 

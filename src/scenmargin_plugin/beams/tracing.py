@@ -6,7 +6,7 @@ point's depth is interpolated between them. So it does not depend on any other p
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -194,7 +194,7 @@ def _trace_ray(
 
 
 @njit(cache=True, nogil=True, fastmath=True, forceinline=True)
-def _voxel(place: float, count: int) -> tuple[int, float]:
+def _voxel(place: Any, count: int) -> tuple[np.int32, _F]:
     """Return the voxel before a coordinate, which has a next one, and the way on to that."""
     place = min(max(place, _F(0)), _F(count - 2))
     whole = np.floor(place)

@@ -125,7 +125,8 @@ def _round(
     # Short steps for light spots keep them from running into the bound again and again.
     if (loads := weights[in_play] / units).any():
         units *= np.sqrt((loads / loads[loads > 0].mean() + _TIMIDITY) / (1 + _TIMIDITY))
-    iterations, dose = itertools.count(1), np.zeros(0)
+    iterations = itertools.count(1)
+    dose: Floats = np.zeros(0)
 
     def unscaled(scaled: Floats) -> Floats:
         trial = np.zeros_like(weights)

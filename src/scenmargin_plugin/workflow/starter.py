@@ -18,7 +18,6 @@ from .settings import SETUP_KEYS, as_layer, merge
 from .setup import Setup
 
 _ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions"}
-_ERRORS = {"setup_mm", "range_percent"}
 _USUAL_DOSE_GY = 60.0
 
 _NUMBER_LIST = re.compile(r"\[\n((?: +-?[\d.]+,\n)+) *\]")
@@ -29,6 +28,8 @@ _HEADER = """\
 
 # rbe = 1.1  # What clinics use for protons. Without it, doses are physical.
 """
+
+_RANGE_HINT = "# range_percent = 3.5  # What clinics allow for. Without it, ranges are exact.\n"
 
 _FOUND_HEADER = """\
 # The objectives that meet_goals has found. The last ones are the goals' own, in their order.
@@ -52,15 +53,16 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
     target = next(iter(prescriptions(cst, settings.dose_gy, settings.target)))
 
     # The prescription is left to the target's objective, so that there is one place to change it.
-    keys = (settings.model_fields_set | _ALWAYS | (set() if settings.scenarios else _ERRORS)) - {
-        "dose_gy"
-    }
+    keys = (
+        settings.model_fields_set | _ALWAYS | (set() if settings.scenarios else {"setup_mm"})
+    ) - {"dose_gy"}
     head = settings.model_dump(include=keys, exclude_none=True)
     head |= {"target": target, "goals": [f"{target} {clause}" for clause in DEFAULT_GOALS]}
     if overrides := overrides_of(case.ct):
         head["density_overrides"] = as_tables(overrides)
     try:
-        return _HEADER + _as_toml(head, objective_entries(cst))
+        hint = "" if settings.scenarios or "range_percent" in head else _RANGE_HINT
+        return _HEADER + hint + _as_toml(head, objective_entries(cst))
     except TypeError:
         raise InputError(
             "An objective of the case holds an image, which a starter file cannot."

@@ -17,7 +17,9 @@ class FilledTables:
 
     def __init__(self, kernels: Sequence[Kernel], beams: Sequence[slice]) -> None:
         self.kernels, self._beams = kernels, beams
-        self._lock, self._weights, self._plans = threading.Lock(), np.zeros(0), list[list[_Table]]()
+        self._lock = threading.Lock()
+        self._weights: Floats = np.zeros(0)
+        self._plans: list[list[_Table]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker fills its own, which is quicker than sending them."""
@@ -30,12 +32,10 @@ class FilledTables:
                 self._weights, self._plans = np.zeros(0), []
                 needed = len(weights) * sum(kernel.n_bytes for kernel in self.kernels)
                 require_memory(needed, "The plans' dose tables", "Use fewer beams or plans.")
-                self._weights, pairs = (
-                    weights.copy(),
-                    [*zip(self.kernels, self._beams, strict=True)],
-                )
+                self._weights = weights.copy()
                 self._plans = [
-                    [_Table(k, plan[spots]) for k, spots in pairs] for plan in self._weights
+                    [_Table(k, plan[own]) for k, own in zip(self.kernels, self._beams, strict=True)]
+                    for plan in self._weights
                 ]
             plans = self._plans
         map_threads(_Table.start, [table for plan in plans for table in plan])

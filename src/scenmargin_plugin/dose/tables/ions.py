@@ -48,7 +48,7 @@ class _Level(NamedTuple):
     #: How the next coarser level's table is added to this one's, along u and along v.
     refining: tuple[Profiles, Profiles]
     #: The transpose of `sharing`, and the spans of the knots that it reads.
-    collecting: sparse.csr_array | None = None
+    collecting: sparse.csr_array = sparse.csr_array((0, 0))
     wanted: Indices = np.zeros(0, int)
 
     def on_knots(self, weights: Floats) -> Floats:

@@ -160,7 +160,7 @@ def _locate(
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
-def _cell(lattice: Lattice, place_mm: float) -> tuple[int, float, bool]:
+def _cell(lattice: Lattice, place_mm: _F) -> tuple[np.int32, _F, bool]:
     """Return a place's first entry, the way on to the next, and whether it is within the ends."""
     place = (place_mm - _F(lattice.first_mm)) * _F(1 / lattice.step_mm) - _F(0.5)
     entry = np.floor(place)
@@ -169,7 +169,7 @@ def _cell(lattice: Lattice, place_mm: float) -> tuple[int, float, bool]:
 
 
 @njit(cache=True, nogil=True, fastmath=True, forceinline=True)
-def _quadratic(way: float, gain: float) -> tuple[float, float, float]:
+def _quadratic(way: _F, gain: _F) -> tuple[_F, _F, _F]:
     half, back = _F(0.5) * gain, _F(1) - way
     before, after = half * back * back, half * way * way
     return before, gain - before - after, after

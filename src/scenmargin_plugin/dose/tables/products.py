@@ -56,10 +56,10 @@ class Mix(NamedTuple):
         (n_slabs, n_layers, n_gaussians), (depths, layers, gaussians) = shape, places
         keys = (depths // SLAB * n_layers + layers) * n_gaussians + gaussians
         keys, terms = np.unique(keys, return_inverse=True)
-        doses = np.bincount(SLAB * terms + depths % SLAB, doses, SLAB * len(keys))
+        sums: Any = np.bincount(SLAB * terms + depths % SLAB, doses, SLAB * len(keys))
         firsts = n_layers * np.arange(n_slabs)[:, None] + np.arange(n_layers + 1)
         starts = np.searchsorted(keys, n_gaussians * firsts).astype(np.uint32)
-        return cls(starts, (keys % n_gaussians).astype(np.uint32), doses.reshape(-1, SLAB))
+        return cls(starts, (keys % n_gaussians).astype(np.uint32), sums.reshape(-1, SLAB))
 
     def astype(self, dtype: Any) -> "Mix":
         doses = aligned_zeros(self.doses.shape, dtype)

@@ -52,16 +52,16 @@ class GoalObjectives:
     #: True if the last solve begins from nothing, so that the objectives' file gives the same plan.
     solved_afresh = True
 
-    def __init__(self, setup: Setup, goals: Sequence[str]) -> None:
+    def __init__(self, setup: Setup) -> None:
         self._cst, self._prescriptions = setup.case.cst, setup.prescriptions_gy
         self.main, dose_gy = next(iter(self._prescriptions.items()))
         if not dose_gy:
             raise InputError("Meeting goals needs a prescription; give dose_gy.")
         self._anatomy = anatomy = Anatomy(self._cst)
-        read = read_goals(goals, self._prescriptions)
-        if empty := {self.main, *(goal.structure for goal in read)} & set(anatomy.empty):
+        goals = read_goals(setup.settings.goals, self._prescriptions)
+        if empty := {self.main, *(goal.structure for goal in goals)} & set(anatomy.empty):
             raise InputError(f"Structure {min(empty)!r} is empty.")
-        self.goals = [goal.as_dose(anatomy.regions[goal.structure].volume_cc) for goal in read]
+        self.goals = [goal.as_dose(anatomy.regions[goal.structure].volume_cc) for goal in goals]
         self.dose_gy = dose_gy
         planned = [name for name in planned_structures(self._cst) if name in anatomy.target_names]
         self._fixed = [
@@ -169,7 +169,7 @@ class DefaultObjectives(GoalObjectives):
     solved_afresh = False
 
     def __init__(self, setup: Setup) -> None:
-        super().__init__(setup, ())
+        super().__init__(replace(setup, settings=setup.settings.model_copy(update={"goals": []})))
         cst, anatomy = setup.case.cst, self._anatomy
         self._fixed += [
             table
@@ -198,7 +198,7 @@ def steered_by_goals(setup: Setup) -> tuple[Setup, GoalObjectives]:
     given = setup.settings
     if not given.meet_goals:
         return _steered(setup, DefaultObjectives(setup))
-    objectives = GoalObjectives(setup, given.goals)
+    objectives = GoalObjectives(setup)
     if given.objectives or not (given.target and given.dose_gy):
         notify("With meet_goals, the case's objectives give only the targets and their doses.")
     return _steered(setup, objectives)
