@@ -18,7 +18,7 @@ _RELEASED, _HARMLESS = -4.0, -2.0
 #: and counts as settled anywhere between the two others.
 _AIM, _CLOSEST, _WIDEST = -0.35, -0.1, -0.8
 
-#: The longest step of a pressure. A goal with much room to spare may drop at once to its release.
+#: The most that a pressure rises in a round. It may fall further, where there is room to spare.
 _LONGEST_STEP = 2.5
 
 #: The least and the greatest pressure for each percent of miss.

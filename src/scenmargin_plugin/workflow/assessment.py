@@ -160,9 +160,9 @@ class Assessment:
         chances, reader = [goal for goal in goals if goal.basis == "courses"], None
         if chances and self._simulation:
             reader = self._simulation.reader(self.anatomy, stf, chances)
-        views = list(self._views(stf, scenarios))
-        quick = (view._replace(density=ROUNDS) for view in views)
-        return Gauge(goals, quick, self._rbe, reader), Gauge(goals, iter(views), self._rbe, reader)
+        quick = (view._replace(density=ROUNDS) for view in self._views(stf, scenarios))
+        final = self._views(stf, scenarios)
+        return Gauge(goals, quick, self._rbe, reader), Gauge(goals, final, self._rbe, reader)
 
     def coverage_gauge(
         self, stf: SteeringInformation, scenarios: Sequence[Scenario]

@@ -47,7 +47,7 @@ def _mention_doses(setup: Setup) -> None:
             )
     if any(setup.prescriptions_gy.values()):
         mention_physical_doses(settings)
-    if settings.radiation != "photons" and not _has_range_errors(setup):
+    if settings.radiation != "photons" and not _range_is_settled(setup):
         how = "set range_percent to that, or to 0 to keep this"
         notify(
             "The plan allows for no range error. Clinics take about 3.5 % for protons and ions: "
@@ -55,10 +55,9 @@ def _mention_doses(setup: Setup) -> None:
         )
 
 
-def _has_range_errors(setup: Setup) -> bool:
+def _range_is_settled(setup: Setup) -> bool:
     """An error of 0 counts, if it was asked for."""
-    settings = setup.settings
-    chosen = "range_percent" in settings.model_fields_set
+    chosen = "range_percent" in setup.settings.model_fields_set
     return chosen or scenarios_of(setup.pln).has_range_errors
 
 

@@ -53,9 +53,8 @@ def starter_config(case: Case, chosen: Mapping[str, Any]) -> str:
     target = next(iter(prescriptions(cst, settings.dose_gy, settings.target)))
 
     # The prescription is left to the target's objective, so that there is one place to change it.
-    keys = (
-        settings.model_fields_set | _ALWAYS | (set() if settings.scenarios else {"setup_mm"})
-    ) - {"dose_gy"}
+    errors = set() if settings.scenarios else {"setup_mm"}
+    keys = (settings.model_fields_set | _ALWAYS | errors) - {"dose_gy"}
     head = settings.model_dump(include=keys, exclude_none=True)
     head |= {"target": target, "goals": [f"{target} {clause}" for clause in DEFAULT_GOALS]}
     if overrides := overrides_of(case.ct):

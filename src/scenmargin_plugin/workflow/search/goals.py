@@ -3,8 +3,6 @@
 import logging
 from functools import partial
 
-import numpy as np
-
 from ...core.messages import notify
 from ...evaluation.results import Results
 from ...modes import MODES
@@ -44,9 +42,7 @@ def meet_goals(
         logger.info(
             "%s, %s: %d of %d goals met%s", mode, step, met, len(goals), worst * (met < len(goals))
         )
-        logger.debug(
-            "Pressures %s, misses %s", np.round(steering.pressures, 1), np.round(misses, 2)
-        )
+        logger.debug("Pressures %s, misses %s", steering.pressures, misses)
         return misses
 
     logger.info("%s: steering toward %d goals", mode, len(goals))
