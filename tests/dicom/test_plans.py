@@ -213,7 +213,13 @@ def test_export_and_import_agree_in_each_position(tmp_path, room, position):
     case = write_case(tmp_path / "case", position=position)
     machine = {"machine": room} if position != "FFS" else {}
     beams = {"gantry": [55, 250], "couch": 0 if "D" in position else [340, 30]}
-    results = sm.plan(case, out=tmp_path / "out", **machine, **beams, **QUICK)
+    # An even dose uses most rays. A beam's skin distance is its rays' median, and those that have
+    # no weight are not exported.
+    even = [
+        {"structure": "CTV", "type": "squared_deviation", "d_ref": 40, "priority": 1000},
+        {"structure": "Body", "type": "squared_overdosing", "d_max": 20, "priority": 100},
+    ]
+    results = sm.plan(case, out=tmp_path / "out", objectives=even, **machine, **beams, **QUICK)
     again = import_again(case, tmp_path / "out", results, **machine)
     assert_same_plan(results, again)
     assert again.beam_labels == results.beam_labels

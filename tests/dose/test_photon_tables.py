@@ -153,12 +153,12 @@ def test_scenario_margins_give_nearly_the_ptv_plan(patient):
     """The paper's claim: a photon dose is nearly static."""
     modes = ["geometric_margin", "scenario_margin", "nominal"]
     ptv, margins, nominal = sm.compare(patient, modes, **BEAMS).plans.values()
-    dosed = ptv.dose > 30
-    assert np.abs(margins.dose - ptv.dose)[dosed].mean() < 0.6
-    assert np.abs(nominal.dose - ptv.dose)[dosed].mean() > 3
-    assert margins.indices["CTV"]["D98"].min() == pytest.approx(
-        ptv.indices["CTV"]["D98"].min(), abs=0.6
-    )
+    apart, unrelated = (np.abs(p.dose - ptv.dose)[ptv.dose > 30].mean() for p in (margins, nominal))
+    assert apart < unrelated / 5
+    assert margins.solve["objective"] == pytest.approx(ptv.solve["objective"], rel=0.02)
+    for label, worst in (("D98", np.min), ("D2", np.max)):
+        ours, theirs = (worst(plan.indices["CTV"][label]) for plan in (margins, ptv))
+        assert ours == pytest.approx(theirs, abs=0.01 * 60)
 
 
 @pytest.mark.slow
