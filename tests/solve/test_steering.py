@@ -38,3 +38,21 @@ def test_an_impossible_goal_does_not_cost_the_later_ones():
     misses, steering = settle([30, -5], [True, False], [0, 1])
     assert (misses <= 0).tolist() == [False, True]
     assert steering.obstacle(0) is None
+
+
+def test_a_goal_whose_objective_asks_for_nothing_yet_is_soon_pressed():
+    """It was let go for its slack, and is then just missed whatever its pressure below 1."""
+    steering = Steering([10.0], lambda *_: False)
+    steering.steer([-20.0])
+    assert steering.pressures[0] < -3
+    for _ in range(3):
+        steering.steer([0.1])
+    assert steering.pressures[0] >= 0
+
+
+def test_every_goal_allows_for_a_finished_plan_that_came_out_worse():
+    steering = Steering([10.0, 10.0], lambda *_: False)
+    assert steering.steer([-0.3, -0.7])
+    steering.start_again([0.2, -0.05])  # The second is still met, by luck.
+    assert not steering.steer([-0.8, -0.6])
+    assert steering.steer([-0.8, -1.0])

@@ -5,13 +5,15 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from pyRadPlan import generate_stf
+from pyRadPlan import calc_dose_influence, generate_stf
 from scipy.ndimage import map_coordinates
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.sampling import FINAL
+from scenmargin_plugin.core.scenarios import NOMINAL
 from scenmargin_plugin.report.tables import decision_rows
 from scenmargin_plugin.workflow.reading import View
+from scenmargin_plugin.workflow.search.bench import Bench
 from scenmargin_plugin.workflow.setup import set_up
 
 from support import BOX, box_without_grid
@@ -134,6 +136,21 @@ def test_hot_spots_are_limited_unless_the_user_wrote_the_objectives(tmp_path):
     assert not is_on(case)
     assert not is_on("slab", objectives=own)
     assert not is_on("slab", grid_mm=4)
+
+
+def test_a_searchs_rounds_hold_hot_spots_down_too(tmp_path):
+    own = [{"structure": "CTV", "type": "squared_underdosing", "d_min": 60}]
+    hottest = []
+    for limited in (False, True):
+        settings = {"mode": "nominal", "objectives": own, "limit_hot_spots": limited}
+        setup = set_up(box_without_grid(tmp_path), None, settings)
+        ct, cst, pln = setup.case.ct, setup.case.cst, setup.pln
+        stf = generate_stf(ct, cst, pln)
+        bench = Bench(cst, dij := calc_dose_influence(ct, cst, stf, pln), pln)
+        weights = bench.advance(cst, 1.3 * bench.advance(cst, None, 20).weights, 20).weights
+        hottest.append(next(dij.source.doses(weights[None], [NOMINAL])).sum(axis=1).max() / 60)
+    assert hottest[0] > 1.3
+    assert hottest[1] < 1.15
 
 
 @pytest.mark.slow

@@ -51,8 +51,7 @@ def solve_without_hot_spots(
     start: Floats | None = None,
 ) -> Solution:
     """Solve as `solve` does. The objective that is reported leaves the penalty out."""
-    robust = any(MODES[mode].reads_scenarios for _, mode in formulation.uses())
-    scenarios = formulation.setting.scenarios.with_nominal if robust else [NOMINAL]
+    scenarios = _scenarios(formulation)
     probe = source.probe(guard.patient.positions_mm, scenarios)
     operator = source.operator(formulation.request())
     plain = formulation.objective(operator)
@@ -84,8 +83,7 @@ def solve_without_hot_spots(
         ):
             break
         watched |= warm
-        aims = _penalties(guard, watched, stiffness * _STIFFENING**passes, robust)
-        guarded = replace(formulation, aims=[*formulation.aims, *aims])
+        guarded = _penalised(formulation, guard, watched, stiffness * _STIFFENING**passes)
         if own and not formulation.limits:
             left = own.max_iterations - done + _FIRST_LOOK
             head_start = _FIRST_LOOK if start is None or passes else 0
@@ -96,6 +94,26 @@ def solve_without_hot_spots(
     if solution.converged and not cool:
         solution = replace(solution, converged=False, message="the hot spots stay over their limit")
     return replace(solution, objective=plain.value(solution.weights))
+
+
+def with_penalty(
+    formulation: Formulation, source: DoseSource, guard: Guard, weights: Floats
+) -> Formulation:
+    """Add the penalty of a first pass, on the points that some weights make warm."""
+    scenarios = _scenarios(formulation)
+    warm, _ = _survey(
+        source.probe(guard.patient.positions_mm, scenarios), weights, scenarios, guard
+    )
+    plain = formulation.objective(source.operator(formulation.request()))
+    return _penalised(formulation, guard, warm, _stiffness(plain, weights, guard))
+
+
+def _is_robust(formulation: Formulation) -> bool:
+    return any(MODES[mode].reads_scenarios for _, mode in formulation.uses())
+
+
+def _scenarios(formulation: Formulation) -> Sequence[Scenario]:
+    return formulation.setting.scenarios.with_nominal if _is_robust(formulation) else [NOMINAL]
 
 
 def _survey(
@@ -120,19 +138,20 @@ def _stiffness(objective: Objective, weights: Floats, guard: Guard) -> float:
     return cost / (0.1 * guard.prescription_gy) ** 2 / guard.target_cc
 
 
-def _penalties(
-    guard: Guard, watched: Mask, stiffness: float, robust: bool
-) -> list[tuple[Aim, str]]:
+def _penalised(
+    formulation: Formulation, guard: Guard, watched: Mask, stiffness: float
+) -> Formulation:
     if not watched.any():
-        return []
+        return formulation
     patient = guard.patient
     cloud = replace(patient, cells=patient.cells[watched], shares=patient.shares[watched])
     priority = stiffness * cloud.volume * patient.share_cc
-    modes = ("nominal", "objectivewise_worst_case")[: 1 + robust]
-    return [
+    modes = ("nominal", "objectivewise_worst_case")[: 1 + _is_robust(formulation)]
+    penalties = [
         (
             Aim(cloud, Quadratic((limit - _PENALISED) * guard.prescription_gy, "over"), priority),
             mode,
         )
         for limit, mode in zip(HOT_SPOT_SHARES, modes, strict=False)
     ]
+    return replace(formulation, aims=[*formulation.aims, *penalties])

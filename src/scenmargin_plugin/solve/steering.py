@@ -48,7 +48,7 @@ class _Goal:
     miss: float = np.nan
     #: The miss of the round before.
     before: float = np.nan
-    #: Added to each miss, once a finished plan has missed what its rounds had met.
+    #: Added to each miss, once a finished plan has come out worse than its rounds.
     caution: float = 0.0
     #: The earlier goal that last lowered the cap.
     capped_by: int | None = None
@@ -79,6 +79,8 @@ class _Goal:
             self.gain *= 1.4 if error * earlier > 0 else 0.5
         self.gain = min(max(self.gain, _GAINS[0]), _GAINS[1])
         step = 0 if self.given_up else min(max(self.gain * error, _RELEASED), _LONGEST_STEP)
+        if self.step > 0 and error >= earlier > 0 and self.miss > 0:
+            step = max(step, -self.pressure)  # Below 0 its objective may ask for nothing yet.
         pressure = min(max(self.pressure + step, _RELEASED), self.cap)
         self.step, self.pressure = pressure - self.pressure, pressure
 
@@ -108,9 +110,9 @@ class Steering:
         return [goal.given_up or miss <= 0 for goal, miss in zip(self._goals, misses, strict=True)]
 
     def start_again(self, misses: Sequence[float]) -> None:
-        """Go on from a finished plan. A goal that it missed allows for how far the rounds erred."""
-        for goal, miss, held in zip(self._goals, misses, self.held(misses), strict=True):
-            if not held:
+        """Go on from a finished plan. Each goal allows for how far the rounds flattered it."""
+        for goal, miss in zip(self._goals, misses, strict=True):
+            if not goal.given_up:
                 goal.caution += min(max(miss - goal.miss, 0), 1)
             goal.miss = np.nan
         self.steer([miss - goal.caution for goal, miss in zip(self._goals, misses, strict=True)])

@@ -4,7 +4,7 @@ import itertools
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from pyRadPlan import Plan, StructureSet
@@ -12,8 +12,8 @@ from pyRadPlan.core import ProgressReporter
 from pyRadPlan.dij import Dij
 
 from ...core.arrays import Floats
-from ...dose.operator import DoseOperator
 from ...solve.driver import Solution, solve
+from ...solve.hot_spots import with_penalty
 from ...solve.lbfgs import ScaledLbfgs, Watcher
 from ...toolkit.problem.formulation import Formulator
 from ...toolkit.problem.robust import solve_info
@@ -30,14 +30,14 @@ class Bench:
         self._formulator = Formulator(cst, dij, pln)
         self._rbe = self._formulator.options.rbe
 
-    @cached_property
-    def _operator(self) -> DoseOperator:
-        return self._formulator.source.operator(self._formulator.formulate().request())
-
     def advance(self, cst: StructureSet, start: Floats | None, iterations: int) -> Finished:
-        """Take some steps toward the optimum, with no regard for hot spots."""
-        formulation, solver = self._formulator.formulate(cst), ScaledLbfgs(0, iterations)
-        run = partial(solve, formulation, self._operator, solver)
+        """Take some steps toward the optimum, holding down the hot spots that the start has."""
+        formulator = self._formulator
+        formulation, source = formulator.formulate(cst), formulator.source
+        if start is not None and formulator.guard:
+            formulation = with_penalty(formulation, source, formulator.guard, self._rbe * start)
+        operator = source.operator(formulation.request())
+        run = partial(solve, formulation, operator, ScaledLbfgs(0, iterations))
         return self._run(run, start, iterations)
 
     def solve(self, cst: StructureSet, start: Floats | None = None) -> Finished:
