@@ -8,8 +8,7 @@ from pyRadPlan.core import StatusReport, observe_reports
 from speed_case import SCENARIOS, peak_gb, tg119, timed
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.toolkit.problem.formulation import formulate
-from scenmargin_plugin.toolkit.problem.options import RobustOptions
+from scenmargin_plugin.toolkit.problem.formulation import Formulator
 
 
 def _prepare(mode):
@@ -29,7 +28,7 @@ def _solve(problem, **solver):
 
 def _formulation(problem):
     _, cst, _, dij, pln = problem
-    return formulate(cst, dij, dij.scenarios, RobustOptions.of(pln))
+    return Formulator(cst, dij, pln).formulate()
 
 
 def margin_plan(objective_to_reach, given_weights):

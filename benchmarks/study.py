@@ -39,7 +39,7 @@ class Case(NamedTuple):
     gantry: list[float]
 
     def objectives(self):
-        """Return the default ones, except that all dose to the body counts, however low."""
+        """Return the same three for each case. All dose to the body counts, however low."""
         rows = [
             (self.target, "squared_deviation", 1000, "d_ref", self.dose_gy),
             (self.organ, "squared_overdosing", 100, "d_max", self.dose_gy / 2),
