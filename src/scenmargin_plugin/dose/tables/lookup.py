@@ -4,13 +4,13 @@ A point reads three by three columns of the table, and four neighbouring depths 
 one vector.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from ...core.arrays import Floats, Indices
-from ...core.vectors import add_to, load, store, total, zeros
+from ...core.vectors import add_to, load, total, zeros
 from .axes import BINS_PER_MM, SLAB, STEPS_PER_SLAB, Axes, Lattice
 
 #: Points that are located together, in loops that the compiler turns into vector operations. The
@@ -26,16 +26,14 @@ _F = np.float32
 class _Block(NamedTuple):
     """Where some points fall in the table."""
 
-    #: Each one's first column and its first depth. Their sum is an index of the flattened table.
-    columns: Indices
+    #: The first entry that each one reads of the flattened table, and its depth's part in that.
+    corners: Indices
     depths: Indices
     #: The shares of three columns along u and of three along v, each for all the points. The array
     #: is flat, or else the compiler would not take its rows to lie apart.
     across: Floats
-    #: For each point in turn, the shares of four depths.
-    along: Floats
-    values: Floats
-    cubic: Floats
+    #: How far each lies on the way to the next depth, or -1 beyond the last.
+    ways: Floats
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -54,25 +52,23 @@ def look_up(
     error is the isocentre's shift in that frame, and the relative and the absolute range error.
     It is fastest if scenarios with the same range error follow each other.
     """
-    block = _empty_block(table)
-    columns, depths, across, along, values, _ = block
+    block, cubic = _empty_block(table), _cubic(table)
+    corners, _, across, ways = block
     next_v = SLAB * axes.u.size
     for first in range(0, points.shape[1], _BLOCK):
         own, located = places[first : first + _BLOCK], np.intp(-1)
         for s in range(len(errors)):
             located = _locate(axes, sources_mm, points, first, errors, s, located, block)
+            dose = doses[s]
             for n in range(len(own)):
                 column = zeros(table, 4)
                 for j in range(3):
-                    at = columns[n] + depths[n] + j * next_v
-                    row = load(table, at, 4) * across[n]
-                    row += load(table, at + SLAB, 4) * across[_BLOCK + n]
-                    row += load(table, at + 2 * SLAB, 4) * across[2 * _BLOCK + n]
-                    column += row * across[(3 + j) * _BLOCK + n]
-                values[n] = total(column * load(along, 4 * n, 4))
-            dose = doses[s]
-            for n in range(len(own)):
-                dose[own[n]] += max(values[n], _F(0))
+                    at = corners[n] + j * next_v
+                    row = load(table, at, 4) * _share(across, 0, n)
+                    row += load(table, at + SLAB, 4) * _share(across, 1, n)
+                    row += load(table, at + 2 * SLAB, 4) * _share(across, 2, n)
+                    column += row * _share(across, 3 + j, n)
+                dose[own[n]] += max(total(column * _along(cubic, ways[n])), _F(0))
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -86,8 +82,8 @@ def spread(
     slopes: Floats,
 ) -> None:
     """The transpose of `look_up`: add the slopes to the entries that they were read from."""
-    block = _empty_block(table)
-    columns, depths, across, along, values, _ = block
+    block, cubic, values = _empty_block(table), _cubic(table), np.empty(_BLOCK, table.dtype)
+    corners, _, across, ways = block
     next_v = SLAB * axes.u.size
     for first in range(0, points.shape[1], _BLOCK):
         own, located = places[first : first + _BLOCK], np.intp(-1)
@@ -100,11 +96,10 @@ def spread(
                 continue
             located = _locate(axes, sources_mm, points, first, errors, s, located, block)
             for n in range(len(own)):
-                column = load(along, 4 * n, 4) * values[n]
-                left, middle, right = across[n], across[_BLOCK + n], across[2 * _BLOCK + n]
-                corner = columns[n] + depths[n]
+                corner, column = corners[n], _along(cubic, ways[n]) * values[n]
+                left, middle, right = across[n], _share(across, 1, n), _share(across, 2, n)
                 for j in range(3):
-                    at, row = corner + j * next_v, column * across[(3 + j) * _BLOCK + n]
+                    at, row = corner + j * next_v, column * _share(across, 3 + j, n)
                     add_to(table, at, row * left)
                     add_to(table, at + SLAB, row * middle)
                     add_to(table, at + 2 * SLAB, row * right)
@@ -112,17 +107,33 @@ def spread(
 
 @njit(cache=True, nogil=True)
 def _empty_block(table: Floats) -> _Block:
-    cubic = np.empty(len(_CUBIC), table.dtype)
-    for n in range(len(cubic)):
-        cubic[n] = _CUBIC[n]
     return _Block(
         np.empty(_BLOCK, np.uint32),
         np.empty(_BLOCK, np.uint32),
         np.empty(6 * _BLOCK, table.dtype),
-        np.empty(4 * _BLOCK, table.dtype),
         np.empty(_BLOCK, table.dtype),
-        cubic,
     )
+
+
+@njit(cache=True, nogil=True, forceinline=True)
+def _share(across: Floats, row: int, n: int) -> float:
+    """An unsigned index spares the check for a negative one, which is a fifth of the loop."""
+    return across[np.uintp(row * _BLOCK + n)]
+
+
+@njit(cache=True, nogil=True, forceinline=True)
+def _cubic(table: Floats) -> tuple[Any, ...]:
+    """Return the rows of `_CUBIC` as vectors in a table's precision."""
+    rows = np.empty(len(_CUBIC), table.dtype)
+    for n in range(len(rows)):
+        rows[n] = _CUBIC[n]
+    return load(rows, 0, 4), load(rows, 4, 4), load(rows, 8, 4), load(rows, 12, 4)
+
+
+@njit(cache=True, nogil=True, forceinline=True)
+def _along(cubic: tuple[Any, ...], way: float) -> Any:
+    """Return the shares of four depths."""
+    return ((cubic[0] * way + cubic[1]) * way + cubic[2]) * way + cubic[3]
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -145,13 +156,13 @@ def _locate(
     dx, dy, dz = _F(errors[s, 0]), _F(errors[s, 1]), _F(errors[s, 2])
     source_u, source_v = _F(sources_mm[0]), _F(sources_mm[1])
     n_u = np.int32(axes.u.size)
-    columns, across = block.columns, block.across
+    corners, depths, across, ways = block
     for n in range(len(x)):
         wider, taller = source_u / (source_u - dy + y[n]), source_v / (source_v - dy + y[n])
         i, a, between_u = _cell(axes.u, (x[n] - dx) * wider)
         j, b, between_v = _cell(axes.v, (z[n] - dz) * taller)
-        columns[n] = (j * n_u + i) * SLAB
-        gain = wider * taller if between_u & between_v else _F(0)
+        corners[n] = (j * n_u + i) * SLAB + depths[n]
+        gain = wider * taller if between_u & between_v & (ways[n] >= 0) else _F(0)
         across[n], across[_BLOCK + n], across[2 * _BLOCK + n] = _quadratic(a, gain)
         across[3 * _BLOCK + n], across[4 * _BLOCK + n], across[5 * _BLOCK + n] = _quadratic(
             b, _F(1)
@@ -177,20 +188,20 @@ def _quadratic(way: _F, gain: _F) -> tuple[_F, _F, _F]:
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _locate_in_depth(axes: Axes, nominal_mm: Floats, error: Floats, block: _Block) -> None:
+    """Only the middle loop, which fetches, cannot be turned into vector operations."""
     stretch, offset = _F(BINS_PER_MM * (1 + error[3])), _F(BINS_PER_MM * error[4])
-    steps, next_slab = axes.depth.steps, SLAB * axes.u.size * axes.v.size - STEPS_PER_SLAB
-    depths, along, cubic, last = block.depths, block.along, block.cubic, _F(len(steps) - 1)
-    a, b, c, d = load(cubic, 0, 4), load(cubic, 4, 4), load(cubic, 8, 4), load(cubic, 12, 4)
+    steps, depths, ways = axes.depth.steps, block.depths, block.ways
+    next_slab = np.int32(SLAB * axes.u.size * axes.v.size - STEPS_PER_SLAB)
+    last = _F(len(steps) - 1)
     for n in range(len(nominal_mm)):
-        bins = max(nominal_mm[n] * stretch + offset, _F(0))
-        if bins < last:
-            whole = np.uint32(bins)
-            below, above = steps[whole], steps[np.uint32(whole + 1)]
-            place = below + (bins - _F(whole)) * (above - below)
-            entry = np.uint32(place)
-            depths[n] = entry + entry // np.uint32(STEPS_PER_SLAB) * next_slab
-            way = place - _F(entry)
-            store(along, 4 * n, ((a * way + b) * way + c) * way + d)
-        else:
-            depths[n] = 0
-            store(along, 4 * n, zeros(along, 4))
+        bins = min(max(nominal_mm[n] * stretch + offset, _F(0)), last)
+        whole = min(np.floor(bins), last - _F(1))
+        depths[n], ways[n] = np.int32(whole), bins - whole
+    for n in range(len(nominal_mm)):
+        below, above = steps[depths[n]], steps[np.uint32(depths[n] + 1)]
+        ways[n] = below + ways[n] * (above - below)
+    for n in range(len(nominal_mm)):
+        entry = np.floor(ways[n])
+        slab = np.int32((entry + _F(0.5)) * _F(1 / STEPS_PER_SLAB))
+        depths[n] = np.int32(entry) + np.int32(slab * next_slab)
+        ways[n] = ways[n] - entry if nominal_mm[n] * stretch + offset < last else _F(-1)
