@@ -14,33 +14,24 @@ TG119 = ["OuterTarget {}D95 >= 50 Gy", "OuterTarget {}D10 <= 55 Gy", "Core {}D10
 ERRORS = {"setup_mm": 3, "range_percent": 3.5, "directions": "axes"}
 
 
-def solved(case, **settings):
-    results = sm.plan(case, **settings)
+def row(label, case, goals, **settings):
+    """Print what a search finds, and how long it takes."""
+    results = sm.plan(case, goals=goals, meet_goals=True, **settings)
     ((mode, plan),) = results.plans.items()
-    return results.goal_results(mode), plan
-
-
-def row(label, case, goals, ordinary=None, out=None, **settings):
-    """Print what a search finds, and return the time of the ordinary solve."""
-    ordinary = ordinary or solved(case, **settings)[1].solve["seconds"]
-    outcomes, plan = solved(case, goals=goals, meet_goals=True, out=out, **settings)
     found = "; ".join(
-        f"`{o['goal']}`: {o['value']:.1f}" + " missed" * (not o["met"]) for o in outcomes
+        f"`{goal['goal']}`: {goal['value']:.1f}" + " missed" * (not goal["met"])
+        for goal in results.goal_results(mode)
     )
     seconds, hottest = plan.solve["seconds"], plan.hottest_gy.max()
-    print(
-        f"| {label} | {found} | {hottest:.1f} | {seconds:.0f} | {seconds / ordinary:.1f} |",
-        flush=True,
-    )
-    return ordinary
+    print(f"| {label} | {found} | {hottest:.1f} | {seconds:.0f} |", flush=True)
 
 
 def head(folder):
     settings = {"target": "CTV", "dose_gy": 60, **ERRORS}
     goals = ["CTV D98 >= 95%", "CTV D2 <= 107%"]
     with tempfile.TemporaryDirectory() as out:
-        ordinary = row("Head", folder, [*goals, "BrainStem mean <= 25 Gy"], out=out, **settings)
-        row("Head", folder, [*goals, "BrainStem D0.03cc <= 54 Gy"], ordinary, **settings)
+        row("Head", folder, [*goals, "BrainStem mean <= 25 Gy"], out=out, **settings)
+        row("Head", folder, [*goals, "BrainStem D0.03cc <= 54 Gy"], **settings)
         errors = {"systematic_mm": 1.5, "random_mm": 2, "rotation_deg": 1, "range_sd_percent": 1.5}
         start = time.perf_counter()
         sm.evaluate(out, courses=1000, **errors)
