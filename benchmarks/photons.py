@@ -10,24 +10,31 @@ import numpy as np
 import scenmargin_plugin as sm
 
 MODES = ["geometric_margin", "scenario_margin", "nominal"]
+BEAMS = {"radiation": "photons", "gantry": [0, 72, 144, 216, 288]}
 
 
-def main():
-    warnings.simplefilter("ignore", sm.Notice)
-    results = sm.compare("tg119", MODES, radiation="photons", gantry=[0, 72, 144, 216, 288])
+def rows(structures):
+    results = sm.compare("tg119", MODES, structures=structures, **BEAMS)
     ptv, whole_gy = results.plans[MODES[0]], results.prescriptions_gy["OuterTarget"]
     dosed = ptv.dose > whole_gy / 2
-    print("| Mode | D98: nominal, worst | Worst D2 | Core D2 | Outside | From the PTV plan |")
-    print("|---|--:|--:|--:|--:|--:|")
     for mode, plan in results.plans.items():
         target, core = plan.indices["OuterTarget"], plan.indices["Core"]
         apart = 100 * np.abs(plan.dose - ptv.dose)[dosed] / whole_gy
         print(
-            f"| `{mode}` | {target['D98'][0]:.1f}, {target['D98'].min():.1f} "
+            f"| {', '.join(structures)} | `{mode}` "
+            f"| {target['D98'][0]:.1f}, {target['D98'].min():.1f} "
             f"| {target['D2'].max():.1f} | {core['D2'].max():.1f} "
-            f"| {plan.integral_outside_gy_l[0]:.1f} Gy L "
-            f"| {apart.mean():.1f}, {np.percentile(apart, 95):.1f} % |"
+            f"| {plan.integral_outside_gy_l[0]:.1f} "
+            f"| {apart.mean():.1f}, {np.percentile(apart, 95):.1f} |"
         )
+
+
+def main():
+    warnings.simplefilter("ignore", sm.Notice)
+    print("| Margins on | Mode | D98 | Worst D2 | Core D2 | Outside | From the PTV plan |")
+    print("|---|---|--:|--:|--:|--:|--:|")
+    rows(["OuterTarget"])
+    rows(["OuterTarget", "Core"])
 
 
 if __name__ == "__main__":
