@@ -144,7 +144,11 @@ def convergence(ax: Axes, results: Results) -> None:
                 **line_style(n),
             )
             labels.append(name)
-    ax.set(xlabel="Iteration", ylabel="Objective / final objective", xscale="log", yscale="log")
+    ax.set(xlabel="Iteration", ylabel="Objective / final objective", xscale="log")
+    if ax.dataLim.ymax > 10:  # A search's last solve starts all but converged.
+        ax.set_yscale("log")
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
     ax.grid(alpha=0.25)
     add_legend(ax, lines, labels)
 
