@@ -9,13 +9,13 @@ import numpy as np
 
 import scenmargin_plugin as sm
 
-MODES = ["geometric_margin", "scenario_margin", "nominal"]
+MARGINS = ["geometric_margin", "scenario_margin"]
 BEAMS = {"radiation": "photons", "gantry": [0, 72, 144, 216, 288]}
 
 
-def rows(structures):
-    results = sm.compare("tg119", MODES, structures=structures, **BEAMS)
-    ptv, whole_gy = results.plans[MODES[0]], results.prescriptions_gy["OuterTarget"]
+def rows(structures, modes):
+    results = sm.compare("tg119", modes, structures=structures, **BEAMS)
+    ptv, whole_gy = results.plans[MARGINS[0]], results.prescriptions_gy["OuterTarget"]
     dosed = ptv.dose > whole_gy / 2
     for mode, plan in results.plans.items():
         target, core = plan.indices["OuterTarget"], plan.indices["Core"]
@@ -33,8 +33,8 @@ def main():
     warnings.simplefilter("ignore", sm.Notice)
     print("| Margins on | Mode | D98 | Worst D2 | Core D2 | Outside | From the PTV plan |")
     print("|---|---|--:|--:|--:|--:|--:|")
-    rows(["OuterTarget"])
-    rows(["OuterTarget", "Core"])
+    rows(["OuterTarget"], [*MARGINS, "nominal"])
+    rows(["OuterTarget", "Core"], MARGINS)
 
 
 if __name__ == "__main__":

@@ -97,7 +97,8 @@ def spread(
             located = _locate(axes, sources_mm, points, first, errors, s, located, block)
             for n in range(len(own)):
                 corner, column = corners[n], _along(cubic, ways[n]) * values[n]
-                left, middle, right = across[n], _share(across, 1, n), _share(across, 2, n)
+                left, middle = _share(across, 0, n), _share(across, 1, n)
+                right = _share(across, 2, n)
                 for j in range(3):
                     at, row = corner + j * next_v, column * _share(across, 3 + j, n)
                     add_to(table, at, row * left)
