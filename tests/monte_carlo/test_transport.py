@@ -102,6 +102,23 @@ def test_only_what_leaves_a_broken_nucleus_unseen_is_lost():
     assert physics_of().absorbed_mev(range_at(150)) == pytest.approx(found, rel=0.005)
 
 
+@pytest.mark.parametrize("reaction", [on_hydrogen, into_oxygen])
+def test_a_shifter_takes_as_many_protons_as_its_nuclei_do(reaction):
+    # Water, acrylic and polycarbonate: hydrogen, carbon and oxygen by mass, and g/cm² for each cm
+    # of water. The cross sections are in barn, at 130 MeV.
+    shares = np.array([(0.112, 0, 0.888), (0.080, 0.600, 0.320), (0.055, 0.756, 0.189)])
+    barns = (0.0265, 0, 0) if reaction is on_hydrogen else (0, 0.223, 0.295)
+    per_mm = 0.0602 * (shares / (1.008, 12.01, 16.0)) @ barns * (1, 1.19 / 1.16, 1.2 / 1.14)
+
+    def survival(wet_mm):
+        depths = range_at(170) - wet_mm + np.arange(-2, 8, 0.5)  # Which few secondaries reach.
+        spots = (spot(170, reactions, shifter=Shifter(wet_mm)) for reactions in ((reaction,), ()))
+        return np.divide(*(depth_dose(one, depths, protons=400_000).sum() for one in spots))
+
+    more = 150 * (per_mm[1:].mean() - per_mm[0])
+    assert -np.log(survival(150) / survival(0)) == pytest.approx(more, rel=0.25)
+
+
 @given(st.floats(8, 290))
 def test_no_reaction_makes_energy(mev):
     for reaction in REACTIONS:

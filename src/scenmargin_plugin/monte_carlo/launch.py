@@ -7,7 +7,7 @@ import numpy as np
 from ..beams.frame import Frame
 from ..core.arrays import Floats, Indices
 from ..core.scenarios import Scenario
-from .physics import LONGEST_MM
+from .physics import LONGEST_MM, Secondaries
 from .protons import LAUNCHED, F, anywhere, compiled, look_up
 
 _LONGEST_MM = F(0.999 * LONGEST_MM)
@@ -45,8 +45,9 @@ class Sources(NamedTuple):
     #: (layers, nodes, 4): the running integrals of what is scored and of the scatter, and by how
     #: much they rise to the next node.
     integrals: Floats
-    #: The range shifters' material, as the cells of a slab.
+    #: The range shifters' material, as the cells of a slab, and what its nuclei send on.
     plastic: np.ndarray
+    in_plastic: Secondaries
 
 
 class BeamErrors(NamedTuple):

@@ -105,6 +105,7 @@ class Nozzle(NamedTuple):
             slopes=np.vstack(spots_mm) / self.frame.sources_mm,
             integrals=np.array(integrals, np.float32),
             plastic=uniform_cells(PLASTIC, PLASTIC_SCATTER),
+            in_plastic=physics.in_plastic,
         )
 
 

@@ -1,7 +1,7 @@
 """What nuclei do to protons in water: how many they take out of the beam, and what comes out.
 
-Per millimetre of water-equivalent depth, tissue, bone and plastic take about as many protons as
-water does, so water stands for all.
+Per millimetre of water-equivalent depth, tissue and bone take about as many protons as water
+does, so water stands for the patient. A range shifter has the same reactions, at plastic's rates.
 
 References
 ----------
@@ -10,7 +10,7 @@ ICRU Report 63 (2000): the energy that leaves an oxygen nucleus, and its spectru
 C. Kalbach, Phys. Rev. C 37 (1988) 2350: the angles at which it leaves.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -114,3 +114,8 @@ def _at(mev: float, table: Floats) -> list[float]:
 
 
 REACTIONS: Sequence[Reaction] = (on_hydrogen, off_oxygen, into_oxygen)
+
+#: How many times as often each happens in plastic, for the same water-equivalent depth. That is the
+#: mean of acrylic and polycarbonate. Their carbon counts as 0.80 of an oxygen nucleus where it
+#: deflects a proton, and as 0.76 where it breaks up (ICRU Report 63, at 100 to 150 MeV).
+IN_PLASTIC: Mapping[Reaction, float] = {on_hydrogen: 0.63, off_oxygen: 1.14, into_oxygen: 1.10}

@@ -7,7 +7,7 @@ No proton is ever removed by a nucleus. It goes on, and counts as less than one:
 function of its residual range, and lies in the tables.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from scipy.integrate import cumulative_trapezoid
 from ..beams.ranges import DETOUR, energy_at, range_at
 from ..beams.scattering import scattering_power
 from ..core.arrays import Floats
-from .nuclear import REACTIONS, Reaction
+from .nuclear import IN_PLASTIC, REACTIONS, Reaction
 
 #: The tables' nodes are even in the square root of the residual range, in which the energy is
 #: nearly straight. They reach 300 MeV.
@@ -50,6 +50,8 @@ class Physics(NamedTuple):
     dose: Floats
     dose_times_let: Floats
     secondaries: Secondaries
+    #: Those of a range shifter, in which no dose is scored.
+    in_plastic: Secondaries
 
     def absorbed_mev(self, ranges_mm: Floats) -> Floats:
         """Return what a proton and all its secondaries leave in a boundless tank."""
@@ -75,22 +77,35 @@ def _running(values: Floats, over: Floats = RANGES_MM) -> Floats:
 @cache
 def physics_of(reactions: Sequence[Reaction] = REACTIONS) -> Physics:
     energies = _energies_mev(RANGES_MM)
-    middles_mm = RANGES_MM.reshape(-1, NODES_PER_LIST).mean(axis=1)
-    *rates, listed = zip(*(_nuclear(mm, reactions) for mm in middles_mm), strict=True)
-    removed, local_mev, births = (np.interp(RANGES_MM, middles_mm, rate) for rate in rates)
-    survival = np.exp(_running(removed))
-    let = np.gradient(energies, RANGES_MM, edge_order=1)
+    secondaries, local_mev = _secondaries(dict.fromkeys(reactions, 1.0))
+    survival, let = secondaries.survival, np.gradient(energies, RANGES_MM, edge_order=1)
     return Physics(
         dose=_running(survival, energies) + _running(survival * local_mev),
         dose_times_let=_running(survival * let, energies),
-        secondaries=Secondaries(survival, survival * births, np.array(listed, np.float32)),
+        secondaries=secondaries,
+        in_plastic=_secondaries({reaction: IN_PLASTIC[reaction] for reaction in reactions})[0],
     )
 
 
-def _nuclear(range_mm: float, reactions: Sequence[Reaction]) -> tuple[float, float, float, Floats]:
+def _secondaries(rates: Mapping[Reaction, float]) -> tuple[Secondaries, Floats]:
+    """Return them and the energy that is left in a millimetre, for rates relative to water's."""
+    middles_mm = RANGES_MM.reshape(-1, NODES_PER_LIST).mean(axis=1)
+    *columns, listed = zip(*(_nuclear(mm, rates) for mm in middles_mm), strict=True)
+    removed, local_mev, births = (np.interp(RANGES_MM, middles_mm, column) for column in columns)
+    survival = np.exp(_running(removed))
+    return Secondaries(survival, survival * births, np.array(listed, np.float32)), local_mev
+
+
+def _nuclear(
+    range_mm: float, rates: Mapping[Reaction, float]
+) -> tuple[float, float, float, Floats]:
     """Return for a millimetre the protons lost, the energy left, the births, and their list."""
     mev = float(_energies_mev(np.array(range_mm)))
-    outcomes = [outcome for reaction in reactions if (outcome := reaction(mev)).chance]
+    outcomes = [
+        outcome._replace(chance=rate * outcome.chance)
+        for reaction, rate in rates.items()
+        if (outcome := reaction(mev)).chance
+    ]
     if not outcomes:
         return 0.0, 0.0, 0.0, np.ones((_LISTED, 2))
     counts, energies, cosines = np.hstack(

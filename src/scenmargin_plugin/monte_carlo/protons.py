@@ -66,3 +66,11 @@ def look_up(p: Any, start: int, stop: int, integrals: Floats) -> None:
         node = np.uint32(place)
         p.score_left[i] = integrals[node, 0] + (place - F(node)) * integrals[node, 2]
         p.scatter_left[i] = integrals[node, 1] + (place - F(node)) * integrals[node, 3]
+
+
+@compiled
+def recount(p: Any, n: int, before: Floats, after: Floats) -> None:
+    """Have protons stand for as many as they did, under another material's survival."""
+    for i in range(n):
+        node = np.uint32(np.sqrt(p.range[i]) * NODES_PER_ROOT + F(0.5))
+        p.weight[i] *= before[node] / after[node]

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.arrays import Floats, Indices
 from .launch import BeamErrors, Sources, aim, launch, misplace
 from .physics import Secondaries
-from .protons import PROTONS, F, compiled, look_up, normal_deviates
+from .protons import PROTONS, F, compiled, look_up, normal_deviates, recount
 from .slabs import BLOCK, STRIDE, Slabs
 from .step import Slab, clear, cross
 
@@ -57,7 +57,7 @@ def _run(
             n, spot, sent = aim(p, beam, counts, spot, sent, source.stop_spot)
             launch(p, n, source, deviates, rng)
             look_up(p, 0, n, physics[0])
-            primaries, (n, y_mm) = n, _through_shifter(p, n, source, beam.plastic, physics)
+            primaries, (n, y_mm) = n, _through_shifter(p, n, source, beam, physics)
             misplace(p, n, errors, physics[0])
             _through_patient(
                 p, n, primaries, y_mm + errors.y_mm, slabs, 1 + errors.range_rel, physics, scores
@@ -65,14 +65,19 @@ def _run(
 
 
 @compiled
-def _through_shifter(p: Any, n: int, source: Any, plastic: np.ndarray, physics: Any) -> Any:
+def _through_shifter(p: Any, n: int, source: Any, beam: Sources, physics: Any) -> Any:
     """Return how many protons there are then, and where along the beam."""
     step_mm, y_mm = float(source.shifter_slab_mm), float(source.plane_mm)
-    slab = Slab(plastic, -_BOUNDLESS_MM, -_BOUNDLESS_MM, _BOUNDLESS_MM, step_mm, 1.0)
+    if not source.shifter_slabs:
+        return n, y_mm
+    integrals, in_water, deviates, rng = physics
+    slab = Slab(beam.plastic, -_BOUNDLESS_MM, -_BOUNDLESS_MM, _BOUNDLESS_MM, step_mm, 1.0)
+    recount(p, n, in_water.survival, beam.in_plastic.survival)
     for number in range(source.shifter_slabs):
         way_mm = step_mm if number else step_mm / 2
-        n, y_mm = cross(p, n, way_mm, slab, physics, p.unscored), y_mm + way_mm
-        n = clear(p, n)
+        n = cross(p, n, way_mm, slab, (integrals, beam.in_plastic, deviates, rng), p.unscored)
+        n, y_mm = clear(p, n), y_mm + way_mm
+    recount(p, n, beam.in_plastic.survival, in_water.survival)
     return n, y_mm
 
 
