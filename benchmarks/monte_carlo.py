@@ -150,6 +150,12 @@ def smoothed(cube, tissue):
     return cube
 
 
+def noise(cube, tissue, inside):
+    """Return the standard deviation of a voxel, from what smoothing takes out."""
+    share = 1 - 2 * SMOOTHING[2] ** 3 + (SMOOTHING @ SMOOTHING) ** 3
+    return (cube - smoothed(cube, tissue))[inside].std() / np.sqrt(share)
+
+
 def compare(name, options):
     # The neck's plan is the pencil beam's, as for the time that evaluating it takes.
     run, results = judged(name, options, name != "pt_200")
@@ -192,7 +198,8 @@ def compare(name, options):
         ours, theirs = simulation.protons / (time.perf_counter() - start), histories / seconds
         print(
             f"{name}, scenario {number}: the run's D98 is {coverage[number]:.1f} %. Protons a "
-            f"second: {ours:,.0f} against {theirs:,.0f}, {ours / theirs:.0f} times."
+            f"second: {ours:,.0f} against {theirs:,.0f}, {ours / theirs:.0f} times. MCsquare's "
+            f"noise in the target is {100 * noise(truth, tissue, inside) / dose_gy:.1f} %."
         )
         engines = {
             "Monte Carlo": (simulation.dose, simulators[1].together(weights, batches[:2]).dose),
@@ -201,16 +208,18 @@ def compare(name, options):
         counted = truth > 0.1 * truth.max()
         for engine, (dose_at, product_at) in engines.items():
             dose = voxel_means(dose_at, on, binary_dilation(counted, iterations=4))
-            gamma = gamma_index((on, truth), (on, dose), counted, 2, 2)[counted]
-            ends = [
-                np.percentile(smoothed(cube, tissue)[inside], (2, 98)) for cube in (dose, truth)
+            smooth = [smoothed(cube, tissue) for cube in (dose, truth)]
+            passing = [
+                100 * np.mean(gamma_index((on, theirs), (on, ours), counted, 2, 2)[counted] <= 1)
+                for ours, theirs in (smooth, (dose, truth))
             ]
+            ends = [np.percentile(cube[inside], (2, 98)) for cube in smooth]
             low, high = 100 * (ends[0] - ends[1]) / dose_gy
+            mean = 100 * (dose[inside].sum() / truth[inside].sum() - 1)
             let = voxel_means(product_at, on, inside).sum() / dose[inside].sum()
             print(
-                f"  {engine}: gamma {100 * np.mean(gamma <= 1):.1f} %; the target's mean "
-                f"{100 * (dose[inside].sum() / truth[inside].sum() - 1):+.1f} %, D98 {low:+.1f} %, "
-                f"D2 {high:+.1f} %; LET {let:.2f} against "
+                f"  {engine}: gamma {passing[0]:.1f} %, unsmoothed {passing[1]:.1f}; the target's "
+                f"mean {mean:+.1f} %, D98 {low:+.1f} %, D2 {high:+.1f} %; LET {let:.2f} against "
                 f"{product[inside].sum() / truth[inside].sum():.2f} keV/um",
                 flush=True,
             )

@@ -69,10 +69,14 @@ def _panels(
     return figure
 
 
-def doses(results: Measurements, plans: Sequence[str]) -> Figure:
-    """Return one plan in three planes, or several in the axial one."""
+def _planes(results: Measurements, plans: Sequence[str]) -> list[str]:
+    """One plan is shown in three planes, and several in the axial one."""
     planes = ["axial", "coronal", "sagittal"]
-    planes = planes if results.grid.size[2] > 1 and len(plans) == 1 else planes[:1]
+    return planes if results.grid.size[2] > 1 and len(plans) == 1 else planes[:1]
+
+
+def doses(results: Measurements, plans: Sequence[str]) -> Figure:
+    planes = _planes(results, plans)
     unit = f"Dose ({results.dose_unit})"
     return _panels(
         results,
@@ -122,7 +126,7 @@ def differences(results: Measurements) -> Figure:
 
 
 def corrections(results: Measurements) -> Figure:
-    planes = ["axial", "coronal", "sagittal"][: 1 if len(results.plans) > 1 else None]
+    planes = _planes(results, list(results.plans))
     return _panels(
         results,
         list(results.plans),

@@ -89,7 +89,7 @@ class Watch:
         self.points_mm = np.vstack([cloud.positions_mm for cloud in points.values()])
 
     def as_dose(self, goal: Goal) -> Goal:
-        return goal.as_dose(self._points[goal.structure].volume_cc)
+        return goal if goal.unit == "Gy" else goal.as_dose(self._points[goal.structure].volume_cc)
 
     def read(self, goal: Goal, tallies: Sequence[Tally]) -> Reading:
         """Read a goal in one scenario, or in the voxelwise extreme of several."""
