@@ -171,8 +171,8 @@ def compare(name, options):
     coverage = 100 * results.plans[mode].indices[target]["D98"] / dose_gy
 
     def pencil_beam(scenario, times_let, points_mm):
-        probe = source.probe(points_mm, [scenario])
-        return next((probe.times_let() if times_let else probe).doses(weights[None], [scenario]))[2]
+        probe = source.let_probes(points_mm, [scenario])[times_let]
+        return next(probe.doses(weights[None], [scenario]))[2]
 
     for number in (0, int(coverage.argmin()))[: 1 if options.nominal else 2]:
         scenario = results.scenarios[number]
@@ -189,10 +189,9 @@ def compare(name, options):
             )
 
         batches = [Batch(scenario, histories // 8, (2, n)) for n in range(16)]
-        simulators = [
-            simulator_for(source, plan.stf, machine, s) for s in ("dose", "dose_times_let")
-        ]
-        simulators[0].together(weights, [batches[0]._replace(protons=1)])  # Compiles.
+        with_let = simulator_for(source, plan.stf, machine, True).together(
+            weights, batches[:2]
+        )  # Which compiles, too.
         start = time.perf_counter()
         simulation = simulator_for(source, plan.stf, machine).together(weights, batches)
         ours, theirs = simulation.protons / (time.perf_counter() - start), histories / seconds
@@ -202,7 +201,7 @@ def compare(name, options):
             f"noise in the target is {100 * noise(truth, tissue, inside) / dose_gy:.1f} %."
         )
         engines = {
-            "Monte Carlo": (simulation.dose, simulators[1].together(weights, batches[:2]).dose),
+            "Monte Carlo": (simulation.dose, with_let.times_let().dose),
             "pencil beam": [partial(pencil_beam, scenario, let) for let in (False, True)],
         }
         counted = truth > 0.1 * truth.max()

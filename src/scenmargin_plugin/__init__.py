@@ -25,6 +25,7 @@ from .study.settings import command_flags
 from .toolkit.objectives.classes import (
     DosePainting,
     GeneralizedEUD,
+    LetDeviation,
     MaxDoseConstraint,
     MinDoseConstraint,
     PoissonTCP,
@@ -46,6 +47,7 @@ __all__ = [
     "GeneralizedEUD",
     "ImportanceScenarios",
     "InputError",
+    "LetDeviation",
     "MaxDoseConstraint",
     "MinDoseConstraint",
     "Notice",

@@ -15,7 +15,7 @@ DOSES = dict.fromkeys(("CTV", "Brain Stem", "Lung", "Lung D", "PTV: boost"), 60)
 
 def read(text):
     goal = parse_goal(text, DOSES)
-    return goal.structure, goal.index, goal.at_least, pytest.approx(goal.limit), goal.unit
+    return goal.structure, goal.index[:2], goal.at_least, pytest.approx(goal.limit), goal.unit
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,15 @@ from pyRadPlan import generate_stf
 from pyRadPlan.dose.engines import get_engine
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.dose.tables.probe import TableProbe
-from scenmargin_plugin.evaluation.let import mcnamara
+from scenmargin_plugin.dose.let import VariableRbeDose
 from scenmargin_plugin.toolkit.anatomy import voxel_grid
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 
 from support import BOX, proton_plan
+
+
+def mcnamara(dose, let, ratio, fractions):
+    return VariableRbeDose(ratio, fractions).of(dose, dose * let).values
 
 
 @given(st.floats(0.01, 100), st.floats(0, 15), st.floats(1, 15), st.integers(1, 40))
@@ -44,10 +47,8 @@ def test_the_let_is_the_stock_engines_in_a_scenario(ion):
 
     source = engine.final_source(ct, cst, stf, engine.final_route(ct, 2.5))
     scenarios = sm.toolkit.scenarios.models.scenario_set(errors).scenarios[1:]
-    probe = TableProbe(source.tables, voxel_grid(dij.dose_grid).positions_mm(voxels), scenarios)
-    ours = [
-        next(reader.doses(weights[None], scenarios))[2] for reader in (probe.times_let(), probe)
-    ]
+    probes = source.let_probes(voxel_grid(dij.dose_grid).positions_mm(voxels), scenarios)
+    ours = [next(probe.doses(weights[None], scenarios))[2] for probe in probes[::-1]]
     assert np.percentile(np.abs(np.divide(*ours) / (product[voxels] / dose[voxels]) - 1), 99) < 0.02
 
 

@@ -20,6 +20,7 @@ from support.arrays import (
     context_for,
     lopsided_steps,
     objective_of,
+    random_problem,
     random_structure,
     static_cloud,
 )
@@ -102,24 +103,6 @@ def test_margin_weights_match_brute_force_between_voxels(seed, partial):
             [map_coordinates(structure.cube(), p, order=1, mode="grid-constant") for p in points]
         )
         assert found == pytest.approx(shares.max(axis=0) / shares.sum(axis=0), rel=1e-9)
-
-
-def random_problem(rng, criterion):
-    displacements = np.vstack((np.zeros(3), rng.uniform(-4, 4, (3, 3))))
-    axes = [(0.6, 0.8, 0), (0, 0.28, -0.96)]
-    depths = [
-        (GRID.positions_mm(np.arange(GRID.n_voxels)) @ a + 60).reshape(GRID.shape) for a in axes
-    ]
-    context = context_for(
-        displacements, axes, [0, 0.03, -0.03, 0], depths, np.array([0.4, 0.3, 0.2, 0.1])
-    )
-    matrices = rng.random((4, 2, GRID.n_voxels, 6)) * 100 / 6
-    matrices[:, 0, :, 3:] = matrices[:, 1, :, :3] = 0
-    aims = [
-        (random_structure(rng, True), criterion, 3.0),
-        (random_structure(rng, False, False), Quadratic(45.0, "over"), 0.01),
-    ]
-    return aims, context, matrices
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -26,7 +26,7 @@ def test_a_plan_that_meets_its_goals_does_so_on_other_random_numbers(
     monkeypatch.setattr(
         evaluator.SimulatedPlan,
         "__init__",
-        lambda *given: (seeds.append(given[-1]), simulate(*given))[1],
+        lambda *given: (seeds.append(given[-2]), simulate(*given))[1],
     )
     flags = ["--mode", mode, "--meet-goals", "--monte-carlo", "--out", str(tmp_path)]
     assert main(["plan", str(case), *flags]) == 0

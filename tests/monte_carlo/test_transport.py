@@ -33,7 +33,7 @@ GRAY_MM3 = 0.160218
 NO_SHIFTER = Shifter()
 
 
-def spot(mev, reactions=(), layers=(), shifter=NO_SHIFTER, scored="dose", divergence=0.0):
+def spot(mev, reactions=(), layers=(), shifter=NO_SHIFTER, with_let=False, divergence=0.0):
     """Each of the `layers` has its two depths and its stopping power."""
     power = np.ones(GRID.shape)
     for near, far, value in layers:
@@ -43,13 +43,14 @@ def spot(mev, reactions=(), layers=(), shifter=NO_SHIFTER, scored="dose", diverg
     air = InAir(np.ones(1), np.array([[[SIGMA_MM**2, 0, divergence**2]] * 2]), 0.0)
     layer = NozzleLayer(np.arange(1), Spectrum(float(range_at(mev)), 1.5), air, shifter, 5.0)
     nozzle = Nozzle(FRAME, np.zeros((1, 2)), [layer])
-    return Simulator(patient, [nozzle], scored, physics_of(tuple(reactions)))
+    return Simulator(patient, [nozzle], with_let, physics_of(tuple(reactions)))
 
 
-def planes(simulator, depths_mm, scenario=NOMINAL, protons=40_000):
+def planes(simulator, depths_mm, scenario=NOMINAL, protons=40_000, times_let=False):
     """Return the dose at each depth, z and x."""
     y, z, x = np.meshgrid(depths_mm, ACROSS_MM, ACROSS_MM, indexing="ij")
     simulation = simulator.together(np.ones(1), [Batch(scenario, protons, (0,))])
+    simulation = simulation.times_let() if times_let else simulation
     return simulation.dose(np.column_stack((x.ravel(), y.ravel(), z.ravel()))).reshape(x.shape)
 
 
@@ -140,7 +141,9 @@ def test_ranges_are_icru_90s(mev, csda_mm):
 def test_the_plateau_has_bethes_stopping_power_and_so_has_the_let():
     depths = np.arange(5.0, 140, 7)
     expected = stopping_power(energy_at(range_at(150) - depths))
-    dose, product = (depth_dose(spot(150, scored=s), depths) for s in ("dose", "dose_times_let"))
+    dose, product = (
+        depth_dose(spot(150, with_let=True), depths, times_let=t) for t in (False, True)
+    )
     assert dose == pytest.approx(expected, rel=0.01)
     assert product / dose == pytest.approx(expected, rel=0.01)
 

@@ -53,6 +53,21 @@ class DenseOperator(DoseOperator):
         return np.einsum("sbvn,bsv->n", self.matrices ** (1 + squared), slopes)
 
 
+class DenseSource:
+    """Holds such arrays for the dose, and for the dose times its LET."""
+
+    def __init__(self, context, doses, products):
+        self._doses, self._products = (
+            DenseOperator(context.scenarios.scenarios, m) for m in (doses, products)
+        )
+
+    def operator(self, request):
+        return self._doses
+
+    def let_operator(self, request):
+        return self._products
+
+
 def context_for(
     displacements_mm, axes=((1.0, 0, 0),), ranges=None, depths=None, probabilities=None, turns=None
 ):
@@ -93,6 +108,24 @@ def static_cloud(rng, steps, n_spots=6):
     nominal = rng.random((*GRID.shape, n_spots)) * 100 / n_spots
     moved = [np.roll(nominal, -step[::-1], axis=(0, 1, 2)) for step in steps]
     return np.reshape(moved, (len(steps), 1, -1, n_spots))
+
+
+def random_problem(rng, criterion):
+    displacements = np.vstack((np.zeros(3), rng.uniform(-4, 4, (3, 3))))
+    axes = [(0.6, 0.8, 0), (0, 0.28, -0.96)]
+    depths = [
+        (GRID.positions_mm(np.arange(GRID.n_voxels)) @ a + 60).reshape(GRID.shape) for a in axes
+    ]
+    context = context_for(
+        displacements, axes, [0, 0.03, -0.03, 0], depths, np.array([0.4, 0.3, 0.2, 0.1])
+    )
+    matrices = rng.random((4, 2, GRID.n_voxels, 6)) * 100 / 6
+    matrices[:, 0, :, 3:] = matrices[:, 1, :, :3] = 0
+    aims = [
+        (random_structure(rng, True), criterion, 3.0),
+        (random_structure(rng, False, False), Quadratic(45.0, "over"), 0.01),
+    ]
+    return aims, context, matrices
 
 
 def objective_of(mode, aims, context, matrices):

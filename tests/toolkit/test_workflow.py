@@ -358,7 +358,7 @@ def test_bad_cases_are_refused(robust):
         generate_stf(ct, cst.model_copy(update={"vois": cst.vois[1:]}), pln)
     with pytest.raises(sm.InputError, match="No structure has an objective"):
         optimise(ct, with_objectives(cst), stf, dij, pln)
-    with pytest.raises(sm.InputError, match="'let_dose'"):
+    with pytest.raises(sm.InputError, match="needs beam tables"):
         optimise(ct, with_objectives(cst, CTV=[stock.MeanDose(quantity="let_dose")]), stf, dij, pln)
     with pytest.raises(sm.InputError, match="'rbe_x_dose'"):
         sm.make_robust(IonPlan(radiation_mode="carbon"), "worst_case", "wcScen")

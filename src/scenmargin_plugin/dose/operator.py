@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -44,12 +45,28 @@ def working_bytes(n_rows: int, n_beams: int) -> int:
     return n_rows * (96 + 24 * n_beams)
 
 
+@dataclass(frozen=True)
+class LetRows:
+    """The rows whose LET is known, and for each the row that holds its dose times that LET."""
+
+    doses: Indices
+    products: Indices
+
+    #: Those hold the LET in this unit, in keV/µm. So they stay below the dose, from which the
+    #: solver takes its scales.
+    UNIT = 10.0
+
+
+NO_LET = LetRows(np.zeros(0, int), np.zeros(0, int))
+
+
 class DoseOperator(ABC):
     """The linear map from spot weights to dose over (beam, row). A row is a (scenario, point)."""
 
     n_spots: int
     n_beams: int
     n_rows: int
+    let_rows = NO_LET
 
     @abstractmethod
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:
@@ -124,6 +141,14 @@ class DoseSource(ABC):
         """Return what reads the dose at any points. `inside` marks the patient's voxels."""
         inside = np.ones(self.grid.shape, dtype=bool) if inside is None else inside
         return GridProbe(self, inside, points_mm)
+
+    def let_operator(self, request: Request) -> DoseOperator:
+        """Return what `operator` does, for the dose times its LET."""
+        raise TypeError("Only beam tables give the LET.")
+
+    def let_probes(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> tuple[Probe, Probe]:
+        """Return what reads the dose, and what reads it times its LET."""
+        raise TypeError("Only beam tables give the LET.")
 
     def load(self, request: Request, progress: Progress = quiet) -> None:  # noqa: B027
         """Calculate ahead of `operator` whatever the source keeps between requests."""

@@ -8,18 +8,22 @@ from typing import cast
 from ..core.messages import InputError, folded, match_name, notify
 from ..core.units import NUMBER, decimal
 from .goals import Basis, Goal
-from .indices import Index
+from .indices import LET_UNIT, Index
 
 MAX_GOAL_CHARACTERS = 300
 
 _GRAY = r"c?gy(?:\s?[(\[_]?\s?(?:rbe|eq|e)[)\]]?)?|c?cge"
 _CC = r"ccm?|cm3|cm\^3|cm³|ml"
-_UNIT = rf"%|{_GRAY}|{_CC}"
+_LET = r"kev\s?(?:/|per)\s?(?:[uµμ]m|micron|micromet(?:er|re))"
+_UNIT = rf"%|{_GRAY}|{_CC}|{_LET}"
 
 #: All that follows the structure's name.
 _CLAUSE = re.compile(
     rf"""(?: (?P<basis>nominal|worst|vwmin|vwmax) [\s:]{{1,2}} )?
-        (?: (?:d[\s_]?)? (?P<word>mean|avg|average|median|max(?:imum)?|min(?:imum)?) (?:\sdose)?
+        (?: (?P<variable>variable[\s_-]?rbe|vrbe) [\s:]{{1,2}} )?
+        (?: (?P<let> let[\s_]?d? [\s_,]{{0,2}} (?: mean | (?P<top>{NUMBER}) \s? % )
+                   | mean \s let_?d? )
+          | (?:d[\s_]?)? (?P<word>mean|avg|average|median|max(?:imum)?|min(?:imum)?) (?:\sdose)?
           | (?P<letter>[dv]) [\s_]? (?P<open>\()? (?P<level>{NUMBER}) \s? (?P<level_unit>{_UNIT})?
             (?(open)\)) )
         \s? (?:[\[(] (?P<bracketed>{_UNIT}) [\])])? \s?
@@ -29,6 +33,7 @@ _CLAUSE = re.compile(
         (?: ,? \s in \s (?P<chance>{NUMBER}) \s? % (?:\sof\s(?:the\s)?courses)? )? \.?""",
     re.VERBOSE | re.IGNORECASE,
 )
+_UNITS = (("gy", "Gy"), ("cge", "Gy"), ("%", "%"), ("kev", LET_UNIT), ("", "cc"))
 _WORDS = {"mea": "mean", "av": "mean", "med": "D50", "max": "max", "min": "min"}
 _NAMED = {
     "mean": Index("mean"),
@@ -62,7 +67,8 @@ def parse_goal(text: str, prescriptions_gy: Mapping[str, float | None]) -> Goal:
     if not (splits := _splits(text)):
         raise InputError(
             f"The goal {text!r:.100} cannot be read. Write it like 'CTV D98 >= 95%', 'Cord D0.1cc "
-            "<= 45 Gy', 'Lung nominal V20Gy <= 30%' or 'Heart mean <= 5 Gy in 90%'."
+            "<= 45 Gy', 'Lung nominal V20Gy <= 30%', 'Heart mean <= 5 Gy in 90%' or 'Cord LETd 2% "
+            "<= 5 keV/um'."
         )
     # A name may itself end like the start of a clause, as "Lung D" does.
     readings = [(n, found) for name, found in splits for n in (name.rstrip(":;, "), name)]
@@ -83,12 +89,20 @@ class _Clause:
         limit, unit = self._amount(found["limit"], found["unit"] or found["bracketed"])
         if found["bracketed"] and self._amount("1", found["bracketed"])[1] != unit:
             raise self._fault("gives its limit two different units")
-        if (found["letter"] or "").upper() == "V":
+        if found["let"]:
+            label, index = self._let_index(unit)
+        elif (found["letter"] or "").upper() == "V":
             label, index = self._volume_index(unit)
         elif unit in ("Gy", "%"):
             (label, index), limit = self._dose_index(), self._gy(limit, unit)
         else:
             raise self._fault("needs a limit in Gy, cGy or %")
+        if found["variable"]:
+            if found["let"] or index.kind.startswith("V"):
+                raise self._fault("needs a dose after the variable RBE, such as D2 or mean")
+            label, index = f"variable RBE {label}", index._replace(quantity="variable_rbe")
+        if index.reads_let and self._basis()[0] not in ("worst", "nominal"):
+            raise self._fault("reads the LET, and so can be judged only as nominal or worst")
         at_least = bool(re.search("[>≥⩾≧]", found["relation"]))
         weighted = bool(re.search(r"gy\W*_?(rbe|e)|cge", found[0], re.IGNORECASE))
         return Goal(self.text, structure, label, index, at_least, limit, weighted, *self._basis())
@@ -103,6 +117,17 @@ class _Clause:
             raise self._fault("needs a share of the courses from 1 to below 100 %")
         return "courses", percent / 100
 
+    def _let_index(self, limit_unit: str) -> tuple[str, Index]:
+        if limit_unit not in (LET_UNIT, ""):
+            raise self._fault("needs a limit in keV/um")
+        if not self.found["top"]:
+            return "LETd mean", Index("mean", 0, "let")
+        if (percent := self._amount(self.found["top"], "%")[0]) > 100:
+            raise self._fault("needs a volume of up to 100 %")
+        if not self.prescription_gy:
+            raise self._fault("counts points by the prescription, but there is none; give dose_gy")
+        return f"LETd {percent:g}%", Index("D", percent, "let")
+
     def _dose_index(self) -> tuple[str, Index]:
         if word := self.found["word"]:
             label = next(name for start, name in _WORDS.items() if word.lower().startswith(start))
@@ -110,13 +135,13 @@ class _Clause:
         volume, unit = self._amount(self.found["level"], self.found["level_unit"])
         if unit == "cc":
             return f"D{volume:g}cc", Index("Dcc", volume)
-        if unit == "Gy" or volume > 100:
+        if unit not in ("%", "") or volume > 100:
             raise self._fault("needs a volume after the D, in cc or up to 100 %")
         return f"D{volume:g}", Index("D", volume)
 
     def _volume_index(self, limit_unit: str) -> tuple[str, Index]:
         dose, unit = self._amount(self.found["level"], self.found["level_unit"])
-        if unit == "cc" or limit_unit not in ("%", "cc"):
+        if unit not in ("Gy", "%", "") or limit_unit not in ("%", "cc"):
             raise self._fault("needs a dose after the V, and a limit in % or cc")
         unit = unit or self._likely_unit(dose)
         if limit_unit == "cc":
@@ -133,13 +158,15 @@ class _Clause:
         return "%"
 
     def _amount(self, number: str, unit: str | None) -> tuple[float, str]:
-        """Return an amount in Gy, cc or %, or with no unit."""
+        """Return an amount in Gy, cc, % or keV/µm, or with no unit."""
         unit = (unit or "").lower()
         if unit.startswith(("cgy", "ccge")):
             if re.fullmatch(r"[1-9]\.[0-9]{3}", number):
                 raise self._fault("is ambiguous; write cGy without a thousands separator")
             return decimal(re.sub(r"^([1-9][0-9]?),([0-9]{3})$", r"\1\2", number)) / 100, "Gy"
-        plain_unit = "Gy" if unit.startswith(("gy", "cge")) else unit if unit in ("%", "") else "cc"
+        plain_unit = (
+            next(plain for start, plain in _UNITS if unit.startswith(start)) if unit else ""
+        )
         try:
             return decimal(number), plain_unit
         except InputError:

@@ -12,6 +12,7 @@ from .sorting import in_order
 #: A DVH is kept as the dose at each of these volumes, in percent.
 DVH_VOLUMES = np.linspace(0, 100, 201)
 
+LET_UNIT = "keV/µm"
 
 _WEIGHT = THINNING**3
 
@@ -25,6 +26,12 @@ class Index(NamedTuple):
 
     kind: Literal["D", "Dcc", "V", "Vcc", "mean"]
     level: float = 0.0
+    #: Whose histogram it is. The mean of the LET is weighted by dose.
+    quantity: Literal["dose", "let", "variable_rbe"] = "dose"
+
+    @property
+    def reads_let(self) -> bool:
+        return self.quantity != "dose"
 
     def of(self, dvh: "Dvh") -> float:
         if self.kind == "mean":

@@ -1,123 +1,107 @@
-"""Dose-averaged LET, and the dose that a variable RBE makes of it."""
+"""Indices of the dose-averaged LET, and of the dose that a variable RBE makes of it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.parallel import map_scenarios, single_threaded_blas
+from ..core.parallel import map_scenarios
 from ..core.sampling import Points
-from ..core.scenarios import NOMINAL, Scenario
+from ..core.scenarios import Scenario
+from ..dose.let import VariableRbeDose
 from ..dose.operator import Progress
 from ..dose.probe import Probe
-from .indices import Dvh, Index
+from .indices import LET_UNIT, Dvh, Index
 from .sweep import batches_of
-
-LET_UNIT = "keV/µm"
 
 #: A faint dose can have any LET, so the map and the highest LET take only points with this share
 #: of the prescription.
 LEAST_DOSE = 0.1
 
-_LET_LABELS = ("LETd mean", "LETd 2%")
-_VARIABLE = {
-    "variable RBE D98": Index("D", 98),
-    "variable RBE D2": Index("D", 2),
-    "variable RBE mean": Index("mean"),
+#: What every structure gets, by label.
+LET_INDICES = {"LETd mean": Index("mean", 0, "let"), "LETd 2%": Index("D", 2, "let")}
+VARIABLE_RBE_INDICES = {
+    "variable RBE D98": Index("D", 98, "variable_rbe"),
+    "variable RBE D2": Index("D", 2, "variable_rbe"),
+    "variable RBE mean": Index("mean", 0, "variable_rbe"),
 }
 
 
 def unit_of(label: str) -> str:
-    return LET_UNIT if label in _LET_LABELS else "Gy(RBE)"
+    return LET_UNIT if label.startswith("LETd") else "Gy(RBE)"
 
 
-def mcnamara(dose_gy: Floats, let: Floats, alpha_beta_gy: Floats, fractions: int) -> Floats:
-    """Return the photon dose that does as much as a physical proton dose in as many fractions.
+def averaged_let(dose: Floats, product: Floats) -> Floats:
+    return np.divide(product, dose, out=np.zeros_like(dose), where=dose > 0)
 
-    Notes
-    -----
-    The linear-quadratic model, with the fit of McNamara, Schuemann and Paganetti, Phys. Med. Biol.
-    60 (2015) 8399, for the RBE at the lowest and at the highest doses.
-    """
-    low = 0.99064 + 0.35605 * let / alpha_beta_gy
-    high = 1.1012 - 0.0038703 * np.sqrt(alpha_beta_gy) * let
-    each = dose_gy / fractions
-    effect = each * (low * alpha_beta_gy + each * high**2)
-    return fractions * effect / (np.sqrt(alpha_beta_gy**2 / 4 + effect) + alpha_beta_gy / 2)
+
+class LetReading(NamedTuple):
+    """One structure's points, with the alpha over beta of each."""
+
+    points: Points
+    variable: VariableRbeDose
+
+    def values(
+        self, indices: Sequence[Index], dose: Floats, product: Floats, least_gy: float
+    ) -> list[float]:
+        """`least_gy` is the dose from which a point's LET counts."""
+        points = self.points
+        if any(index.quantity == "variable_rbe" for index in indices):
+            weighted = self.variable.of(dose, product).values.astype(np.float32, copy=False)
+            variable = Dvh.of(weighted, points.n_close, points.volume_cc)
+
+        def value(index: Index) -> float:
+            if index.quantity == "variable_rbe":
+                return index.of(variable)
+            if index.kind == "mean":
+                return float(points.weights @ product / (points.weights @ dose or 1))
+            if not (counted := dose >= least_gy).any():
+                return 0.0
+            let = averaged_let(dose[counted], product[counted])
+            return index.of(Dvh.of(let, int(counted[: points.n_close].sum()), points.volume_cc))
+
+        return list(map(value, indices))
 
 
 @dataclass(frozen=True)
 class LetSweep:
-    """Reads the points of some structures, and further ones after them."""
+    """Reads the points of some structures, which may be followed by further ones."""
 
     dose: Probe
     dose_times_let: Probe
-    structures: Sequence[Points]
-    #: Each plan's least physical dose at which the LET counts.
-    least_gy: Floats
-    #: At each point, if the variable RBE is wanted.
-    alpha_beta_gy: Floats | None
-    fractions: int
+    structures: Sequence[tuple[LetReading, Sequence[Index]]]
 
-    @property
-    def labels(self) -> list[str]:
-        return [*_LET_LABELS, *(() if self.alpha_beta_gy is None else _VARIABLE)]
-
-    def indices(self, weights: Floats, scenarios: Sequence[Scenario], progress: Progress) -> Floats:
-        """Return an array of shape (plans, structures, labels, scenarios)."""
-        rows: dict[tuple[int, Scenario], Floats] = {}
-        for read in map_scenarios(partial(self._rows, weights), batches_of(scenarios)):
+    def indices(
+        self, weights: Floats, least_gy: Floats, scenarios: Sequence[Scenario], progress: Progress
+    ) -> Floats:
+        """Return each index of each structure in turn, of shape (indices, plans, scenarios)."""
+        rows: dict[tuple[int, Scenario], list[float]] = {}
+        for read in map_scenarios(partial(self._rows, weights, least_gy), batches_of(scenarios)):
             rows |= read
             progress(len(rows) // len(weights), len(set(scenarios)))
         table = [[rows[plan, scenario] for scenario in scenarios] for plan in range(len(weights))]
-        return np.moveaxis(np.array(table), 1, 3)
+        return np.moveaxis(np.array(table), 2, 0)
 
-    def maps(self, weights: Floats) -> list[tuple[Floats, Floats | None]]:
-        """Return each plan's nominal LET and variable-RBE dose at the further points."""
-        further = slice(sum(len(points.positions_mm) for points in self.structures), None)
-        with single_threaded_blas():
-            return [
-                (
-                    (let * (dose >= self.least_gy[plan]))[further],
-                    None if variable is None else variable[further],
-                )
-                for plan, _, dose, let, variable in self._read(weights, [NOMINAL])
-            ]
-
-    def _read(
+    def read(
         self, weights: Floats, scenarios: Sequence[Scenario]
-    ) -> Iterator[tuple[int, Scenario, Floats, Floats, Floats | None]]:
+    ) -> Iterator[tuple[int, Scenario, Floats, Floats]]:
+        """Yield what `Probe.doses` does, and then the dose times its LET."""
         both = (probe.doses(weights, scenarios) for probe in (self.dose, self.dose_times_let))
-        for (plan, scenario, dose), (*_, product) in zip(*both, strict=True):
-            let = np.divide(product, dose, out=np.zeros_like(dose), where=dose > 0)
-            ratio = self.alpha_beta_gy
-            variable = None if ratio is None else mcnamara(dose, let, ratio, self.fractions)
-            yield plan, scenario, dose, let, variable
+        return ((*first, product) for first, (*_, product) in zip(*both, strict=True))
 
     def _rows(
-        self, weights: Floats, scenarios: Sequence[Scenario]
-    ) -> dict[tuple[int, Scenario], Floats]:
-        rows, stops = (
-            {},
-            np.cumsum([0, *(len(structure.positions_mm) for structure in self.structures)]),
-        )
-        for plan, scenario, dose, let, variable in self._read(weights, scenarios):
-            found = []
-            for points, span in zip(self.structures, map(slice, stops, stops[1:]), strict=False):
-                found.append(_let_indices(dose[span], let[span], self.least_gy[plan], points))
-                if variable is not None:
-                    dvh = Dvh.of(variable[span], points.n_close, points.volume_cc)
-                    found[-1] += [index.of(dvh) for index in _VARIABLE.values()]
-            rows[plan, scenario] = np.array(found)
-        return rows
-
-
-def _let_indices(dose: Floats, let: Floats, least_gy: float, points: Points) -> list[float]:
-    deposits, counted = points.weights * dose, dose >= least_gy
-    mean = float(deposits @ let / (deposits.sum() or 1))
-    if not counted.any():
-        return [mean, 0.0]
-    n_close = int(counted[: points.n_close].sum())
-    return [mean, Index("D", 2).of(Dvh.of(let[counted], n_close, points.volume_cc))]
+        self, weights: Floats, least_gy: Floats, scenarios: Sequence[Scenario]
+    ) -> dict[tuple[int, Scenario], list[float]]:
+        stops = np.cumsum([0, *(len(one.points.positions_mm) for one, _ in self.structures)])
+        spans = list(map(slice, stops, stops[1:]))
+        return {
+            (plan, scenario): [
+                value
+                for (reading, indices), span in zip(self.structures, spans, strict=True)
+                for value in reading.values(indices, dose[span], product[span], least_gy[plan])
+            ]
+            for plan, scenario, dose, product in self.read(weights, scenarios)
+        }

@@ -13,8 +13,7 @@ from ..solve.driver import SolveRecord
 from .agreement import Agreement
 from .courses import Courses, interval
 from .goals import Goal, Readings
-from .indices import standard_indices
-from .let import LET_UNIT
+from .indices import LET_UNIT, standard_indices
 
 RunKind = Literal["plan", "comparison", "evaluation"]
 
@@ -45,7 +44,7 @@ CUBES = {
     ),
     "variable_rbe_dose": Cube(
         "Variable RBE",
-        "The nominal dose under McNamara's RBE, which no goal reads.",
+        "The nominal dose under McNamara's RBE.",
         "Dose (Gy(RBE))",
     ),
 }
@@ -312,6 +311,8 @@ class Measurements:
 
 def readings_of(goal: Goal, plan: PlanResult) -> Readings:
     name, label = goal.structure, goal.label
+    if goal.index.reads_let:
+        return Readings(plan.let_indices[name][label])
     courses = plan.course_indices.get(name, {}).get(label)
     return Readings(plan.indices[name][label], plan.extreme_indices[name][label], courses)
 

@@ -17,7 +17,7 @@ from ..dose.courses import CourseDoses, EachFraction, StaticCloud
 from ..dose.tables.courses import TableCourses
 from ..dose.tables.source import TableSource
 from ..evaluation.courses import Courses, fewest_courses
-from ..evaluation.goals import Goal
+from ..evaluation.goals import Goal, of_dose
 from ..evaluation.indices import Index
 from ..evaluation.results import PlanResult
 from ..monte_carlo.corrected import CorrectedCourses, CorrectedSource
@@ -60,8 +60,8 @@ class SimulatedCourses(Quantity):
     def __init__(self, evaluator: Evaluator) -> None:
         super().__init__(evaluator)
         study, route = self.study, evaluator.on_tables.route
-        self._courses = courses_of(study)
-        _check(self._courses, study.goals)
+        self._courses, self._goals = courses_of(study), of_dose(study.goals)
+        _check(self._courses, self._goals)
         if route.calculation is SPOT_BY_SPOT:
             if study.pln.radiation_mode != "photons":
                 raise InputError("Courses need beam tables, which do not cover this dose engine.")
@@ -79,10 +79,10 @@ class SimulatedCourses(Quantity):
 
     def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
         logger.info("Simulating %d courses", self._courses.count)
-        found = self.reader(stf, self.study.goals)(weights_of(plans))
+        found = self.reader(stf, self._goals)(weights_of(plans))
         for n, plan in enumerate(plans.values()):
             table: dict[str, dict[str, Floats]] = {}
-            for goal in self.study.goals:
+            for goal in self._goals:
                 values = found[goal.structure, goal.index][n]
                 table.setdefault(goal.structure, {})[goal.label] = values
             yield replace(plan, course_indices=table)
@@ -124,7 +124,9 @@ class SimulatedCourses(Quantity):
 
 def _check(courses: Courses, goals: Sequence[Goal]) -> None:
     if not goals:
-        raise InputError("Courses give the probabilities of goals. Give a goal, or dose_gy.")
+        raise InputError(
+            "Courses give the probabilities of goals on the dose. Give one, or dose_gy."
+        )
     for goal in (goal for goal in goals if goal.basis == "courses"):
         if courses.count < (fewest := fewest_courses(goal.probability)):
             raise InputError(

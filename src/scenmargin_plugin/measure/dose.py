@@ -13,6 +13,7 @@ from ..core.arrays import Floats
 from ..core.hot_spots import HOT_SPOT_CC, HOT_SPOT_LABEL
 from ..core.region import Region
 from ..core.scenarios import NOMINAL
+from ..evaluation.goals import of_dose
 from ..evaluation.indices import DVH_VOLUMES, Index, standard_indices
 from ..evaluation.results import PlanResult
 from ..study.anatomy import Combined
@@ -112,7 +113,7 @@ class DoseDistribution(Quantity):
         labels = {name: standard_indices(doses_gy[name]) for name in self.study.anatomy.regions}
         for name in self.study.prescription.levels.lower_ceilings_gy:
             labels[name][HOT_SPOT_LABEL] = HOTTEST
-        for goal in self.study.goals:
+        for goal in of_dose(self.study.goals):
             labels[goal.structure][goal.label] = goal.index
         return labels
 

@@ -14,9 +14,6 @@ from ..core.region import Region
 from ..core.sampling import FINAL, Density
 from ..core.scenarios import Scenario
 from ..dose.operator import DoseSource
-from ..dose.probe import Probe
-from ..dose.tables.probe import TableProbe
-from ..dose.tables.source import TableSource
 from ..evaluation.goals import Goal
 from ..evaluation.indices import Index
 from ..evaluation.sweep import Sweep, Swept, SweptStructure, widen
@@ -32,7 +29,7 @@ from .images import case_on, on_all_images
 #: The indices to read, by structure.
 Wanted = Mapping[str | Combined, Sequence[Index]]
 
-Offsets = Mapping[tuple[str, Index], Mapping[Scenario, float]]
+Offsets = Mapping[tuple[str | Combined, Index], Mapping[Scenario, float]]
 
 _FEW_POINTS = 30
 
@@ -58,6 +55,10 @@ class ImageDoses(NamedTuple):
     scenarios: Sequence[Scenario]
     #: What must be added to some indices of some structures, where the dose is an estimate.
     offsets: Offsets = MappingProxyType({})
+
+    def offsets_of(self, name: str | Combined, index: Index) -> Floats:
+        offsets = self.offsets.get((name, index), {})
+        return np.array([offsets.get(scenario, 0.0) for scenario in self.scenarios])
 
     def sweep(
         self, wanted: Wanted, density: Density = FINAL, further_mm: Floats | None = None
@@ -97,9 +98,9 @@ class ImageSweep(NamedTuple):
 
     def by_name(self, swept: Swept) -> dict[str | Combined, SweptStructure]:
         found = {key: swept.structures[place] for key, place in self.places.items()}
-        for (name, index), offsets in self.doses.offsets.items():
+        for name, index in self.doses.offsets:
             if name in found and index in (indices := found[name].indices):
-                values = indices[index] + [offsets.get(s, 0) for s in self.doses.scenarios]
+                values = indices[index] + self.doses.offsets_of(name, index)
                 found[name] = found[name]._replace(indices=indices | {index: values})
         return found
 
@@ -184,12 +185,6 @@ class Evaluator:
         if self.route.calculation is BEAM_TABLES:
             return self
         return Evaluator(self.study, table_engine_for(self.study.pln))
-
-    def let_probes(self, doses: ImageDoses, points_mm: Floats) -> tuple[Probe, Probe]:
-        """Return what reads the dose, and what reads it times the LET."""
-        assert isinstance(doses.source, TableSource)
-        probe = TableProbe(doses.source.tables, points_mm, doses.scenarios)
-        return probe, probe.times_let()
 
     def scenarios(self, stf: SteeringInformation) -> list[Scenario]:
         """Return the scenarios of all images, in the order of the results."""

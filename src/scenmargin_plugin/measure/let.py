@@ -1,31 +1,67 @@
 """The dose-averaged LET, and the dose of a variable RBE."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from operator import itemgetter
 
 import numpy as np
 from pyRadPlan import SteeringInformation
 from pyRadPlan.core import ProgressReporter
 
 from ..core.arrays import Floats
-from ..core.messages import InputError, folded, match_name, notify
-from ..evaluation.let import LEAST_DOSE, LetSweep
+from ..core.messages import InputError, notify
+from ..core.parallel import single_threaded_blas
+from ..core.scenarios import NOMINAL
+from ..evaluation.indices import Index
+from ..evaluation.let import LEAST_DOSE, LET_INDICES, VARIABLE_RBE_INDICES, LetSweep, averaged_let
 from ..evaluation.results import PlanResult
-from ..study.anatomy import Anatomy
-from ..study.settings import USUAL_ALPHA_BETA_GY
+from ..study.anatomy import Combined
 from ..study.study import Study
+from ..study.tissue import Tissue
 from ..toolkit.engines.route import BEAM_TABLES
 from ..toolkit.machines.plans import machine_of
+from ..toolkit.objectives.quantities import check_has_let
 from ..toolkit.progress import progress_bar
-from .evaluator import Evaluator, ImageDoses
+from .evaluator import Evaluator, ImageDoses, Wanted
 from .quantity import Plans, Quantity, as_cubes, weights_of
 
 logger = logging.getLogger(__name__)
 
-_ELSEWHERE = "default"
+
+class LetReader:
+    """Reads indices of the LET and of the variable RBE, in the scenarios of one image."""
+
+    def __init__(
+        self, doses: ImageDoses, tissue: Tissue, wanted: Wanted, further_mm: Floats | None = None
+    ) -> None:
+        anatomy, self._doses, self._least_gy = doses.anatomy, doses, tissue.least_gy
+        self._keys = [(name, index) for name in wanted for index in wanted[name]]
+        readings = [
+            (tissue.reading(anatomy, anatomy.points(anatomy[name], doses.route)), indices)
+            for name, indices in wanted.items()
+        ]
+        parts = [reading.points.positions_mm for reading, _ in readings]
+        self._further = slice(sum(map(len, parts)), None)
+        points_mm = np.vstack(parts if further_mm is None else [*parts, further_mm])
+        self._sweep = LetSweep(*doses.source.let_probes(points_mm, doses.scenarios), readings)
+
+    def __call__(
+        self, weights: Floats, least_gy: Floats | None = None
+    ) -> dict[tuple[str | Combined, Index], Floats]:
+        """Return each index, of shape (plans, scenarios). The weights include the RBE."""
+        least_gy = np.full(len(weights), self._least_gy) if least_gy is None else least_gy
+        with progress_bar(ProgressReporter(), "LET") as advance:
+            table = self._sweep.indices(weights, least_gy, self._doses.scenarios, advance)
+        pairs = zip(self._keys, table, strict=True)
+        return {key: values + self._doses.offsets_of(*key) for key, values in pairs}
+
+    def further(self, weights: Floats) -> list[tuple[Floats, Floats]]:
+        """Return each plan's nominal dose at the further points, and that times its LET."""
+        with single_threaded_blas():
+            return [
+                (dose[self._further].copy(), product[self._further].copy())
+                for *_, dose, product in self._sweep.read(weights, [NOMINAL])
+            ]
 
 
 class Let(Quantity):
@@ -34,73 +70,56 @@ class Let(Quantity):
     def __init__(self, evaluator: Evaluator) -> None:
         super().__init__(evaluator)
         study = self.study
-        machine, ratios = machine_of(study.pln), study.settings.alpha_beta_gy
-        if machine.radiation == "photons":
-            raise InputError("LET needs beam tables of ions; photons have none.")
+        self._tissue, self._variable = study.tissue, study.alpha_beta_gy is not None
+        check_has_let(machine_of(study.pln), self._variable)
         if evaluator.on_tables.route.calculation is not BEAM_TABLES:
             raise InputError("LET needs beam tables, which do not cover this dose engine.")
-        if np.isnan(machine.curve(machine.energies_mev[0]).let).any():
-            raise InputError(f"The {machine.radiation} machine {machine.name!r} has no LET data.")
-        if ratios is not None and machine.radiation != "protons":
-            raise InputError(f"McNamara's RBE is for protons, not {machine.radiation}.")
         if study.pln.prop_dose_calc.get("exact"):
             notify("LET is calculated from beam tables, even with the setting exact.")
-        names = study.prescription.structures
-        self._ratios = {
-            match_name(name, names, "structure") if folded(name) != _ELSEWHERE else None: ratio
-            for name, ratio in (
-                ratios if isinstance(ratios, Mapping) else {_ELSEWHERE: ratios}
-            ).items()
-            if ratio
-        }
 
     @staticmethod
     def is_asked_for(study: Study) -> bool:
-        return study.settings.let or study.settings.alpha_beta_gy is not None
+        return study.reports_let
 
     def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
         logger.info("Calculating the LET")
-        study, weights, evaluator = self.study, weights_of(plans), self.evaluator.on_tables
+        study, tissue, evaluator = self.study, self._tissue, self.evaluator.on_tables
+        weights, labels = study.rbe * weights_of(plans), self._labels()
+        wanted: Wanted = {name: list(labels[name].values()) for name in labels}
+        least_gy = np.array([tissue.least_gy or LEAST_DOSE * p.dose.max() for p in plans.values()])
+        others = [
+            LetReader(d, tissue, wanted)(weights, least_gy) for d in evaluator.other_images(stf)
+        ]
+
         planning = evaluator.planning_ct(stf)
         inside = study.anatomy.with_dose(planning.route)
         voxels_mm = planning.source.grid.positions_mm(np.flatnonzero(inside))
-        whole_gy = [study.prescription.dose_gy or plan.dose.max() for plan in plans.values()]
-        least_gy = LEAST_DOSE * np.array(whole_gy) / study.rbe
-
-        def read(further_mm: Floats, doses: ImageDoses) -> tuple[LetSweep, Floats]:
-            sweep = self._sweep(doses, further_mm, least_gy)
-            with progress_bar(ProgressReporter(), "LET") as advance:
-                return sweep, sweep.indices(weights, doses.scenarios, advance)
-
-        others = map(partial(read, voxels_mm[:0]), evaluator.other_images(stf))
-        further = list(map(itemgetter(1), others))
-        sweep, first = read(voxels_mm, planning)
-        tables, maps = np.concatenate([first, *further], axis=-1), sweep.maps(weights)
-        for plan, table, (let, variable) in zip(plans.values(), tables, maps, strict=True):
+        reader = LetReader(planning, tissue, wanted, voxels_mm)
+        images, variable = (
+            [reader(weights, least_gy), *others],
+            tissue.variable_rbe(study.anatomy, voxels_mm),
+        )
+        for n, (plan, both) in enumerate(zip(plans.values(), reader.further(weights), strict=True)):
             yield replace(
                 plan,
-                let=as_cubes(let, inside),
-                variable_rbe_dose=None if variable is None else as_cubes(variable, inside),
+                let=as_cubes(averaged_let(*both) * (both[0] >= least_gy[n]), inside),
+                variable_rbe_dose=as_cubes(variable.of(*both).values, inside)
+                if self._variable
+                else None,
                 let_indices={
-                    structure: dict(zip(sweep.labels, rows, strict=True))
-                    for structure, rows in zip(study.anatomy.regions, table, strict=True)
+                    name: {
+                        label: np.concatenate([image[name, index][n] for image in images])
+                        for label, index in labels[name].items()
+                    }
+                    for name in labels
                 },
             )
 
-    def _sweep(self, doses: ImageDoses, further_mm: Floats, least_gy: Floats) -> LetSweep:
-        anatomy, route = doses.anatomy, doses.route
-        structures = [anatomy.points(region, route) for region in anatomy.regions.values()]
-        points_mm = np.vstack([*(points.positions_mm for points in structures), further_mm])
-        probes = self.evaluator.let_probes(doses, points_mm)
-        ratios, fractions = self._alpha_beta_gy(anatomy, points_mm), self.study.pln.num_of_fractions
-        return LetSweep(*probes, structures, least_gy, ratios, fractions)
-
-    def _alpha_beta_gy(self, anatomy: Anatomy, points_mm: Floats) -> Floats | None:
-        """Return that of each point. Where structures overlap, the smallest decides."""
-        if not self._ratios:
-            return None
-        ratios = np.full(len(points_mm), self._ratios.get(None, USUAL_ALPHA_BETA_GY), np.float32)
-        for name in sorted(anatomy.regions, key=lambda name: -anatomy[name].count):
-            if name in self._ratios:
-                ratios[anatomy[name].contains(points_mm)] = self._ratios[name]
-        return ratios
+    def _labels(self) -> dict[str, dict[str, Index]]:
+        """Return each structure's indices by label: the standard ones, and its goals'."""
+        usual = LET_INDICES | (VARIABLE_RBE_INDICES if self._variable else {})
+        labels = {name: dict(usual) for name in self.study.anatomy.regions}
+        for goal in self.study.goals:
+            if goal.index.reads_let:
+                labels[goal.structure][goal.label] = goal.index
+        return labels

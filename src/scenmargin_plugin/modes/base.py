@@ -3,18 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.motion import Motions
-from ..core.rows import add_at, take
 from ..core.sampling import Sample
 from ..core.scenarios import Scenario, ScenarioSet
 from ..criteria.base import Criterion, Score
+from ..dose.let import LetQuantity
 from ..dose.operator import DoseOperator, DoseSource
+from .doses import Doses, Term
 from .maximum import Maximum, power_mean
 
 Made = TypeVar("Made")
@@ -61,45 +61,14 @@ class Aim(NamedTuple):
     structure: Sample
     criterion: Criterion
     priority: float
+    #: What it reads, if not the dose.
+    quantity: LetQuantity | None = None
 
     def bound(self, repeats: int = 1) -> Criterion:
         """Return the criterion for the structure's own voxels, listed `repeats` times over."""
         if not self.criterion.is_local:
             return self.criterion
         return self.criterion.at(np.tile(self.structure.cells, (repeats, 1)))
-
-
-class Doses:
-    """The dose in the operator's rows, and the objective's slope there, which terms add to."""
-
-    def __init__(self, beams: Floats) -> None:
-        self.beams = beams
-        self.total: Floats = reduce(np.add, beams)
-        self.total_slopes: Floats = np.zeros(len(self.total))
-        self._beam_slopes: Floats | None = None
-
-    def at(self, rows: Indices) -> Floats:
-        return take(self.total, rows)
-
-    def add_slopes(self, rows: Indices, slopes: Floats, factor: float = 1.0) -> None:
-        """Add a derivative with respect to the total dose."""
-        add_at(self.total_slopes, rows, slopes, factor)
-
-    def beam_slopes(self) -> Floats:
-        """Return the array to which a derivative with respect to each beam's dose is added."""
-        if self._beam_slopes is None:
-            self._beam_slopes = np.zeros(self.beams.shape)
-        return self._beam_slopes
-
-    def slopes(self) -> Floats:
-        """Return the whole derivative with respect to each beam's dose."""
-        if self._beam_slopes is None:
-            return np.broadcast_to(self.total_slopes, self.beams.shape)
-        return self._beam_slopes + self.total_slopes
-
-
-#: Returns its part of the objective, and adds its slopes to the `Doses`.
-Term = Callable[[Doses], float]
 
 
 class Mode(ABC):
@@ -146,8 +115,9 @@ def weighted_term(aim: Aim, criterion: Criterion, rows: Indices, weights: Floats
     """Return the term that scores some rows under fixed weights."""
 
     def term(doses: Doses) -> float:
+        read = doses.of(aim.quantity)
         return criterion.score_rows(
-            doses.total, doses.total_slopes, rows, weights, aim.structure.volume, aim.priority
+            read.total, read.total_slopes, rows, weights, aim.structure.volume, aim.priority
         )
 
     return term
@@ -163,7 +133,9 @@ class EachScenario:
 
     def __call__(self, doses: Doses) -> list[Score]:
         return [
-            self._criterion.score(doses.at(rows), sample.shares, sample.volume)
+            self._criterion.score(
+                doses.of(self._aim.quantity).at(rows), sample.shares, sample.volume
+            )
             for rows, sample in zip(self._rows, self._samples, strict=True)
         ]
 
@@ -173,4 +145,6 @@ class EachScenario:
     def add_slopes(self, doses: Doses, scores: list[Score], factors: Floats) -> None:
         """Add the slopes of ``factors @ values``."""
         for rows, score, factor in zip(self._rows, scores, factors, strict=True):
-            doses.add_slopes(rows, score.by_dose, self._aim.priority * factor)
+            doses.of(self._aim.quantity).add_slopes(
+                rows, score.by_dose, self._aim.priority * factor
+            )

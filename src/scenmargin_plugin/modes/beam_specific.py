@@ -9,7 +9,8 @@ from ..core.arrays import Floats, Indices
 from ..core.messages import InputError
 from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
-from .base import Aim, Doses, Mode, ModeContext, Term, scenario_rows, with_shares
+from .base import Aim, Mode, ModeContext, scenario_rows, with_shares
+from .doses import Doses, Term
 from .scenario_margin import weights_by_scenario
 
 
@@ -58,14 +59,17 @@ def _mixed_term(aims: Sequence[Aim], rows: Indices, beam_weights: Floats) -> Ter
         dose = doses.at(rows)
         weights, value = _mixed(doses.beams, rows, dose, beam_weights), 0.0
         for aim, criterion in zip(aims, criteria, strict=True):
-            score = criterion.score(dose, weights, structure.volume)
+            read = doses.of(aim.quantity)
+            score = criterion.score(
+                read.at(rows) if aim.quantity else dose, weights, structure.volume
+            )
             if score.by_weight is None:
                 raise InputError(
                     f"An objective of {structure.name!r} gives no derivative with respect to the "
                     "weights, which margins that differ from beam to beam need."
                 )
             value += aim.priority * score.value
-            doses.add_slopes(rows, score.by_dose, aim.priority)
+            read.add_slopes(rows, score.by_dose, aim.priority)
             by_weight = aim.priority * np.asarray(score.by_weight, float).reshape(rows.shape)
             _add_share_slopes(doses.beam_slopes(), rows, dose, beam_weights, weights, by_weight)
         return value

@@ -7,7 +7,8 @@ import numpy as np
 from ..core.sampling import Sample
 from ..core.scenarios import Scenario
 from ..dose.operator import DoseOperator
-from .base import Aim, Doses, Mode, ModeContext, Term
+from .base import Aim, Mode, ModeContext
+from .doses import Doses, Term
 
 
 class ExpectedDose(Mode):
@@ -28,10 +29,11 @@ class ExpectedDose(Mode):
         criterion, structure = aim.bound(), aim.structure
 
         def term(doses: Doses) -> float:
-            expected = scenarios.probabilities @ doses.total[rows]
+            read = doses.of(aim.quantity)
+            expected = scenarios.probabilities @ read.total[rows]
             score = criterion.score(expected, structure.shares, structure.volume)
             for scenario_rows, probability in zip(rows, scenarios.probabilities, strict=True):
-                doses.add_slopes(scenario_rows, score.by_dose, aim.priority * probability)
+                read.add_slopes(scenario_rows, score.by_dose, aim.priority * probability)
             return aim.priority * score.value
 
         return term

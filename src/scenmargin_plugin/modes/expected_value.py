@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from ..core.arrays import Floats
 from ..dose.operator import DoseOperator
-from .base import Aim, Doses, EachScenario, Mode, ModeContext, Term
+from .base import Aim, EachScenario, Mode, ModeContext
+from .doses import Doses, Term
 
 
 class ExpectedValue(Mode):

@@ -13,7 +13,8 @@ from ..core.region import slices
 from ..core.sampling import Cloud, Sample
 from ..core.scenarios import NOMINAL, Scenario
 from ..dose.operator import DoseOperator
-from .base import Aim, Mode, ModeContext, Term, weighted_term
+from .base import Aim, Mode, ModeContext, weighted_term
+from .doses import Term
 from .scenario_margin import weights_by_scenario
 
 

@@ -11,7 +11,8 @@ from ..core.motion import Motions
 from ..core.parallel import map_threads, single_threaded_blas
 from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
-from .base import Aim, Mode, ModeContext, Term, scenario_rows, weighted_term, with_shares
+from .base import Aim, Mode, ModeContext, scenario_rows, weighted_term, with_shares
+from .doses import Term
 
 
 class ScenarioMargin(Mode):

@@ -9,7 +9,8 @@ from ..core.arrays import Indices
 from ..core.sampling import Sample
 from ..core.scenarios import Scenario
 from ..dose.operator import DoseOperator
-from .base import Aim, Doses, Mode, ModeContext, Term, weighted_term
+from .base import Aim, Mode, ModeContext, weighted_term
+from .doses import Doses, Term
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class VoxelwiseWorstCase(Mode):
         criterion, columns = aim.bound(), np.arange(rows.shape[1])
 
         def term(doses: Doses) -> float:
-            worst = rows[pick(doses.total[rows], axis=0), columns]
+            worst = rows[pick(doses.of(aim.quantity).total[rows], axis=0), columns]
             return weighted_term(aim, criterion, worst, aim.structure.shares)(doses)
 
         return term

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dose.operator import DoseOperator
-from .base import Aim, Doses, EachScenario, Mode, ModeContext, Term
+from .base import Aim, EachScenario, Mode, ModeContext
+from .doses import Doses, Term
 from .maximum import Maximum
 
 

@@ -4,7 +4,7 @@ For that plan it is the Monte Carlo's dose. For plans near it, such as an optimi
 the pencil beam supplies the change.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
@@ -94,7 +94,7 @@ class CorrectedSource(DoseSource):
         self.pencil_beam, self.simulated = pencil_beam, simulated
         self.grid, self.beams = pencil_beam.grid, pencil_beam.beams
         self.beam_axes, self.centre_mm = pencil_beam.beam_axes, pencil_beam.centre_mm
-        self._known = WeakKeyDictionary[Sample, dict[tuple[Scenario, ...], Differences]]()
+        self._known = WeakKeyDictionary[Sample, dict[tuple[Hashable, ...], Differences]]()
 
     def differences(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> Differences:
         probe = self.pencil_beam.probe(points_mm, self.simulated.needed_for(scenarios))
@@ -107,16 +107,37 @@ class CorrectedSource(DoseSource):
         probe = self.pencil_beam.probe(points_mm, wanted, inside)
         return CorrectedProbe(self.simulated, probe, points_mm, scenarios)
 
+    def let_probes(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> tuple[Probe, Probe]:
+        wanted = [*scenarios, *self.simulated.needed_for(scenarios)]
+        dose, product = self.pencil_beam.let_probes(points_mm, wanted)
+        return (
+            CorrectedProbe(self.simulated, dose, points_mm, scenarios),
+            CorrectedProbe(self.simulated.times_let(), product, points_mm, scenarios),
+        )
+
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
         operator = self.pencil_beam.operator(request, progress)
+        return self._corrected(operator, request, CorrectedSource.differences)
+
+    def let_operator(self, request: Request) -> DoseOperator:
+        operator = self.pencil_beam.let_operator(request)
+        return self._corrected(operator, request, CorrectedSource._let_differences)
+
+    def _let_differences(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> Differences:
+        _, probe = self.pencil_beam.let_probes(points_mm, self.simulated.needed_for(scenarios))
+        return Differences(self.simulated.times_let(), probe, points_mm, scenarios)
+
+    def _corrected(
+        self, operator: DoseOperator, request: Request, find: Callable[..., Differences]
+    ) -> DoseOperator:
         doses, gaps = operator.forward(self.simulated.weights), np.zeros(operator.n_rows)
         for sample in dict.fromkeys(sample for samples in request.values() for sample in samples):
             scenarios = tuple(s for s, samples in request.items() if sample in samples)
-            if scenarios not in (known := self._known.setdefault(sample, {})):
+            if (key := (find, scenarios)) not in (known := self._known.setdefault(sample, {})):
                 points_mm = sample.cells * self.grid.spacing_mm + self.grid.origin_mm
-                known[scenarios] = self.differences(points_mm, scenarios)
+                known[key] = find(self, points_mm, scenarios)
             for scenario in scenarios:
-                gaps[operator.rows(scenario, sample)] = known[scenarios].in_scenario(scenario)
+                gaps[operator.rows(scenario, sample)] = known[key].in_scenario(scenario)
         # Points without dose may share a row, which must stay empty.
         total = doses.sum(axis=0)
         shares = np.divide(gaps, total, out=np.zeros_like(gaps), where=total > 0)

@@ -5,7 +5,7 @@ slowly with the errors, so that is interpolated between a few roughly simulated 
 anchors. The interpolation is a Gaussian process, which also averages their noise away.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from itertools import chain
 from typing import NamedTuple
@@ -81,8 +81,8 @@ class Simulated(NamedTuple):
         """Return the simulated scenarios that some rest on."""
         return list(dict.fromkeys(used for s in scenarios for used, _ in self.shares(s)))
 
-    def changed(self, change: Callable[[Simulation], Simulation]) -> "Simulated":
-        once = cache(change)
+    def times_let(self) -> "Simulated":
+        once = cache(Simulation.times_let)
         tables = ({s: once(table[s]) for s in table} for table in (self.precise, self.anchors))
         return Simulated(self.weights, *tables)
 

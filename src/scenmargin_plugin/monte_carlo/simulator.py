@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,6 @@ from .transport import transport
 #: Scenarios whose shifts are within the same multiple of this share their slabs.
 _SHIFT_STEP_MM = 10.0
 
-Scored = Literal["dose", "dose_times_let"]
-
 
 class Batch(NamedTuple):
     """Some of a plan's protons, in one scenario. Batches with different seeds are independent."""
@@ -42,6 +40,8 @@ class Simulation:
 
     clouds: Sequence[DoseCloud]
     batches: Sequence[Batch]
+    #: If asked for, each beam's dose times its LET, from the same protons.
+    let_clouds: Sequence[DoseCloud] = ()
 
     @property
     def protons(self) -> int:
@@ -49,15 +49,26 @@ class Simulation:
 
     @property
     def n_bytes(self) -> int:
-        return sum(cloud.coefficients.nbytes for cloud in self.clouds)
+        return sum(cloud.coefficients.nbytes for cloud in (*self.clouds, *self.let_clouds))
 
     def merged(self, other: "Simulation") -> "Simulation":
         share = other.protons / (self.protons + other.protons)
-        clouds = [a.mixed(b, share) for a, b in zip(self.clouds, other.clouds, strict=True)]
-        return Simulation(clouds, [*self.batches, *other.batches])
+        clouds, let_clouds = (
+            [a.mixed(b, share) for a, b in zip(*pair, strict=True)]
+            for pair in ((self.clouds, other.clouds), (self.let_clouds, other.let_clouds))
+        )
+        return Simulation(clouds, [*self.batches, *other.batches], let_clouds)
 
     def packed(self) -> "Simulation":
-        return Simulation([cloud.packed() for cloud in self.clouds], self.batches)
+        clouds, let_clouds = (
+            list(map(DoseCloud.packed, c)) for c in (self.clouds, self.let_clouds)
+        )
+        return Simulation(clouds, self.batches, let_clouds)
+
+    def times_let(self) -> "Simulation":
+        """Return the one whose dose is this one's times its LET."""
+        assert self.let_clouds
+        return Simulation(self.let_clouds, self.batches)
 
     def dose(self, points_mm: Floats) -> Floats:
         return reduce(np.add, (cloud.dose(points_mm) for cloud in self.clouds))
@@ -90,23 +101,26 @@ class Simulator:
         self,
         patient: Patient,
         nozzles: Sequence[Nozzle],
-        scored: Scored = "dose",
+        with_let: bool = False,
         physics: Physics | None = None,
     ) -> None:
         self._patient, self._nozzles, self._physics = patient, nozzles, physics or physics_of()
-        self._scored = getattr(self._physics, scored)
+        self._scored = [self._physics.dose, self._physics.dose_times_let][: 1 + with_let]
         self._spans, _, self._centre_mm = beam_layout(
             [len(nozzle.spots_mm) for nozzle in nozzles], [nozzle.frame for nozzle in nozzles]
         )
         self._outputs = [nozzle.outputs(self._physics) for nozzle in nozzles]
-        self._sources: dict[float, list[Sources]] = {}
+        self._sources: dict[float, list[list[Sources]]] = {}
         self._stacks: dict[tuple[Vector, float], list[Slabs]] = {}
 
     def each(self, weights: Floats, batches: Sequence[Batch]) -> Iterator[Simulation]:
         """Yield the simulation of each batch, from the current executor."""
         clouds = map_scenarios(_Task.run, self._tasks(weights, batches))
         for batch in batches:
-            yield Simulation([next(clouds) for _ in self._nozzles], [batch])
+            dose, *let = zip(
+                *([next(clouds) for _ in self._scored] for _ in self._nozzles), strict=True
+            )
+            yield Simulation(dose, [batch], *let)
 
     def together(self, weights: Floats, batches: Sequence[Batch]) -> Simulation:
         """Return the mean of some batches of one scenario."""
@@ -123,21 +137,24 @@ class Simulator:
             for number, nozzle in enumerate(self._nozzles):
                 # Each spot gets its share of the protons, to within one.
                 sent = (start + np.cumsum(millions[number]) / each).astype(np.int64)
-                yield _Task(
-                    frame=nozzle.frame.turned(scenario.turn, self._centre_mm),
-                    sources=sources[number],
-                    counts=np.diff(sent, prepend=0),
-                    slabs=stacks[number],
-                    errors=BeamErrors.of(scenario, nozzle.frame),
-                    secondaries=self._physics.secondaries,
-                    seed=(*seed, 1 + number),
-                    millions=each,
-                )
+                for scoring in sources[number]:
+                    yield _Task(
+                        frame=nozzle.frame.turned(scenario.turn, self._centre_mm),
+                        sources=scoring,
+                        counts=np.diff(sent, prepend=0),
+                        slabs=stacks[number],
+                        errors=BeamErrors.of(scenario, nozzle.frame),
+                        secondaries=self._physics.secondaries,
+                        seed=(*seed, 1 + number),
+                        millions=each,
+                    )
 
-    def _sources_in(self, scenario: Scenario) -> list[Sources]:
+    def _sources_in(self, scenario: Scenario) -> list[list[Sources]]:
+        """Return each beam's, once for each thing that is scored."""
         if (random_mm := scenario.random_mm) not in self._sources:
             self._sources[random_mm] = [
-                nozzle.sources(self._physics, self._scored, random_mm) for nozzle in self._nozzles
+                [nozzle.sources(self._physics, scored, random_mm) for scored in self._scored]
+                for nozzle in self._nozzles
             ]
         return self._sources[random_mm]
 

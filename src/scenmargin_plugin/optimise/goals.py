@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from ..core.arrays import Floats
 from ..core.messages import notify
@@ -39,9 +40,12 @@ class GoalSearch(Search):
         if settings.meet_goals and not study.has_default_objectives:
             notify("With meet_goals, the case's objectives give only the targets and their doses.")
         cst = objectives.structure_set(objectives.tables([0] * len(objectives.goals), "nominal"))
-        study = replace(study.with_objectives(cst), pln=study.toolkit_plan(apply_overlap=False))
+        options: dict[str, Any] = {"apply_overlap": False}
+        if study.judges_variable_rbe:
+            options["alpha_beta_gy"] = study.alpha_beta_gy
+        study = replace(study.with_objectives(cst), pln=study.toolkit_plan(**options))
         settled = {"target": study.prescription.target, "dose_gy": study.prescription.setting}
-        super().__init__(study.with_settings(apply_overlap=False, **settled))
+        super().__init__(study.with_settings(**options, **settled))
 
     def plan(self, mode: str, journal: Journal) -> SpotPlan:
         objectives, goals = self._objectives, self._objectives.goals
@@ -86,7 +90,7 @@ class GoalSearch(Search):
         """Return by how much each goal is missed, in percent of the prescription."""
         goals, dose_gy = self._objectives.goals, self._objectives.dose_gy
         misses = [
-            100 * (goal.limit - value) * (1 if goal.at_least else -1) / dose_gy
+            100 * (goal.limit - value) * (1 if goal.at_least else -1) / goal.whole(dose_gy)
             for goal, value in zip(goals, values, strict=True)
         ]
         met = sum(miss <= 0 for miss in misses)

@@ -8,11 +8,12 @@ from typing import Any
 from pyRadPlan import StructureSet
 
 from ..cases.entries import ObjectiveEntry, with_objectives
-from ..evaluation.goals import Goal
+from ..evaluation.goals import Goal, of_dose
 from ..modes import MODES
 from ..modes.voxelwise import VoxelwiseWorstCase
 from ..study.objectives import TISSUE_UNGUARDED, objective_entries
 from ..study.study import Study
+from ..toolkit.objectives.quantities import VARIABLE_RBE
 
 Table = dict[str, Any]
 
@@ -37,6 +38,9 @@ _FLOOR_FACTOR = 8
 
 #: The highest pressures. Beyond them, little is gained and the solver crawls.
 _FLOOR_CAP, _CEILING_CAP, _ORGAN_CAP = 5.0, 7.5, 10.0
+
+#: The priority of a goal on the LET under no pressure, and how far a unit of that moves its level.
+_LET_PRIORITY, _LET_SHIFT = 20.0, 0.025
 
 #: A goal that lets off at most this percentage of a structure is pursued as one on all of it.
 _TAIL = 10.0
@@ -74,7 +78,8 @@ class GoalObjectives:
         """Say if pressing for one goal can cost another. Sparing an organ makes a target uneven."""
         one, other = self.goals[later], self.goals[earlier]
         in_target = other.structure in self._anatomy.target_names
-        return one.at_least != other.at_least or (in_target and one.structure != other.structure)
+        unlike = (one.at_least, one.index.quantity) != (other.at_least, other.index.quantity)
+        return unlike or (in_target and one.structure != other.structure)
 
     def tables(self, pressures: Sequence[float], mode: str) -> list[Table]:
         pressing = (self._pressing(*pair, mode) for pair in zip(self.goals, pressures, strict=True))
@@ -98,7 +103,7 @@ class GoalObjectives:
         if beside or any(regions[name].within(regions[other]).count for other in hotter):
             return [_table(name, "squared_underdosing", 4 * _PRIORITY, d_min=dose_gy)]
         # The mean leaves room for the spread of doses, between the goals on its two ends.
-        tails = [goal for goal in self.goals if goal.structure == name and _is_tail(goal)]
+        tails = [goal for goal in of_dose(self.goals) if goal.structure == name and _is_tail(goal)]
         floor = max((goal.limit for goal in tails if goal.at_least), default=0)
         ceiling = min(
             (g.limit for g in tails if not g.at_least and g.limit > floor), default=2 * dose_gy
@@ -120,7 +125,8 @@ class GoalObjectives:
     def _sparing(self) -> list[Table]:
         """Ask for less dose in the whole patient, and again in each organ that has a goal."""
         anatomy, goals = self._anatomy, self.goals
-        guarded = any(g.structure == self._main and g.at_least and _is_tail(g) for g in goals)
+        floors = (goal for goal in of_dose(goals) if goal.at_least and _is_tail(goal))
+        guarded = any(goal.structure == self._main for goal in floors)
         per_cc = _PRIORITY * (_TISSUE if guarded else TISSUE_UNGUARDED)
         per_cc /= anatomy.regions[self._main].volume_cc
         spared = [
@@ -135,6 +141,16 @@ class GoalObjectives:
         ]
 
     def _pressing(self, goal: Goal, pressure: float, mode: str) -> Table:
+        name, on_let = goal.structure, goal.index.quantity == "let"
+        table = (_on_let if on_let else self._on_dose)(goal, pressure)
+        if goal.basis == "nominal":
+            return table | {"mode": "nominal"}
+        if isinstance(MODES[mode], VoxelwiseWorstCase) and name not in self._anatomy.outer:
+            inverse = "" if goal.at_least == (name in self._anatomy.target_names) else "_inverse"
+            return table | {"mode": f"voxelwise_worst_case{inverse}"}
+        return table
+
+    def _on_dose(self, goal: Goal, pressure: float) -> Table:
         name, is_target = goal.structure, goal.structure in self._anatomy.target_names
         shift = pressure * (_SHIFT if is_target or goal.at_least else _ORGAN_SHIFT)
         dose_gy = round(goal.limit * (1 + shift if goal.at_least else 1 - shift), 3)
@@ -153,19 +169,20 @@ class GoalObjectives:
         else:
             kind, key = ("min_dvh", "v_min") if goal.at_least else ("max_dvh", "v_max")
             table = _table(name, kind, priority, d=dose_gy, **{key: goal.index.level})
-        if goal.basis == "nominal":
-            return table | {"mode": "nominal"}
-        if isinstance(MODES[mode], VoxelwiseWorstCase) and name not in self._anatomy.outer:
-            inverse = "" if goal.at_least == is_target else "_inverse"
-            return table | {"mode": f"voxelwise_worst_case{inverse}"}
-        return table
+        return table | ({"quantity": VARIABLE_RBE} if goal.index.reads_let else {})
 
     def _dose(self, name: str) -> float:
         return self._prescriptions[name] or self.dose_gy
 
 
+def _on_let(goal: Goal, pressure: float) -> Table:
+    level = goal.limit * math.exp(_LET_SHIFT * pressure * (1 if goal.at_least else -1))
+    table = _table(goal.structure, "let_deviation", _LET_PRIORITY * 2**pressure, let_ref=level)
+    return table | {"side": "under" if goal.at_least else "over"}
+
+
 def _is_tail(goal: Goal) -> bool:
-    kind, percent = goal.index
+    kind, percent, _ = goal.index
     return kind == "D" and (100 - percent if goal.at_least else percent) <= _TAIL
 
 

@@ -93,7 +93,7 @@ class RepeatedSolver:
         formulation, source = formulator.formulate(cst), formulator.source
         if start is not None and formulator.guard:
             formulation = with_penalty(formulation, source, formulator.guard, self._rbe * start)
-        operator = source.operator(formulation.request())
+        operator = formulation.operator(source)
         run = partial(solve, formulation, operator, ScaledLbfgs(0, iterations))
         return self._run(run, start, iterations)
 

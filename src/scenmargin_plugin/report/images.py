@@ -41,7 +41,10 @@ def _verdicts(results: Measurements) -> Iterator[TitledRows]:
         if summed := plan.accumulated_indices:
             label = f"Accumulated over {results.n_phases} phases, with no other error"
             cells = (
-                _cell(goal, None if goal.basis == "courses" else summed[goal.structure][goal.label])
+                _cell(
+                    goal,
+                    None if goal.basis == "courses" else summed[goal.structure].get(goal.label),
+                )
                 for goal in goals
             )
             rows.append([label, f"{summed[main]['D98']:.2f}", *cells])
@@ -53,7 +56,8 @@ def _on_image(goal: Goal, plan: PlanResult, results: Measurements, number: int) 
     if goal.basis == "courses" and number:
         return None
     values, _, courses = readings_of(goal, plan)
-    extremes = plan.image_extreme_indices[goal.structure][goal.label][number]
+    by_image = plan.image_extreme_indices[goal.structure].get(goal.label)
+    extremes = None if by_image is None else by_image[number]
     return goal.value(Readings(values[results.on_image(number)], extremes, courses))
 
 

@@ -19,6 +19,7 @@ from ..toolkit.beamlets import spot_rows
 from ..toolkit.case import position_of
 from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.machines.plans import machine_of
+from ..toolkit.objectives.quantities import VARIABLE_RBE
 from . import archive
 from .folder import atomic_file
 
@@ -32,6 +33,8 @@ def fingerprint(study: Study) -> str:
     settings, ct, idle = study.settings, study.case.ct, {"mode", "modes", *keys_of(OutputSettings)}
     if not (settings.meet_goals or settings.match_coverage or settings.monte_carlo):
         idle |= keys_of(GoalSettings, CourseSettings)
+    if any(table.get("quantity") == VARIABLE_RBE for table in study.record["objectives"]):
+        idle.remove("alpha_beta_gy")
     return digest(
         version("scenmargin-plugin"),
         {key: value for key, value in study.record.items() if key not in idle},

@@ -72,6 +72,8 @@ def read_study(folder: Path) -> Study:
             recorded={key: record[key] for key in record if key not in keys_of(OutputSettings)},
             folder=folder,
         )
+        if study.judges_variable_rbe:
+            study = study.with_settings(alpha_beta_gy=record["alpha_beta_gy"])
     if read_result(folder) != result:
         raise InputError(f"Another run has just replaced the one in {folder}. Evaluate again.")
     return study

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Floats, Indices
 from ..core.parallel import single_threaded_blas
 from ..dose.operator import DoseOperator
+from ..modes.doses import Doses
 from .floors import Solver, above
 from .lbfgs import Watcher
 from .limits import TOLERANCE, Limit, LimitTerm
@@ -115,7 +116,7 @@ def _with_limits(
     met = conflict = False
     for _ in range(_MAX_PASSES):
         weights, converged, message = solver(augmented, weights, watching)
-        dose = operator.forward(weights).sum(axis=0)
+        dose = Doses(operator.forward(weights), operator.let_rows)
         excesses = [np.maximum(term.excess(dose), 0) for term in terms]
         met = max(excess.max() for excess in excesses) <= TOLERANCE * level
         norms.append(float(np.sqrt(sum(np.mean(excess**2) for excess in excesses))))

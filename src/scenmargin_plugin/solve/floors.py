@@ -33,6 +33,7 @@ class _Excess(DoseOperator):
     def __init__(self, whole: DoseOperator, floors: Floats) -> None:
         self._whole, self._floors = whole, floors
         self.n_spots, self.n_beams, self.n_rows = whole.n_spots, whole.n_beams, whole.n_rows
+        self.let_rows = whole.let_rows
 
     def weights(self, excess: Floats) -> Floats:
         return np.nan_to_num(self._floors + excess)

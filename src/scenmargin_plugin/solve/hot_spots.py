@@ -55,7 +55,7 @@ def solve_without_hot_spots(
     """Solve as `solve` does. The objective that is reported leaves the penalty out."""
     scenarios = _scenarios(formulation)
     probe = source.probe(guard.patient.positions_mm, scenarios)
-    operator = source.operator(formulation.request())
+    operator = formulation.operator(source)
     plain = formulation.objective(operator)
     done, going = 0, True
 
@@ -90,9 +90,7 @@ def solve_without_hot_spots(
             left = lbfgs.max_iterations - done + _FIRST_LOOK
             head_start = _FIRST_LOOK if start is None or passes else 0
             solver = replace(lbfgs, max_iterations=left, head_start=head_start)
-        solution = solve(
-            guarded, source.operator(guarded.request()), solver, counting, solution.weights
-        )
+        solution = solve(guarded, guarded.operator(source), solver, counting, solution.weights)
     if solution.converged and not cool:
         solution = replace(solution, converged=False, message="the hot spots stay over their limit")
     return replace(solution, objective=plain.value(solution.weights))
@@ -106,7 +104,7 @@ def with_penalty(
     warm, _ = _survey(
         source.probe(guard.patient.positions_mm, scenarios), weights, scenarios, guard
     )
-    plain = formulation.objective(source.operator(formulation.request()))
+    plain = formulation.objective(formulation.operator(source))
     return _penalised(formulation, guard, warm, _stiffness(plain, weights, guard))
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.sampling import Sample
-from ..modes.base import Doses
+from ..dose.let import LetQuantity
+from ..modes.doses import Doses
 
 #: A limit is met when no voxel passes it by more than this share of the plan's dose level.
 TOLERANCE = 1e-4
@@ -18,10 +19,13 @@ class Limit(NamedTuple):
     structure: Sample
     dose_gy: float
     is_minimum: bool
+    #: What it holds, if not the dose.
+    quantity: LetQuantity | None = None
 
     def __str__(self) -> str:
         kind = "minimum" if self.is_minimum else "maximum"
-        return f"{kind} {self.dose_gy:g} Gy in {self.structure.name!r}"
+        unit = self.quantity.unit if self.quantity else "Gy"
+        return f"{kind} {self.dose_gy:g} {unit} in {self.structure.name!r}"
 
 
 class LimitTerm:
@@ -36,19 +40,20 @@ class LimitTerm:
         self._sign = -1.0 if limit.is_minimum else 1.0
         self._shifts: Floats = np.zeros(len(rows))
 
-    def excess(self, total_dose: Floats) -> Floats:
-        return self._sign * (total_dose[self._rows] - self.limit.dose_gy)
+    def excess(self, doses: Doses) -> Floats:
+        return self._sign * (doses.of(self.limit.quantity).total[self._rows] - self.limit.dose_gy)
 
     def __call__(self, doses: Doses) -> float:
-        pressed = np.maximum(self.excess(doses.total) + self._shifts, 0)
-        doses.add_slopes(self._rows, self._sign * self._stiffness * pressed)
+        pressed = np.maximum(self.excess(doses) + self._shifts, 0)
+        slopes = self._sign * self._stiffness * pressed
+        doses.of(self.limit.quantity).add_slopes(self._rows, slopes)
         return float(self._stiffness / 2 * (pressed @ pressed))
 
-    def slack(self, total_dose: Floats) -> float:
+    def slack(self, doses: Doses) -> float:
         """Return how far the worst row is from both feasible and complementary, in Gy."""
-        return float(np.abs(np.maximum(self.excess(total_dose), -self._shifts)).max())
+        return float(np.abs(np.maximum(self.excess(doses), -self._shifts)).max())
 
-    def update(self, total_dose: Floats, stiffening: float) -> None:
+    def update(self, doses: Doses, stiffening: float) -> None:
         """Take a multiplier step, then multiply the stiffness."""
-        self._shifts = np.maximum(self.excess(total_dose) + self._shifts, 0) / stiffening
+        self._shifts = np.maximum(self.excess(doses) + self._shifts, 0) / stiffening
         self._stiffness *= stiffening

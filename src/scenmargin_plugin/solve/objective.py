@@ -8,9 +8,11 @@ import numpy as np
 from ..core.arrays import Floats, Indices, Mask
 from ..core.sampling import Sample
 from ..core.scenarios import Scenario
-from ..dose.operator import DoseOperator, Request
+from ..dose.operator import DoseOperator, DoseSource, Request
+from ..dose.with_let import WithLet
 from ..modes import MODES
-from ..modes.base import Aim, Doses, ModeContext, Term
+from ..modes.base import Aim, ModeContext
+from ..modes.doses import Doses, Term
 from .limits import Limit
 from .single_field import for_each_beam
 
@@ -31,16 +33,17 @@ class Formulation:
 
     def uses(self) -> list[tuple[Sample, str]]:
         """Return each distinct pair of a structure and a mode."""
-        pairs = [(aim.structure, mode) for aim, mode in self.aims]
-        return list(dict.fromkeys(pairs + [(limit.structure, mode) for limit, mode in self.limits]))
+        return list(dict.fromkeys((one.structure, mode) for one, mode in self._readers()))
 
     def request(self) -> Request:
         """Return the samples whose dose must be known in each scenario."""
-        wanted: dict[Scenario, dict[Sample, None]] = {}
-        for structure, mode in self.uses():
-            for scenario, sample in MODES[mode].request(structure, self.context).items():
-                wanted.setdefault(scenario, {})[sample] = None
-        return {scenario: list(samples) for scenario, samples in wanted.items()}
+        return self._request(self.uses())
+
+    def operator(self, source: DoseSource) -> DoseOperator:
+        """Return one that gives all that the aims and the limits read."""
+        dose = source.operator(self.request())
+        lets = self._request([(one.structure, m) for one, m in self._readers() if one.quantity])
+        return WithLet.of(dose, source.let_operator(lets), lets) if lets else dose
 
     def objective(self, operator: DoseOperator) -> "Objective":
         groups: dict[tuple[str, bool], list[Aim]] = {}
@@ -50,11 +53,22 @@ class Formulation:
         for (mode, alone), aims in groups.items():
             mode_terms = MODES[mode].terms(aims, self.context, operator)
             terms += [for_each_beam(mode_terms)] if alone else mode_terms
-        return Objective(operator, terms, [self._rows(*use, operator) for use in self.uses()])
+        watched = [*(self._rows(*use, operator) for use in self.uses()), operator.let_rows.products]
+        return Objective(operator, terms, list(filter(len, watched)))
 
     def limit_rows(self, operator: DoseOperator) -> list[tuple[Limit, Indices]]:
         """Return each limit with the rows in which it must hold."""
         return [(limit, self._rows(limit.structure, mode, operator)) for limit, mode in self.limits]
+
+    def _readers(self) -> list[tuple[Aim | Limit, str]]:
+        return [*self.aims, *self.limits]
+
+    def _request(self, uses: Sequence[tuple[Sample, str]]) -> Request:
+        wanted: dict[Scenario, dict[Sample, None]] = {}
+        for structure, mode in uses:
+            for scenario, sample in MODES[mode].request(structure, self.context).items():
+                wanted.setdefault(scenario, {})[sample] = None
+        return {scenario: list(samples) for scenario, samples in wanted.items()}
 
     def _rows(self, structure: Sample, mode: str, operator: DoseOperator) -> Indices:
         request = MODES[mode].request(structure, self.context)
@@ -71,8 +85,8 @@ class Objective:
     structures: Sequence[Indices] = ()
 
     def of_dose(self, beam_doses: Floats) -> tuple[float, Doses]:
-        doses = Doses(beam_doses)
-        return sum(term(doses) for term in self.terms), doses
+        doses = Doses(beam_doses, self.operator.let_rows)
+        return doses.score(self.terms), doses
 
     def value(self, weights: Floats) -> float:
         return self.of_dose(self.operator.forward(weights))[0]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..modes.base import Doses, Term
+from ..modes.doses import Doses, Term
 
 
 def for_each_beam(terms: Sequence[Term]) -> Term:
@@ -15,8 +15,8 @@ def for_each_beam(terms: Sequence[Term]) -> Term:
         slopes, alone = np.empty(doses.beams.shape), np.zeros(doses.beams.shape)
         for beam in range(n_beams):
             alone[beam] = n_beams * doses.beams[beam]
-            beam_doses = Doses(alone)
-            value += sum(each(beam_doses) for each in terms) / n_beams
+            beam_doses = Doses(alone, doses.let_rows)
+            value += beam_doses.score(terms) / n_beams
             slopes[beam], alone[beam] = beam_doses.slopes()[beam], 0
         # What the beams share counts as a slope of the total, from which spots get their units.
         doses.total_slopes += (shared := slopes.mean(axis=0))

@@ -5,8 +5,10 @@ import numpy as np
 from ..core.messages import notify, rounded
 from ..core.units import MOST_USUAL_GY
 from ..evaluation.conflicts import contradictions
+from ..evaluation.goals import of_dose
 from ..toolkit.engines.route import PAPER, POINTS
 from ..toolkit.images import scenarios_of
+from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
 from ..toolkit.objectives.translate import dose_parameters
 from .objective_doses import plain_objectives
 from .settings import Settings
@@ -18,6 +20,11 @@ _LEAST_USUAL_MM, _LEAST_USUAL_FRACTION_GY = 1.0, 0.25
 
 def mention_doubtful_settings(study: Study) -> None:
     settings, route = study.settings, study.route
+    if study.judges_variable_rbe and not settings.alpha_beta_gy:
+        notify(
+            f"The variable RBE takes an alpha over beta of {USUAL_ALPHA_BETA_GY:g} Gy. The setting "
+            "alpha_beta_gy gives another."
+        )
     if not study.modes:
         return
     given = settings.model_fields_set
@@ -83,7 +90,7 @@ def mention_odd_prescription(given: float | dict[str, float], fractions: int) ->
 def mention_doubtful_goals(study: Study) -> None:
     regions, prescriptions_gy = study.anatomy.regions, study.prescription.by_structure
     physical_ions = study.rbe == 1 and study.pln.radiation_mode != "photons"
-    for goal in study.goals:
+    for goal in of_dose(study.goals):
         prescription = prescriptions_gy[goal.structure] or 0
         volume = regions[goal.structure].volume_cc
         dose = goal.limit if goal.unit == "Gy" else goal.index.level
@@ -102,6 +109,6 @@ def mention_doubtful_goals(study: Study) -> None:
             notify(f"{subject} asks for more than the whole structure, and can never be met.")
         if goal.weighted and physical_ions:
             notify(f"{subject} is RBE-weighted, but is judged on physical dose. Set rbe.")
-    for earlier, later in contradictions(study.goals, regions):
+    for earlier, later in contradictions(of_dose(study.goals), regions):
         cause = "" if earlier.structure == later.structure else ", since their structures overlap"
         notify(f"No dose can meet both {earlier.text!r} and {later.text!r}{cause}.")

@@ -67,7 +67,7 @@ def aimed_at(cst: StructureSet, target: str, dose_gy: float, overruled: bool) ->
     voi, named = next(voi for voi in cst.vois if voi.name == target), target_doses(cst)[target]
     plain = plain_objectives(voi)
     # Where nothing asks for one exact dose, a floor and a ceiling may lie around the prescription.
-    exact = [o.d_ref for o in plain if isinstance(o, SquaredDeviation)]
+    exact = [o.d_ref for o in plain if isinstance(o, SquaredDeviation) and dose_parameters(o)]
     doses = exact or [dose for o in plain for dose in dose_parameters(o).values()]
     if not (named and doses) or min(doses) <= dose_gy <= max(doses):
         return cst

@@ -32,6 +32,7 @@ from ..modes import MODES, mode_name
 from ..toolkit.case import USUAL_FRACTIONS
 from ..toolkit.engines.base import RADIATION_MODES
 from ..toolkit.machines.plans import machine_from
+from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
 from ..toolkit.problem.options import MaxApproximation
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.matrad import scenario_model
@@ -59,7 +60,6 @@ from .declaration import (
 
 MAX_COURSES = 100_000
 USUAL_COVERAGE_PERCENT = 95.0
-USUAL_ALPHA_BETA_GY = 2.0
 USUAL_MODES = (
     "geometric_margin",
     "scenario_margin",
@@ -369,7 +369,8 @@ class ImportSettings(Stage):
 class OutputSettings(Stage):
     """What else is calculated from the finished plans
 
-    These never change an optimisation, and an evaluation does not take them over from its run.
+    An evaluation does not take these over from its run, and they change no optimisation; except for
+    the alpha over beta, where a goal or an objective reads the variable RBE.
     """
 
     equal_coverage: Coverage = setting(

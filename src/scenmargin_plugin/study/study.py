@@ -10,19 +10,23 @@ from typing import Any, Self
 import SimpleITK as sitk
 from pyRadPlan import Plan, StructureSet
 
-from ..evaluation.goals import Goal
+from ..evaluation.goals import Goal, of_let
+from ..evaluation.let import LEAST_DOSE
 from ..evaluation.results import RunKind
 from ..images.image import Series
 from ..toolkit.case import Case
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
+from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY, alpha_beta_table, reads_let
 from .anatomy import Anatomy
 from .imported import ImportRecord
+from .objective_doses import plain_objectives
 from .objectives import objective_entries, planned_structures
 from .plan import SpotPlan
 from .prescription import Prescription
 from .scenarios import Judging
 from .settings import Settings
+from .tissue import Tissue
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,32 @@ class Study:
     @property
     def rbe(self) -> float:
         return float(self.pln.prop_opt.get("rbe", 1.0))
+
+    @property
+    def optimises_let(self) -> bool:
+        objectives = (one for voi in self.case.cst.vois for one in plain_objectives(voi))
+        return bool(self.modes) and any(map(reads_let, objectives))
+
+    @property
+    def reports_let(self) -> bool:
+        asked = self.settings.let or self.alpha_beta_gy or of_let(self.goals)
+        return bool(asked) or self.optimises_let
+
+    @property
+    def judges_variable_rbe(self) -> bool:
+        return any(goal.index.quantity == "variable_rbe" for goal in self.goals)
+
+    @property
+    def alpha_beta_gy(self) -> float | dict[str, float] | None:
+        """None if the variable RBE is not wanted."""
+        usual = USUAL_ALPHA_BETA_GY if self.judges_variable_rbe else None
+        return self.settings.alpha_beta_gy or usual
+
+    @cached_property
+    def tissue(self) -> Tissue:
+        ratios = alpha_beta_table(self.alpha_beta_gy or {}, self.prescription.structures)
+        least_gy = LEAST_DOSE * (self.prescription.dose_gy or 0)
+        return Tissue(ratios, self.pln.num_of_fractions, self.rbe, least_gy)
 
     @cached_property
     def record(self) -> dict[str, Any]:

@@ -46,6 +46,7 @@ def make_robust(
     max_approximation: str | None = None,
     p_norm: float | None = None,
     focus: int | None = None,
+    alpha_beta_gy: float | Mapping[str, float] | None = None,
 ) -> Plan:
     """Return a copy of a plan that the toolkit's own three calls will plan robustly.
 
@@ -97,6 +98,9 @@ def make_robust(
         The exponent of "pnorm".
     focus : int, default 1
         Which of a ``.mat`` machine's spot sizes to plan with, counted from 1.
+    alpha_beta_gy : float or dict, optional
+        With it, an objective whose quantity is ``"rbe_x_dose"`` reads the dose under McNamara's
+        RBE. A dict gives it by structure, and under ``"default"`` for the rest.
     """
     with explained("The plan"):
         robust = validate_pln(pln)  # A deep copy.
@@ -119,6 +123,7 @@ def make_robust(
         "single_field": single_field,
         "max_approximation": max_approximation,
         "p_norm": p_norm,
+        "alpha_beta_gy": alpha_beta_gy,
     }
     if machine is not None:
         robust.machine = carried(machine_from(machine))

@@ -21,7 +21,7 @@ class TableProbe(Probe):
 
     def __init__(self, tables: Tables, points_mm: Floats, scenarios: Sequence[Scenario]) -> None:
         views = group_by_view(scenarios)
-        self.n_points, self._beams = len(points_mm), tables.beams
+        self.n_points = len(points_mm)
         self._tables = {
             blur: FilledTables([kernel.single() for kernel in tables.kernels(blur)], tables.beams)
             for blur in {view.random_mm for view in views}
@@ -33,12 +33,14 @@ class TableProbe(Probe):
         }
         self._to_trace = None if len(self._kept) == len(views) else (tables, points_mm)
 
-    def times_let(self) -> "TableProbe":
+    def times_let(self, tables: Tables) -> "TableProbe":
         """Return what reads dose times LET at the same points, without tracing them again."""
         made = copy.copy(self)
         made._tables = {
-            blur: FilledTables([kernel.times_let() for kernel in filled.kernels], self._beams)
-            for blur, filled in self._tables.items()
+            blur: FilledTables(
+                [kernel.single() for kernel in tables.let_kernels(blur)], tables.beams
+            )
+            for blur in self._tables
         }
         return made
 

@@ -58,6 +58,10 @@ class TableSource(DoseSource):
         progress(1, 1)
         return operator
 
+    def let_operator(self, request: Request) -> DoseOperator:
+        kernels = {s.random_mm: self.tables.let_kernels(s.random_mm) for s in request}
+        return TableOperator(kernels, self.beams, request, self._sights)
+
     def _sights(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[Sight]:
         """Trace a sample once, however many operators read it."""
         known = self._seen.setdefault(sample, {})
@@ -70,6 +74,10 @@ class TableSource(DoseSource):
         self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None
     ) -> Probe:
         return TableProbe(self.tables, points_mm, scenarios)
+
+    def let_probes(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> tuple[Probe, Probe]:
+        probe = TableProbe(self.tables, points_mm, scenarios)
+        return probe, probe.times_let(self.tables)
 
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None

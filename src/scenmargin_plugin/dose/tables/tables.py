@@ -33,6 +33,7 @@ class Tables:
             [len(field.spots_mm) for field in fields], [field.frame for field in fields]
         )
         self._kernels: dict[float, list[Kernel]] = {}
+        self._let_kernels: dict[float, list[Kernel]] = {}
 
     def kernels(self, random_mm: float = 0.0) -> list[Kernel]:
         """Return each beam's kernel, blurred by random errors."""
@@ -43,6 +44,14 @@ class Tables:
             require_memory(needed, "The beams' dose tables", "Use fewer beams.")
             self._kernels[random_mm] = made
         return self._kernels[random_mm]
+
+    def let_kernels(self, random_mm: float) -> list[Kernel]:
+        """Return those of dose times LET."""
+        if random_mm not in self._let_kernels:
+            with single_threaded_blas():
+                made = map_threads(lambda kernel: kernel.times_let(), self.kernels(random_mm))
+            self._let_kernels[random_mm] = made
+        return self._let_kernels[random_mm]
 
     def on_image(self, image: int) -> "Tables":
         return Tables([self.patients[image]], self.fields, self._kernel_of)

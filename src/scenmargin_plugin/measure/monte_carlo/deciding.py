@@ -8,12 +8,15 @@ from typing import NamedTuple
 from ...core.arrays import Floats
 from ...core.memory import require_memory
 from ...core.scenarios import Scenario
-from ...evaluation.goals import Goal
+from ...evaluation.goals import Goal, of_dose, of_let
+from ...evaluation.indices import Index
 from ...monte_carlo.corrected import CorrectedSource
 from ...monte_carlo.estimates import Simulated, anchors_among
 from ...monte_carlo.simulator import Batch, Simulation, Simulator
+from ...study.anatomy import Combined
 from ..courses import indices_of
 from ..evaluator import ImageDoses, Offsets
+from ..let import LetReader
 from .precision import CLOSE, Reading, Tally, Watch
 
 #: The protons that show how many are needed for the noise in the main target to be this share of
@@ -87,7 +90,7 @@ class ImageSimulation:
 
     def _tally(self, scenario: Scenario) -> Tally:
         seed = (*self._seed, 1, self._scenarios.index(scenario))
-        return Tally(scenario, seed, self._watch.points_mm)
+        return self._watch.tally(scenario, seed)
 
     def _refine(self, tally: Tally, protons: float) -> None:
         watch = self._watch
@@ -118,11 +121,10 @@ class ImageSimulation:
         doses = self._doses._replace(
             source=CorrectedSource(self._doses.source, known), scenarios=left
         )
-        sweep = doses.sweep(indices_of([*goals, *map(self._watch.as_dose, goals)]))
-        swept, gaps = sweep.by_name(sweep.run(self._weights[None])), {}
+        estimates, gaps = self._estimates(doses, [*goals, *map(self._watch.as_dose, goals)]), {}
         for goal in goals:
             values, doses_gy = (
-                dict(zip(left, swept[goal.structure].indices[index][0].tolist(), strict=True))
+                dict(zip(left, estimates[goal.structure, index][0].tolist(), strict=True))
                 for index in (goal.index, self._watch.as_dose(goal).index)
             )
             tried = self._simulate_worst(goal, doses_gy, protons)
@@ -130,6 +132,16 @@ class ImageSimulation:
             gaps[goal.structure, goal.index] = fmean(found or [0])
         estimated = [scenario for scenario in left if scenario not in self._precise]
         return {key: dict.fromkeys(estimated, gap) for key, gap in gaps.items()}
+
+    def _estimates(
+        self, doses: ImageDoses, goals: Sequence[Goal]
+    ) -> dict[tuple[str | Combined, Index], Floats]:
+        sweep, weights = doses.sweep(indices_of(of_dose(goals))), self._weights[None]
+        swept = sweep.by_name(sweep.run(weights))
+        found = {(n, index): values for n in swept for index, values in swept[n].indices.items()}
+        if lets := indices_of(of_let(goals)):
+            found |= LetReader(doses, self._watch.tissue, lets)(weights)
+        return found
 
     def _simulate_worst(
         self, goal: Goal, estimates_gy: dict[Scenario, float], protons: float
@@ -154,4 +166,4 @@ class ImageSimulation:
     def _margin(self, goal: Goal, dose_gy: float) -> float:
         """Return how far inside a goal's limit a dose is, as a share of the prescription."""
         beyond_gy = dose_gy - self._watch.as_dose(goal).limit
-        return beyond_gy * (1 if goal.at_least else -1) / self._watch.dose_gy
+        return beyond_gy * (1 if goal.at_least else -1) / goal.whole(self._watch.dose_gy)

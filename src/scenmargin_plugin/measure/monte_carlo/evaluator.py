@@ -11,10 +11,9 @@ from ...core.arrays import Floats
 from ...core.messages import InputError
 from ...core.scenarios import NOMINAL
 from ...dose.operator import DoseSource
-from ...dose.probe import Probe
 from ...evaluation.goals import Goal
 from ...evaluation.indices import Index
-from ...monte_carlo.corrected import CorrectedProbe, CorrectedSource
+from ...monte_carlo.corrected import CorrectedSource
 from ...monte_carlo.estimates import Simulated
 from ...study.plan import SpotPlan
 from ...study.study import Study
@@ -50,10 +49,12 @@ class MonteCarloEvaluator(Evaluator):
         if self.route.calculation is not BEAM_TABLES:
             raise InputError("The Monte Carlo needs beam tables, which do not cover this engine.")
         self._goals, self._stream, self._simulated = study.goals, _JUDGING, list[SimulatedPlan]()
+        self._with_let = study.reports_let
 
     def for_search(self, goals: Sequence[Goal]) -> "MonteCarloEvaluator":
         other = copy.copy(self)
         other._goals, other._stream, other._simulated = list(goals), _SEARCHING, []
+        other._with_let = self.study.optimises_let
         return other
 
     def at(self, stf: SteeringInformation, weights: Floats) -> "SimulatedPlan":
@@ -61,7 +62,8 @@ class MonteCarloEvaluator(Evaluator):
         if not any(p.stf is stf and np.array_equal(p.weights, weights) for p in self._simulated):
             self._simulated.clear()
             seed = self.study.settings.seed, self._stream
-            self._simulated.append(SimulatedPlan(self, stf, weights, self._goals, seed))
+            plan = SimulatedPlan(self, stf, weights, self._goals, seed, self._with_let)
+            self._simulated.append(plan)
         return self._simulated[0]
 
     def by_plan(self, plans: Mapping[str, SpotPlan]) -> Iterator[Together]:
@@ -79,22 +81,21 @@ class SimulatedPlan(Evaluator):
         weights: Floats,
         goals: Sequence[Goal],
         seed: tuple[int, ...],
+        with_let: bool,
     ) -> None:
         super().__init__(pencil_beam.study, pencil_beam.engine)
         self.pencil_beam, self.stf, self.weights = pencil_beam, stf, weights.copy()
         study, self.images = self.study, list[Findings]()
-        self._machine = machine_behind(stf, study.pln)
+        machine = machine_behind(stf, study.pln)
         # The coverage is reported, whatever the goals are.
         goals, dose_gy = [coverage_of(study), *goals], self._dose_gy()
         for number in range(1 + len(study.images.images)):
             doses = pencil_beam.on_image(stf, number)
             logger.info("Simulating protons%s", f" in {doses.image.name}" if doses.image else "")
-            names = dict.fromkeys(goal.structure for goal in goals)
-            points = {n: doses.anatomy.points(doses.anatomy[n], doses.route) for n in names}
-            watch = Watch(goals, points, dose_gy)
+            watch = Watch(goals, doses, study.tissue, dose_gy)
             simulation = ImageSimulation(
                 doses,
-                simulator_for(doses.source, stf, self._machine),
+                simulator_for(doses.source, stf, machine, with_let),
                 study.rbe * weights,
                 watch,
                 (*seed, number),
@@ -117,21 +118,6 @@ class SimulatedPlan(Evaluator):
 
     def corrected(self, source: DoseSource) -> DoseSource:
         return CorrectedSource(source, self.simulated)
-
-    def let_probes(self, doses: ImageDoses, points_mm: Floats) -> tuple[Probe, Probe]:
-        """The same protons are simulated again, and scored for their LET."""
-        source = doses.source
-        assert isinstance(source, CorrectedSource)
-        simulated = source.simulated
-        simulator = simulator_for(source.pencil_beam, self.stf, self._machine, "dose_times_let")
-        again = simulated.changed(
-            lambda s: simulator.together(simulated.weights, s.batches).packed()
-        )
-        dose, product = super().let_probes(doses._replace(source=source.pencil_beam), points_mm)
-        return (
-            CorrectedProbe(simulated, dose, points_mm, doses.scenarios),
-            CorrectedProbe(again, product, points_mm, doses.scenarios),
-        )
 
     def noise(self, goal: Goal) -> Reading:
         """Return a goal's reading in the worst of what is simulated, on any image."""

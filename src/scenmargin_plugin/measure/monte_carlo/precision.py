@@ -14,11 +14,12 @@ from scipy.linalg import hadamard
 
 from ...core.arrays import Floats
 from ...core.parallel import map_threads
-from ...core.sampling import Points
 from ...core.scenarios import Scenario
-from ...evaluation.goals import Goal
-from ...evaluation.indices import Dvh
+from ...evaluation.goals import Goal, of_let
+from ...evaluation.indices import Dvh, Index
 from ...monte_carlo.simulator import Batch, Simulation, Simulator
+from ...study.tissue import Tissue
+from ..evaluator import ImageDoses
 
 #: Noise may move a goal's dose by this share of the prescription. Less is aimed at, since the bias
 #: is itself an estimate.
@@ -55,10 +56,13 @@ class Reading(NamedTuple):
 class Tally:
     """One scenario's simulation so far, with the dose that each of its parts gives some points."""
 
-    def __init__(self, scenario: Scenario, seed: tuple[int, ...], points_mm: Floats) -> None:
+    def __init__(
+        self, scenario: Scenario, seed: tuple[int, ...], points_mm: Floats, with_let: bool
+    ) -> None:
         self.scenario, self._seed, self._points_mm = scenario, seed, points_mm
         self.simulation: Simulation | None = None
-        self.parts = np.zeros((_PARTS, len(points_mm)), np.float32)
+        #: (parts, 1 or 2, points): the dose, and if wanted the dose times its LET.
+        self.parts = np.zeros((_PARTS, 1 + with_let, len(points_mm)), np.float32)
 
     @property
     def protons(self) -> int:
@@ -70,39 +74,53 @@ class Tally:
             return
         share, seed = more / (more + self.protons / _PARTS), (*self._seed, self.protons)
         batches = [Batch(self.scenario, more, (*seed, part)) for part in range(_PARTS)]
-        for dose, found in zip(self.parts, simulator.each(weights, batches), strict=True):
+        for (dose, *products), found in zip(
+            self.parts, simulator.each(weights, batches), strict=True
+        ):
             dose += share * (found.dose(self._points_mm) - dose)
+            for product in products:
+                product += share * (found.times_let().dose(self._points_mm) - product)
             self.simulation = self.simulation.merged(found) if self.simulation else found
 
     def variance(self, points: slice) -> float:
         """Return the mean variance of some points' dose."""
-        return float(self.parts[:, points].var(axis=0, ddof=1).mean()) / _PARTS
+        return float(self.parts[:, 0, points].var(axis=0, ddof=1).mean()) / _PARTS
 
 
 class Watch:
     """The goals of a study, at their structures' points."""
 
-    def __init__(self, goals: Iterable[Goal], points: dict[str, Points], dose_gy: float) -> None:
-        self.goals, self._points, self.dose_gy = list(goals), points, dose_gy
+    def __init__(
+        self, goals: Iterable[Goal], doses: ImageDoses, tissue: Tissue, dose_gy: float
+    ) -> None:
+        self.goals, self.tissue, self.dose_gy, anatomy = list(goals), tissue, dose_gy, doses.anatomy
+        names = dict.fromkeys(goal.structure for goal in self.goals)
+        self._points = points = {n: anatomy.points(anatomy[n], doses.route) for n in names}
+        self._lets = {
+            goal.structure: tissue.reading(anatomy, points[goal.structure])
+            for goal in of_let(self.goals)
+        }
         stops = np.cumsum([0, *(len(cloud.positions_mm) for cloud in points.values())]).tolist()
         self.spans = dict(zip(points, map(slice, stops, stops[1:]), strict=False))
-        self.points_mm = np.vstack([cloud.positions_mm for cloud in points.values()])
+        self._points_mm = np.vstack([cloud.positions_mm for cloud in points.values()])
+
+    def tally(self, scenario: Scenario, seed: tuple[int, ...]) -> Tally:
+        return Tally(scenario, seed, self._points_mm, bool(self._lets))
 
     def as_dose(self, goal: Goal) -> Goal:
-        return goal if goal.unit == "Gy" else goal.as_dose(self._points[goal.structure].volume_cc)
+        on_volume = goal.index.kind in ("V", "Vcc")
+        return goal.as_dose(self._points[goal.structure].volume_cc) if on_volume else goal
 
     def read(self, goal: Goal, tallies: Sequence[Tally]) -> Reading:
         """Read a goal in one scenario, or in the voxelwise extreme of several."""
-        points, span = self._points[goal.structure], self.spans[goal.structure]
-        extreme = np.maximum if goal.basis == "vwmax" else np.minimum
-        doses = reduce(extreme, (_SAMPLES @ tally.parts[:, span] for tally in tallies))
-        dvhs = map_threads(lambda dose: Dvh.of(dose, points.n_close, points.volume_cc), doses)
-        as_dose = self.as_dose(goal)
-        values, doses_gy = (np.array(list(map(g.index.of, dvhs))) for g in (goal, as_dose))
-        gaps = (doses_gy[:-1] - doses_gy[-1]) / self.dose_gy
+        as_dose, whole = self.as_dose(goal), goal.whole(self.dose_gy)
+        values, doses_gy = np.transpose(
+            self._in_samples(goal, [goal.index, as_dose.index], tallies)
+        )
+        gaps = (doses_gy[:-1] - doses_gy[-1]) / whole
         bias = _bias(gaps[:_PARTS].mean(), gaps[_PARTS:].mean())
-        close = abs(doses_gy[-1] - as_dose.limit) < CLOSE * self.dose_gy
-        error = _error(doses_gy) / self.dose_gy * close
+        close = abs(doses_gy[-1] - as_dose.limit) < CLOSE * whole
+        error = _error(doses_gy) / whole * close
         shortage = max((bias / _AIM) ** 1.3, (error / _MOST_ERROR) ** 2)
         return Reading(float(doses_gy[-1]), float(values[-1]), _error(values), bias, shortage)
 
@@ -124,6 +142,20 @@ class Watch:
             if shortage <= 1 or protons >= most:
                 return readings
             protons = min(protons * float(np.clip(1.15 * shortage, *_GROWTH)), most)
+
+    def _in_samples(
+        self, goal: Goal, indices: Sequence[Index], tallies: Sequence[Tally]
+    ) -> list[list[float]]:
+        """Return some indices of a goal's structure in each of `_SAMPLES`."""
+        points, span = self._points[goal.structure], self.spans[goal.structure]
+        if goal.index.reads_let:
+            (tally,), reading = tallies, self._lets[goal.structure]
+            pairs = np.tensordot(_SAMPLES, tally.parts[..., span], 1)
+            return [reading.values(indices, d, p, self.tissue.least_gy) for d, p in pairs]
+        extreme = np.maximum if goal.basis == "vwmax" else np.minimum
+        doses = reduce(extreme, (_SAMPLES @ tally.parts[:, 0, span] for tally in tallies))
+        dvhs = map_threads(lambda dose: Dvh.of(dose, points.n_close, points.volume_cc), doses)
+        return [[index.of(dvh) for index in indices] for dvh in dvhs]
 
 
 def _error(samples: Floats) -> float:

@@ -11,17 +11,17 @@ from ...dose.operator import DoseSource
 from ...dose.tables.source import TableSource
 from ...machines.base import Machine
 from ...monte_carlo.nozzle import Nozzle, NozzleLayer
-from ...monte_carlo.simulator import Scored, Simulator
+from ...monte_carlo.simulator import Simulator
 from ..beamlets import shifter_of, spots_of
 
 
 def simulator_for(
-    source: DoseSource, stf: SteeringInformation, machine: Machine, scored: Scored = "dose"
+    source: DoseSource, stf: SteeringInformation, machine: Machine, with_let: bool = False
 ) -> Simulator:
     """Return the Monte Carlo of the beams and the patient that some beam tables are of."""
     assert isinstance(source, TableSource)
     pairs = zip(stf.beams, cast(list[Field], source.tables.fields), strict=True)
-    return Simulator(source.tables.patient, [_nozzle(*pair, machine) for pair in pairs], scored)
+    return Simulator(source.tables.patient, [_nozzle(*pair, machine) for pair in pairs], with_let)
 
 
 def _nozzle(beam: Beam, field: Field, machine: Machine) -> Nozzle:

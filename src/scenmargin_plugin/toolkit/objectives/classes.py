@@ -124,6 +124,17 @@ class DosePainting(_RobustProblemOnly):
     side: Annotated[Side, ParameterMetadata(kind=["both", "under", "over"])] = "both"
 
 
+class LetDeviation(_RobustProblemOnly):
+    """The mean square of ``dose * (LETd - let_ref)``, with the LET in keV/µm.
+
+    `side` says which way is penalised: "over" (for an organ), "under" (for a target) or "both".
+    """
+
+    name: Literal["LET Deviation"] = "LET Deviation"
+    let_ref: Annotated[float, Field(ge=0), _NUMBER] = 3.0
+    side: Annotated[Side, ParameterMetadata(kind=["both", "under", "over"])] = "over"
+
+
 class DoseConstraint(_RobustProblemOnly):
     """A hard limit on every voxel's dose, in every scenario that the mode reads."""
 
@@ -189,6 +200,7 @@ OBJECTIVES = (
     PoissonTCP,
     SerialityNTCP,
     DosePainting,
+    LetDeviation,
     MinDoseConstraint,
     MaxDoseConstraint,
     RobustObjective,

@@ -18,7 +18,8 @@ from ...criteria.base import Criterion, Score
 from ...criteria.dvh import DoseVolume
 from ...criteria.quadratic import Painted, Quadratic
 from ...criteria.statistics import PowerMean, StandardDeviation
-from .classes import CriterionObjective, DosePainting, objectives_of, unwrap
+from .classes import CriterionObjective, DosePainting, LetDeviation, objectives_of, unwrap
+from .quantities import DOSE_TIMES_LET
 
 _POWERS = {"linear": 1, "quadratic": 2}
 
@@ -50,6 +51,8 @@ def criterion_for(
         return _STOCK[type(objective)](objective)
     if isinstance(objective, CriterionObjective):
         return objective.criterion()
+    if isinstance(objective, LetDeviation):
+        return Quadratic(0.0, objective.side)
     if isinstance(objective, DosePainting):
         return Painted(_painted_cube(objective.prescription, on_grid(), grid), objective.side)
     if type(objective) is stock.SquaredMimicking:
@@ -124,6 +127,8 @@ def target_doses(cst: StructureSet) -> dict[str, float | None]:
 
 def prescription_gy(objective: stock.Objective) -> float | None:
     """Return the dose that an objective asks a target to reach, if it names one."""
+    if objective.quantity == DOSE_TIMES_LET:
+        return None
     if isinstance(objective, stock.MinDVH):
         return float(objective.d)
     if getattr(objective, "is_minimum", False):
@@ -138,6 +143,8 @@ def prescription_gy(objective: stock.Objective) -> float | None:
 
 def dose_parameters(objective: stock.Objective) -> dict[str, float]:
     """Return the doses that an objective aims at. A tissue's half-response dose is no aim."""
+    if objective.quantity == DOSE_TIMES_LET:
+        return {}
     return {
         name: float(getattr(objective, name))
         for name, field in type(objective).model_fields.items()

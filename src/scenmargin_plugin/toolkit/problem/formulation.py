@@ -16,6 +16,7 @@ from ...core.messages import InputError, match_name, notify
 from ...core.sampling import PLANNING, SKETCH, Density
 from ...core.scenarios import ScenarioSet
 from ...criteria.base import Criterion
+from ...dose.let import DoseTimesLet, LetExcess, LetQuantity, VariableRbeDose
 from ...dose.operator import DoseSource
 from ...images.image import Series
 from ...modes import MODES
@@ -31,9 +32,18 @@ from ..engines.dij import ScenarioDij
 from ..engines.route import BEAM_TABLES, POINTS, Route
 from ..engines.stock_source import NominalSource
 from ..images import first_phase, scenarios_of, with_series
-from ..objectives.classes import DoseConstraint, objectives_of, unwrap
+from ..machines.plans import machine_of
+from ..objectives.classes import DoseConstraint, LetDeviation, objectives_of, unwrap
+from ..objectives.quantities import (
+    DOSE,
+    DOSE_TIMES_LET,
+    VARIABLE_RBE,
+    alpha_beta_table,
+    check_has_let,
+    reads_let,
+)
 from ..objectives.translate import criterion_for, target_doses
-from .options import RobustOptions, check_quantity
+from .options import RobustOptions
 from .samples import Samples
 from .solvers import solver_for
 
@@ -58,7 +68,7 @@ class Formulator:
     def __init__(self, cst: StructureSet, dij: Dij, pln: Plan) -> None:
         self.options, self.source = RobustOptions.of(pln), source_of(dij)
         series = dij.series if isinstance(dij, ScenarioDij) else Series()
-        self._cst, self._dij = first_phase(cst), dij
+        self._cst, self._dij, self._pln = first_phase(cst), dij, pln
         scenarios = scenarios_of(with_series(pln, series))
         self._route = dij.route if isinstance(dij, ScenarioDij) else Route(dij.dose_grid)
         least = dij.least_weights if isinstance(dij, ScenarioDij) else np.zeros(1)
@@ -98,25 +108,40 @@ class Formulator:
     def _sketched(self, cst: StructureSet | None) -> Floats:
         """Return the weights after a few iterations on a fifth of the points."""
         sketch = self._formulate(cst, SKETCH)
-        operator = self.source.operator(sketch.request())
+        operator = sketch.operator(self.source)
         return solve(sketch, operator, _SKETCHING, lambda _: True).weights
 
     def _formulate(self, cst: StructureSet | None, density: Density) -> Formulation:
         samples, aims, limits = self._samples.at_density(density), [], []
         for voi, objective, priority, mode in objectives_with_modes(cst or self._cst, self.options):
+            quantity = self._quantity(voi, objective)
             if isinstance(objective, DoseConstraint):
-                limit = Limit(samples.for_limit(voi), objective.dose_gy, objective.is_minimum)
-                limits.append((limit, mode))
+                held = objective.dose_gy, objective.is_minimum, quantity
+                limits.append((Limit(samples.for_limit(voi), *held), mode))
             else:
                 criterion = _criterion(samples, voi, objective, mode, self._route, self.options)
                 sample = samples.for_aim(voi, criterion.needs_voxels)
-                aims.append((Aim(sample, criterion, priority), mode))
+                aims.append((Aim(sample, criterion, priority, quantity), mode))
         formulation = Formulation(aims, limits, self._context, self.options.single_field)
         if self.options.single_field and len(self.source.beams) < self._dij.num_of_beams:
             raise InputError("single_field needs the dij of a plan from make_robust.")
         if robust := [mode for _, mode in formulation.uses() if mode != "nominal"]:
             _check_scenarios(robust[0], self._dij, self._context.scenarios)
         return formulation
+
+    def _quantity(self, voi: Any, objective: Any) -> LetQuantity | None:
+        if not reads_let(objective):
+            return None
+        options = self.options
+        _check_quantity(voi, objective, self._route, options)
+        check_has_let(machine_of(self._pln), objective.quantity == VARIABLE_RBE)
+        if isinstance(objective, LetDeviation):
+            return LetExcess(objective.let_ref)
+        if objective.quantity == DOSE_TIMES_LET:
+            return DoseTimesLet(options.rbe)
+        ratios = alpha_beta_table(options.alpha_beta_gy or {}, (v.name for v in self._cst.vois))
+        ratio = ratios.get(voi.name, ratios[None])
+        return VariableRbeDose(ratio, self._pln.num_of_fractions, options.rbe)
 
     @cached_property
     def guard(self) -> Guard | None:
@@ -141,13 +166,13 @@ class Formulator:
         self, formulation: Formulation, solver: Solver, watch: Watcher, start: Floats | None = None
     ) -> Solution:
         if self._least.any():
-            operator = self.source.operator(formulation.request())
+            operator = formulation.operator(self.source)
             formulation, start = with_floors(formulation, operator, self._least, watch, start)
         if self.guard:
             return solve_without_hot_spots(
                 formulation, self.source, self.guard, solver, watch, start
             )
-        return solve(formulation, self.source.operator(formulation.request()), solver, watch, start)
+        return solve(formulation, formulation.operator(self.source), solver, watch, start)
 
 
 def check_has_errors(mode: str, scenarios: ScenarioSet) -> None:
@@ -177,6 +202,7 @@ def check_objectives(cst: StructureSet, route: Route, options: RobustOptions) ->
     samples = Samples(cst, route, options, 0, options.images or Series())
     for voi, objective, _, mode in objectives_with_modes(cst, options):
         samples.check(voi)
+        _check_quantity(voi, objective, route, options)
         if not isinstance(objective, DoseConstraint):
             _criterion(samples, voi, objective, mode, route, options)
 
@@ -191,12 +217,29 @@ def objectives_with_modes(
     for voi in cst.vois:
         usual_mode = options.mode if voi.name in robust else "nominal"
         for objective, priority, objective_mode in map(unwrap, objectives_of(voi)):
-            check_quantity(objective.quantity, _subject(voi, objective))
             yield voi, objective, priority, objective_mode or usual_mode
 
 
 def _subject(voi: Any, objective: Any) -> str:
     return f"The objective {objective.name!r} of {voi.name!r}"
+
+
+def _check_quantity(voi: Any, objective: Any, route: Route, options: RobustOptions) -> None:
+    asks = f"{_subject(voi, objective)} asks for the quantity {objective.quantity!r}"
+    if isinstance(objective, LetDeviation) and objective.quantity != DOSE:
+        raise InputError(f"{asks}, but has its own. Leave the quantity out.")
+    if objective.quantity not in (DOSE, DOSE_TIMES_LET, VARIABLE_RBE):
+        raise InputError(
+            f"{asks}. The robust problem takes {DOSE!r}, {DOSE_TIMES_LET!r} and {VARIABLE_RBE!r}; "
+            "for the LET itself, there is the objective 'LET Deviation'."
+        )
+    if objective.quantity == VARIABLE_RBE and options.alpha_beta_gy is None:
+        raise InputError(f"{asks}. Give alpha_beta_gy, and it reads the dose under McNamara's RBE.")
+    if reads_let(objective) and route.calculation is not BEAM_TABLES:
+        raise InputError(
+            f"{_subject(voi, objective)} reads the LET, which needs beam tables. Use the default "
+            "engine, with no dose grid or a fine one."
+        )
 
 
 def _criterion(

@@ -18,12 +18,15 @@ from pyRadPlan.optimization.problems import PlanningProblem
 from ...core.messages import InputError, explained
 from ...modes import mode_name
 from ...modes.maximum import USUAL_EXPONENT, Maximum, log_sum_exp, plain_maximum, power_mean
+from ..objectives.quantities import DOSE
 
 PROBLEM = "robust_fluence"
 
 MaxApproximation = Annotated[
     Literal["logsumexp", "pnorm", "none"], BeforeValidator(lambda name: str(name).lower())
 ]
+
+_AlphaBeta = Annotated[float, Field(ge=0.1, le=100)]
 
 #: That of pyRadPlan's own worst case, from 0.7.0 on.
 _TOOLKIT_P_NORM = 30.0
@@ -53,6 +56,7 @@ class RobustOptions(BaseModel):
     p_norm: float | None = Field(default=None, ge=1, le=1000)
     rbe: float = Field(default=1.0, gt=0, le=10)
     quantity: str | None = None
+    alpha_beta_gy: _AlphaBeta | dict[str, _AlphaBeta] | None = None
     solver: Any = "scaled_lbfgs"
     max_iter: int | None = Field(default=None, ge=1)
     display: bool | None = None
@@ -84,15 +88,11 @@ class RobustOptions(BaseModel):
         with explained("prop_opt"):
             options = cls(**pln.prop_opt)
         default = PlanningProblem.default_quantities[pln.radiation_mode]
-        if options.quantity or options.convert_dose_objectives:
-            check_quantity(options.quantity or default, f"A plan with {pln.radiation_mode}")
+        quantity = options.quantity or (default if options.convert_dose_objectives else DOSE)
+        if quantity != DOSE:
+            raise InputError(
+                f"A plan with {pln.radiation_mode} asks for the quantity {quantity!r}, which the "
+                f"robust problem does not take for a whole plan. Give it quantity={DOSE!r}, if "
+                "need be with a constant rbe."
+            )
         return options
-
-
-def check_quantity(quantity: str, asker: str) -> None:
-    if quantity != "physical_dose":
-        raise InputError(
-            f"{asker} asks for the quantity {quantity!r}, which the robust problem cannot "
-            "differentiate correctly. Only quantity='physical_dose' is supported, if need be with "
-            "a constant rbe."
-        )

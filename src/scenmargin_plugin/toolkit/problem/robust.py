@@ -137,7 +137,7 @@ def objective_function(
     Hard constraints, and the penalty of ``limit_hot_spots``, are no part of it.
     """
     options, formulation = RobustOptions.of(pln), Formulator(cst, dij, pln).formulate()
-    objective = formulation.objective(source_of(dij).operator(formulation.request()).precise())
+    objective = formulation.objective(formulation.operator(source_of(dij)).precise())
 
     def evaluate(weights: Floats) -> tuple[float, Floats]:
         value, gradient = objective(options.rbe * checked_weights(weights, dij.total_num_of_bixels))
