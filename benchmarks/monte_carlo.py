@@ -64,15 +64,14 @@ NECK = {
 #: Each case's source, which for a tank is its target's depths; MCsquare's protons in millions; and
 #: its settings.
 CASES = {
-    "water": ((90, 130), 4, {"gantry": 0}),
-    "slab": ("slab", 5, {}),
-    "lung": ("lung", 5, {}),
+    "water": ((90, 130), 8, {"gantry": 0}),
+    "slab": ("slab", 10, {}),
+    "lung": ("lung", 3, {}),
     "tg119": ("tg119", 10, {"dose_gy": 50}),
-    "sts_004": (Path("sts_004"), 20, {"target": "GTV_Mass_CT", "dose_gy": 50, "gantry": [0, 180]}),
-    "head_near": (Path("dcpt_head"), 8, HEAD | {"air_gap_mm": 50}),
-    "head_far": (Path("dcpt_head"), 8, HEAD | {"air_gap_mm": 200}),
-    "lung_113": (Path("lung_113"), 10, {"target": "Tumor_c40", "gantry": [110, 170]}),
-    "pt_200": (Path("necks/pt_200.mat"), 20, NECK),
+    "head_near": (Path("dcpt_head"), 4.8, HEAD | {"air_gap_mm": 50}),
+    "head_far": (Path("dcpt_head"), 4.8, HEAD | {"air_gap_mm": 200}),
+    "lung_113": (Path("lung_113"), 6, {"target": "Tumor_c40", "gantry": [110, 170]}),
+    "pt_200": (Path("necks/pt_200.mat"), 12, NECK),
 }
 
 #: MCsquare's CT, and the doses that are compared, have voxels of about these sizes.
@@ -187,6 +186,7 @@ def compare(name, options):
                 1e6 * weights.sum() * tissue * stored["cubes"],
                 stored["seconds"],
             )
+        product /= binned(power, grid, DOSE_MM)[0].clip(min=0.15)  # Its LET is in the medium.
 
         batches = [Batch(scenario, histories // 8, (2, n)) for n in range(16)]
         with_let = simulator_for(source, plan.stf, machine, True).together(
