@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.image import AxesImage
 
 from ..core.arrays import Floats
@@ -102,7 +103,12 @@ def correction(ax: Axes, results: Measurements, plan: str, plane: str = "axial")
 
 
 def _signed(ax: Axes, results: Measurements, cube: Floats, plane: str, top: float) -> AxesImage:
-    return _on_ct(ax, results, cube, plane, faint=_FAINT * top, cmap="PuOr_r", vmin=-top, vmax=top)
+    """The colours fade toward 0. A threshold would speckle a difference that hovers about it."""
+    places = np.linspace(-1, 1, 255)
+    colours = colormaps["PuOr_r"](0.5 + np.sign(places) * (0.15 + 0.35 * np.abs(places)))
+    colours[:, 3] = np.minimum(4 * np.abs(places), 0.85)
+    fading = ListedColormap(colours)
+    return _on_ct(ax, results, cube, plane, cmap=fading, alpha=None, vmin=-top, vmax=top)
 
 
 def margin_weights(
