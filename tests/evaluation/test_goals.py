@@ -15,6 +15,7 @@ DOSES = dict.fromkeys(("CTV", "Brain Stem", "Lung", "Lung D", "PTV: boost"), 60)
 
 def read(text):
     goal = parse_goal(text, DOSES)
+    assert goal.index.quantity == "dose"
     return goal.structure, goal.index[:2], goal.at_least, pytest.approx(goal.limit), goal.unit
 
 

@@ -132,10 +132,9 @@ class EachScenario:
         self._samples = [aim.structure.on(image) for image in context.scenarios.images]
 
     def __call__(self, doses: Doses) -> list[Score]:
+        read = doses.of(self._aim.quantity)
         return [
-            self._criterion.score(
-                doses.of(self._aim.quantity).at(rows), sample.shares, sample.volume
-            )
+            self._criterion.score(read.at(rows), sample.shares, sample.volume)
             for rows, sample in zip(self._rows, self._samples, strict=True)
         ]
 
@@ -144,7 +143,6 @@ class EachScenario:
 
     def add_slopes(self, doses: Doses, scores: list[Score], factors: Floats) -> None:
         """Add the slopes of ``factors @ values``."""
+        read = doses.of(self._aim.quantity)
         for rows, score, factor in zip(self._rows, scores, factors, strict=True):
-            doses.of(self._aim.quantity).add_slopes(
-                rows, score.by_dose, self._aim.priority * factor
-            )
+            read.add_slopes(rows, score.by_dose, self._aim.priority * factor)

@@ -36,16 +36,12 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Each beam's dose in one scenario, and the batches that gave it."""
+    """Each beam's dose in one scenario, and how many protons gave it."""
 
     clouds: Sequence[DoseCloud]
-    batches: Sequence[Batch]
+    protons: int
     #: If asked for, each beam's dose times its LET, from the same protons.
     let_clouds: Sequence[DoseCloud] = ()
-
-    @property
-    def protons(self) -> int:
-        return sum(batch.protons for batch in self.batches)
 
     @property
     def n_bytes(self) -> int:
@@ -57,18 +53,18 @@ class Simulation:
             [a.mixed(b, share) for a, b in zip(*pair, strict=True)]
             for pair in ((self.clouds, other.clouds), (self.let_clouds, other.let_clouds))
         )
-        return Simulation(clouds, [*self.batches, *other.batches], let_clouds)
+        return Simulation(clouds, self.protons + other.protons, let_clouds)
 
     def packed(self) -> "Simulation":
         clouds, let_clouds = (
             list(map(DoseCloud.packed, c)) for c in (self.clouds, self.let_clouds)
         )
-        return Simulation(clouds, self.batches, let_clouds)
+        return Simulation(clouds, self.protons, let_clouds)
 
     def times_let(self) -> "Simulation":
         """Return the one whose dose is this one's times its LET."""
         assert self.let_clouds
-        return Simulation(self.let_clouds, self.batches)
+        return Simulation(self.let_clouds, self.protons)
 
     def dose(self, points_mm: Floats) -> Floats:
         return reduce(np.add, (cloud.dose(points_mm) for cloud in self.clouds))
@@ -120,7 +116,7 @@ class Simulator:
             dose, *let = zip(
                 *([next(clouds) for _ in self._scored] for _ in self._nozzles), strict=True
             )
-            yield Simulation(dose, [batch], *let)
+            yield Simulation(dose, batch.protons, *let)
 
     def together(self, weights: Floats, batches: Sequence[Batch]) -> Simulation:
         """Return the mean of some batches of one scenario."""

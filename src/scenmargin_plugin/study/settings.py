@@ -33,7 +33,7 @@ from ..toolkit.case import USUAL_FRACTIONS
 from ..toolkit.engines.base import RADIATION_MODES
 from ..toolkit.machines.plans import machine_from
 from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
-from ..toolkit.problem.options import MaxApproximation
+from ..toolkit.problem.options import MaxApproximation, TissueRatio
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.matrad import scenario_model
 from ..toolkit.scenarios.models import (
@@ -146,7 +146,7 @@ Doses = Annotated[
     Discriminator(lambda given: "levels" if isinstance(given, Mapping) else "Gy"),
     BeforeValidator(_levels),
 ]
-AlphaBeta = Annotated[float, in_units(GRAY), Field(ge=0.1, le=100)]
+AlphaBeta = Annotated[TissueRatio, in_units(GRAY)]
 Angles = Annotated[list[float], in_units(DEGREES), BeforeValidator(listed), Field(min_length=1)]
 Points = Annotated[
     list[tuple[float, float, float]],

@@ -9,6 +9,7 @@ from ...core.arrays import Floats
 from ...core.scenarios import Scenario, group_by_view
 from ..probe import Probe
 from .filled import FilledTables
+from .kernel import Kernel
 from .sight import Sight
 from .tables import Tables
 
@@ -22,10 +23,8 @@ class TableProbe(Probe):
     def __init__(self, tables: Tables, points_mm: Floats, scenarios: Sequence[Scenario]) -> None:
         views = group_by_view(scenarios)
         self.n_points = len(points_mm)
-        self._tables = {
-            blur: FilledTables([kernel.single() for kernel in tables.kernels(blur)], tables.beams)
-            for blur in {view.random_mm for view in views}
-        }
+        blurs = {view.random_mm for view in views}
+        self._tables = {blur: _filled(tables.kernels(blur), tables) for blur in blurs}
         self._kept = {
             view: tables.sights(points_mm, in_view)
             for view, in_view in views.items()
@@ -36,12 +35,7 @@ class TableProbe(Probe):
     def times_let(self, tables: Tables) -> "TableProbe":
         """Return what reads dose times LET at the same points, without tracing them again."""
         made = copy.copy(self)
-        made._tables = {
-            blur: FilledTables(
-                [kernel.single() for kernel in tables.let_kernels(blur)], tables.beams
-            )
-            for blur in self._tables
-        }
+        made._tables = {blur: _filled(tables.let_kernels(blur), tables) for blur in self._tables}
         return made
 
     def _sights(self, scenarios: Sequence[Scenario]) -> list[Sight]:
@@ -71,3 +65,7 @@ class TableProbe(Probe):
             for sight, table, dose in zip(sights, tables, plan, strict=True):
                 sight.add_doses(table, sight.errors([scenario]), dose)
         return doses[:, :, 0]
+
+
+def _filled(kernels: Sequence[Kernel], tables: Tables) -> FilledTables:
+    return FilledTables([kernel.single() for kernel in kernels], tables.beams)

@@ -49,21 +49,19 @@ class MonteCarloEvaluator(Evaluator):
         if self.route.calculation is not BEAM_TABLES:
             raise InputError("The Monte Carlo needs beam tables, which do not cover this engine.")
         self._goals, self._stream, self._simulated = study.goals, _JUDGING, list[SimulatedPlan]()
-        self._with_let = study.reports_let
 
     def for_search(self, goals: Sequence[Goal]) -> "MonteCarloEvaluator":
         other = copy.copy(self)
         other._goals, other._stream, other._simulated = list(goals), _SEARCHING, []
-        other._with_let = self.study.optimises_let
         return other
 
     def at(self, stf: SteeringInformation, weights: Floats) -> "SimulatedPlan":
         """Only the latest plan's simulations are kept."""
         if not any(p.stf is stf and np.array_equal(p.weights, weights) for p in self._simulated):
             self._simulated.clear()
-            seed = self.study.settings.seed, self._stream
-            plan = SimulatedPlan(self, stf, weights, self._goals, seed, self._with_let)
-            self._simulated.append(plan)
+            study, seed = self.study, (self.study.settings.seed, self._stream)
+            with_let = study.optimises_let if self._stream == _SEARCHING else study.reports_let
+            self._simulated.append(SimulatedPlan(self, stf, weights, self._goals, seed, with_let))
         return self._simulated[0]
 
     def by_plan(self, plans: Mapping[str, SpotPlan]) -> Iterator[Together]:

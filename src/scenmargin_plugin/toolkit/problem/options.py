@@ -26,7 +26,8 @@ MaxApproximation = Annotated[
     Literal["logsumexp", "pnorm", "none"], BeforeValidator(lambda name: str(name).lower())
 ]
 
-_AlphaBeta = Annotated[float, Field(ge=0.1, le=100)]
+#: A tissue's alpha over beta, in Gy.
+TissueRatio = Annotated[float, Field(ge=0.1, le=100)]
 
 #: That of pyRadPlan's own worst case, from 0.7.0 on.
 _TOOLKIT_P_NORM = 30.0
@@ -56,7 +57,7 @@ class RobustOptions(BaseModel):
     p_norm: float | None = Field(default=None, ge=1, le=1000)
     rbe: float = Field(default=1.0, gt=0, le=10)
     quantity: str | None = None
-    alpha_beta_gy: _AlphaBeta | dict[str, _AlphaBeta] | None = None
+    alpha_beta_gy: TissueRatio | dict[str, TissueRatio] | None = None
     solver: Any = "scaled_lbfgs"
     max_iter: int | None = Field(default=None, ge=1)
     display: bool | None = None
