@@ -20,6 +20,8 @@ def open_gui(case: CaseLike, *, config: PathLike | None = None, **settings: Any)
         ) from error
     inputs = read_inputs(case, Request.of(config, settings))
     given, loaded = inputs.settings, inputs.case
+    if given.chooses_beams:
+        raise InputError("The GUI takes angles. Choose them with plan, and give it that plan.toml.")
     if given.objectives or given.dose_gy or given.images or has_objectives(loaded.cst):
         study = study_to_optimise(inputs)
         launch(study.case.ct, study.case.cst, study.pln)

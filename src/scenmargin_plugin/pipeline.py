@@ -16,6 +16,7 @@ from .measure import as_delivered, evaluator_for, measure, quantities_for
 from .measure.images import check_scanned
 from .measure.notices import mention_findings, mention_other_views
 from .optimise import optimise, search_for
+from .optimise.beams import beam_search_for
 from .results import Results
 from .runs.checkpoints import Checkpoints
 from .runs.files import MEASURED, RESULT
@@ -139,6 +140,7 @@ def open_run(folder: PathLike) -> Results:
         n: plan if n == IMPORTED else replace(plan, uid=None) for n, plan in study.plans.items()
     }
     study = replace(study, kind=measured.kind, plans=plans, recorded=measured.settings)
+    study = replace(study, beam_choice=measured.beam_choice)
     return Results(**vars(replace(measured, ct_image=study.case.ct.cube_hu)), _study=study)
 
 
@@ -179,14 +181,18 @@ def _run(
         study = opening()
         mention_doubtful_settings(study)
         search = search_for(study) if study.modes else None
+        beam_search = search and beam_search_for(study, search.extra_margin_mm)
         evaluator = search.evaluator if search else evaluator_for(study)
         study, quantities = evaluator.study, quantities_for(evaluator)
         checkpoints = Checkpoints(folder, study)
         writer = folder and RunWriter(folder, study, checkpoints, overwrite)
+
+        if search and beam_search:
+            search.optimiser.aim(beam_search.run(checkpoints))
+            study = search.optimiser.study
         check_scanned(
             study, search.optimiser.stf if search else next(iter(study.plans.values())).stf
         )
-
         made = optimise(search, checkpoints) if search else {}
         optimisers_doses = search and search.optimiser.release()
 
@@ -198,7 +204,9 @@ def _run(
         mention_findings(study, measured)
 
         study = study.finished(plans)
-        measured = replace(measured, settings=study.record, notices=notices)
+        measured = replace(
+            measured, settings=study.record, notices=notices, beam_choice=study.beam_choice
+        )
         if writer:
             writer.write(study, measured)
         return Results(**vars(measured), _study=study)

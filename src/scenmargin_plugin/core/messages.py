@@ -22,10 +22,13 @@ class Notice(UserWarning):
 
 
 _notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+_hushed: ContextVar[bool] = ContextVar("hushed", default=False)
 
 
 def notify(message: str) -> None:
     """Raise a `Notice` as a warning."""
+    if _hushed.get():
+        return
     if (collected := _notices.get()) is not None and message not in collected:
         collected.append(message)
     warnings.warn(message, Notice, stacklevel=2)
@@ -40,6 +43,16 @@ def collecting_notices() -> Iterator[list[str]]:
         yield collected
     finally:
         _notices.reset(token)
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Drop the notices within the block, which is about something that the user will not get."""
+    token = _hushed.set(True)
+    try:
+        yield
+    finally:
+        _hushed.reset(token)
 
 
 def folded(name: str) -> str:

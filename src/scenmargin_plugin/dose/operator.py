@@ -93,8 +93,8 @@ class DoseOperator(ABC):
         return self
 
 
-class DoseSource(ABC):
-    """Calculates the dose of a fixed set of spots in any scenario. It can be pickled."""
+class OperatorSource(ABC):
+    """All that an optimiser needs of a fixed set of spots. It can be pickled."""
 
     grid: VoxelGrid
     #: The spots of each beam.
@@ -112,6 +112,22 @@ class DoseSource(ABC):
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
         """Return an operator that holds at least the requested rows."""
 
+    def let_operator(self, request: Request) -> DoseOperator:
+        """Return what `operator` does, for the dose times its LET."""
+        raise TypeError("Only beam tables give the LET.")
+
+    @abstractmethod
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        """Return the cube of water-equivalent depths, with no range error; NaN for none."""
+
+    @abstractmethod
+    def on_image(self, image: int) -> "OperatorSource":
+        """Return the source whose depths are those of an image."""
+
+
+class DoseSource(OperatorSource):
+    """Calculates the dose of a fixed set of spots in any scenario."""
+
     @abstractmethod
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
@@ -124,10 +140,6 @@ class DoseSource(ABC):
     @abstractmethod
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
         """Return a scenario's whole influence matrix, of shape (voxels, spots)."""
-
-    @abstractmethod
-    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
-        """Return the cube of water-equivalent depths, with no range error; NaN for none."""
 
     def on_image(self, image: int) -> "DoseSource":
         """Return the source whose grid doses and depths are those of an image."""
@@ -142,15 +154,11 @@ class DoseSource(ABC):
         inside = np.ones(self.grid.shape, dtype=bool) if inside is None else inside
         return GridProbe(self, inside, points_mm)
 
-    def let_operator(self, request: Request) -> DoseOperator:
-        """Return what `operator` does, for the dose times its LET."""
-        raise TypeError("Only beam tables give the LET.")
-
     def let_probes(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> tuple[Probe, Probe]:
         """Return what reads the dose, and what reads it times its LET."""
         raise TypeError("Only beam tables give the LET.")
 
-    def load(self, request: Request, progress: Progress = quiet) -> None:  # noqa: B027
+    def load(self, request: Request, progress: Progress = quiet) -> None:
         """Calculate ahead of `operator` whatever the source keeps between requests."""
 
     def total_dose(self, weights: Floats, scenario: Scenario) -> Floats:

@@ -11,6 +11,7 @@ from ..core.geometry import Structure, VoxelGrid
 from ..core.scenarios import Scenario
 from ..solve.driver import SolveRecord
 from .agreement import Agreement
+from .beam_choice import BeamChoice
 from .courses import Courses, interval
 from .goals import Goal, Readings
 from .indices import LET_UNIT, standard_indices
@@ -213,6 +214,9 @@ class Measurements:
     dose_levels, fall_mm
         For each level of a table in ``dose_gy``, the structure that its ceiling is judged in, or
         None; and how far that keeps from the higher levels.
+    beam_choice
+        What ``gantry="auto"`` has found, or None: the `chosen` set of beams, the `declined` one
+        with a further beam, and what is known of all `directions`.
     """
 
     plans: dict[str, PlanResult]
@@ -243,6 +247,7 @@ class Measurements:
     kind: RunKind = "evaluation"
     dose_levels: dict[str, str | None] = field(default_factory=dict)
     fall_mm: float = 0.0
+    beam_choice: BeamChoice | None = None
 
     @property
     def main_target(self) -> str:

@@ -72,3 +72,12 @@ class Layers(NamedTuple):
                 f"last Bragg peak, at {self.peaks_mm[-1]:.0f} mm"
                 f"{', behind the shifter' * bool(self.shifter)}."
             )
+
+
+def deepest_peak_mm(machine: Machine, choice: Choice, least_depth_mm: float) -> float:
+    """Return how far a beam reaches, behind the shifter that it gets for a target's near side."""
+
+    def place(_: Floats) -> tuple[Mask, Missed]:
+        return np.ones(0, dtype=bool), Missed(0.0, 0.0, least_depth_mm, np.zeros(0, dtype=bool))
+
+    return float(Layers.of(machine, choice, 0.0, place).peaks_mm[-1])

@@ -18,10 +18,9 @@ from ..images.image import Image, Series
 from ..study.study import Study
 from ..toolkit.case import Case, make_voi
 from ..toolkit.density import further_patients, overrides_of, patient_of, with_overrides
-from ..toolkit.density_checks import in_path
 from ..toolkit.images import check_count, scenarios_of
 from ..toolkit.machines.plans import machine_behind
-from ..toolkit.stf import frame_of
+from ..toolkit.stf import corridor_of, frame_of
 
 #: What an image may lack of the target, and of a beam's path. Both are found on a coarse grid.
 _NEGLIGIBLE_SHARE, _NEGLIGIBLE_CC = 0.02, 0.5
@@ -55,12 +54,12 @@ def check_scanned(study: Study, stf: SteeringInformation) -> None:
     """Refuse an image that does not show the target, and the beams' way to it."""
     target = study.prescription.target
     for image in study.images.images:
-        moved_mm, lacking = image.warp(_target_mm(study)), image.unscanned.centres_mm()
-        lacking = lacking[study.anatomy.patient.contains(lacking)]
+        moved_mm, lacking = image.warp(_target_mm(study)), image.lacking_mm(study.anatomy.patient)
         if image.unscanned.contains(moved_mm).mean() > _NEGLIGIBLE_SHARE:
             raise InputError(f"The image {image.name!r} does not show all of {target!r}.")
         for number, beam in enumerate(stf.beams, start=1):
-            lost_cc = in_path(beam, lacking, moved_mm).sum() * image.unscanned.image.voxel_cc
+            lost = corridor_of(beam).holds(lacking, moved_mm)
+            lost_cc = lost.sum() * image.unscanned.image.voxel_cc
             if lost_cc > _NEGLIGIBLE_CC:
                 raise InputError(
                     f"The image {image.name!r} cuts off {rounded(lost_cc)} cc of the patient in "

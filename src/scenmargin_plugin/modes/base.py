@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..core.sampling import Sample
 from ..core.scenarios import Scenario, ScenarioSet
 from ..criteria.base import Criterion, Score
 from ..dose.let import LetQuantity
-from ..dose.operator import DoseOperator, DoseSource
+from ..dose.operator import DoseOperator, OperatorSource
 from .doses import Doses, Term
 from .maximum import Maximum, power_mean
 
@@ -38,21 +39,29 @@ class ModeContext:
     _made: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, scenarios: ScenarioSet, source: DoseSource, *options: Any) -> "ModeContext":
-        def depths(beam: int, scenario: Scenario) -> Floats:
-            return source.on_image(scenario.image).depths(beam, scenario.rotation_deg)
-
+    def of(cls, scenarios: ScenarioSet, source: OperatorSource, *options: Any) -> "ModeContext":
+        depths = partial(_depths, source)
         return cls(scenarios, source.beam_axes, depths, source.centre_mm, *options)
+
+    def with_beams(self, source: OperatorSource) -> "ModeContext":
+        """Return that of other beams on the same isocentre. It keeps what is made for all beams."""
+        other = self.of(self.scenarios, source, self.maximum, self.extra_margin_mm)
+        other._made.update({key: made for key, made in self._made.items() if not key[-1]})
+        return other
 
     @property
     def motions(self) -> Motions:
         return self.scenarios.motions(self.centre_mm)
 
-    def once(self, make: Callable[..., Made], structure: Sample, *more: int) -> Made:
-        """Return ``make(structure, self, *more)``, the same object every time."""
-        if (key := (make, structure, more)) not in self._made:
-            self._made[key] = make(structure, self, *more)
+    def once(self, make: Callable[..., Made], structure: Sample, *beam: int) -> Made:
+        """Return ``make(structure, self)``, or that for one beam: the same object every time."""
+        if (key := (make, structure, beam)) not in self._made:
+            self._made[key] = make(structure, self, *beam)
         return self._made[key]
+
+
+def _depths(source: OperatorSource, beam: int, scenario: Scenario) -> Floats:
+    return source.on_image(scenario.image).depths(beam, scenario.rotation_deg)
 
 
 class Aim(NamedTuple):

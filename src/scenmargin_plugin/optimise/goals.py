@@ -3,7 +3,6 @@
 import logging
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from ..core.arrays import Floats
 from ..core.messages import notify
@@ -40,9 +39,7 @@ class GoalSearch(Search):
         if settings.meet_goals and not study.has_default_objectives:
             notify("With meet_goals, the case's objectives give only the targets and their doses.")
         cst = objectives.structure_set(objectives.tables([0] * len(objectives.goals), "nominal"))
-        options: dict[str, Any] = {"apply_overlap": False}
-        if study.judges_variable_rbe:
-            options["alpha_beta_gy"] = study.alpha_beta_gy
+        options = objectives.options
         study = replace(study.with_objectives(cst), pln=study.toolkit_plan(**options))
         settled = {"target": study.prescription.target, "dose_gy": study.prescription.setting}
         super().__init__(study.with_settings(**options, **settled))

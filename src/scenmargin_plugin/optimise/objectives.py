@@ -8,6 +8,7 @@ from typing import Any
 from pyRadPlan import StructureSet
 
 from ..cases.entries import ObjectiveEntry, with_objectives
+from ..core.hot_spots import HOT_SPOT_SHARES
 from ..evaluation.goals import Goal, of_dose
 from ..modes import MODES
 from ..modes.voxelwise import VoxelwiseWorstCase
@@ -42,6 +43,13 @@ _FLOOR_CAP, _CEILING_CAP, _ORGAN_CAP = 5.0, 7.5, 10.0
 #: The priority of a goal on the LET under no pressure, and how far a unit of that moves its level.
 _LET_PRIORITY, _LET_SHIFT = 20.0, 0.025
 
+#: The pressures that hold a goal without steering: a target's floor and ceiling, and an organ's.
+_FIRM = {_FLOOR_CAP: 1.0, _CEILING_CAP: 1.0, _ORGAN_CAP: 4.0}
+
+#: The dose, as a share of the prescription, at which more or less of the patient is irradiated
+#: when a margin changes. It turns the price of a squared Gy into that of a Gy.
+_MARGINAL_DOSE = 0.8
+
 #: A goal that lets off at most this percentage of a structure is pursued as one on all of it.
 _TAIL = 10.0
 
@@ -56,12 +64,17 @@ class GoalObjectives:
         anatomy, goals = study.anatomy, study.goals if settings.meet_goals else prescription.goals()
         anatomy.check_filled([self._main, *(goal.structure for goal in goals)])
         self.goals = [goal.as_dose(anatomy[goal.structure].volume_cc) for goal in goals]
-        self._levels = prescription.levels
+        self._levels, self._whole = prescription.levels, anatomy.outer or list(anatomy.regions)
+        self._limits_hot_spots = settings.limit_hot_spots
         planned = [name for name in study.planned if name in anatomy.target_names]
+        #: What the objectives need in ``prop_opt``.
+        self.options: dict[str, Any] = {"apply_overlap": False}
+        if study.judges_variable_rbe:
+            self.options["alpha_beta_gy"] = study.alpha_beta_gy
         self._fixed = [
             *(table for name in planned for table in self._prescribing(name, planned)),
             *self._naming(planned),
-            *self._sparing(),
+            *self._sparing([*self._whole, *(g.structure for g in self.goals if not g.at_least)]),
         ]
         if not settings.meet_goals:  # No goal speaks for the organs, so they keep their objectives.
             others, tables = {*planned, *anatomy.outer}, objective_entries(self._cst)
@@ -72,6 +85,34 @@ class GoalObjectives:
         ceilings = dict.fromkeys(self._anatomy.target_names, _CEILING_CAP)
         return [
             _FLOOR_CAP if g.at_least else ceilings.get(g.structure, _ORGAN_CAP) for g in self.goals
+        ]
+
+    @property
+    def firm_pressures(self) -> list[float]:
+        """Those at which each goal is about met if it can be, without any steering."""
+        return [_FIRM[cap] for cap in self.caps]
+
+    @property
+    def tissue(self) -> list[Table]:
+        """The objectives that ask for less dose in the whole patient."""
+        return self._sparing(self._whole)
+
+    @property
+    def per_gy_l(self) -> float:
+        """About what those take a Gy L to be worth."""
+        return 1000 * _MARGINAL_DOSE * self.dose_gy * self._per_cc
+
+    @property
+    def against_hot_spots(self) -> list[Table]:
+        """Objectives that stand in for the solver's own care of hot spots, at little cost."""
+        most_gy = HOT_SPOT_SHARES[0] * max(map(self._dose, self._anatomy.aimed))
+        per_cc = _PRIORITY / self._anatomy[self._main].volume_cc
+        return [
+            _table(
+                name, "squared_overdosing", per_cc * self._anatomy[name].volume_cc, d_max=most_gy
+            )
+            | {"mode": "nominal"}
+            for name in self._anatomy.outer * bool(self._limits_hot_spots)
         ]
 
     def hinders(self, later: int, earlier: int) -> bool:
@@ -122,21 +163,21 @@ class GoalObjectives:
         ]
         return [_table(name, "squared_underdosing", 0, d_min=self._dose(name)) for name in idle]
 
-    def _sparing(self) -> list[Table]:
-        """Ask for less dose in the whole patient, and again in each organ that has a goal."""
-        anatomy, goals = self._anatomy, self.goals
-        floors = (goal for goal in of_dose(goals) if goal.at_least and _is_tail(goal))
+    @property
+    def _per_cc(self) -> float:
+        """What a squared Gy costs in a cc of healthy tissue."""
+        floors = (goal for goal in of_dose(self.goals) if goal.at_least and _is_tail(goal))
         guarded = any(goal.structure == self._main for goal in floors)
         per_cc = _PRIORITY * (_TISSUE if guarded else TISSUE_UNGUARDED)
-        per_cc /= anatomy.regions[self._main].volume_cc
-        spared = [
-            *(anatomy.outer or anatomy.regions),
-            *(g.structure for g in goals if not g.at_least),
-        ]
+        return per_cc / self._anatomy[self._main].volume_cc
+
+    def _sparing(self, names: Sequence[str]) -> list[Table]:
+        """Ask for less dose in some structures, unless they are targets."""
+        anatomy = self._anatomy
         return [
-            _table(name, "squared_overdosing", per_cc * anatomy.regions[name].volume_cc, d_max=0.0)
+            _table(name, "squared_overdosing", self._per_cc * anatomy[name].volume_cc, d_max=0.0)
             | {"mode": "nominal"}
-            for name in dict.fromkeys(spared)
+            for name in dict.fromkeys(names)
             if name not in anatomy.target_names
         ]
 

@@ -19,7 +19,7 @@ from pyRadPlan.core import ProgressReporter
 
 from ..core.arrays import Floats
 from ..dose.operator import DoseSource
-from ..modes import MODES
+from ..evaluation.beam_choice import BeamChoice
 from ..solve.driver import Solution, solve
 from ..solve.hot_spots import with_penalty
 from ..solve.lbfgs import ScaledLbfgs, Watcher
@@ -41,6 +41,10 @@ class Optimiser:
     def __init__(self, study: Study, extra_margin_mm: float) -> None:
         self.study, self._extra_margin_mm = study, extra_margin_mm
 
+    def aim(self, choice: BeamChoice) -> None:
+        """Take the beams that were chosen, before any spot is placed."""
+        self.study = self.study.with_beams(choice)
+
     @cached_property
     def stf(self) -> SteeringInformation:
         logger.info("Placing spots")
@@ -49,9 +53,8 @@ class Optimiser:
 
     @cached_property
     def dij(self) -> ScenarioDij:
-        # For the hungriest mode first, so that each scenario is traced once.
-        hungriest = max(self.study.modes, key=lambda mode: MODES[mode].reads_scenarios)
-        case, pln = self.study.case, self.study.toolkit_plan(mode=hungriest)
+        # For a mode that reads the scenarios, so that each scenario is traced once.
+        case, pln = self.study.case, self.study.toolkit_plan(mode=self.study.leading_mode)
         counts = self.stf.total_number_of_bixels, pln.mult_scen.tot_num_scen
         logger.info("Calculating the doses of %d spots in %d scenarios", *counts)
         return calc_dose_influence(case.ct, case.cst, self.stf, pln)

@@ -15,8 +15,9 @@ from plotly.offline import get_plotlyjs
 
 from ..core.about import DISCLAIMER, versions
 from ..core.messages import notify
+from ..evaluation.beam_choice import BeamChoice
 from ..evaluation.results import CUBES, INTERPLAY, Measurements
-from . import figures, viewer
+from . import beams, figures, viewer
 from .images import image_tables
 from .tables import decision_rows
 from .verdict import Verdict, agreement_text
@@ -75,6 +76,7 @@ def _content(results: Measurements) -> dict[str, Any]:
         "disclaimer": DISCLAIMER,
         "verdict": Verdict.of(results),
         "image_tables": image_tables(results),
+        "beam_choice": results.beam_choice and _beam_choice(results.beam_choice),
         "interplay": INTERPLAY,
         "curves": viewer.curves(results),
         "sections": [
@@ -82,8 +84,7 @@ def _content(results: Measurements) -> dict[str, Any]:
             for name, rows in groupby(decision_rows(results), lambda row: row.section)
         ],
         "figures": [
-            (title, caption, base64.b64encode(figures.svg(figure)).decode())
-            for title, caption, figure in _figures(results)
+            (title, caption, _embedded(figure)) for title, caption, figure in _figures(results)
         ],
         "settings": {
             name: json.dumps(value, ensure_ascii=False)
@@ -93,6 +94,15 @@ def _content(results: Measurements) -> dict[str, Any]:
         "objectives": found or given,
         "versions": versions(),
     }
+
+
+def _embedded(figure: Figure) -> str:
+    return base64.b64encode(figures.svg(figure)).decode()
+
+
+def _beam_choice(choice: BeamChoice) -> dict[str, str]:
+    picture = _embedded(beams.choice_figure(choice))
+    return {"text": beams.choice_text(choice), "caption": beams.CAPTION, "picture": picture}
 
 
 def _figures(results: Measurements) -> Iterator[tuple[str, str, Figure]]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ..core.text import printable
 from ..evaluation.results import Measurements
+from .beams import choice_text
 from .images import images_text
 from .tables import comparison_text, plan_text
 from .verdict import verdict_text
@@ -14,6 +15,7 @@ def summary_text(results: Measurements) -> str:
     is_single = results.kind == "plan" and first.solve
     parts = list(_single(results, name)) if is_single else [comparison_text(results)]
     parts += [images_text(results)] if results.images else []
+    parts += [choice_text(results.beam_choice)] if results.beam_choice else []
     optimised, unseen = results.optimised.sum(), (~results.optimised).sum()
     counts = f"{optimised} optimised and {unseen} unseen"
     if results.settings.get("imported") and len(results.plans) == 1:

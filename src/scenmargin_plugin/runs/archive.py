@@ -38,7 +38,10 @@ WITH_IMAGES, WITH_RESULTS = 4, 5
 WITH_FOCI = WITH_OUTSIDE = 6
 
 #: That of a run whose doses are a Monte Carlo's.
-WITH_MONTE_CARLO = NEWEST = 7
+WITH_MONTE_CARLO = 7
+
+#: That of a run whose beams were chosen, or that has a goal on the LET.
+WITH_CHOSEN_BEAMS = WITH_LET_GOALS = NEWEST = 8
 
 _BEAM_FIELDS = ("gantry_angle", "couch_angle", "bixel_width", "radiation_mode", "machine", "sad")
 _VOI_FIELDS = ("name", "voi_type", "overlap_priority")

@@ -5,6 +5,7 @@ import json
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pyRadPlan import SteeringInformation
@@ -31,13 +32,20 @@ def digest(*facts: object) -> str:
 def fingerprint(study: Study) -> str:
     """Return a digest of all that decides a mode's weights."""
     settings, ct, idle = study.settings, study.case.ct, {"mode", "modes", *keys_of(OutputSettings)}
-    if not (settings.meet_goals or settings.match_coverage or settings.monte_carlo):
+    if not (
+        settings.meet_goals
+        or settings.match_coverage
+        or settings.monte_carlo
+        or settings.chooses_beams
+    ):
         idle |= keys_of(GoalSettings, CourseSettings)
-    if any(table.get("quantity") == VARIABLE_RBE for table in study.record["objectives"]):
+    quantities = {table.get("quantity") for table in study.record["objectives"]}
+    if VARIABLE_RBE in quantities or (settings.chooses_beams and study.judges_variable_rbe):
         idle.remove("alpha_beta_gy")
     return digest(
         version("scenmargin-plugin"),
         {key: value for key, value in study.record.items() if key not in idle},
+        settings.chooses_beams and study.leading_mode,
         machine_of(study.pln).label,
         [ct.cube_hu, position_of(ct), as_tables(overrides_of(ct))],
         [
@@ -56,8 +64,8 @@ def fingerprint(study: Study) -> str:
 class Checkpoints:
     """Each solved mode lies under ``solved/``, named after the inputs that gave it.
 
-    So does each step of a search, as ``mode.step``, until that has ended. A run without a folder
-    keeps nothing.
+    So does each step of a search, as ``mode.step``, until that has ended; and likewise the choice
+    of beams and its trials. A run without a folder keeps nothing.
     """
 
     def __init__(self, folder: Path | None, study: Study) -> None:
@@ -76,20 +84,28 @@ class Checkpoints:
                 file.unlink()
 
     def load(self, name: str, stf: SteeringInformation) -> SpotPlan | None:
+        if not (kept := self.load_numbers(name, "weights", "solve", "history", "scale")):
+            return None
+        weights, solve, history, scale = kept
+        return SpotPlan(stf, weights, json.loads(str(solve)), history, float(scale))
+
+    def save(self, name: str, plan: SpotPlan) -> None:
+        numbers = {key: getattr(plan, key) for key in ("weights", "history", "scale")}
+        self.save_numbers(name, solve=json.dumps(plan.solve), **numbers)
+
+    def load_numbers(self, name: str, *keys: str) -> list[Any]:
+        """Return what is kept under some keys, or else an empty list."""
         for file in self.files(f"{name}-{self.fingerprint}"):
             try:
                 with archive.opened(file) as stored:
-                    solve, scale = json.loads(str(stored["solve"])), float(stored["scale"])
-                    return SpotPlan(stf, stored["weights"], solve, stored["history"], scale)
+                    return [stored[key] for key in keys]
             except InputError:
                 notify(f"{file} is damaged, so {name} is solved again.")
-        return None
+        return []
 
-    def save(self, name: str, plan: SpotPlan) -> None:
+    def save_numbers(self, name: str, **numbers: Any) -> None:
         if self._folder:
             with atomic_file(self._folder / f"{name}-{self.fingerprint}.npz") as stream:
-                numbers = {key: getattr(plan, key) for key in ("weights", "history", "scale")}
-                solve = json.dumps(plan.solve)
-                np.savez(stream, format_version=FORMAT_VERSION, solve=solve, **numbers)
+                np.savez(stream, format_version=FORMAT_VERSION, **numbers)
         for step in self.files(f"{name}.*-{self.fingerprint}"):
             step.unlink()

@@ -9,6 +9,7 @@ from .folder import SEAL as RESULT
 
 CASE, SPOTS, WEIGHTS, CONFIG = "case.npz", "spots.npz", "weights.npy", "plan.toml"
 MACHINE, IMAGES, MEASURED = "machine.npz", "images.npz", "results.npz"
+BEAMS = "beams.png"
 
 _SHARED = (RESULT, MEASURED, "report.html", "metrics.csv", "reference_[0-9]*_[dg]*.*")
 _DOSES = (*(f"{name}.nii.gz" for name in CUBES), "dicom/RD_*.dcm", "dicom/RN.dcm")

@@ -8,19 +8,26 @@ from typing import Any
 from ..core.about import DISCLAIMER, versions
 from ..core.hot_spots import HOT_SPOT_CC
 from ..core.text import FORMAT_VERSION
+from ..evaluation.goals import of_let
 from ..evaluation.let import unit_of
 from ..evaluation.results import Measurements
-from .archive import WITH_MONTE_CARLO, WITH_OUTSIDE
+from .archive import WITH_CHOSEN_BEAMS, WITH_LET_GOALS, WITH_MONTE_CARLO, WITH_OUTSIDE
 
-#: Settings that an earlier release would pass over, and so give other doses.
-_SINCE = {"count_outside": WITH_OUTSIDE, "monte_carlo": WITH_MONTE_CARLO}
+
+def _format_version(results: Measurements) -> int:
+    """Return the oldest format that has all which a release must know to read the run."""
+    needed = [
+        (WITH_OUTSIDE, results.settings.get("count_outside")),
+        (WITH_MONTE_CARLO, results.settings.get("monte_carlo")),
+        (WITH_CHOSEN_BEAMS, results.beam_choice),
+        (WITH_LET_GOALS, of_let(results.goals)),
+    ]
+    return max((version for version, used in needed if used), default=FORMAT_VERSION)
 
 
 def result_record(results: Measurements) -> dict[str, Any]:
     return {
-        "format_version": max(
-            (v for key, v in _SINCE.items() if results.settings.get(key)), default=FORMAT_VERSION
-        ),
+        "format_version": _format_version(results),
         "kind": results.kind,
         "purpose": DISCLAIMER,
         "case": results.case_name,
@@ -37,6 +44,7 @@ def result_record(results: Measurements) -> dict[str, Any]:
         "density_overrides": results.density_overrides,
         "default_goals": results.default_goals,
         "courses": results.courses and asdict(results.courses),
+        "beam_choice": results.beam_choice and results.beam_choice._asdict(),
         "notices": results.notices,
         "plans": {name: _plan_record(results, name) for name in results.plans},
         "scenarios": [

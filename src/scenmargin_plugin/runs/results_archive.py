@@ -13,6 +13,7 @@ from ..core.geometry import Structure, VoxelGrid
 from ..core.images import as_image, read_image
 from ..core.scenarios import Scenario
 from ..evaluation.agreement import Agreement
+from ..evaluation.beam_choice import BeamChoice
 from ..evaluation.courses import Courses
 from ..evaluation.goals import Goal
 from ..evaluation.indices import Index
@@ -30,6 +31,7 @@ _TYPES: dict[str, Any] = {
     "courses": Courses,
     "agreement": Agreement,
     "grid": VoxelGrid,
+    "beam_choice": BeamChoice,
 }
 
 #: These have files of their own.

@@ -11,6 +11,7 @@ from ..core.messages import InputError, notify
 from ..core.parallel import meanwhile
 from ..evaluation.results import CUBES, Measurements
 from ..report import figures
+from ..report.beams import choice_figure
 from ..report.page import report_html
 from ..study.config_files import found_config
 from ..study.plan import pooled_spots
@@ -52,9 +53,12 @@ class RunWriter:
         repeated = kind == "comparison" and begun and sealed and not overwrite
         self._done = repeated and read_result(path).get("inputs") == self._inputs
 
-        plans = [*study.plans, *study.modes]
-        configs = [f"{files.plan_folder(Path(), kind, n) / files.CONFIG}" for n in _steered(study)]
+        plans, self._with_config = [*study.plans, *study.modes], _with_config(study)
+        configs = [
+            f"{files.plan_folder(Path(), kind, n) / files.CONFIG}" for n in self._with_config
+        ]
         names = [*files.file_patterns(kind, plans), *configs]
+        names += [files.BEAMS] * _has_choice(study)
         # Files beside checkpoints, without the result that seals them, are from a write cut short.
         check_free(path, names, overwrite or self._done or (begun and not sealed))
         replaced = {(path / name).resolve() for name in [*configs, *listed_in_seal(path)]}
@@ -73,6 +77,9 @@ class RunWriter:
         logger.info("Writing %s", self._path)
         with staged(self._path) as staging:
             _write_files(staging, study, results)
+            for name in self._with_config:
+                config = files.plan_folder(staging, study.kind, name) / files.CONFIG
+                config.write_text(found_config(study, name), "utf-8")
             record = result_record(results) | {"inputs": self._inputs, "files": files_in(staging)}
             text = json.dumps(record, indent=1, allow_nan=False)
             (staging / files.RESULT).write_text(text + "\n", "utf-8")
@@ -81,10 +88,15 @@ class RunWriter:
             notify(f"{self._path / 'evaluation'} is of the earlier run. Evaluate again.")
 
 
-def _steered(study: Study) -> list[str]:
-    """Return the plans that get a settings file with the objectives that were found."""
+def _has_choice(study: Study) -> bool:
+    return bool(study.settings.chooses_beams or study.beam_choice)
+
+
+def _with_config(study: Study) -> list[str]:
+    """Return the plans that get a settings file with the objectives or the beams that are found."""
     solved = [*study.modes, *(name for name, plan in study.plans.items() if plan.solve)]
-    return solved if study.settings.meet_goals and study.kind != "evaluation" else []
+    searches = study.settings.meet_goals or _has_choice(study)
+    return solved if searches and study.kind != "evaluation" else []
 
 
 def _write_files(folder: Path, study: Study, results: Measurements) -> None:
@@ -109,9 +121,8 @@ def _write_files(folder: Path, study: Study, results: Measurements) -> None:
                 np.save(inner / files.WEIGHTS, plan.weights)
                 figures.save(figures.doses(results, [name]), inner / "dose.png")
                 figures.save(figures.dvh_of_plan(results, name), inner / "dvh.png")
-            if name in _steered(study):
-                config = found_config(study, name, plan.solve["search"]["objectives"])
-                (inner / files.CONFIG).write_text(config, "utf-8")
+        if results.beam_choice:
+            figures.save(choice_figure(results.beam_choice), folder / files.BEAMS)
         write_csv(folder / "metrics.csv", results)
         for number, agreement in enumerate(results.references, start=1):
             for label in ("difference", "gamma"):

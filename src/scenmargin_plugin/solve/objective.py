@@ -8,7 +8,7 @@ import numpy as np
 from ..core.arrays import Floats, Indices, Mask
 from ..core.sampling import Sample
 from ..core.scenarios import Scenario
-from ..dose.operator import DoseOperator, DoseSource, Request
+from ..dose.operator import DoseOperator, OperatorSource, Request
 from ..dose.with_let import WithLet
 from ..modes import MODES
 from ..modes.base import Aim, ModeContext
@@ -39,7 +39,7 @@ class Formulation:
         """Return the samples whose dose must be known in each scenario."""
         return self._request(self.uses())
 
-    def operator(self, source: DoseSource) -> DoseOperator:
+    def operator(self, source: OperatorSource) -> DoseOperator:
         """Return one that gives all that the aims and the limits read."""
         dose = source.operator(self.request())
         lets = self._request([(one.structure, m) for one, m in self._readers() if one.quantity])

@@ -47,10 +47,14 @@ class Anatomy:
     def patient(self) -> Region:
         return Region.union(self.regions[name] for name in self.outer or self.regions)
 
+    @property
+    def aimed(self) -> list[str]:
+        """The targets that have objectives; all, if none has."""
+        return [name for name in self.target_names if name in self._planned] or self.target_names
+
     @cached_property
     def targets(self) -> Region:
-        aimed = [name for name in self.target_names if name in self._planned]
-        return Region.union(self.regions[name] for name in aimed or self.target_names)
+        return Region.union(self.regions[name] for name in self.aimed)
 
     @cached_property
     def _near(self) -> Region:

@@ -13,6 +13,7 @@ from ..toolkit.problem.formulation import has_objectives
 from .layers import SETUP_KEYS, merge
 from .objectives import objective_entries
 from .opening import Inputs, study_to_optimise
+from .settings import BeamChoiceSettings, keys_of
 from .study import Study
 
 _ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions"}
@@ -31,6 +32,12 @@ _RANGE_HINT = "# range_percent = 3.5  # What clinics allow for. Without it, rang
 
 _FOUND_HEADER = """\
 # The objectives that meet_goals has found. The last ones are the goals' own, in their order.
+# `scenmargin plan CASE --config FILE` gives the same plan again; by Monte Carlo, a like one.
+
+"""
+
+_CHOSEN_HEADER = """\
+# The run's settings, with the beams that were chosen.
 # `scenmargin plan CASE --config FILE` gives the same plan again; by Monte Carlo, a like one.
 
 """
@@ -62,10 +69,15 @@ def starter_config(inputs: Inputs) -> str:
         ) from None
 
 
-def found_config(study: Study, mode: str, objectives: Sequence[Mapping[str, Any]]) -> str:
-    """Return the settings that give a plan of `meet_goals` in one solve."""
-    head = _given(study, {"meet_goals", "modes", "plan", "reference_dose"})
-    return _FOUND_HEADER + _as_toml(head | {"mode": mode}, objectives)
+def found_config(study: Study, mode: str) -> str:
+    """Return the settings that give a finished plan again, without the searches that found it."""
+    settings, left_out = study.settings, {"meet_goals", "modes", "plan", "reference_dose"}
+    head = _given(study, left_out | keys_of(BeamChoiceSettings)) | {"mode": mode}
+    found = study.plans[mode].solve.get("search", {}).get("objectives")
+    if settings.meet_goals and found:
+        return _FOUND_HEADER + _as_toml(head, found)
+    # The default objectives are found anew by each run.
+    return _CHOSEN_HEADER + _as_toml(head, [] if found else study.record["objectives"])
 
 
 def _given(study: Study, left_out: set[str], *more: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ..toolkit.images import scenarios_of
 from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
 from ..toolkit.objectives.translate import dose_parameters
 from .objective_doses import plain_objectives
-from .settings import Settings
+from .settings import BeamChoiceSettings, Settings, keys_of
 from .study import Study
 
 #: Smaller lengths were probably given in cm, and a smaller dose for each fraction is a fraction's.
@@ -33,6 +33,8 @@ def mention_doubtful_settings(study: Study) -> None:
         unused.append("partial_volumes")
     for name in (name for name in unused if name in given):
         notify(f"The setting {name} has no effect with this engine and sampling.")
+    if not settings.chooses_beams and (idle := sorted(keys_of(BeamChoiceSettings) & given)):
+        notify(f"The setting {', '.join(idle)} has no effect on given angles; set gantry to auto.")
     if route.calculation is PAPER:
         return
     for name in ("setup_mm", "spot_mm", "grid_mm", "eval_mm"):

@@ -45,6 +45,7 @@ from ..toolkit.scenarios.models import (
     SetupScenarios,
     Turns,
 )
+from .angles import Angle, Angles, Gantry, Sectors
 from .declaration import (
     Declaration,
     Flag,
@@ -147,7 +148,6 @@ Doses = Annotated[
     BeforeValidator(_levels),
 ]
 AlphaBeta = Annotated[TissueRatio, in_units(GRAY)]
-Angles = Annotated[list[float], in_units(DEGREES), BeforeValidator(listed), Field(min_length=1)]
 Points = Annotated[
     list[tuple[float, float, float]],
     BeforeValidator(lambda given: [given] if np.ndim(given) == 1 else given),
@@ -257,8 +257,12 @@ class PlanSettings(Stage):
     structures: Names | None = None
     objectives: list[ObjectiveEntry] = []  # noqa: RUF012
     directions: Directions = setting("edges", "NAME", "of the shifts: axes, edges, corners or all")
-    gantry: Angles = setting([90.0, 270.0], "A,B", "gantry angles", split=split_numbers)
-    couch: Angles = setting([0.0], "A,B", "couch angles", split=split_numbers)
+    gantry: Gantry = setting(
+        [90.0, 270.0], "A,B", "gantry angles; auto chooses them, auto:3 three", split=split_numbers
+    )
+    couch: Angles = setting(
+        [0.0], "A,B", "couch angles, or those that auto tries", split=split_numbers
+    )
     isocentre_mm: Points | None = None
     #: Checked against the machine.
     range_shifter: Any = setting(
@@ -292,6 +296,22 @@ class PlanSettings(Stage):
     )
     p_norm: Number | None = setting(None, "P", "the exponent of pnorm (default: 30)")
     solver: str | dict[str, Any] = "scaled_lbfgs"
+
+
+class BeamChoiceSettings(Stage):
+    """What --gantry auto may choose"""
+
+    commands = (*_SEARCHING, "inspect")
+
+    avoid_sectors: Sectors = setting(
+        [], "A-B,C-D", "gantry angles to keep out of, such as 150-210", split=lambda text: [text]
+    )
+    avoid_structures: Names = setting(
+        [], "A,B", "structures that no beam may enter through", split=split_names
+    )
+    separation_deg: Annotated[Angle, Field(ge=0, le=180)] = setting(
+        20.0, "D", "the least angle between two beams"
+    )
 
 
 class SearchSettings(Stage):
@@ -410,6 +430,7 @@ class Settings(
     GoalSettings,
     ImageSettings,
     SearchSettings,
+    BeamChoiceSettings,
     PlanSettings,
     ErrorSettings,
     PrescriptionSettings,
@@ -421,6 +442,15 @@ class Settings(
     def levels_gy(self) -> dict[str, float]:
         """The table of `dose_gy`, which is empty if that is one number."""
         return self.dose_gy if isinstance(self.dose_gy, dict) else {}
+
+    @property
+    def chooses_beams(self) -> bool:
+        return isinstance(self.gantry, str)
+
+    @property
+    def beam_count(self) -> int | None:
+        """How many beams are to be chosen, if `gantry` says so."""
+        return int(str(self.gantry).partition(":")[2] or 0) or None
 
     def further_errors(self) -> dict[str, Any]:
         """Return the sizes that go with any scenario model, unless they are 0."""
@@ -437,9 +467,10 @@ class Settings(
         pln = (PhotonPlan if self.radiation == "photons" else IonPlan)(
             radiation_mode=self.radiation, num_of_fractions=self.fractions
         )
-        couch = self.couch * len(self.gantry) if len(self.couch) == 1 else self.couch
+        gantry = [] if self.chooses_beams else self.gantry
+        couch = self.couch * len(gantry) if len(self.couch) == 1 else self.couch
         pln.prop_stf = {
-            "gantry_angles": self.gantry,
+            "gantry_angles": gantry,
             "couch_angles": couch,
             "bixel_width": self.spot_mm,
             **({"iso_center": self.isocentre_mm} if self.isocentre_mm else {}),

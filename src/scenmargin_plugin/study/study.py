@@ -10,14 +10,17 @@ from typing import Any, Self
 import SimpleITK as sitk
 from pyRadPlan import Plan, StructureSet
 
+from ..evaluation.beam_choice import BeamChoice, directions_of
 from ..evaluation.goals import Goal, of_let
 from ..evaluation.let import LEAST_DOSE
 from ..evaluation.results import RunKind
 from ..images.image import Series
+from ..modes import MODES
 from ..toolkit.case import Case
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
 from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY, alpha_beta_table, reads_let
+from ..toolkit.stf import with_directions
 from .anatomy import Anatomy
 from .imported import ImportRecord
 from .objective_doses import plain_objectives
@@ -56,6 +59,8 @@ class Study:
     folder: Path | None = None
     #: True if the user has named only targets and their doses.
     has_default_objectives: bool = False
+    #: How the beams were chosen, once they have been.
+    beam_choice: BeamChoice | None = None
 
     @cached_property
     def anatomy(self) -> Anatomy:
@@ -73,6 +78,11 @@ class Study:
     @property
     def rbe(self) -> float:
         return float(self.pln.prop_opt.get("rbe", 1.0))
+
+    @property
+    def leading_mode(self) -> str:
+        """The first of the modes that reads the doses under errors, if any does."""
+        return max(self.modes, key=lambda mode: MODES[mode].reads_scenarios)
 
     @property
     def optimises_let(self) -> bool:
@@ -114,6 +124,12 @@ class Study:
 
     def with_settings(self, **settings: Any) -> Self:
         return replace(self, settings=self.settings.model_copy(update=settings))
+
+    def with_beams(self, choice: BeamChoice) -> Self:
+        """Return the study as if the chosen angles had been given."""
+        pln = with_directions(self.pln, directions_of(choice.chosen))
+        angles = {key: pln.prop_stf[f"{key}_angles"] for key in ("gantry", "couch")}
+        return replace(self, pln=pln, beam_choice=choice).with_settings(**angles)
 
     def finished(self, plans: dict[str, SpotPlan]) -> Self:
         """Return the study with all its plans. A single plan records the objectives found."""

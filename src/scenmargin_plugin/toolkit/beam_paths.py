@@ -1,20 +1,20 @@
-"""Notices about what a beam passes on its way into the patient, and the dose leaves out."""
+"""What a beam passes on its way into the patient, and the dose leaves out."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.stf import Beam
 
+from ..beams.corridor import Corridor
 from ..core.arrays import Indices, Mask
 from ..core.geometry import VoxelGrid
 from ..core.messages import notify
 from ..images.padding import SKIN_HU, unscanned_in
 from .anatomy import voxel_grid
 from .density import calibration_of, counts_outside, overrides_of
-from .stf import rotation_of
+from .stf import corridor_of
 
 _MOST_RAYS, _STEP_MM = 400, 1.0
 
@@ -25,43 +25,66 @@ _NOTICEABLE = 0.03
 _NOTICEABLE_MM, _AIR_HU = 1.5, -900
 
 
+class Entrance(NamedTuple):
+    """What the rays of a beam meet before the patient."""
+
+    #: The share of them that meet tissue where the scan ends.
+    blind: float = 0.0
+    #: The share that cross matter which the dose leaves out, and how much water that typically is.
+    crossing: float = 0.0
+    crossed_mm: float = 0.0
+
+
+class Entrances:
+    """Follows beams up to one patient's skin."""
+
+    def __init__(self, ct: CT, cst: StructureSet, settings: Mapping[str, Any]) -> None:
+        self._ct, self._cst, self._settings = ct, cst, settings
+        self._hu, self._grid = sitk.GetArrayViewFromImage(ct.cube_hu), voxel_grid(ct.grid)
+        # A block that fills its grid is no scan.
+        self._unscanned = unscanned_in(self._hu) if self._hu.min() < SKIN_HU else None
+
+    def of(self, corridor: Corridor) -> Entrance:
+        if self._unscanned is None or not len(corridor.rays_mm):
+            return Entrance()
+        # A contour and the skin differ by a pixel or two.
+        skin, cst = int(np.ceil(2 * max(self._grid.spacing_mm[:2]) / _STEP_MM)), self._cst
+        cells, on_grid = _along_rays(corridor, self._grid, skin)
+        hu, inside = self._hu[cells], on_grid & _in_any(cst, [voi.name for voi in cst.vois], cells)
+        overridden = on_grid & _in_any(cst, overrides_of(self._ct), cells)
+        solid = overridden | (inside & (hu > SKIN_HU))
+        if not len(rays := np.flatnonzero(solid.any(axis=1))):
+            return Entrance()
+        entry = solid[rays].argmax(axis=1)
+        blind = (self._unscanned[cells] | ~on_grid)[rays, entry - skin] & ~overridden[rays, entry]
+        if counts_outside(self._settings):
+            return Entrance(float(blind.mean()))
+        before = np.arange(solid.shape[1]) < entry[:, None] - skin
+        left_out = before & (on_grid & ~inside & (hu > _AIR_HU))[rays]
+        powers = np.interp(hu[rays], *calibration_of(self._settings).T)
+        water_mm = _STEP_MM * (powers * left_out).sum(axis=1)
+        crossing = water_mm > _NOTICEABLE_MM
+        usual_mm = np.median(water_mm[crossing]) if crossing.any() else 0
+        return Entrance(float(blind.mean()), float(crossing.mean()), float(usual_mm))
+
+
 def mention_beam_paths(
     ct: CT, cst: StructureSet, stf: SteeringInformation, settings: Mapping[str, Any]
 ) -> None:
-    hu, grid = sitk.GetArrayViewFromImage(ct.cube_hu), voxel_grid(ct.grid)
-    if hu.min() >= SKIN_HU:  # A block that fills its grid is no scan.
-        return
-    unscanned, table = unscanned_in(hu), calibration_of(settings)
-    # A contour and the skin differ by a pixel or two.
-    skin = int(np.ceil(2 * max(grid.spacing_mm[:2]) / _STEP_MM))
+    entrances = Entrances(ct, cst, settings)
     for number, beam in enumerate(stf.beams, start=1):
-        if not beam.rays:
-            continue
-        cells, on_grid = _along_rays(beam, grid, skin)
-        inside = on_grid & _in_any(cst, [voi.name for voi in cst.vois], cells)
-        overridden = on_grid & _in_any(cst, overrides_of(ct), cells)
-        solid = overridden | (inside & (hu[cells] > SKIN_HU))
-        if not len(rays := np.flatnonzero(solid.any(axis=1))):
-            continue
-        entry = solid[rays].argmax(axis=1)
-        blind = (unscanned[cells] | ~on_grid)[rays, entry - skin] & ~overridden[rays, entry]
-        if blind.mean() > _NOTICEABLE:
+        blind, crossing, crossed_mm = entrances.of(corridor_of(beam))
+        if blind > _NOTICEABLE:
             notify(
-                f"On {100 * blind.mean():.0f} % of its rays, beam {number} meets tissue right "
-                "where the CT's field of view or its slices end. What was not scanned counts as "
-                "air, so its dose may be wrong. Use another beam, or density_overrides."
+                f"On {100 * blind:.0f} % of its rays, beam {number} meets tissue right where the "
+                "CT's field of view or its slices end. What was not scanned counts as air, so its "
+                "dose may be wrong. Use another beam, or density_overrides."
             )
-        if counts_outside(settings):
-            continue
-        before = np.arange(solid.shape[1]) < entry[:, None] - skin
-        left_out = before & (on_grid & ~inside & (hu[cells] > _AIR_HU))[rays]
-        water_mm = _STEP_MM * (np.interp(hu[cells][rays], *table.T) * left_out).sum(axis=1)
-        if (crossing := water_mm > _NOTICEABLE_MM).mean() > _NOTICEABLE:
-            usual_mm = np.median(water_mm[crossing])
+        if crossing > _NOTICEABLE:
             notify(
-                f"On {100 * crossing.mean():.0f} % of its rays, beam {number} crosses a couch or "
-                f"other matter that is in no structure, typically {usual_mm:.1f} mm of water. "
-                "That counts for nothing, unless you contour it or set count_outside."
+                f"On {100 * crossing:.0f} % of its rays, beam {number} crosses a couch or other "
+                f"matter that is in no structure, typically {crossed_mm:.1f} mm of water. That "
+                "counts for nothing, unless you contour it or set count_outside."
             )
 
 
@@ -70,14 +93,17 @@ def _in_any(cst: StructureSet, names: Collection[str], cells: tuple[Indices, ...
     return np.asarray(np.any([mask[cells] for mask in masks], axis=0))
 
 
-def _along_rays(beam: Beam, grid: VoxelGrid, spare: int) -> tuple[tuple[Indices, ...], Mask]:
+def _along_rays(
+    corridor: Corridor, grid: VoxelGrid, spare: int
+) -> tuple[tuple[Indices, ...], Mask]:
     """Return the nearest voxel at each step of some rays, and which steps are on the CT."""
-    rays = beam.rays[:: -(-len(beam.rays) // _MOST_RAYS)]
-    places, axes = np.array([ray.ray_pos_bev for ray in rays]), rotation_of(beam)
-    corners = np.abs(grid.ends_mm() - beam.iso_center).max(axis=0) + grid.spacing_mm
+    frame, rays_mm, _ = corridor
+    rays_mm = rays_mm[:: -(-len(rays_mm) // _MOST_RAYS)]
+    corners = np.abs(grid.ends_mm() - frame.iso_mm).max(axis=0) + grid.spacing_mm
     reach_mm = np.linalg.norm(corners) + (spare + 1) * _STEP_MM
-    along = np.arange(-reach_mm, reach_mm, _STEP_MM)[:, None]
-    points = places[:, None] * (1 + along / beam.sad) + along * (0, 1, 0)
-    cells = np.rint(grid.steps(points @ axes.T + beam.iso_center - grid.origin_mm)).astype(int)
+    along = np.arange(-reach_mm, reach_mm, _STEP_MM)
+    points = np.insert(rays_mm[:, None] * frame.widening(along), 1, along, axis=2)
+    places_mm = points @ frame.rotation.T + frame.iso_mm - grid.origin_mm
+    cells = np.rint(grid.steps(places_mm)).astype(int)
     on_grid = np.asarray(((cells >= 0) & (cells < grid.size)).all(axis=2))
     return tuple(np.moveaxis(cells * on_grid[..., None], 2, 0)[::-1]), on_grid

@@ -6,20 +6,14 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.stf import Beam
-from scipy.spatial import KDTree
 
 from ..beams.materials import DENSEST, calibration_fault
-from ..core.arrays import Floats, Mask
 from ..core.messages import notify, rounded
 from ..core.region import Region
 from .anatomy import planned_targets, region_of
 from .beam_paths import mention_beam_paths
 from .density import GIVEN, calibration_of, patient_of
-from .stf import frame_of
-
-#: A beam's path is this much wider than its rays.
-_REACH_MM = 8.0
+from .stf import corridor_of
 
 
 def mention_doubtful_densities(
@@ -55,7 +49,7 @@ def _mention_beyond_table(
         dense = dense.without(region)
     targets = Region.union(map(region_of, planned_targets(cst) or cst.vois)).centres_mm()
     points = dense.centres_mm()
-    crossed = np.any([in_path(beam, points, targets) for beam in stf.beams], axis=0)
+    crossed = np.any([corridor_of(beam).holds(points, targets) for beam in stf.beams], axis=0)
     if crossed.any():
         numbers = patient.hu[dense.cube(patient.low, patient.low + patient.grid.size)][crossed]
         peak = ", ".join(f"{mm:.0f}" for mm in points[crossed][numbers.argmax()])
@@ -65,12 +59,3 @@ def _mention_beyond_table(
             f"HU at ({peak}) mm. They count as a stopping power of {end_power:g}, so ranges may "
             "be wrong. Extend the table, or set density_overrides."
         )
-
-
-def in_path(beam: Beam, points_mm: Floats, targets_mm: Floats) -> Mask:
-    """Mark the points that a beam passes on its way to the far side of the targets."""
-    frame = frame_of(beam)
-    seen, rays = frame.seen(points_mm), KDTree([ray.ray_pos_bev[::2] for ray in beam.rays])
-    reach = max(_REACH_MM, beam.bixel_width)
-    near = np.isfinite(rays.query(frame.across(seen), distance_upper_bound=reach)[0])
-    return near & (seen[:, 1] <= frame.seen(targets_mm)[:, 1].max() + _REACH_MM)

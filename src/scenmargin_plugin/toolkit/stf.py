@@ -1,14 +1,18 @@
 """The toolkit's beams and rays, to and from plain arrays."""
 
 import copy
+from collections.abc import Sequence
 from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from pyRadPlan import Plan
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 from pyRadPlan.stf import Beam, Ray
 
+from ..beams.corridor import Corridor
+from ..beams.directions import Direction
 from ..beams.frame import Frame
 from ..beams.spots import beam_layout
 from ..core.arrays import Floats
@@ -17,6 +21,12 @@ from ..core.scenarios import Vector
 from ..machines.base import Machine
 
 _rotation = lru_cache(get_beam_rotation_matrix)
+
+
+def with_directions(pln: Plan, directions: Sequence[Direction]) -> Plan:
+    gantry, couch = map(list, zip(*directions, strict=True))
+    angles = {"gantry_angles": gantry, "couch_angles": couch}
+    return pln.model_copy(update={"prop_stf": pln.prop_stf | angles})
 
 
 def rotation_of(beam: Beam) -> Floats:
@@ -48,6 +58,11 @@ def frame_of(beam: Beam, machine: Machine | None = None) -> Frame:
     """A beam has one source distance. A machine that the toolkit cannot hold has its own two."""
     sources_mm = machine.sources_mm if machine and not machine.is_stock else (float(beam.sad),) * 2
     return Frame(rotation_of(beam), np.array(beam.iso_center, dtype=float), sources_mm)
+
+
+def corridor_of(beam: Beam) -> Corridor:
+    rays_mm = np.array([ray.ray_pos_bev[::2] for ray in beam.rays], dtype=float)
+    return Corridor(frame_of(beam), rays_mm.reshape(-1, 2), beam.bixel_width)
 
 
 def layout_of(beams: list[Beam]) -> tuple[list[slice], Floats, Floats]:

@@ -29,7 +29,7 @@ class Tables:
         """
         self.patients, self.patient = patients, patients[0]
         self.fields, self._kernel_of = fields, kernel_of
-        self.beams, _, self.centre_mm = beam_layout(
+        self.layout = self.beams, _, self.centre_mm = beam_layout(
             [len(field.spots_mm) for field in fields], [field.frame for field in fields]
         )
         self._kernels: dict[float, list[Kernel]] = {}
@@ -55,6 +55,9 @@ class Tables:
 
     def on_image(self, image: int) -> "Tables":
         return Tables([self.patients[image]], self.fields, self._kernel_of)
+
+    def of_beam(self, beam: int) -> "Tables":
+        return Tables(self.patients, self.fields[beam : beam + 1], self._kernel_of)
 
     def frames(self, turn: Floats) -> list[Frame]:
         """Return the beams' frames as a turned patient sees them."""

@@ -74,7 +74,7 @@ class Formulator:
         least = dij.least_weights if isinstance(dij, ScenarioDij) else np.zeros(1)
         # The solver's weights give the RBE-weighted dose of the whole course.
         self._least = least * pln.num_of_fractions * self.options.rbe
-        self._samples = Samples(
+        self.samples = Samples(
             self._cst, self._route, self.options, scenarios.longest_shift_mm, series
         )
         self._context = ModeContext.of(
@@ -94,6 +94,10 @@ class Formulator:
             return formulation
         return replace(formulation, cheap_start=partial(self._sketched, cst))
 
+    def sketch(self, cst: StructureSet | None = None) -> Formulation:
+        """Do the same on a fifth of the points."""
+        return self._formulate(cst, SKETCH)
+
     def _pays_to_sketch(self, formulation: Formulation) -> bool:
         solver = solver_for(self.options)
         if not (
@@ -106,13 +110,13 @@ class Formulator:
         return sum(read) * len(self._context.scenarios) > _SKETCHED_ABOVE
 
     def _sketched(self, cst: StructureSet | None) -> Floats:
-        """Return the weights after a few iterations on a fifth of the points."""
-        sketch = self._formulate(cst, SKETCH)
+        """Return the weights after a few iterations on the sketch."""
+        sketch = self.sketch(cst)
         operator = sketch.operator(self.source)
         return solve(sketch, operator, _SKETCHING, lambda _: True).weights
 
     def _formulate(self, cst: StructureSet | None, density: Density) -> Formulation:
-        samples, aims, limits = self._samples.at_density(density), [], []
+        samples, aims, limits = self.samples.at_density(density), [], []
         for voi, objective, priority, mode in objectives_with_modes(cst or self._cst, self.options):
             quantity = self._quantity(voi, objective)
             if isinstance(objective, DoseConstraint):
@@ -155,12 +159,12 @@ class Formulator:
             raise InputError(
                 "limit_hot_spots needs a target with an objective that names its dose."
             )
-        patient, vois = self._samples.patient(), {voi.name: voi for voi in self._cst.vois}
+        patient, vois = self.samples.patient(), {voi.name: voi for voi in self._cst.vois}
         levels = np.ones(len(patient.shares), np.float32)
         for name, dose_gy in sorted(self.options.hot_spot_levels_gy.items(), key=itemgetter(1)):
-            region = self._samples.region(vois[match_name(name, vois, "structure")])
+            region = self.samples.region(vois[match_name(name, vois, "structure")])
             levels[region.contains(patient.positions_mm)] = dose_gy / max(doses)
-        return Guard(patient, max(doses), levels, self._samples.targets.volume_cc)
+        return Guard(patient, max(doses), levels, self.samples.targets.volume_cc)
 
     def solve(
         self, formulation: Formulation, solver: Solver, watch: Watcher, start: Floats | None = None

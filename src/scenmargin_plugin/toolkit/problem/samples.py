@@ -76,7 +76,7 @@ class Samples:
     def patient(self) -> Cloud:
         """Return points of all structures together, close enough to find a hot spot."""
         region = Region.union(map(self.region, self._cst.vois))
-        return self._scattered("patient", False, region, PLANNING._replace(step_mm=2.0))
+        return self.scattered("patient", False, region, PLANNING._replace(step_mm=2.0))
 
     @cached_property
     def targets(self) -> Region:
@@ -122,7 +122,7 @@ class Samples:
 
     def _points_here(self, voi: Any, density: Density) -> Cloud:
         region = self._once(self._claimed, voi)
-        return self._scattered(voi.name, voi.voi_type == "TARGET", region, density)
+        return self.scattered(voi.name, voi.voi_type == "TARGET", region, density)
 
     def _on_images(self, cloud: Cloud, further: Sequence[Any]) -> Cloud:
         """Give a cloud its counterparts. A share is the same volume in all, so a structure that
@@ -139,7 +139,7 @@ class Samples:
             )
         return replace(cloud, elsewhere=tuple(elsewhere))
 
-    def _scattered(self, name: str, is_target: bool, region: Region, density: Density) -> Cloud:
+    def scattered(self, name: str, is_target: bool, region: Region, density: Density) -> Cloud:
         points, grid = sample_points(region, self.near, density), voxel_grid(self._route.grid)
         cells, weights = (points.positions_mm - grid.origin_mm) / grid.spacing_mm, points.weights
         return Cloud(

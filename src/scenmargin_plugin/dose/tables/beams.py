@@ -1,0 +1,87 @@
+"""What an optimiser takes from beam tables."""
+
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...beams.tracing import depths_at
+from ...core.arrays import Floats
+from ...core.geometry import VoxelGrid
+from ...core.memory import require_memory
+from ...core.motion import turn_matrix
+from ...core.sampling import Sample
+from ...core.scenarios import ZERO, Scenario, Vector
+from ..operator import DoseOperator, OperatorSource, Progress, Request, quiet, working_bytes
+from .operator import TableOperator
+from .sight import Sight
+from .tables import Tables
+
+
+class _Seen(WeakKeyDictionary[Sample, dict[tuple[Scenario, ...], list[Sight]]]):
+    """The sights of the samples that are still in use. A worker has no use for them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Seen, ()
+
+
+class TableBeams(OperatorSource):
+    def __init__(self, tables: Tables, grid: VoxelGrid) -> None:
+        self.tables, self.grid = tables, grid
+        self.beams, self.beam_axes, self.centre_mm = tables.layout
+        self._depths: dict[tuple[int, Vector], Floats] = {}
+        self._seen = _Seen()
+        self._further: Sequence[TableBeams] = [
+            TableBeams(tables.on_image(image), grid) for image in range(1, len(tables.patients))
+        ]
+
+    def on_image(self, image: int) -> "TableBeams":
+        return self._further[image - 1] if image else self
+
+    def one_by_one(self) -> list["TableBeams"]:
+        return [TableBeams(self.tables.of_beam(n), self.grid) for n in range(len(self.beams))]
+
+    def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
+        rows = sum(len(sample.shares) for samples in request.values() for sample in samples)
+        require_memory(
+            working_bytes(rows, len(self.beams)),
+            f"The doses in {len(request)} scenarios",
+            "Use a coarser grid, fewer scenarios or fewer robust structures.",
+        )
+        kernels = {s.random_mm: self.tables.kernels(s.random_mm) for s in request}
+        operator = TableOperator(kernels, self.beams, request, self.sights)
+        progress(1, 1)
+        return operator
+
+    def let_operator(self, request: Request) -> DoseOperator:
+        kernels = {s.random_mm: self.tables.let_kernels(s.random_mm) for s in request}
+        return TableOperator(kernels, self.beams, request, self.sights)
+
+    def sights(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[Sight]:
+        """Trace a sample once, however many operators read it."""
+        known = self._seen.setdefault(sample, {})
+        if (key := tuple(scenarios)) not in known:
+            points_mm = sample.cells * self.grid.spacing_mm + self.grid.origin_mm
+            known[key] = self.tables.sights(points_mm, scenarios)
+        return known[key]
+
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        if (key := (beam, rotation_deg)) not in self._depths:
+            require_memory(4 * self.grid.n_voxels, "Each rotation's depths", "Use fewer rotations.")
+            patient, frame = (
+                self.tables.patient,
+                self.tables.frames(turn_matrix(rotation_deg))[beam],
+            )
+            box, near = patient.grid, []
+            for axis in (2, 1, 0):  # The patient's box, and a voxel around it.
+                low, high = box.axis_mm(axis)[[0, -1]]
+                room = (high - low) / 2 + self.grid.spacing_mm[axis] + box.spacing_mm[axis]
+                near.append(np.abs(self.grid.axis_mm(axis) - (low + high) / 2) <= room)
+            voxels = np.ravel_multi_index(np.ix_(*near), self.grid.shape).ravel()
+            cube = np.full(self.grid.shape, np.nan, dtype=np.float32)
+            cube.flat[voxels] = depths_at(
+                patient, frame, frame.seen(self.grid.positions_mm(voxels))
+            )
+            self._depths[key] = cube
+        return self._depths[key]

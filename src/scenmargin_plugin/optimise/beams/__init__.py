@@ -1,0 +1,155 @@
+"""Choosing the beams, for the goals, the mode and the errors that the plans will have."""
+
+import json
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
+from ...beams.directions import STEP_DEG, Direction, all_round, listed, separations_deg
+from ...core.messages import InputError
+from ...evaluation.beam_choice import BeamChoice, DirectionRecord, SetRecord
+from ...runs.checkpoints import Checkpoints
+from ...solve.choosing import Beams, Choosing
+from ...study.angles import MAX_CHOSEN
+from ...study.study import Study
+from .advice import mention_poor_beams
+from .survey import Depths, Survey
+from .trials import QUICK, THOROUGH, Trials
+
+logger = logging.getLogger(__name__)
+
+MAX_COUCH_ANGLES = 4
+
+#: Unless their number is given there are at least two beams, and each further one lowers the cost
+#: by at least this many percent.
+_FEWEST, ENOUGH_GAIN_PERCENT = 2, 3.0
+
+
+def beam_search_for(study: Study, extra_margin_mm: float) -> "BeamSearch | None":
+    """Return the search, if beams are to be chosen. Else say if they had better be."""
+    if study.settings.chooses_beams:
+        return BeamSearch(study, extra_margin_mm)
+    mention_poor_beams(study)
+    return None
+
+
+class BeamSearch:
+    def __init__(self, study: Study, extra_margin_mm: float) -> None:
+        """The plans' spots will reach `extra_margin_mm` further than the scenarios ask for."""
+        settings = self._settings = study.settings
+        if len(set(settings.couch)) > MAX_COUCH_ANGLES:
+            raise InputError(f"Beams are chosen among at most {MAX_COUCH_ANGLES} couch angles.")
+        for key in ("range_shifter", "isocentre_mm"):
+            if isinstance(given := getattr(settings, key), list | tuple) and len(given) > 1:
+                raise InputError(f"With gantry auto, give one {key} for all beams.")
+        self._mode, self._directions = study.leading_mode, all_round(settings.couch)
+        self._survey, self._trials = Survey(study, extra_margin_mm), Trials(study, self._mode)
+
+    def run(self, checkpoints: Checkpoints) -> BeamChoice:
+        """Return the choice, from the checkpoints where an earlier run has left it."""
+        if kept := checkpoints.load_numbers("beams", "choice"):
+            logger.info("Keeping the beams from the earlier run")
+            return BeamChoice(**json.loads(str(kept[0])))
+        choice = self._search(checkpoints)
+        checkpoints.save_numbers("beams", choice=json.dumps(choice._asdict()))
+        return choice
+
+    def _search(self, checkpoints: Checkpoints) -> BeamChoice:
+        logger.info("Beams: tracing %d directions", len(self._directions))
+        depths = list(map(self._survey.depths, self._directions))
+        obstacles = list(map(self._survey.obstacle, self._directions, depths))
+        usable = [n for n, obstacle in enumerate(obstacles) if not obstacle]
+        choosing = Choosing(
+            partial(self._costs, QUICK, checkpoints),
+            partial(self._costs, THOROUGH, checkpoints),
+            separations_deg(self._directions),
+            self._settings.separation_deg,
+        )
+        count = self._settings.beam_count or _FEWEST
+        if not choosing.has_room((), usable, count):
+            raise InputError(self._why_no_room(count, obstacles))
+        # At first every other direction, and those between where they have no such neighbour.
+        first = [n for n in usable if not n % 2]
+        first += sorted(set(usable) - set(choosing.near(tuple(first), usable, STEP_DEG)))
+        first = first if choosing.has_room((), first, count) else usable
+
+        beams, gain, declined = self._first_set(choosing, first, count), None, None
+        while not self._settings.beam_count and len(beams) < MAX_CHOSEN:
+            logger.info("Beams: trying %d", len(beams) + 1)
+            if not (more := choosing.grown(beams, first)):
+                break
+            more = choosing.nudged(more, first, 2 * STEP_DEG)
+            found = 100 * (1 - choosing.cost(more) / choosing.cost(beams))
+            logger.info("Beams: %s gain %.1f %%", self._listed(more), found)
+            if found < ENOUGH_GAIN_PERCENT:
+                declined = self._set_record(more, found)
+                break
+            beams, gain = more, found
+        logger.info("Beams: refining %s", self._listed(beams))
+        beams = choosing.nudged(beams, usable, STEP_DEG)
+        logger.info("Beams: taking %s", self._listed(beams))
+        return BeamChoice(
+            self._mode,
+            self._trials.purpose.name,
+            self._set_record(beams, gain),
+            declined,
+            self._direction_records(depths, obstacles),
+            len(self._trials.outcomes),
+        )
+
+    def _first_set(self, choosing: Choosing, among: Sequence[int], count: int) -> Beams:
+        logger.info("Beams: trying %d directions alone", len(among))
+        beams = oldest = choosing.grown((), among, count) or ()
+        while len(beams) < count:
+            logger.info("Beams: adding one to %s", self._listed(beams))
+            beams = choosing.grown(beams, among, count) or ()
+        if count == 1:
+            return beams
+        # The first was chosen for what it does alone.
+        logger.info("Beams: exchanging one of %s", self._listed(beams))
+        return choosing.exchanged(beams, oldest[0], among)
+
+    def _costs(self, iterations: int, kept: Checkpoints, sets: Sequence[Beams]) -> list[float]:
+        return [
+            outcome.cost
+            for outcome in self._trials.run(list(map(self._of, sets)), iterations, kept)
+        ]
+
+    def _of(self, beams: Beams) -> tuple[Direction, ...]:
+        return tuple(self._directions[n] for n in beams)
+
+    def _listed(self, beams: Beams) -> str:
+        return listed(self._of(beams))
+
+    def _set_record(self, beams: Beams, gain_percent: float | None) -> SetRecord:
+        gantry, couch = map(list, zip(*self._of(beams), strict=True))
+        return SetRecord(gantry=gantry, couch=couch, gain_percent=gain_percent)
+
+    def _direction_records(
+        self, depths: Sequence[Depths], obstacles: Sequence[str | None]
+    ) -> list[DirectionRecord]:
+        alone = [self._trials.outcomes.get(((one,), THOROUGH)) for one in self._directions]
+        lowest = min(outcome.cost for outcome in alone if outcome)
+        return [
+            DirectionRecord(
+                gantry=direction.gantry,
+                couch=direction.couch,
+                obstacle=obstacle,
+                depth_mm=traced.mean_mm,
+                depth_change_mm=traced.change_mm,
+                cost=outcome and outcome.cost / lowest,
+                integral_outside_gy_l=outcome and outcome.outside_gy_l,
+            )
+            for direction, obstacle, traced, outcome in zip(
+                self._directions, obstacles, depths, alone, strict=True
+            )
+        ]
+
+    def _why_no_room(self, count: int, obstacles: Sequence[str | None]) -> str:
+        apart = f"{count} beams at least {self._settings.separation_deg:g} degrees apart"
+        counts = Counter(obstacle or "free" for obstacle in obstacles)
+        return (
+            f"There is no room for {apart if count > 1 else 'a beam'}. Of {len(obstacles)} "
+            f"directions, {', '.join(f'{n} are {kind}' for kind, n in counts.items())}."
+        )
