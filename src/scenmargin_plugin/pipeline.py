@@ -189,7 +189,7 @@ def _run(
 
         if search and beam_search:
             search.optimiser.aim(beam_search.run(checkpoints))
-            study = search.optimiser.study
+            study, beam_search = search.optimiser.study, None  # That frees its trials.
         check_scanned(
             study, search.optimiser.stf if search else next(iter(study.plans.values())).stf
         )

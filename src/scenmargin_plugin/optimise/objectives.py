@@ -44,7 +44,7 @@ _FLOOR_CAP, _CEILING_CAP, _ORGAN_CAP = 5.0, 7.5, 10.0
 _LET_PRIORITY, _LET_SHIFT = 20.0, 0.025
 
 #: The pressures that hold a goal without steering: a target's floor and ceiling, and an organ's.
-_FIRM = {_FLOOR_CAP: 1.0, _CEILING_CAP: 1.0, _ORGAN_CAP: 4.0}
+_FIRM = {_FLOOR_CAP: 3.0, _CEILING_CAP: 3.0, _ORGAN_CAP: 4.0}
 
 #: The dose, as a share of the prescription, at which more or less of the patient is irradiated
 #: when a margin changes. It turns the price of a squared Gy into that of a Gy.

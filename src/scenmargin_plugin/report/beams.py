@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..beams.directions import STEP_DEG, listed
 from ..core.text import printable
@@ -58,7 +59,7 @@ def choice_figure(choice: BeamChoice) -> Figure:
             ax.set(theta_zero_location="N", theta_direction=-1, ylim=(0, top))
             ax.set_thetagrids(range(0, 360, 30), fontsize="small")
             ax.tick_params(axis="y", labelsize="x-small")
-            ax.locator_params(axis="y", nbins=5)
+            ax.set_rticks(MaxNLocator(5).tick_values(0, top)[1:-1])
             ax.set_rlabel_position(15)
             ax.set_title(
                 title + f"\ncouch {couch:g}°" * bool(couch or len(rings) > 1), size="small"
