@@ -181,7 +181,7 @@ def _run(
         study = opening()
         mention_doubtful_settings(study)
         search = search_for(study) if study.modes else None
-        beam_search = search and beam_search_for(study, search.extra_margin_mm)
+        beam_search = search and beam_search_for(study, search)
         evaluator = search.evaluator if search else evaluator_for(study)
         study, quantities = evaluator.study, quantities_for(evaluator)
         checkpoints = Checkpoints(folder, study)

@@ -150,6 +150,7 @@ def _taken(study: Study, request: Request) -> Layer:
         raise InputError(f"{min(unused)} {cause}.")
     file = merge(request.file).model_dump(mode="json", include=set(request.file))
     same = {key for key, value in file.items() if value == study.record.get(key)}
+    same |= {"gantry", "couch"} if isinstance(file.get("gantry"), str) else set()  # It was auto.
     if fixed := sorted(file.keys() - same - used - {"objectives", "mode", "modes"}):
         notify(f"A finished plan cannot change, so the file's {', '.join(fixed)} has no effect.")
     # The file that a run was planned with describes that run, and asks for no other errors.

@@ -13,7 +13,9 @@ from ...runs.checkpoints import Checkpoints
 from ...solve.choosing import Beams, Choosing
 from ...study.angles import MAX_CHOSEN
 from ...study.study import Study
+from ..search import Search
 from .advice import mention_poor_beams
+from .purpose import Purpose
 from .survey import Depths, Survey
 from .trials import QUICK, THOROUGH, Trials
 
@@ -26,11 +28,11 @@ MAX_COUCH_ANGLES = 4
 _FEWEST, ENOUGH_GAIN_PERCENT = 2, 3.0
 
 
-def beam_search_for(study: Study, extra_margin_mm: float) -> "BeamSearch | None":
+def beam_search_for(study: Study, search: Search) -> "BeamSearch | None":
     """Return the search, if beams are to be chosen. Else say if they had better be."""
     if study.settings.chooses_beams:
-        return BeamSearch(study, extra_margin_mm)
-    mention_poor_beams(study)
+        return BeamSearch(study, search.extra_margin_mm)
+    mention_poor_beams(search.study)
     return None
 
 
@@ -44,7 +46,10 @@ class BeamSearch:
             if isinstance(given := getattr(settings, key), list | tuple) and len(given) > 1:
                 raise InputError(f"With gantry auto, give one {key} for all beams.")
         self._mode, self._directions = study.leading_mode, all_round(settings.couch)
-        self._survey, self._trials = Survey(study, extra_margin_mm), Trials(study, self._mode)
+        self._purpose = Purpose.of(study, self._mode)
+        study = study.with_objectives(self._purpose.solved)  # A goal may name a further target.
+        self._trials = Trials(study, self._mode, self._purpose)
+        self._survey = Survey(study, extra_margin_mm)
 
     def run(self, checkpoints: Checkpoints) -> BeamChoice:
         """Return the choice, from the checkpoints where an earlier run has left it."""
@@ -91,7 +96,7 @@ class BeamSearch:
         logger.info("Beams: taking %s", self._listed(beams))
         return BeamChoice(
             self._mode,
-            self._trials.purpose.name,
+            self._purpose.name,
             self._set_record(beams, gain),
             declined,
             self._direction_records(depths, obstacles),
@@ -151,5 +156,5 @@ class BeamSearch:
         counts = Counter(obstacle or "free" for obstacle in obstacles)
         return (
             f"There is no room for {apart if count > 1 else 'a beam'}. Of {len(obstacles)} "
-            f"directions, {', '.join(f'{n} are {kind}' for kind, n in counts.items())}."
+            f"directions: {', '.join(f'{n} {kind}' for kind, n in counts.items())}."
         )

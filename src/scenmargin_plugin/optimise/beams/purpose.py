@@ -35,6 +35,9 @@ class Purpose(NamedTuple):
         found = GoalObjectives(study.with_settings(meet_goals=True) if settings.goals else study)
         tables = [*found.tables(found.firm_pressures, mode), *found.against_hot_spots]
         solved = found.structure_set(tables)
+        if settings.radiation == "photons":
+            # Their integral dose hardly falls with more beams, but the squared dose does.
+            return cls("goals", solved, solved, 0.0, found.options)
         scored = found.structure_set([table for table in tables if table not in found.tissue])
         return cls("goals", solved, scored, found.per_gy_l, found.options)
 

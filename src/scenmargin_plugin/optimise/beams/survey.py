@@ -15,7 +15,7 @@ from ...beams.placement import Covered, Placement
 from ...beams.position import from_room
 from ...beams.tracing import depths_at
 from ...core.arrays import Floats
-from ...core.messages import match_name
+from ...core.messages import InputError, match_name
 from ...core.region import Region
 from ...core.scenarios import group_by_pose
 from ...machines.layers import deepest_peak_mm
@@ -78,6 +78,8 @@ class Survey:
         names = [voi.name for voi in study.case.cst.vois]
         self._avoided = [match_name(n, names, "structure") for n in study.settings.avoid_structures]
         study.anatomy.check_filled(self._avoided)
+        if aimed := [name for name in self._avoided if name in study.anatomy.aimed]:
+            raise InputError(f"{aimed[0]!r} is a target, which the beams cannot avoid.")
 
         self._images, targets_mm = series_of(study.pln).images, study.anatomy.targets.centres_mm()
         self._iso_mm = np.mean(study.settings.isocentre_mm or targets_mm, axis=0)

@@ -77,17 +77,17 @@ class _Trial(NamedTuple):
         weights = solve(solved, solved.operator(source), solver, lambda _: True, self.start).weights
         operator = source.operator({NOMINAL: [tissue]})
         doses_gy = operator.forward(weights).sum(axis=0)[operator.rows(NOMINAL, tissue)]
-        gy_l = float(doses_gy @ tissue.shares) * tissue.share_cc / 1000
+        gy_l = float(doses_gy @ tissue.shares * tissue.share_cc / 1000)
         value = scored.objective(scored.operator(source)).value(weights)
-        return Outcome(value + per_gy_l * gy_l, gy_l, weights)
+        return Outcome(float(value + per_gy_l * gy_l), gy_l, weights)
 
 
 class Trials:
     """Runs each trial once. A set starts from its beams' own plans, so order does not matter."""
 
-    def __init__(self, study: Study, mode: str) -> None:
-        self._study, self.purpose = study, Purpose.of(study, mode)
-        self._pln = _on_tables(study.toolkit_plan(mode=mode, **self.purpose.options))
+    def __init__(self, study: Study, mode: str, purpose: Purpose) -> None:
+        self._study, self._purpose = study, purpose
+        self._pln = _on_tables(study.toolkit_plan(mode=mode, **self._purpose.options))
         self._route = engine_for(self._pln).route(study.case.ct)
         if self._route.calculation is not BEAM_TABLES:
             raise InputError("Choosing the beams needs beam tables, which this dose engine lacks.")
@@ -130,7 +130,7 @@ class Trials:
         if not (new := [one for one in dict.fromkeys(directions) if one not in self._beams]):
             return
         case, pln = self._study.case, with_directions(self._pln, new)
-        stf = generate_stf(case.ct, self.purpose.solved, pln)
+        stf = generate_stf(case.ct, self._purpose.solved, pln)
         source = engine_for(pln).dose_source(case.ct, case.cst, stf, self._route)
         assert isinstance(source, TableSource)
         self._beams |= zip(new, source.one_by_one(), strict=True)
@@ -140,7 +140,7 @@ class Trials:
 
     @cached_property
     def _problem(self) -> _Problem:
-        purpose, anatomy = self.purpose, self._study.anatomy
+        purpose, anatomy = self._purpose, self._study.anatomy
         formulator = Formulator(purpose.solved, self._dij, self._pln)
         solved = without_limits(formulator.sketch(purpose.solved))
         scored = under_errors(without_limits(formulator.sketch(purpose.scored)))
