@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import numba
@@ -61,16 +61,18 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
 
     The caller works too. Waking a thread can take as long as a short task, on a virtual machine.
     """
-    waiting, results = deque(enumerate(items)), dict[int, Result]()
+    # A helper that a busy pool has not yet started outlives the call, so it must keep nothing.
+    waiting = deque(enumerate(partial(function, item) for item in items))
+    results = dict[int, Result]()
 
     def work() -> None:
         try:
             while True:
                 try:
-                    number, item = waiting.popleft()
+                    number, call = waiting.popleft()
                 except IndexError:
                     return
-                results[number] = function(item)
+                results[number] = call()
         finally:
             waiting.clear()
 
@@ -79,7 +81,7 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-    return [results[number] for number in range(len(results))]
+    return [results.pop(number) for number in range(len(results))]
 
 
 @contextmanager
