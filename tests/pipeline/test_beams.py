@@ -363,6 +363,11 @@ def test_a_short_path_is_left_if_errors_make_it_fragile(tmp_path, mode):
 
 
 @slow
+def test_a_window_between_the_first_directions_is_found(tmp_path):
+    assert choose(phantom(tmp_path), **one_of(50, 230)).chosen["gantry"] == [50]
+
+
+@slow
 def test_goals_and_objectives_steer_the_choice(tmp_path):
     case = phantom(tmp_path, structures=[ball(towards(40, 48), 6, name="Gland", type="OAR")])
     floor, two = "CTV D98 >= 95%", one_of(40, 130)
@@ -420,7 +425,8 @@ def test_poor_default_beams_are_pointed_out(tmp_path, recwarn):
 
     (notice,) = advice(case := phantom(tmp_path, side=90, off_mm=38))
     assert "gantry 90, 270, pass 6" in notice
-    assert not advice(case, gantry=[90, 270])
+    assert advice(case, range_shifter=["none", 20], avoid_sectors="0-360") == [notice]
+    assert not advice(case, gantry=[80, 270])
     assert not advice(phantom(tmp_path, off_mm=0))
     (notice,) = advice(phantom(tmp_path, off_mm=0, materials=[ball([-45, 0, 0], 6, hu=3071)]))
     assert "gantry 270° is through metal" in notice

@@ -53,7 +53,7 @@ class Choosing:
         return min(beams, rival or beams, key=self.cost)
 
     def near(self, beams: Beams, among: Iterable[int], reach_deg: float) -> list[int]:
-        return [n for n in among if self._apart_deg[n, beams].min() <= reach_deg]
+        return [n for n in among if (self._apart_deg[n, list(beams)] <= reach_deg).any()]
 
     def nudged(self, beams: Beams, among: Sequence[int], reach_deg: float) -> Beams:
         """Move each beam in turn to its best place within some reach."""

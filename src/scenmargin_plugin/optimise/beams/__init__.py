@@ -25,7 +25,7 @@ MAX_COUCH_ANGLES = 4
 
 #: Unless their number is given there are at least two beams, and each further one lowers the cost
 #: by at least this many percent.
-_FEWEST, ENOUGH_GAIN_PERCENT = 2, 3.0
+_FEWEST, _ENOUGH_GAIN_PERCENT = 2, 3.0
 
 
 def beam_search_for(study: Study, search: Search) -> "BeamSearch | None":
@@ -74,23 +74,10 @@ class BeamSearch:
         count = self._settings.beam_count or _FEWEST
         if not choosing.has_room((), usable, count):
             raise InputError(self._why_no_room(count, obstacles))
-        # At first every other direction, and those between where they have no such neighbour.
-        first = [n for n in usable if not n % 2]
-        first += sorted(set(usable) - set(choosing.near(tuple(first), usable, STEP_DEG)))
-        first = first if choosing.has_room((), first, count) else usable
-
-        beams, gain, declined = self._first_set(choosing, first, count), None, None
-        while not self._settings.beam_count and len(beams) < MAX_CHOSEN:
-            logger.info("Beams: trying %d", len(beams) + 1)
-            if not (more := choosing.grown(beams, first)):
-                break
-            more = choosing.nudged(more, first, 2 * STEP_DEG)
-            found = 100 * (1 - choosing.cost(more) / choosing.cost(beams))
-            logger.info("Beams: %s gain %.1f %%", self._listed(more), found)
-            if found < ENOUGH_GAIN_PERCENT:
-                declined = self._set_record(more, found)
-                break
-            beams, gain = more, found
+        coarse = _every_other(choosing, usable, count)
+        beams, gain, declined = self._first_set(choosing, coarse, count), None, None
+        if not self._settings.beam_count:
+            beams, gain, declined = self._while_gaining(choosing, coarse, beams)
         logger.info("Beams: refining %s", self._listed(beams))
         beams = choosing.nudged(beams, usable, STEP_DEG)
         logger.info("Beams: taking %s", self._listed(beams))
@@ -115,11 +102,26 @@ class BeamSearch:
         logger.info("Beams: exchanging one of %s", self._listed(beams))
         return choosing.exchanged(beams, oldest[0], among)
 
+    def _while_gaining(
+        self, choosing: Choosing, among: Sequence[int], beams: Beams
+    ) -> tuple[Beams, float | None, SetRecord | None]:
+        """Add beams. Return them, what the last has gained, and the set that gains too little."""
+        last_gain = None
+        while len(beams) < MAX_CHOSEN:
+            logger.info("Beams: adding one to %s", self._listed(beams))
+            if not (more := choosing.grown(beams, among)):
+                break
+            more = choosing.nudged(more, among, 2 * STEP_DEG)
+            gain = -100 * _excess(choosing.cost(more), choosing.cost(beams))
+            logger.info("Beams: %s gain %.1f %%", self._listed(more), gain)
+            if gain < _ENOUGH_GAIN_PERCENT:
+                return beams, last_gain, self._set_record(more, gain)
+            beams, last_gain = more, gain
+        return beams, last_gain, None
+
     def _costs(self, iterations: int, kept: Checkpoints, sets: Sequence[Beams]) -> list[float]:
-        return [
-            outcome.cost
-            for outcome in self._trials.run(list(map(self._of, sets)), iterations, kept)
-        ]
+        outcomes = self._trials.run(list(map(self._of, sets)), iterations, kept)
+        return [outcome.cost for outcome in outcomes]
 
     def _of(self, beams: Beams) -> tuple[Direction, ...]:
         return tuple(self._directions[n] for n in beams)
@@ -143,7 +145,7 @@ class BeamSearch:
                 obstacle=obstacle,
                 depth_mm=traced.mean_mm,
                 depth_change_mm=traced.change_mm,
-                cost=outcome and outcome.cost / lowest,
+                cost=outcome and 1 + _excess(outcome.cost, lowest),
                 integral_outside_gy_l=outcome and outcome.outside_gy_l,
             )
             for direction, obstacle, traced, outcome in zip(
@@ -158,3 +160,16 @@ class BeamSearch:
             f"There is no room for {apart if count > 1 else 'a beam'}. Of {len(obstacles)} "
             f"directions: {', '.join(f'{n} {kind}' for kind, n in counts.items())}."
         )
+
+
+def _every_other(choosing: Choosing, usable: list[int], count: int) -> list[int]:
+    """Halve the directions, but lose no narrow window, nor the room for so many beams."""
+    even = tuple(n for n in usable if not n % 2)
+    stood_for = choosing.near(even, usable, STEP_DEG)
+    kept = [n for n in usable if n in even or n not in stood_for]
+    return kept if choosing.has_room((), kept, count) else usable
+
+
+def _excess(cost: float, other: float) -> float:
+    """Return by what share a cost exceeds another. A user's objectives may sum to 0, or less."""
+    return (cost - other) / (abs(other) or 1)

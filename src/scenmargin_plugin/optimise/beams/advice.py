@@ -4,7 +4,7 @@ import numpy as np
 
 from ...beams.directions import Direction, all_round, listed
 from ...core.messages import notify
-from ...study.settings import Settings
+from ...study.settings import BeamChoiceSettings, Settings, keys_of
 from ...study.study import Study
 from ...toolkit.engines.route import PAPER
 from .survey import Survey
@@ -15,10 +15,13 @@ _RATIO, _FURTHER_MM = 1.5, 25.0
 
 def mention_poor_beams(study: Study) -> None:
     """The depth stands for the dose on the way, and takes no trial plan to find."""
-    settings = study.settings
-    if {"gantry", "couch"} & settings.model_fields_set or study.route.calculation is PAPER:
+    settings, plain = study.settings, Settings()
+    if settings.gantry != plain.gantry or any(settings.couch) or study.imported:
         return
-    survey, usual = Survey(study), list(map(Direction, Settings().gantry))
+    if study.route.calculation is PAPER:
+        return
+    unset = {key: getattr(plain, key) for key in (*keys_of(BeamChoiceSettings), "range_shifter")}
+    survey, usual = Survey(study.with_settings(**unset)), list(map(Direction, plain.gantry))
     advice = "--gantry auto chooses the beams."
     for direction in usual:
         if obstacle := survey.obstacle(direction, survey.depths(direction)):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pyRadPlan import Plan, generate_stf
 
-from ...beams.directions import Direction, listed
+from ...beams.directions import Direction
 from ...core.arrays import Floats
 from ...core.messages import InputError, hushed
 from ...core.parallel import map_scenarios
@@ -28,7 +28,7 @@ from ...toolkit.engines.dij import ScenarioDij
 from ...toolkit.engines.route import BEAM_TABLES
 from ...toolkit.images import scenarios_of, series_of
 from ...toolkit.problem.formulation import Formulator
-from ...toolkit.spots.generator import MAX_SPOT_MM
+from ...toolkit.spots.generator import MAX_BEAMS, MAX_SPOT_MM
 from ...toolkit.stf import with_directions
 from .purpose import Purpose, under_errors, without_limits
 
@@ -41,6 +41,9 @@ QUICK, THOROUGH = 10, 50
 _WIDENING = 1.5
 
 Beams = tuple[Direction, ...]
+
+#: A trial's beams and its iterations.
+_Key = tuple[Beams, int]
 
 
 class Outcome(NamedTuple):
@@ -86,39 +89,36 @@ class Trials:
     """Runs each trial once. A set starts from its beams' own plans, so order does not matter."""
 
     def __init__(self, study: Study, mode: str, purpose: Purpose) -> None:
+        """The study has the objectives that are solved for."""
         self._study, self._purpose = study, purpose
         self._pln = _on_tables(study.toolkit_plan(mode=mode, **self._purpose.options))
         self._route = engine_for(self._pln).route(study.case.ct)
         if self._route.calculation is not BEAM_TABLES:
             raise InputError("Choosing the beams needs beam tables, which this dose engine lacks.")
         self._beams: dict[Direction, TableBeams] = {}
-        self.outcomes: dict[tuple[Beams, int], Outcome] = {}
+        self.outcomes: dict[_Key, Outcome] = {}
 
     def run(self, sets: Sequence[Beams], iterations: int, kept: Checkpoints) -> list[Outcome]:
         if shared := [beams for beams in sets if len(beams) > 1]:
             self.run([(one,) for beams in shared for one in beams], THOROUGH, kept)
-        wanted = [
-            key
-            for beams in dict.fromkeys(sets)
-            if (key := (beams, iterations)) not in self.outcomes
-        ]
-        for key in wanted:
-            if stored := kept.load_numbers(_name(*key), *Outcome._fields):
-                self.outcomes[key] = Outcome(float(stored[0]), float(stored[1]), stored[2])
-        missing = [key for key in wanted if key not in self.outcomes]
+        keys = [(beams, iterations) for beams in sets]
+        missing = [key for key in dict.fromkeys(keys) if not self._recall(key, kept)]
         with hushed():
             self._place([one for beams, _ in missing for one in beams])
-            for key, outcome in zip(
-                missing, map_scenarios(_Trial.run, self._trials(missing)), strict=True
-            ):
-                logger.debug(
-                    "%s, %d iterations: %.6g, %.1f Gy L", listed(key[0]), key[1], *outcome[:2]
-                )
-                kept.save_numbers(_name(*key), **outcome._asdict())
+            outcomes = map_scenarios(_Trial.run, self._trials(missing))
+            for key, outcome in zip(missing, outcomes, strict=True):
+                logger.debug("Trial %s: %.6g, %.1f Gy L", _name(key), *outcome[:2])
+                kept.save_numbers(_name(key), **outcome._asdict())
                 self.outcomes[key] = outcome
-        return [self.outcomes[beams, iterations] for beams in sets]
+        return [self.outcomes[key] for key in keys]
 
-    def _trials(self, keys: Sequence[tuple[Beams, int]]) -> Iterator[_Trial]:
+    def _recall(self, key: _Key, kept: Checkpoints) -> bool:
+        """Say if a trial has been run, now or by an earlier command."""
+        if key not in self.outcomes and (stored := kept.load_numbers(_name(key), *Outcome._fields)):
+            self.outcomes[key] = Outcome(float(stored[0]), float(stored[1]), stored[2])
+        return key in self.outcomes
+
+    def _trials(self, keys: Sequence[_Key]) -> Iterator[_Trial]:
         for beams, iterations in keys:
             source, start = JoinedBeams([self._beams[one] for one in beams]), None
             if len(beams) > 1:
@@ -127,16 +127,16 @@ class Trials:
             yield _Trial(self._problem.with_beams(source), source, start, iterations)
 
     def _place(self, directions: Sequence[Direction]) -> None:
-        if not (new := [one for one in dict.fromkeys(directions) if one not in self._beams]):
-            return
-        case, pln = self._study.case, with_directions(self._pln, new)
-        stf = generate_stf(case.ct, self._purpose.solved, pln)
-        source = engine_for(pln).dose_source(case.ct, case.cst, stf, self._route)
-        assert isinstance(source, TableSource)
-        self._beams |= zip(new, source.one_by_one(), strict=True)
-        self._dij = ScenarioDij.of(
-            source, scenarios_of(pln), stf, case.ct.grid, self._route, series_of(pln)
-        )
+        new = [one for one in dict.fromkeys(directions) if one not in self._beams]
+        case, route = self._study.case, self._route
+        for some in (new[first : first + MAX_BEAMS] for first in range(0, len(new), MAX_BEAMS)):
+            pln = with_directions(self._pln, some)
+            stf = generate_stf(case.ct, case.cst, pln)
+            source = engine_for(pln).dose_source(case.ct, case.cst, stf, route)
+            assert isinstance(source, TableSource)
+            self._beams |= zip(some, source.one_by_one(), strict=True)
+            errors, images = scenarios_of(pln), series_of(pln)
+            self._dij = ScenarioDij.of(source, errors, stf, case.ct.grid, route, images)
 
     @cached_property
     def _problem(self) -> _Problem:
@@ -146,9 +146,10 @@ class Trials:
         scored = under_errors(without_limits(formulator.sketch(purpose.scored)))
         for formulation in (solved, scored):
             formulation.request()  # So that all trials share the points that a mode adds.
-        tissue = formulator.samples.scattered(
-            "tissue", False, anatomy.patient.without(anatomy.targets), SKETCH
-        )
+        healthy = anatomy.patient.without(anatomy.targets)
+        if not healthy.count:
+            raise InputError("Choosing the beams needs an outer contour around the targets.")
+        tissue = formulator.samples.scattered("tissue", False, healthy, SKETCH)
         return _Problem(solved, scored, tissue, purpose.per_gy_l)
 
 
@@ -156,11 +157,11 @@ def _on_tables(pln: Plan) -> Plan:
     """Return the plan with wide spots on beam tables, however the real one is calculated."""
     dose = scenario_settings(pln, fast=True)
     dose = {key: dose[key] for key in dose if key not in ("exact", "dose_grid")}
-    spots = pln.prop_stf | {
-        "bixel_width": min(_WIDENING * pln.prop_stf["bixel_width"], MAX_SPOT_MM)
-    }
+    spacing_mm = min(_WIDENING * pln.prop_stf["bixel_width"], MAX_SPOT_MM)
+    spots = pln.prop_stf | {"bixel_width": spacing_mm}
     return pln.model_copy(update={"prop_dose_calc": dose, "prop_stf": spots})
 
 
-def _name(beams: Beams, iterations: int) -> str:
+def _name(key: _Key) -> str:
+    beams, iterations = key
     return f"beams.{iterations}_" + "_".join(f"{gantry:g}x{couch:g}" for gantry, couch in beams)
