@@ -17,9 +17,10 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.beams.directions import Direction, all_round
 from scenmargin_plugin.dose.tables.joined import JoinedBeams
 from scenmargin_plugin.evaluation.beam_choice import directions_of
-from scenmargin_plugin.optimise.beams import BeamSearch, trials
+from scenmargin_plugin.optimise.beams import BeamSearch
 from scenmargin_plugin.optimise.beams.advice import mention_poor_beams
 from scenmargin_plugin.optimise.beams.survey import Survey
+from scenmargin_plugin.optimise.beams.trial import Trial
 from scenmargin_plugin.optimise.optimiser import Optimiser
 from scenmargin_plugin.runs.checkpoints import Checkpoints
 from scenmargin_plugin.study.layers import merge
@@ -281,7 +282,7 @@ def test_the_settings_that_made_a_run_also_evaluate_it(run, tmp_path):
 
 @slow
 def test_a_killed_search_carries_on_to_the_same_plan(run, tmp_path, monkeypatch, caplog):
-    (case, settings, _, whole), done, real = run, [], trials._Trial.run
+    (case, settings, _, whole), done, real = run, [], Trial.run
 
     def dying(trial):
         if len(done) == 25 and not caplog.records:
@@ -289,14 +290,16 @@ def test_a_killed_search_carries_on_to_the_same_plan(run, tmp_path, monkeypatch,
         done.append(trial)
         return real(trial)
 
-    monkeypatch.setattr(trials._Trial, "run", dying)
+    monkeypatch.setattr(Trial, "run", dying)
     with pytest.raises(KeyboardInterrupt):
         sm.plan(case, out=tmp_path, **settings)
     kept, before = len(list(tmp_path.glob("solved/beams.*"))), len(done)
     with caplog.at_level(logging.INFO, "scenmargin_plugin"):
         found = sm.plan(case, out=tmp_path, **settings)
     assert kept >= 20
-    assert len(done) - before == whole.beam_choice.trials - kept
+    assert (
+        sum(trial.start is None for trial in done[before:]) <= 4
+    )  # Only the refinement has new beams.
     assert found.beam_choice == whole.beam_choice
     assert "Beams: taking gantry" in caplog.text
     assert not list(tmp_path.glob("solved/beams.*"))
@@ -381,6 +384,14 @@ def test_goals_and_objectives_steer_the_choice(tmp_path):
         assert choose(case, **{purpose: plain}, **two).chosen["gantry"] == [40]
         sparing = choose(case, **{purpose: [*plain, more]}, **two)
         assert (sparing.purpose, sparing.chosen["gantry"]) == (purpose, [130])
+
+
+@slow
+def test_a_goal_that_no_beams_can_meet_adds_none(tmp_path):
+    case = phantom(tmp_path, structures=[ball(towards(40, 16), 6, name="Inside", type="OAR")])
+    goals = ["CTV D98 >= 95%", "CTV D2 <= 107%", "Inside mean <= 10 Gy"]
+    choice = choose(case, goals=goals, **one_of(0, 40, 80, 120) | {"gantry": "auto"})
+    assert len(choice.chosen["gantry"]) == 2
 
 
 @slow

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
 from scenmargin_plugin.beams.directions import Direction, all_round, separations_deg
+from scenmargin_plugin.optimise.beams.pursuit import surcharge
 from scenmargin_plugin.solve.choosing import Choosing
 
 RING = all_round([0])[::3]
@@ -21,7 +22,7 @@ def choosing(cost, least_deg=0):
     def costs(sets):
         return list(map(cost, sets))
 
-    return Choosing(costs, costs, APART, least_deg)
+    return Choosing(lambda sets: sorted(sets, key=cost)[:3], costs, APART, least_deg)
 
 
 def keep_apart(beams, least_deg):
@@ -71,3 +72,12 @@ def test_an_exchange_finds_the_best_partner_and_never_loses(seed):
     partners = [tuple(sorted((3, n))) for n in ALL if APART[3, n] >= 60]
     assert search.exchanged((3, 7), 7, ALL) == min(partners, key=table.__getitem__)
     assert table[search.nudged((3, 7), ALL, 30)] <= table[3, 7]
+
+
+@given(st.floats(0.1, 30), st.integers(0, 2))
+def test_a_miss_costs_more_the_larger_it_is_and_the_earlier_its_goal(miss, goal):
+    def cost(size, place):
+        return surcharge(size * np.eye(4)[place], [True, False, False, False])
+
+    assert cost(miss + 0.1, goal) > cost(miss, goal) > cost(miss, goal + 1) > cost(0, goal) == 0
+    assert cost(-miss, 0) < cost(-miss, 1) == 0

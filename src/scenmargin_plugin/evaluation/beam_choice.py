@@ -13,9 +13,8 @@ class DirectionRecord(TypedDict):
     #: The targets' mean water-equivalent depth, and how much a depth changes under the errors.
     depth_mm: float
     depth_change_mm: float
-    #: Of a trial plan with this beam alone, if one was made. The lowest cost is 1.
+    #: Of a trial plan with this beam alone, if one was made. The lowest is 1.
     cost: float | None
-    integral_outside_gy_l: float | None
 
 
 class SetRecord(TypedDict):

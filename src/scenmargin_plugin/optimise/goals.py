@@ -84,12 +84,7 @@ class GoalSearch(Search):
         )
 
     def _misses(self, values: list[float], step: str) -> list[float]:
-        """Return by how much each goal is missed, in percent of the prescription."""
-        goals, dose_gy = self._objectives.goals, self._objectives.dose_gy
-        misses = [
-            100 * (goal.limit - value) * (1 if goal.at_least else -1) / goal.whole(dose_gy)
-            for goal, value in zip(goals, values, strict=True)
-        ]
+        goals, misses = self._objectives.goals, self._objectives.misses(values)
         met = sum(miss <= 0 for miss in misses)
         worst = f"; the furthest is off by {max(misses):.1f} % of the prescription"
         logger.info("%s: %d of %d goals met%s", step, met, len(goals), worst * (met < len(goals)))

@@ -43,13 +43,6 @@ _FLOOR_CAP, _CEILING_CAP, _ORGAN_CAP = 5.0, 7.5, 10.0
 #: The priority of a goal on the LET under no pressure, and how far a unit of that moves its level.
 _LET_PRIORITY, _LET_SHIFT = 20.0, 0.025
 
-#: The pressures that hold a goal without steering: a target's floor and ceiling, and an organ's.
-_FIRM = {_FLOOR_CAP: 3.0, _CEILING_CAP: 3.0, _ORGAN_CAP: 4.0}
-
-#: The dose, as a share of the prescription, at which more or less of the patient is irradiated
-#: when a margin changes. It turns the price of a squared Gy into that of a Gy.
-_MARGINAL_DOSE = 0.8
-
 #: A goal that lets off at most this percentage of a structure is pursued as one on all of it.
 _TAIL = 10.0
 
@@ -88,19 +81,17 @@ class GoalObjectives:
         ]
 
     @property
-    def firm_pressures(self) -> list[float]:
-        """Those at which each goal is about met if it can be, without any steering."""
-        return [_FIRM[cap] for cap in self.caps]
+    def per_cc(self) -> float:
+        """What a squared Gy costs in a cc of healthy tissue."""
+        floors = (goal for goal in of_dose(self.goals) if goal.at_least and _is_tail(goal))
+        guarded = any(goal.structure == self._main for goal in floors)
+        per_cc = _PRIORITY * (_TISSUE if guarded else TISSUE_UNGUARDED)
+        return per_cc / self._anatomy[self._main].volume_cc
 
     @property
     def tissue(self) -> list[Table]:
         """The objectives that ask for less dose in the whole patient."""
         return self._sparing(self._whole)
-
-    @property
-    def per_gy_l(self) -> float:
-        """About what those take a Gy L to be worth."""
-        return 1000 * _MARGINAL_DOSE * self.dose_gy * self._per_cc
 
     @property
     def against_hot_spots(self) -> list[Table]:
@@ -121,6 +112,13 @@ class GoalObjectives:
         in_target = other.structure in self._anatomy.target_names
         unlike = (one.at_least, one.index.quantity) != (other.at_least, other.index.quantity)
         return unlike or (in_target and one.structure != other.structure)
+
+    def misses(self, values: Sequence[float]) -> list[float]:
+        """Return by how much each goal's value misses it, in percent of the prescription."""
+        return [
+            100 * (goal.limit - value) * (1 if goal.at_least else -1) / goal.whole(self.dose_gy)
+            for goal, value in zip(self.goals, values, strict=True)
+        ]
 
     def tables(self, pressures: Sequence[float], mode: str) -> list[Table]:
         pressing = (self._pressing(*pair, mode) for pair in zip(self.goals, pressures, strict=True))
@@ -163,19 +161,11 @@ class GoalObjectives:
         ]
         return [_table(name, "squared_underdosing", 0, d_min=self._dose(name)) for name in idle]
 
-    @property
-    def _per_cc(self) -> float:
-        """What a squared Gy costs in a cc of healthy tissue."""
-        floors = (goal for goal in of_dose(self.goals) if goal.at_least and _is_tail(goal))
-        guarded = any(goal.structure == self._main for goal in floors)
-        per_cc = _PRIORITY * (_TISSUE if guarded else TISSUE_UNGUARDED)
-        return per_cc / self._anatomy[self._main].volume_cc
-
     def _sparing(self, names: Sequence[str]) -> list[Table]:
         """Ask for less dose in some structures, unless they are targets."""
         anatomy = self._anatomy
         return [
-            _table(name, "squared_overdosing", self._per_cc * anatomy[name].volume_cc, d_max=0.0)
+            _table(name, "squared_overdosing", self.per_cc * anatomy[name].volume_cc, d_max=0.0)
             | {"mode": "nominal"}
             for name in dict.fromkeys(names)
             if name not in anatomy.target_names

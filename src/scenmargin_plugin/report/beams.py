@@ -32,7 +32,7 @@ def choice_text(choice: BeamChoice) -> str:
     chosen, declined = choice.chosen, choice.declined
     text = (
         f"Beams: {listed(directions_of(chosen))}. They were chosen for the {choice.purpose} in "
-        f"{choice.mode}, from {choice.trials} trial plans."
+        f"{choice.mode}, among {choice.trials} sets that were tried."
     )
     if chosen["gain_percent"] is not None:
         text += f" The last that was added lowered the cost by {chosen['gain_percent']:.1f} %."

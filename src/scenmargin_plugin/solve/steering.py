@@ -86,9 +86,12 @@ class _Goal:
 
 
 class Steering:
-    def __init__(self, caps: Sequence[float], hinders: Callable[[int, int], bool]) -> None:
+    def __init__(
+        self, caps: Sequence[float], hinders: Callable[[int, int], bool], start: float = 0.0
+    ) -> None:
         """`hinders(later, earlier)` says whether one goal can work against another."""
-        self._caps, self._goals, self._hinders = caps, [_Goal(cap) for cap in caps], hinders
+        self._caps, self._hinders = caps, hinders
+        self._goals = [_Goal(cap, start) for cap in caps]
 
     @property
     def pressures(self) -> list[float]:

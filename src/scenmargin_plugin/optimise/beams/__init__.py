@@ -4,7 +4,6 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
 
 from ...beams.directions import STEP_DEG, Direction, all_round, listed, separations_deg
 from ...core.messages import InputError
@@ -15,9 +14,8 @@ from ...study.angles import MAX_CHOSEN
 from ...study.study import Study
 from ..search import Search
 from .advice import mention_poor_beams
-from .purpose import Purpose
 from .survey import Depths, Survey
-from .trials import QUICK, THOROUGH, Trials
+from .trials import Trials
 
 logger = logging.getLogger(__name__)
 
@@ -46,10 +44,8 @@ class BeamSearch:
             if isinstance(given := getattr(settings, key), list | tuple) and len(given) > 1:
                 raise InputError(f"With gantry auto, give one {key} for all beams.")
         self._mode, self._directions = study.leading_mode, all_round(settings.couch)
-        self._purpose = Purpose.of(study, self._mode)
-        study = study.with_objectives(self._purpose.solved)  # A goal may name a further target.
-        self._trials = Trials(study, self._mode, self._purpose)
-        self._survey = Survey(study, extra_margin_mm)
+        self._trials = Trials(study, self._mode)
+        self._survey = Survey(self._trials.study, extra_margin_mm)
 
     def run(self, checkpoints: Checkpoints) -> BeamChoice:
         """Return the choice, from the checkpoints where an earlier run has left it."""
@@ -60,18 +56,12 @@ class BeamSearch:
         checkpoints.save_numbers("beams", choice=json.dumps(choice._asdict()))
         return choice
 
-    def _search(self, checkpoints: Checkpoints) -> BeamChoice:
+    def _search(self, kept: Checkpoints) -> BeamChoice:
         logger.info("Beams: tracing %d directions", len(self._directions))
         depths = list(map(self._survey.depths, self._directions))
         obstacles = list(map(self._survey.obstacle, self._directions, depths))
         usable = [n for n, obstacle in enumerate(obstacles) if not obstacle]
-        choosing = Choosing(
-            partial(self._costs, QUICK, checkpoints),
-            partial(self._costs, THOROUGH, checkpoints),
-            separations_deg(self._directions),
-            self._settings.separation_deg,
-        )
-        count = self._settings.beam_count or _FEWEST
+        choosing, count = self._choosing(kept), self._settings.beam_count or _FEWEST
         if not choosing.has_room((), usable, count):
             raise InputError(self._why_no_room(count, obstacles))
         coarse = _every_other(choosing, usable, count)
@@ -83,12 +73,23 @@ class BeamSearch:
         logger.info("Beams: taking %s", self._listed(beams))
         return BeamChoice(
             self._mode,
-            self._purpose.name,
+            self._trials.purpose.name,
             self._set_record(beams, gain),
             declined,
             self._direction_records(depths, obstacles),
-            len(self._trials.outcomes),
+            len(self._trials),
         )
+
+    def _choosing(self, kept: Checkpoints) -> Choosing:
+        def shortlist(sets: list[Beams]) -> list[Beams]:
+            numbers = {self._of(beams): beams for beams in sets}
+            return [numbers[beams] for beams in self._trials.shortlist(list(numbers), kept)]
+
+        def costs(sets: list[Beams]) -> list[float]:
+            return self._trials.costs(list(map(self._of, sets)), kept)
+
+        apart_deg = separations_deg(self._directions)
+        return Choosing(shortlist, costs, apart_deg, self._settings.separation_deg)
 
     def _first_set(self, choosing: Choosing, among: Sequence[int], count: int) -> Beams:
         logger.info("Beams: trying %d directions alone", len(among))
@@ -99,7 +100,7 @@ class BeamSearch:
         if count == 1:
             return beams
         # The first was chosen for what it does alone.
-        logger.info("Beams: exchanging one of %s", self._listed(beams))
+        logger.info("Beams: exchanging %s", self._listed(oldest))
         return choosing.exchanged(beams, oldest[0], among)
 
     def _while_gaining(
@@ -111,17 +112,12 @@ class BeamSearch:
             logger.info("Beams: adding one to %s", self._listed(beams))
             if not (more := choosing.grown(beams, among)):
                 break
-            more = choosing.nudged(more, among, 2 * STEP_DEG)
             gain = -100 * _excess(choosing.cost(more), choosing.cost(beams))
             logger.info("Beams: %s gain %.1f %%", self._listed(more), gain)
             if gain < _ENOUGH_GAIN_PERCENT:
                 return beams, last_gain, self._set_record(more, gain)
             beams, last_gain = more, gain
         return beams, last_gain, None
-
-    def _costs(self, iterations: int, kept: Checkpoints, sets: Sequence[Beams]) -> list[float]:
-        outcomes = self._trials.run(list(map(self._of, sets)), iterations, kept)
-        return [outcome.cost for outcome in outcomes]
 
     def _of(self, beams: Beams) -> tuple[Direction, ...]:
         return tuple(self._directions[n] for n in beams)
@@ -136,8 +132,8 @@ class BeamSearch:
     def _direction_records(
         self, depths: Sequence[Depths], obstacles: Sequence[str | None]
     ) -> list[DirectionRecord]:
-        alone = [self._trials.outcomes.get(((one,), THOROUGH)) for one in self._directions]
-        lowest = min(outcome.cost for outcome in alone if outcome)
+        alone = list(map(self._trials.cost_alone, self._directions))
+        lowest = min(cost for cost in alone if cost is not None)
         return [
             DirectionRecord(
                 gantry=direction.gantry,
@@ -145,10 +141,9 @@ class BeamSearch:
                 obstacle=obstacle,
                 depth_mm=traced.mean_mm,
                 depth_change_mm=traced.change_mm,
-                cost=outcome and 1 + _excess(outcome.cost, lowest),
-                integral_outside_gy_l=outcome and outcome.outside_gy_l,
+                cost=None if cost is None else 1 + _excess(cost, lowest),
             )
-            for direction, obstacle, traced, outcome in zip(
+            for direction, obstacle, traced, cost in zip(
                 self._directions, obstacles, depths, alone, strict=True
             )
         ]

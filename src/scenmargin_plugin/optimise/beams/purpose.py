@@ -1,62 +1,62 @@
 """What trial plans are solved for, and what they are then compared by."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 from pyRadPlan import StructureSet
 
-from ...criteria.quadratic import Quadratic
-from ...modes import MODES
-from ...modes.base import Aim
-from ...solve.objective import Formulation
 from ...study.study import Study
 from ..objectives import GoalObjectives
 
-#: In a trial, a hard limit is an objective with this many times the highest priority.
-_LIMIT_FACTOR = 10.0
+#: The pressure of every goal before any steering.
+FIRST_PRESSURE = 2.0
+
+#: The dose, as a share of the prescription, in the tissue that a wider margin takes in. It turns
+#: the price of a squared Gy into that of a Gy.
+_MARGINAL_DOSE = 0.8
 
 
-class Purpose(NamedTuple):
-    """A trial's cost is its objectives in `scored`, plus a price for dose outside the targets."""
+class ForObjectives:
+    """The user's own objectives, whose value is the cost."""
 
-    name: str
-    solved: StructureSet
-    scored: StructureSet
-    per_gy_l: float
-    #: What the objectives need in ``prop_opt``.
-    options: dict[str, Any]
+    name = "objectives"
 
-    @classmethod
-    def of(cls, study: Study, mode: str) -> "Purpose":
-        """Take the goals, unless the user has written objectives and no goals."""
-        settings = study.settings
-        if not (settings.goals or settings.meet_goals or study.has_default_objectives):
-            return cls("objectives", study.case.cst, study.case.cst, 0.0, {})
-        found = GoalObjectives(study.with_settings(meet_goals=True) if settings.goals else study)
-        tables = [*found.tables(found.firm_pressures, mode), *found.against_hot_spots]
-        solved = found.structure_set(tables)
-        if settings.radiation == "photons":
-            # Their integral dose hardly falls with more beams, but the squared dose does.
-            return cls("goals", solved, solved, 0.0, found.options)
-        scored = found.structure_set([table for table in tables if table not in found.tissue])
-        return cls("goals", solved, scored, found.per_gy_l, found.options)
+    def __init__(self, study: Study) -> None:
+        self._cst = study.case.cst
+        #: What the objectives need in ``prop_opt``.
+        self.options: dict[str, Any] = {}
+        #: The `Tissue`'s power, and what a unit of its burden is worth in the objectives.
+        self.power, self.price = 1, 0.0
+
+    def structure_sets(self, pressures: Sequence[float] = ()) -> tuple[StructureSet, StructureSet]:
+        """Return the objectives to solve for, and those to score."""
+        return self._cst, self._cst
 
 
-def without_limits(formulation: Formulation) -> Formulation:
-    """Turn hard limits into stiff objectives, which take one pass of the solver."""
-    priority = _LIMIT_FACTOR * max((aim.priority for aim, _ in formulation.aims), default=1)
-    held = [
-        (Aim(sample, Quadratic(dose_gy, "under" if floor else "over"), priority, quantity), mode)
-        for (sample, dose_gy, floor, quantity), mode in formulation.limits
-    ]
-    return replace(formulation, aims=[*formulation.aims, *held], limits=[])
+class ForGoals(ForObjectives):
+    """The objectives of `meet_goals`. The dose outside the targets is scored as it is reported.
+
+    Only with photons does that hardly depend on the beams, and so it stays squared.
+    """
+
+    name = "goals"
+
+    def __init__(self, study: Study, mode: str) -> None:
+        asked = study.with_settings(meet_goals=True) if study.settings.goals else study
+        self.objectives, self._mode = (found := GoalObjectives(asked)), mode
+        self.goals, self.options = found.goals, found.options
+        self.power = 2 if study.settings.radiation == "photons" else 1
+        self.price = 1000 * found.per_cc * (_MARGINAL_DOSE * found.dose_gy) ** (2 - self.power)
+
+    def structure_sets(self, pressures: Sequence[float] = ()) -> tuple[StructureSet, StructureSet]:
+        found, pressures = self.objectives, pressures or [FIRST_PRESSURE] * len(self.goals)
+        tables = [*found.tables(pressures, self._mode), *found.against_hot_spots]
+        scored = [table for table in tables if table not in found.tissue]
+        return found.structure_set(tables), found.structure_set(scored)
 
 
-def under_errors(formulation: Formulation) -> Formulation:
-    """Score a PTV as its scenario margin, which is the same but for what a fragile path adds."""
-
-    def seeing(aim: Aim, mode: str) -> str:
-        is_blind = mode != "nominal" and not MODES[mode].reads_scenarios
-        return "scenario_margin" if is_blind else mode
-
-    return replace(formulation, aims=[(aim, seeing(aim, mode)) for aim, mode in formulation.aims])
+def purpose_of(study: Study, mode: str) -> ForObjectives:
+    """Take the goals, unless the user has written objectives and no goals."""
+    if study.settings.goals or study.settings.meet_goals or study.has_default_objectives:
+        return ForGoals(study, mode)
+    return ForObjectives(study)

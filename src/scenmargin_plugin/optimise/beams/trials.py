@@ -1,167 +1,142 @@
-"""Trial plans: wide spots, few points and few iterations, for any set of directions."""
+"""The trial plans of one search. Each is run once, and kept for a command that carries on."""
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from pyRadPlan import Plan, generate_stf
 
-from ...beams.directions import Direction
+from ...beams.directions import Direction, listed
 from ...core.arrays import Floats
 from ...core.messages import InputError, hushed
 from ...core.parallel import map_scenarios
-from ...core.sampling import SKETCH, Cloud
-from ...core.scenarios import NOMINAL
-from ...dose.tables.beams import TableBeams
-from ...dose.tables.joined import JoinedBeams
-from ...dose.tables.source import TableSource
-from ...runs.checkpoints import Checkpoints
-from ...solve.driver import solve
-from ...solve.lbfgs import ScaledLbfgs
-from ...solve.objective import Formulation
+from ...core.sampling import SKETCH
+from ...runs.checkpoints import Checkpoints, digest
 from ...study.study import Study
-from ...toolkit.engines.choice import engine_for, scenario_settings
-from ...toolkit.engines.dij import ScenarioDij
-from ...toolkit.engines.route import BEAM_TABLES
-from ...toolkit.images import scenarios_of, series_of
-from ...toolkit.problem.formulation import Formulator
-from ...toolkit.spots.generator import MAX_BEAMS, MAX_SPOT_MM
-from ...toolkit.stf import with_directions
-from .purpose import Purpose, under_errors, without_limits
+from .pool import BeamPool
+from .purpose import ForGoals, purpose_of
+from .pursuit import Pursuit
+from .reading import TrialReader
+from .trial import Outcome, Tissue, Trial, to_score, to_solve
 
 logger = logging.getLogger(__name__)
 
-#: The iterations of a trial.
-QUICK, THOROUGH = 10, 50
+#: The iterations of a glance at a set, of a round of steering, and of any other trial.
+_GLANCE, _ROUND, _THOROUGH = 10, 20, 50
 
-#: A trial's spots are this many times as far apart as the plan's.
-_WIDENING = 1.5
+#: A shortlist has the best set for each of these weights of the objectives against the tissue,
+#: since a glance cannot tell how hard the goals will be to meet.
+_WEIGHTS = (1.0, 0.3, 0.1)
 
 Beams = tuple[Direction, ...]
 
-#: A trial's beams and its iterations.
-_Key = tuple[Beams, int]
-
-
-class Outcome(NamedTuple):
-    cost: float
-    outside_gy_l: float
-    #: They give the RBE-weighted dose.
-    weights: Floats
-
-
-class _Problem(NamedTuple):
-    solved: Formulation
-    scored: Formulation
-    #: The patient outside the targets, and what a Gy L costs there.
-    tissue: Cloud
-    per_gy_l: float
-
-    def with_beams(self, source: JoinedBeams) -> "_Problem":
-        context = self.solved.context.with_beams(source)
-        solved, scored = (replace(one, context=context) for one in (self.solved, self.scored))
-        return self._replace(solved=solved, scored=scored)
-
-
-class _Trial(NamedTuple):
-    """All that a worker needs."""
-
-    problem: _Problem
-    source: JoinedBeams
-    start: Floats | None
-    iterations: int
-
-    def run(self) -> Outcome:
-        (solved, scored, tissue, per_gy_l), source = self.problem, self.source
-        solver = ScaledLbfgs(0, self.iterations)
-        weights = solve(solved, solved.operator(source), solver, lambda _: True, self.start).weights
-        operator = source.operator({NOMINAL: [tissue]})
-        doses_gy = operator.forward(weights).sum(axis=0)[operator.rows(NOMINAL, tissue)]
-        gy_l = float(doses_gy @ tissue.shares * tissue.share_cc / 1000)
-        value = scored.objective(scored.operator(source)).value(weights)
-        return Outcome(float(value + per_gy_l * gy_l), gy_l, weights)
-
 
 class Trials:
-    """Runs each trial once. A set starts from its beams' own plans, so order does not matter."""
+    """A set starts from the plans of its beams alone, so the order of trials does not matter."""
 
-    def __init__(self, study: Study, mode: str, purpose: Purpose) -> None:
-        """The study has the objectives that are solved for."""
-        self._study, self._purpose = study, purpose
-        self._pln = _on_tables(study.toolkit_plan(mode=mode, **self._purpose.options))
-        self._route = engine_for(self._pln).route(study.case.ct)
-        if self._route.calculation is not BEAM_TABLES:
-            raise InputError("Choosing the beams needs beam tables, which this dose engine lacks.")
-        self._beams: dict[Direction, TableBeams] = {}
-        self.outcomes: dict[_Key, Outcome] = {}
+    def __init__(self, study: Study, mode: str) -> None:
+        self.purpose = purpose = purpose_of(study, mode)
+        #: It has the objectives of the trials, in which a goal may name a further target.
+        self.study = study.with_objectives(purpose.structure_sets()[0])
+        self._pool = BeamPool(self.study, study.toolkit_plan(mode=mode, **purpose.options))
+        self._outcomes: dict[tuple[Beams, int], Outcome] = {}
+        self._costs: dict[Beams, float] = {}
 
-    def run(self, sets: Sequence[Beams], iterations: int, kept: Checkpoints) -> list[Outcome]:
-        if shared := [beams for beams in sets if len(beams) > 1]:
-            self.run([(one,) for beams in shared for one in beams], THOROUGH, kept)
-        keys = [(beams, iterations) for beams in sets]
-        missing = [key for key in dict.fromkeys(keys) if not self._recall(key, kept)]
+    def __len__(self) -> int:
+        """The number of sets that have been tried."""
+        return len({*self._costs, *(beams for beams, _ in self._outcomes)})
+
+    def cost_alone(self, direction: Direction) -> float | None:
+        """Return that of one beam without any steering, if it has been tried."""
+        outcome = self._outcomes.get(((direction,), _THOROUGH))
+        return outcome and outcome.value + self.purpose.price * outcome.burden
+
+    def shortlist(self, sets: Sequence[Beams], kept: Checkpoints) -> list[Beams]:
+        """Return the few sets that look best at a glance, the most promising first."""
+        outcomes = self._run(sets, _GLANCE if len(sets[0]) > 1 else _THOROUGH, kept)
+        values, burdens = np.array([outcome[:2] for outcome in outcomes]).T
+        picked: list[int] = []
+        for weight in _WEIGHTS[: len(sets)]:
+            costs = weight * values + self.purpose.price * burdens
+            costs[picked] = np.inf
+            picked.append(int(costs.argmin()))
+        return [sets[n] for n in picked]
+
+    def costs(self, sets: Sequence[Beams], kept: Checkpoints) -> list[float]:
+        """Return what each set costs at best. That compares between sets of any size."""
+        if not isinstance(self.purpose, ForGoals):
+            return [outcome.value for outcome in self._run(sets, _THOROUGH, kept)]
+        for beams in set(sets) - self._costs.keys():
+            if stored := kept.load_numbers(_name(beams), "cost"):
+                self._costs[beams] = float(stored[0])
+        self._run_alone(sets, kept)
         with hushed():
-            self._place([one for beams, _ in missing for one in beams])
-            outcomes = map_scenarios(_Trial.run, self._trials(missing))
-            for key, outcome in zip(missing, outcomes, strict=True):
-                logger.debug("Trial %s: %.6g, %.1f Gy L", _name(key), *outcome[:2])
-                kept.save_numbers(_name(key), **outcome._asdict())
-                self.outcomes[key] = outcome
-        return [self.outcomes[key] for key in keys]
+            new = {b: self._pursuit(b, self.purpose) for b in sets if b not in self._costs}
+            for _ in range(max((pursuit.rounds for pursuit in new.values()), default=0)):
+                trials = (self._trial(b, p.weights, _ROUND, p.pressures) for b, p in new.items())
+                for pursuit, outcome in zip(
+                    new.values(), map_scenarios(Trial.run, trials), strict=True
+                ):
+                    pursuit.take(outcome)
+        for beams, pursuit in new.items():
+            logger.info("Beams: the cost of %s is %.4g", listed(beams), pursuit.cost)
+            kept.save_numbers(_name(beams), cost=pursuit.cost)
+            self._costs[beams] = pursuit.cost
+        return [self._costs[beams] for beams in sets]
 
-    def _recall(self, key: _Key, kept: Checkpoints) -> bool:
-        """Say if a trial has been run, now or by an earlier command."""
-        if key not in self.outcomes and (stored := kept.load_numbers(_name(key), *Outcome._fields)):
-            self.outcomes[key] = Outcome(float(stored[0]), float(stored[1]), stored[2])
-        return key in self.outcomes
+    def _pursuit(self, beams: Beams, purpose: ForGoals) -> Pursuit:
+        source, formulator, goals = self._pool.joined(beams), self._pool.formulator, purpose.goals
+        clouds = {g.structure: formulator.samples.cloud(g.structure, SKETCH) for g in goals}
+        read = TrialReader(
+            self.study, goals, clouds, formulator.context.scenarios.with_nominal, source
+        )
+        return Pursuit(purpose, read, self._start(beams))
 
-    def _trials(self, keys: Sequence[_Key]) -> Iterator[_Trial]:
-        for beams, iterations in keys:
-            source, start = JoinedBeams([self._beams[one] for one in beams]), None
-            if len(beams) > 1:
-                alone = [self.outcomes[(one,), THOROUGH].weights for one in beams]
-                start = np.concatenate(alone) / len(beams)
-            yield _Trial(self._problem.with_beams(source), source, start, iterations)
+    def _run_alone(self, sets: Sequence[Beams], kept: Checkpoints) -> None:
+        self._run([(one,) for beams in sets for one in beams], _THOROUGH, kept)
 
-    def _place(self, directions: Sequence[Direction]) -> None:
-        new = [one for one in dict.fromkeys(directions) if one not in self._beams]
-        case, route = self._study.case, self._route
-        for some in (new[first : first + MAX_BEAMS] for first in range(0, len(new), MAX_BEAMS)):
-            pln = with_directions(self._pln, some)
-            stf = generate_stf(case.ct, case.cst, pln)
-            source = engine_for(pln).dose_source(case.ct, case.cst, stf, route)
-            assert isinstance(source, TableSource)
-            self._beams |= zip(some, source.one_by_one(), strict=True)
-            errors, images = scenarios_of(pln), series_of(pln)
-            self._dij = ScenarioDij.of(source, errors, stf, case.ct.grid, route, images)
+    def _run(self, sets: Sequence[Beams], iterations: int, kept: Checkpoints) -> list[Outcome]:
+        if len(sets[0]) > 1:
+            self._run_alone(sets, kept)
+        known = self._outcomes
+        for key in {(beams, iterations) for beams in sets} - known.keys():
+            if stored := kept.load_numbers(_name(*key), *Outcome._fields):
+                known[key] = Outcome(float(stored[0]), float(stored[1]), stored[2])
+        new = [beams for beams in dict.fromkeys(sets) if (beams, iterations) not in known]
+        with hushed():
+            self._pool.place(one for beams in new for one in beams)
+            outcomes = map_scenarios(Trial.run, self._trials(new, iterations))
+            for beams, outcome in zip(new, outcomes, strict=True):
+                logger.debug("%s, %d steps: %.6g, %.1f", listed(beams), iterations, *outcome[:2])
+                kept.save_numbers(_name(beams, iterations), **outcome._asdict())
+                known[beams, iterations] = outcome
+        return [known[beams, iterations] for beams in sets]
+
+    def _trials(self, sets: Sequence[Beams], iterations: int) -> Iterator[Trial]:
+        for beams in sets:
+            yield self._trial(beams, self._start(beams) if len(beams) > 1 else None, iterations)
+
+    def _start(self, beams: Beams) -> Floats:
+        alone = [self._outcomes[(one,), _THOROUGH].weights for one in beams]
+        return np.concatenate(alone) / len(beams)
+
+    def _trial(
+        self, beams: Beams, start: Floats | None, iterations: int, pressures: Sequence[float] = ()
+    ) -> Trial:
+        source, formulator = self._pool.joined(beams), self._pool.formulator
+        solved, scored = map(formulator.sketch, self.purpose.structure_sets(pressures))
+        solved.request()  # So that all trials share the points that a mode adds.
+        context = formulator.context.with_beams(source)
+        formulations = to_solve(solved, context), to_score(scored, context)
+        return Trial(*formulations, self._tissue, source, start, iterations)
 
     @cached_property
-    def _problem(self) -> _Problem:
-        purpose, anatomy = self._purpose, self._study.anatomy
-        formulator = Formulator(purpose.solved, self._dij, self._pln)
-        solved = without_limits(formulator.sketch(purpose.solved))
-        scored = under_errors(without_limits(formulator.sketch(purpose.scored)))
-        for formulation in (solved, scored):
-            formulation.request()  # So that all trials share the points that a mode adds.
-        healthy = anatomy.patient.without(anatomy.targets)
-        if not healthy.count:
+    def _tissue(self) -> Tissue:
+        anatomy, samples = self.study.anatomy, self._pool.formulator.samples
+        if not (healthy := anatomy.patient.without(anatomy.targets)).count:
             raise InputError("Choosing the beams needs an outer contour around the targets.")
-        tissue = formulator.samples.scattered("tissue", False, healthy, SKETCH)
-        return _Problem(solved, scored, tissue, purpose.per_gy_l)
+        return Tissue(samples.scattered("tissue", False, healthy, SKETCH), self.purpose.power)
 
 
-def _on_tables(pln: Plan) -> Plan:
-    """Return the plan with wide spots on beam tables, however the real one is calculated."""
-    dose = scenario_settings(pln, fast=True)
-    dose = {key: dose[key] for key in dose if key not in ("exact", "dose_grid")}
-    spacing_mm = min(_WIDENING * pln.prop_stf["bixel_width"], MAX_SPOT_MM)
-    spots = pln.prop_stf | {"bixel_width": spacing_mm}
-    return pln.model_copy(update={"prop_dose_calc": dose, "prop_stf": spots})
-
-
-def _name(key: _Key) -> str:
-    beams, iterations = key
-    return f"beams.{iterations}_" + "_".join(f"{gantry:g}x{couch:g}" for gantry, couch in beams)
+def _name(*key: object) -> str:
+    return f"beams.{digest(key)}"

@@ -77,7 +77,7 @@ class Formulator:
         self.samples = Samples(
             self._cst, self._route, self.options, scenarios.longest_shift_mm, series
         )
-        self._context = ModeContext.of(
+        self.context = ModeContext.of(
             scenarios, self.source, self.options.maximum, self.options.extra_margin_mm
         )
 
@@ -107,7 +107,7 @@ class Formulator:
         ):
             return False
         read = (MODES[m].reads_scenarios * len(s.shares) for s, m in formulation.uses())
-        return sum(read) * len(self._context.scenarios) > _SKETCHED_ABOVE
+        return sum(read) * len(self.context.scenarios) > _SKETCHED_ABOVE
 
     def _sketched(self, cst: StructureSet | None) -> Floats:
         """Return the weights after a few iterations on the sketch."""
@@ -126,11 +126,11 @@ class Formulator:
                 criterion = _criterion(samples, voi, objective, mode, self._route, self.options)
                 sample = samples.for_aim(voi, criterion.needs_voxels)
                 aims.append((Aim(sample, criterion, priority, quantity), mode))
-        formulation = Formulation(aims, limits, self._context, self.options.single_field)
+        formulation = Formulation(aims, limits, self.context, self.options.single_field)
         if self.options.single_field and len(self.source.beams) < self._dij.num_of_beams:
             raise InputError("single_field needs the dij of a plan from make_robust.")
         if robust := [mode for _, mode in formulation.uses() if mode != "nominal"]:
-            _check_scenarios(robust[0], self._dij, self._context.scenarios)
+            _check_scenarios(robust[0], self._dij, self.context.scenarios)
         return formulation
 
     def _quantity(self, voi: Any, objective: Any) -> LetQuantity | None:

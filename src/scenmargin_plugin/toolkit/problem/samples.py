@@ -61,6 +61,11 @@ class Samples:
             return self._once(self._cloud, voi, self._density)
         return self._once(self._voxels, voi)
 
+    def cloud(self, name: str, density: Density) -> Cloud:
+        """Return the points that a structure's objectives have at a density."""
+        voi = next(voi for voi in self._cst.vois if voi.name == name)
+        return self._once(self.at_density(density)._cloud, voi, density)
+
     def for_limit(self, voi: Any) -> Sample:
         return self._once(
             self._with_surface if self._route.sampling is POINTS else self._voxels, voi
