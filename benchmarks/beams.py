@@ -18,7 +18,7 @@ from pathlib import Path
 
 ALL_PAIRS = [f"{a},{b}" for a, b in itertools.combinations(range(0, 360, 20), 2)]
 
-# The usual arrangements, which were written down before any search had run. For a neck: two
+# The usual arrangements, written down before any search had run. For a neck: two
 # anterior obliques and a posterior beam; the same upside down; four obliques. For the head, whose
 # target lies under the upper side: a fan of three; two obliques; the vertical and a lateral.
 NECK_BEAMS = ["50,180,310", "0,150,210", "60,120,240,300"]

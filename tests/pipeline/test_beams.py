@@ -15,6 +15,7 @@ from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.beams.directions import Direction, all_round
+from scenmargin_plugin.core.messages import collecting_notices
 from scenmargin_plugin.dose.tables.joined import JoinedBeams
 from scenmargin_plugin.evaluation.beam_choice import directions_of
 from scenmargin_plugin.optimise.beams import BeamSearch
@@ -238,7 +239,8 @@ def test_the_near_side_is_chosen_and_a_third_beam_declined(run):
     choice = run[-1].beam_choice
     gantry = choice.chosen["gantry"]
     assert len(gantry) == 2
-    assert off_by(gantry, 40).max() <= 40
+    depths_mm = {one["gantry"]: one["depth_mm"] for one in choice.directions}
+    assert max(depths_mm[angle] for angle in gantry) < RADIUS_MM - TARGET_MM
     assert off_by(*gantry) >= 30
     assert len(choice.declined["gantry"]) == 3
     assert choice.declined["gain_percent"] < 3
@@ -362,7 +364,8 @@ def test_a_short_path_is_left_if_errors_make_it_fragile(tmp_path, mode):
     front, side = (choice.directions[n] for n in (0, 9))
     assert front["depth_change_mm"] > 3 * side["depth_change_mm"]
     assert choice.chosen["gantry"] == [90]
-    assert choose(case, mode="nominal", **two).chosen["gantry"] == [0]
+    unmoved = {"mode": "nominal", "goals": ["CTV nominal D98 >= 95%"]}
+    assert choose(case, **unmoved, **two).chosen["gantry"] == [0]
 
 
 @slow
@@ -404,9 +407,9 @@ def test_a_goal_on_the_let_turns_the_distal_edge_away(tmp_path):
 
 @slow
 def test_further_images_count(tmp_path):
-    """On a second day there is air in the short path; and a scan that lacks it bars that path."""
+    """On a second day there is bone in the short path; and a scan that lacks it bars that path."""
     (other := tmp_path / "other").mkdir()
-    case, day = phantom(tmp_path), phantom(other, materials=[ball(towards(40, 46), 9, hu=-1000)])
+    case, day = phantom(tmp_path), phantom(other, materials=[ball(towards(40, 46), 9, hu=2800)])
     still = sitk.Image((48, 48, 24), sitk.sitkVectorFloat64)
     still.CopyInformation(sm.load_case(case)[0].cube_hu)
     sitk.WriteImage(still, field := tmp_path / "still.mha")
@@ -428,11 +431,13 @@ def test_photons_take_more_beams_than_protons(tmp_path):
 
 
 @slow
-def test_poor_default_beams_are_pointed_out(tmp_path, recwarn):
+def test_poor_default_beams_are_pointed_out(tmp_path):
     def advice(case, **settings):
-        recwarn.clear()
-        mention_poor_beams(open_case(case, None, QUICK | settings))
-        return [str(w.message) for w in recwarn if "--gantry auto" in str(w.message)]
+        study = open_case(case, None, QUICK | settings)
+        with collecting_notices() as notices:
+            mention_poor_beams(study)
+        assert all("--gantry auto" in notice for notice in notices)
+        return notices
 
     (notice,) = advice(case := phantom(tmp_path, side=90, off_mm=38))
     assert "gantry 90, 270, pass 6" in notice
