@@ -23,7 +23,7 @@ from ..toolkit.machines.plans import machine_behind
 from ..toolkit.stf import corridor_of, frame_of
 
 #: What an image may lack of the target, and of a beam's path. Both are found on a coarse grid.
-_NEGLIGIBLE_SHARE, _NEGLIGIBLE_CC = 0.02, 0.5
+_NEGLIGIBLE_SHARE, NEGLIGIBLE_CC = 0.02, 0.5
 
 
 def on_all_images(study: Study, scenarios: list[Scenario]) -> list[Scenario]:
@@ -60,7 +60,7 @@ def check_scanned(study: Study, stf: SteeringInformation) -> None:
         for number, beam in enumerate(stf.beams, start=1):
             lost = corridor_of(beam).holds(lacking, moved_mm)
             lost_cc = lost.sum() * image.unscanned.image.voxel_cc
-            if lost_cc > _NEGLIGIBLE_CC:
+            if lost_cc > NEGLIGIBLE_CC:
                 raise InputError(
                     f"The image {image.name!r} cuts off {rounded(lost_cc)} cc of the patient in "
                     f"the path of beam {number}, so its ranges would be wrong."

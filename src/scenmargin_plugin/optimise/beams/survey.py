@@ -20,6 +20,7 @@ from ...core.region import Region
 from ...core.scenarios import group_by_pose
 from ...machines.layers import deepest_peak_mm
 from ...machines.shifters import read_choices
+from ...measure.images import NEGLIGIBLE_CC
 from ...study.study import Study
 from ...toolkit.beam_paths import Entrances
 from ...toolkit.case import position_of
@@ -35,6 +36,12 @@ _METAL_HU, _METAL_POWER = 2900, 2.0
 
 #: The share of a beam that may meet a cut-off part or metal, or end short of the target.
 _NEGLIGIBLE = 0.01
+
+#: What a further image may lack of a beam's path: half of that for which it would be refused.
+_LACKING_CC = NEGLIGIBLE_CC / 2
+
+#: Rays are followed at the spots' spacing, but within these.
+_SPACINGS_MM = 2.5, 25.0
 
 #: A ray that passes less than this of an obstacle has only touched it.
 _TOUCH_MM = 0.3
@@ -73,6 +80,7 @@ class Survey:
     def __init__(self, study: Study, extra_margin_mm: float = 0.0) -> None:
         """The spots will reach `extra_margin_mm` further than the scenarios ask for."""
         self._study, self._extra_margin_mm = study, extra_margin_mm
+        self._spacing_mm = float(np.clip(study.settings.spot_mm, *_SPACINGS_MM))
         self._machine, self._scenarios = machine_of(study.pln), scenarios_of(study.pln)
         (self._shifter,) = read_choices(study.settings.range_shifter, self._machine, 1)
         names = [voi.name for voi in study.case.cst.vois]
@@ -115,11 +123,14 @@ class Survey:
     def _reasons(self, direction: Direction, depths: Depths) -> Iterator[str]:
         if any(direction.is_within(*sector) for sector in self._study.settings.avoid_sectors):
             yield "in an avoided sector"
-        frame, spacing_mm = self._frame(direction), self._study.settings.spot_mm
+        frame, spacing_mm = self._frame(direction), self._spacing_mm
         placement = Placement(frame, self._covered, spacing_mm)
         rays_mm = placement.position_mm(np.argwhere(placement.one_layer()[..., 0]))
         corridor = Corridor(frame, rays_mm, spacing_mm)
-        cut_off = (corridor.holds(*points).any() for points in self._cut_off_in_images)
+        cut_off = (
+            corridor.holds(lacking_mm, targets_mm).sum() * voxel_cc > _LACKING_CC
+            for lacking_mm, voxel_cc, targets_mm in self._cut_off_in_images
+        )
         if self._entrances.of(corridor).blind > _NEGLIGIBLE or any(cut_off):
             yield "through an unscanned part"
         yield from (obstacle.label for obstacle in self._obstacles if obstacle.blocks(frame))
@@ -158,18 +169,18 @@ class Survey:
         return Entrances(case.ct, case.cst, self._study.pln.prop_dose_calc)
 
     @cached_property
-    def _cut_off_in_images(self) -> list[tuple[Floats, Floats]]:
-        """For each image that the plan is judged on: what it lacks, and its targets."""
-        study, targets_mm = self._study, self._covered[0].points_mm
-        patient = study.anatomy.patient
+    def _cut_off_in_images(self) -> list[tuple[Floats, float, Floats]]:
+        """For each further image: the voxels that it lacks, their size, and its targets."""
+        patient, targets_mm = self._study.anatomy.patient, self._covered[0].points_mm
         return [
-            (image.lacking_mm(patient), image.warp(targets_mm)) for image in study.images.images
+            (image.lacking_mm(patient), image.unscanned.image.voxel_cc, image.warp(targets_mm))
+            for image in self._study.images.images
         ]
 
     @cached_property
     def _obstacles(self) -> list[_Obstacle]:
         regions = [self._study.anatomy.regions, *(image.regions for image in self._images)]
-        margin_mm = self._scenarios.longest_shift_mm + self._study.settings.spot_mm
+        margin_mm = self._scenarios.longest_shift_mm + self._spacing_mm
         found: list[_Obstacle] = []
         for patient, named, targets in zip(self._patients, regions, self._targets, strict=True):
             kinds = [(f"through {name!r}", named[name], 0.0) for name in self._avoided]
