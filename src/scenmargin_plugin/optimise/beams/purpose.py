@@ -25,7 +25,7 @@ class ForObjectives:
         self._cst = study.case.cst
         #: What the objectives need in ``prop_opt``.
         self.options: dict[str, Any] = {}
-        #: The `Tissue`'s power, and what a unit of its burden is worth in the objectives.
+        #: The `HealthyTissue`'s power, and what a unit of its burden is worth in the objectives.
         self.power, self.price = 1, 0.0
 
     def structure_sets(self, pressures: Sequence[float] = ()) -> tuple[StructureSet, StructureSet]:

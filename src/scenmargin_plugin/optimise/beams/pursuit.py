@@ -6,7 +6,7 @@ from ...core.arrays import Floats
 from ...solve.steering import Steering
 from .purpose import FIRST_PRESSURE, ForGoals
 from .reading import TrialReader
-from .trial import Outcome
+from .trial import TrialResult
 
 #: There are two rounds more than goals, up to a limit. All sets get as many, since the dose outside
 #: the targets still falls from round to round.
@@ -33,7 +33,7 @@ class Pursuit:
     def pressures(self) -> list[float]:
         return self._steering.pressures
 
-    def take(self, outcome: Outcome) -> None:
+    def take(self, outcome: TrialResult) -> None:
         """End a round."""
         self.weights, floors = outcome.weights, [goal.at_least for goal in self._objectives.goals]
         misses = self._objectives.misses(self._read(self.weights))

@@ -18,7 +18,7 @@ from ...solve.objective import Formulation
 _LIMIT_FACTOR = 10.0
 
 
-class Tissue(NamedTuple):
+class HealthyTissue(NamedTuple):
     """The patient outside the targets."""
 
     cloud: Cloud
@@ -26,7 +26,7 @@ class Tissue(NamedTuple):
     power: int
 
 
-class Outcome(NamedTuple):
+class TrialResult(NamedTuple):
     #: Of the scored objectives.
     value: float
     burden: float
@@ -37,12 +37,12 @@ class Outcome(NamedTuple):
 class Trial(NamedTuple):
     solved: Formulation
     scored: Formulation
-    tissue: Tissue
+    tissue: HealthyTissue
     source: OperatorSource
     start: Floats | None
     iterations: int
 
-    def run(self) -> Outcome:
+    def run(self) -> TrialResult:
         solved, scored, (cloud, power), source, start, iterations = self
         solver = ScaledLbfgs(0, iterations)
         weights = solve(solved, solved.operator(source), solver, lambda _: True, start).weights
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
         doses_gy = operator.forward(weights).sum(axis=0)[operator.rows(NOMINAL, cloud)]
         burden = float(doses_gy**power @ cloud.shares * cloud.share_cc / 1000)
         value = scored.objective(scored.operator(source)).value(weights)
-        return Outcome(float(value), burden, weights)
+        return TrialResult(float(value), burden, weights)
 
 
 def to_solve(formulation: Formulation, context: ModeContext) -> Formulation:

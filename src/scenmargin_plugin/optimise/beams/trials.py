@@ -17,7 +17,7 @@ from .pool import BeamPool
 from .purpose import ForGoals, purpose_of
 from .pursuit import Pursuit
 from .reading import TrialReader
-from .trial import Outcome, Tissue, Trial, to_score, to_solve
+from .trial import HealthyTissue, Trial, TrialResult, to_score, to_solve
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class Trials:
         #: It has the objectives of the trials, in which a goal may name a further target.
         self.study = study.with_objectives(purpose.structure_sets()[0])
         self._pool = BeamPool(self.study, study.toolkit_plan(mode=mode, **purpose.options))
-        self._outcomes: dict[tuple[Beams, int], Outcome] = {}
+        self._outcomes: dict[tuple[Beams, int], TrialResult] = {}
         self._costs: dict[Beams, float] = {}
 
     def __len__(self) -> int:
@@ -95,13 +95,13 @@ class Trials:
     def _run_alone(self, sets: Sequence[Beams], kept: Checkpoints) -> None:
         self._run([(one,) for beams in sets for one in beams], _THOROUGH, kept)
 
-    def _run(self, sets: Sequence[Beams], iterations: int, kept: Checkpoints) -> list[Outcome]:
+    def _run(self, sets: Sequence[Beams], iterations: int, kept: Checkpoints) -> list[TrialResult]:
         if len(sets[0]) > 1:
             self._run_alone(sets, kept)
         known = self._outcomes
         for key in {(beams, iterations) for beams in sets} - known.keys():
-            if stored := kept.load_numbers(_name(*key), *Outcome._fields):
-                known[key] = Outcome(float(stored[0]), float(stored[1]), stored[2])
+            if stored := kept.load_numbers(_name(*key), *TrialResult._fields):
+                known[key] = TrialResult(float(stored[0]), float(stored[1]), stored[2])
         new = [beams for beams in dict.fromkeys(sets) if (beams, iterations) not in known]
         with hushed():
             self._pool.place(one for beams in new for one in beams)
@@ -131,11 +131,13 @@ class Trials:
         return Trial(*formulations, self._tissue, source, start, iterations)
 
     @cached_property
-    def _tissue(self) -> Tissue:
+    def _tissue(self) -> HealthyTissue:
         anatomy, samples = self.study.anatomy, self._pool.formulator.samples
         if not (healthy := anatomy.patient.without(anatomy.targets)).count:
             raise InputError("Choosing the beams needs an outer contour around the targets.")
-        return Tissue(samples.scattered("tissue", False, healthy, SKETCH), self.purpose.power)
+        return HealthyTissue(
+            samples.scattered("tissue", False, healthy, SKETCH), self.purpose.power
+        )
 
 
 def _name(*key: object) -> str:
