@@ -79,5 +79,7 @@ def on_console() -> Iterator[Callable[[str], None]]:
         warnings.simplefilter("always", Notice)
         # The toolkit raises this on every run without a GPU.
         warnings.filterwarnings("ignore", "Requested GPU device")
+        # Dask raises this for every task that holds a patient's CT.
+        warnings.filterwarnings("ignore", "Sending large graph")
         warnings.showwarning = show
         yield _say

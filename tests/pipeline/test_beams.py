@@ -445,7 +445,7 @@ def test_poor_default_beams_are_pointed_out(tmp_path):
     assert not advice(case, gantry=[80, 270])
     assert not advice(phantom(tmp_path, off_mm=0))
     (notice,) = advice(phantom(tmp_path, off_mm=0, materials=[ball([-45, 0, 0], 6, hu=3071)]))
-    assert "gantry 270° is through metal" in notice
+    assert "gantry 270° is unsuitable: through metal" in notice
 
 
 @slow

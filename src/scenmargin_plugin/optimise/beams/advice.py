@@ -25,7 +25,7 @@ def mention_poor_beams(study: Study) -> None:
     advice = "--gantry auto chooses the beams."
     for direction in usual:
         if obstacle := survey.obstacle(direction, survey.depths(direction)):
-            notify(f"The default beam from {direction} is {obstacle}. {advice}")
+            notify(f"The default beam from {direction} is unsuitable: {obstacle}. {advice}")
             return
     depths_mm = {one: survey.mean_depth_mm(one) for one in all_round([0])[::3]}
     usual_mm, better = np.mean([depths_mm[one] for one in usual]), list[Direction]()
