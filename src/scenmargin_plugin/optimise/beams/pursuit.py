@@ -12,10 +12,6 @@ from .trial import TrialResult
 #: the targets still falls from round to round.
 _SPARE_ROUNDS, _MOST_ROUNDS = 2, 9
 
-#: A trial is read at its own points and in its own scenarios, which flatters it. So it must meet
-#: each goal with this much to spare, in percent of the prescription.
-_RESERVE = 1.0
-
 #: The share by which that dose grows if a target's floor is raised by 1 % of the prescription.
 _PER_PERCENT = 0.03
 
@@ -40,7 +36,7 @@ class Pursuit:
     def take(self, outcome: TrialResult) -> None:
         """End a round."""
         self.weights, floors = outcome.weights, [goal.at_least for goal in self._objectives.goals]
-        misses = [miss + _RESERVE for miss in self._objectives.misses(self._read(self.weights))]
+        misses = self._objectives.misses(self._read(self.weights))
         self.cost = min(self.cost, outcome.burden * (1 + surcharge(np.array(misses), floors)))
         self._steering.steer(misses)
 
