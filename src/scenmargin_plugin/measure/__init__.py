@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from pyRadPlan import SteeringInformation
 
+from ..beams.directions import Direction
 from ..beams.position import to_room
 from ..cases.overrides import described
 from ..core.memory import require_memory
@@ -171,4 +172,4 @@ def _overrides(study: Study) -> dict[str, float]:
 def _beam_labels(study: Study, stf: SteeringInformation) -> list[str]:
     position = position_of(study.case.ct)
     angles = (to_room(position, beam.gantry_angle, beam.couch_angle) for beam in stf.beams)
-    return [f"gantry {gantry:g}°" + f", couch {couch:g}°" * bool(couch) for gantry, couch in angles]
+    return [str(Direction(*pair)) for pair in angles]

@@ -65,8 +65,9 @@ def to_solve(formulation: Formulation, context: ModeContext) -> Formulation:
 
 def to_score(formulation: Formulation, context: ModeContext) -> Formulation:
     """Score a PTV as its scenario margin, which is the same but for what a fragile path adds."""
+    solved = to_solve(formulation, context)
     aims = [
         (aim, mode if mode == "nominal" or MODES[mode].reads_scenarios else "scenario_margin")
-        for aim, mode in to_solve(formulation, context).aims
+        for aim, mode in solved.aims
     ]
-    return replace(formulation, aims=aims, limits=[], context=context)
+    return replace(solved, aims=aims)
