@@ -40,6 +40,19 @@ def test_an_impossible_goal_does_not_cost_the_later_ones():
     assert steering.obstacle(0) is None
 
 
+@given(st.floats(1.0, 1.6))
+def test_a_narrow_miss_is_closed_though_the_earlier_goal_is_near_its_cap(room):
+    """Like a gland beside a target: each goal's pressure costs the other half of what it gains."""
+    steering = Steering([5.0, 10.0], lambda *_: True)
+    for _ in range(40):
+        floor, gland = steering.pressures
+        # Both are just met at the pressures 5.8 and 11.4, less `room`.
+        floor, gland = floor - 5.8 + room, gland - 11.4 + room
+        if steering.steer(misses := [gland / 2 - floor, floor / 2 - gland]):
+            break
+    assert max(misses) < 0
+
+
 def test_a_goal_whose_objective_asks_for_nothing_yet_is_soon_pressed():
     """It was let go for its slack, and is then just missed whatever its pressure below 1."""
     steering = Steering([10.0], lambda *_: False)

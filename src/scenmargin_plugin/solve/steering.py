@@ -36,6 +36,9 @@ _MODEST, _HOPELESS = 4.0, 8.0
 #: How far a cap may be raised at a time, and how much of a miss a unit of pressure may close.
 _RESERVE, _MOST_YIELD = 1.5, 4.0
 
+#: A miss so small that the earlier goals draw on their reserves rather than let it stand.
+_NARROW = 1.0
+
 
 @dataclass
 class _Goal:
@@ -68,7 +71,11 @@ class _Goal:
     def deserves_a_try(self) -> bool:
         """True if an earlier goal should draw on its reserve before it holds this one back."""
         untried = self.capped_by is None and self.pressure < _MODEST / 2
-        return untried or (self.pressure < _MODEST and self.miss < _HOPELESS)
+        return untried or self.miss < (_HOPELESS if self.pressure < _MODEST else _NARROW)
+
+    def room_for(self, later: "_Goal") -> float:
+        """Return how much harder it can press, to make up for a later goal that does."""
+        return self.cap - self.pressure + (later.miss < _NARROW) * self.chances * _RESERVE
 
     def press(self) -> None:
         """Step toward the aim, by the response to the last step where that can be told."""
@@ -159,9 +166,7 @@ class Steering:
     def _raise_cap(self, n: int) -> bool:
         """Raise a goal's cap, if the earlier goals have room for what could close its miss."""
         goal, hindered = self._goals[n], [self._goals[m] for m in range(n) if self._hinders(n, m)]
-        room = min(
-            [_RESERVE, *(other.cap - other.pressure for other in hindered if not other.given_up)]
-        )
+        room = min([_RESERVE, *(other.room_for(goal) for other in hindered if not other.given_up)])
         if not goal.chances or room < max(goal.miss / _MOST_YIELD, 0.5):
             return False
         goal.cap, goal.chances, goal.stuck = goal.cap + room, goal.chances - 1, 0
