@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from pyRadPlan import CT, SteeringInformation, StructureSet
 
+from ..beams.corridor import Corridor
 from ..beams.patient import Patient
 from ..beams.placement import thinned
 from ..beams.tracing import depths_at
 from ..core.arrays import Floats
 from ..core.images import as_image
 from ..core.messages import InputError, rounded
+from ..core.region import Region
 from ..core.scenarios import Scenario, deal
 from ..images.image import Image, Series
 from ..study.study import Study
@@ -50,17 +52,28 @@ def case_on(image: Image, planning: Case) -> Case:
     return Case(image.name, ct, StructureSet(vois=vois, ct_image=ct))
 
 
+class CutOff:
+    """The part of the patient that an image lacks."""
+
+    def __init__(self, image: Image, patient: Region, targets_mm: Floats) -> None:
+        """`patient` and `targets_mm` are those of the planning CT."""
+        self._voxels_mm, self._voxel_cc = image.lacking_mm(patient), image.unscanned.image.voxel_cc
+        self.targets_mm = image.warp(targets_mm)
+
+    def volume_cc(self, corridor: Corridor) -> float:
+        """Return how much of it lies on a beam's way to the targets."""
+        return float(corridor.holds(self._voxels_mm, self.targets_mm).sum() * self._voxel_cc)
+
+
 def check_scanned(study: Study, stf: SteeringInformation) -> None:
     """Refuse an image that does not show the target, and the beams' way to it."""
     target = study.prescription.target
     for image in study.images.images:
-        moved_mm, lacking = image.warp(_target_mm(study)), image.lacking_mm(study.anatomy.patient)
-        if image.unscanned.contains(moved_mm).mean() > _NEGLIGIBLE_SHARE:
+        cut_off = CutOff(image, study.anatomy.patient, _target_mm(study))
+        if image.unscanned.contains(cut_off.targets_mm).mean() > _NEGLIGIBLE_SHARE:
             raise InputError(f"The image {image.name!r} does not show all of {target!r}.")
         for number, beam in enumerate(stf.beams, start=1):
-            lost = corridor_of(beam).holds(lacking, moved_mm)
-            lost_cc = lost.sum() * image.unscanned.image.voxel_cc
-            if lost_cc > NEGLIGIBLE_CC:
+            if (lost_cc := cut_off.volume_cc(corridor_of(beam))) > NEGLIGIBLE_CC:
                 raise InputError(
                     f"The image {image.name!r} cuts off {rounded(lost_cc)} cc of the patient in "
                     f"the path of beam {number}, so its ranges would be wrong."

@@ -1,6 +1,8 @@
 """What an optimiser takes from beam tables."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,6 +16,7 @@ from ...core.motion import turn_matrix
 from ...core.sampling import Sample
 from ...core.scenarios import ZERO, Scenario, Vector
 from ..operator import DoseOperator, OperatorSource, Progress, Request, quiet, working_bytes
+from .kernel import Kernel
 from .operator import TableOperator
 from .sight import Sight
 from .tables import Tables
@@ -26,37 +29,62 @@ class _Seen(WeakKeyDictionary[Sample, dict[tuple[Scenario, ...], list[Sight]]]):
         return _Seen, ()
 
 
-class TableBeams(OperatorSource):
-    def __init__(self, tables: Tables, grid: VoxelGrid) -> None:
-        self.tables, self.grid = tables, grid
-        self.beams, self.beam_axes, self.centre_mm = tables.layout
-        self._depths: dict[tuple[int, Vector], Floats] = {}
-        self._seen = _Seen()
-        self._further: Sequence[TableBeams] = [
-            TableBeams(tables.on_image(image), grid) for image in range(1, len(tables.patients))
-        ]
+class KernelSource(OperatorSource):
+    """Makes operators of each beam's kernel, and of what each beam sees of the points."""
 
-    def on_image(self, image: int) -> "TableBeams":
-        return self._further[image - 1] if image else self
+    @property
+    @abstractmethod
+    def beam_tables(self) -> Sequence[Tables]:
+        """Together they hold all the beams, in order."""
 
-    def one_by_one(self) -> list["TableBeams"]:
-        return [TableBeams(self.tables.of_beam(n), self.grid) for n in range(len(self.beams))]
+    @abstractmethod
+    def sights(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[Sight]: ...
 
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
+        operator = self._operator(request, Tables.kernels)
+        progress(1, 1)
+        return operator
+
+    def let_operator(self, request: Request) -> DoseOperator:
+        return self._operator(request, Tables.let_kernels)
+
+    def _operator(
+        self, request: Request, kernels_of: Callable[[Tables, float], list[Kernel]]
+    ) -> DoseOperator:
         rows = sum(len(sample.shares) for samples in request.values() for sample in samples)
         require_memory(
             working_bytes(rows, len(self.beams)),
             f"The doses in {len(request)} scenarios",
             "Use a coarser grid, fewer scenarios or fewer robust structures.",
         )
-        kernels = {s.random_mm: self.tables.kernels(s.random_mm) for s in request}
-        operator = TableOperator(kernels, self.beams, request, self.sights)
-        progress(1, 1)
-        return operator
-
-    def let_operator(self, request: Request) -> DoseOperator:
-        kernels = {s.random_mm: self.tables.let_kernels(s.random_mm) for s in request}
+        kernels = {
+            blur: [kernel for tables in self.beam_tables for kernel in kernels_of(tables, blur)]
+            for blur in dict.fromkeys(scenario.random_mm for scenario in request)
+        }
         return TableOperator(kernels, self.beams, request, self.sights)
+
+
+class TableBeams(KernelSource):
+    def __init__(self, tables: Tables, grid: VoxelGrid) -> None:
+        self.tables, self.grid = tables, grid
+        self.beams, self.beam_axes, self.centre_mm = tables.layout
+        self._depths: dict[tuple[int, Vector], Floats] = {}
+        self._seen = _Seen()
+
+    @property
+    def beam_tables(self) -> Sequence[Tables]:
+        return [self.tables]
+
+    @cached_property
+    def _further(self) -> Sequence["TableBeams"]:
+        images = range(1, len(self.tables.patients))
+        return [TableBeams(self.tables.on_image(image), self.grid) for image in images]
+
+    def on_image(self, image: int) -> "TableBeams":
+        return self._further[image - 1] if image else self
+
+    def one_by_one(self) -> list["TableBeams"]:
+        return [TableBeams(self.tables.of_beam(n), self.grid) for n in range(len(self.beams))]
 
     def sights(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[Sight]:
         """Trace a sample once, however many operators read it."""

@@ -6,7 +6,7 @@ from typing import Any
 from pyRadPlan import StructureSet
 
 from ...study.study import Study
-from ..objectives import GoalObjectives
+from ..objectives import GoalObjectives, Table
 
 #: The pressure of every goal before any steering.
 FIRST_PRESSURE = 2.0
@@ -22,15 +22,12 @@ class ForObjectives:
     name = "objectives"
 
     def __init__(self, study: Study) -> None:
-        self._cst = study.case.cst
+        #: The objectives that trials are solved for, and those that they are scored by.
+        self.solved = self.scored = study.case.cst
         #: What the objectives need in ``prop_opt``.
         self.options: dict[str, Any] = {}
         #: The `HealthyTissue`'s power, and what a unit of its burden is worth in the objectives.
         self.power, self.price = 1, 0.0
-
-    def structure_sets(self, pressures: Sequence[float] = ()) -> tuple[StructureSet, StructureSet]:
-        """Return the objectives to solve for, and those to score."""
-        return self._cst, self._cst
 
 
 class ForGoals(ForObjectives):
@@ -47,12 +44,16 @@ class ForGoals(ForObjectives):
         self.goals, self.options = found.goals, found.options
         self.power = 2 if study.settings.radiation == "photons" else 1
         self.price = 1000 * found.per_cc * (_MARGINAL_DOSE * found.dose_gy) ** (2 - self.power)
+        tables = self._tables([FIRST_PRESSURE] * len(self.goals))
+        self.solved = found.structure_set(tables)
+        self.scored = found.structure_set([table for table in tables if table not in found.tissue])
 
-    def structure_sets(self, pressures: Sequence[float] = ()) -> tuple[StructureSet, StructureSet]:
-        found, pressures = self.objectives, pressures or [FIRST_PRESSURE] * len(self.goals)
-        tables = [*found.tables(pressures, self._mode), *found.against_hot_spots]
-        scored = [table for table in tables if table not in found.tissue]
-        return found.structure_set(tables), found.structure_set(scored)
+    def steered(self, pressures: Sequence[float]) -> StructureSet:
+        """Return the objectives to solve for, at other pressures than the first."""
+        return self.objectives.structure_set(self._tables(pressures))
+
+    def _tables(self, pressures: Sequence[float]) -> list[Table]:
+        return [*self.objectives.tables(pressures, self._mode), *self.objectives.against_hot_spots]
 
 
 def purpose_of(study: Study, mode: str) -> ForObjectives:

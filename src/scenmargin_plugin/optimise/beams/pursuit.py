@@ -1,6 +1,7 @@
 """What a set of beams costs once it has been steered toward the goals, as the plan will be."""
 
 import numpy as np
+from pyRadPlan import StructureSet
 
 from ...core.arrays import Floats
 from ...solve.steering import Steering
@@ -23,15 +24,17 @@ class Pursuit:
     """The rounds of one set."""
 
     def __init__(self, purpose: ForGoals, read: TrialReader, start: Floats) -> None:
-        self._objectives, self._read, self.weights = purpose.objectives, read, start
+        self._purpose, self._objectives = purpose, purpose.objectives
+        self._read, self.weights = read, start
         self._steering = Steering(self._objectives.caps, self._objectives.hinders, FIRST_PRESSURE)
         self.rounds = min(len(purpose.goals) + _SPARE_ROUNDS, _MOST_ROUNDS)
         #: That of the best round.
         self.cost = np.inf
 
     @property
-    def pressures(self) -> list[float]:
-        return self._steering.pressures
+    def structure_set(self) -> StructureSet:
+        """The objectives of the next round."""
+        return self._purpose.steered(self._steering.pressures)
 
     def take(self, outcome: TrialResult) -> None:
         """End a round."""

@@ -20,7 +20,7 @@ from ...core.region import Region
 from ...core.scenarios import group_by_pose
 from ...machines.layers import deepest_peak_mm
 from ...machines.shifters import read_choices
-from ...measure.images import NEGLIGIBLE_CC
+from ...measure.images import NEGLIGIBLE_CC, CutOff
 from ...study.study import Study
 from ...toolkit.beam_paths import Entrances
 from ...toolkit.case import position_of
@@ -127,10 +127,7 @@ class Survey:
         placement = Placement(frame, self._covered, spacing_mm)
         rays_mm = placement.position_mm(np.argwhere(placement.one_layer()[..., 0]))
         corridor = Corridor(frame, rays_mm, spacing_mm)
-        cut_off = (
-            corridor.holds(lacking_mm, targets_mm).sum() * voxel_cc > _LACKING_CC
-            for lacking_mm, voxel_cc, targets_mm in self._cut_off_in_images
-        )
+        cut_off = (part.volume_cc(corridor) > _LACKING_CC for part in self._cut_off_in_images)
         if self._entrances.of(corridor).blind > _NEGLIGIBLE or any(cut_off):
             yield "through an unscanned part"
         yield from (obstacle.label for obstacle in self._obstacles if obstacle.blocks(frame))
@@ -169,13 +166,9 @@ class Survey:
         return Entrances(case.ct, case.cst, self._study.pln.prop_dose_calc)
 
     @cached_property
-    def _cut_off_in_images(self) -> list[tuple[Floats, float, Floats]]:
-        """For each further image: the voxels that it lacks, their size, and its targets."""
+    def _cut_off_in_images(self) -> list[CutOff]:
         patient, targets_mm = self._study.anatomy.patient, self._covered[0].points_mm
-        return [
-            (image.lacking_mm(patient), image.unscanned.image.voxel_cc, image.warp(targets_mm))
-            for image in self._study.images.images
-        ]
+        return [CutOff(image, patient, targets_mm) for image in self._study.images.images]
 
     @cached_property
     def _obstacles(self) -> list[_Obstacle]:

@@ -27,7 +27,7 @@ class HealthyTissue(NamedTuple):
 
 
 class TrialResult(NamedTuple):
-    #: Of the scored objectives.
+    #: Of the scored objectives, or 0 without any.
     value: float
     burden: float
     #: They give the RBE-weighted dose.
@@ -36,7 +36,7 @@ class TrialResult(NamedTuple):
 
 class Trial(NamedTuple):
     solved: Formulation
-    scored: Formulation
+    scored: Formulation | None
     tissue: HealthyTissue
     source: OperatorSource
     start: Floats | None
@@ -49,7 +49,7 @@ class Trial(NamedTuple):
         operator = source.operator({NOMINAL: [cloud]})
         doses_gy = operator.forward(weights).sum(axis=0)[operator.rows(NOMINAL, cloud)]
         burden = float(doses_gy**power @ cloud.shares * cloud.share_cc / 1000)
-        value = scored.objective(scored.operator(source)).value(weights)
+        value = scored.objective(scored.operator(source)).value(weights) if scored else 0
         return TrialResult(float(value), burden, weights)
 
 

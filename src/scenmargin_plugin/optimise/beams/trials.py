@@ -1,8 +1,9 @@
 """The trial plans of one search. Each is run once, and kept for a command that carries on."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import starmap
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ...core.messages import InputError, hushed
 from ...core.parallel import map_scenarios
 from ...core.sampling import SKETCH
 from ...runs.checkpoints import Checkpoints, digest
+from ...solve.objective import Formulation
 from ...study.study import Study
 from .pool import BeamPool
 from .purpose import ForGoals, purpose_of
@@ -37,7 +39,7 @@ class Trials:
     def __init__(self, study: Study, mode: str) -> None:
         self.purpose = purpose = purpose_of(study, mode)
         #: It has the objectives of the trials, in which a goal may name a further target.
-        self.study = study.with_objectives(purpose.structure_sets()[0])
+        self.study = study.with_objectives(purpose.solved)
         self._pool = BeamPool(self.study, study.toolkit_plan(mode=mode, **purpose.options))
         self._outcomes: dict[tuple[Beams, int], TrialResult] = {}
         self._costs: dict[Beams, float] = {}
@@ -73,10 +75,8 @@ class Trials:
         with hushed():
             new = {b: self._pursuit(b, self.purpose) for b in sets if b not in self._costs}
             for _ in range(max((pursuit.rounds for pursuit in new.values()), default=0)):
-                trials = (self._trial(b, p.weights, _ROUND, p.pressures) for b, p in new.items())
-                for pursuit, outcome in zip(
-                    new.values(), map_scenarios(Trial.run, trials), strict=True
-                ):
+                outcomes = map_scenarios(Trial.run, starmap(self._next_round, new.items()))
+                for pursuit, outcome in zip(new.values(), outcomes, strict=True):
                     pursuit.take(outcome)
         for beams, pursuit in new.items():
             logger.info("Beams: the cost of %s is %.4g", listed(beams), pursuit.cost)
@@ -105,30 +105,43 @@ class Trials:
         new = [beams for beams in dict.fromkeys(sets) if (beams, iterations) not in known]
         with hushed():
             self._pool.place(one for beams in new for one in beams)
-            outcomes = map_scenarios(Trial.run, self._trials(new, iterations))
+            outcomes = map_scenarios(Trial.run, (self._unsteered(b, iterations) for b in new))
             for beams, outcome in zip(new, outcomes, strict=True):
                 logger.debug("%s, %d steps: %.6g, %.1f", listed(beams), iterations, *outcome[:2])
                 kept.save_numbers(_name(beams, iterations), **outcome._asdict())
                 known[beams, iterations] = outcome
         return [known[beams, iterations] for beams in sets]
 
-    def _trials(self, sets: Sequence[Beams], iterations: int) -> Iterator[Trial]:
-        for beams in sets:
-            yield self._trial(beams, self._start(beams) if len(beams) > 1 else None, iterations)
-
     def _start(self, beams: Beams) -> Floats:
         alone = [self._outcomes[(one,), _THOROUGH].weights for one in beams]
         return np.concatenate(alone) / len(beams)
 
+    def _unsteered(self, beams: Beams, iterations: int) -> Trial:
+        start = self._start(beams) if len(beams) > 1 else None
+        return self._trial(beams, start, iterations, *self._first_sketches)
+
+    def _next_round(self, beams: Beams, pursuit: Pursuit) -> Trial:
+        solved = self._pool.formulator.sketch(pursuit.structure_set)
+        return self._trial(beams, pursuit.weights, _ROUND, solved)
+
     def _trial(
-        self, beams: Beams, start: Floats | None, iterations: int, pressures: Sequence[float] = ()
+        self,
+        beams: Beams,
+        start: Floats | None,
+        iterations: int,
+        solved: Formulation,
+        scored: Formulation | None = None,
     ) -> Trial:
-        source, formulator = self._pool.joined(beams), self._pool.formulator
-        solved, scored = map(formulator.sketch, self.purpose.structure_sets(pressures))
+        source = self._pool.joined(beams)
         solved.request()  # So that all trials share the points that a mode adds.
-        context = formulator.context.with_beams(source)
-        formulations = to_solve(solved, context), to_score(scored, context)
+        context = solved.context.with_beams(source)
+        formulations = to_solve(solved, context), scored and to_score(scored, context)
         return Trial(*formulations, self._tissue, source, start, iterations)
+
+    @cached_property
+    def _first_sketches(self) -> tuple[Formulation, Formulation]:
+        sketch = self._pool.formulator.sketch
+        return sketch(self.purpose.solved), sketch(self.purpose.scored)
 
     @cached_property
     def _tissue(self) -> HealthyTissue:
