@@ -66,6 +66,7 @@ def outcome(options, case, gantry, label=""):
         found = {
             "gantry": ",".join(f"{angle:g}" for angle in result["settings"]["gantry"]),
             "met": [goal["met"] for goal in plan["goals"]],
+            "missed": [f"{g['goal']}: {g['value']:.1f}" for g in plan["goals"] if not g["met"]],
             "outside_gy_l": plan["integral_outside_gy_l"][0],
             "seconds": time.perf_counter() - start,
             "declined": (result["beam_choice"] or {}).get("declined"),
@@ -80,7 +81,7 @@ def rank(found):
 
 
 def cells(found):
-    met = f"{sum(found['met'])} of {len(found['met'])}"
+    met = f"{sum(found['met'])} of {len(found['met'])} {'; '.join(found['missed'])}"
     return f"{found['gantry']} | {met} | {found['outside_gy_l']:.1f}"
 
 
@@ -100,7 +101,8 @@ def main():
         for rival in rivals[:3]:
             print(f"| | {cells(rival)} |")
         seconds = chosen["seconds"], again["seconds"]
-        print("{:.0f} s, and {:.0f} s with those beams given".format(*seconds), flush=True)
+        print("{:.0f} s, and {:.0f} s with those beams given".format(*seconds))
+        print(f"Declined: {chosen['declined']}", flush=True)
 
 
 if __name__ == "__main__":

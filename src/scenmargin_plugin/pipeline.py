@@ -140,7 +140,6 @@ def open_run(folder: PathLike) -> Results:
         n: plan if n == IMPORTED else replace(plan, uid=None) for n, plan in study.plans.items()
     }
     study = replace(study, kind=measured.kind, plans=plans, recorded=measured.settings)
-    study = replace(study, beam_choice=measured.beam_choice)
     return Results(**vars(replace(measured, ct_image=study.case.ct.cube_hu)), _study=study)
 
 

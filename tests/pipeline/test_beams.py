@@ -275,11 +275,40 @@ def test_the_files_record_the_choice(run, tmp_path):
 
 @slow
 def test_the_settings_that_made_a_run_also_evaluate_it(run, tmp_path):
-    _, settings, out, results = run
+    case, settings, out, results = run
     (config := tmp_path / "mine.toml").write_text(tomli_w.dumps(settings))
     found = sm.evaluate(out, config=config)
     assert found.beam_labels == results.beam_labels
     assert not [notice for notice in found.notices if "gantry" in notice]
+    assert found.beam_choice is None
+
+    sm.plan(case, out=tmp_path / "given", gantry=[0, 40], **QUICK)
+    found = sm.evaluate(tmp_path / "given", config=config)
+    assert [notice for notice in found.notices if "gantry" in notice and "no effect" in notice]
+
+
+@slow
+def test_the_settings_file_brings_the_image_of_an_objective(tmp_path):
+    ct, _ = sm.load_case(case := phantom(tmp_path))
+    painting = sitk.Cast(ct.cube_hu, sitk.sitkFloat64) * 0 + 60
+    painting[:, :, 12:] = 66
+    sitk.WriteImage(painting, file := tmp_path / "painting.mha")
+    painted = {"structure": "CTV", "type": "dose_painting", "prescription": str(file)}
+    settings = QUICK | one_of(40, 130) | {"objectives": [painted], "dose_gy": None}
+    first = sm.plan(case, out=tmp_path / "run", **settings).plans["scenario_margin"]
+    file.unlink()
+    sm.open_run(tmp_path / "run").write(tmp_path / "copy")
+    again = sm.plan(case, config=tmp_path / "copy/plan.toml").plans["scenario_margin"]
+    assert again.weights == pytest.approx(first.weights)
+
+
+@slow
+def test_beams_are_chosen_on_pencil_beams_for_a_plan_by_monte_carlo(tmp_path):
+    settings = QUICK | one_of(40, 130, 220) | {"meet_goals": True, "goals": ["CTV D98 >= 95%"]}
+    results = sm.plan(case := phantom(tmp_path), monte_carlo=True, **settings)
+    assert results.beam_choice == choose(case, **settings)
+    assert results.plans["scenario_margin"].monte_carlo
+    assert all(goal["met"] for goal in results.goal_results("scenario_margin"))
 
 
 @slow

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.messages import InputError
 from ..core.text import check_version
+from ..evaluation.beam_choice import BeamChoice
 from ..images.image import Series
 from ..machines.base import Machine
 from ..study.imported import IMPORTED
@@ -71,6 +72,7 @@ def read_study(folder: Path) -> Study:
             imported=imported,
             recorded={key: record[key] for key in record if key not in keys_of(OutputSettings)},
             folder=folder,
+            beam_choice=BeamChoice(**choice) if (choice := result.get("beam_choice")) else None,
         )
         if study.judges_variable_rbe:
             study = study.with_settings(alpha_beta_gy=record["alpha_beta_gy"])

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..evaluation.results import CUBES, Measurements
 from ..report import figures
 from ..report.beams import choice_figure
 from ..report.page import report_html
-from ..study.config_files import found_config
+from ..study.config_files import OBJECTIVE_IMAGE, found_config, objective_images
 from ..study.plan import pooled_spots
 from ..study.study import Study
 from ..toolkit.machines.plans import machine_behind
@@ -55,7 +56,9 @@ class RunWriter:
 
         plans, self._with_config = [*study.plans, *study.modes], _with_config(study)
         configs = [
-            f"{files.plan_folder(Path(), kind, n) / files.CONFIG}" for n in self._with_config
+            f"{files.plan_folder(Path(), kind, plan) / name}"
+            for plan in self._with_config
+            for name in (files.CONFIG, *objective_images(study))
         ]
         names = [*files.file_patterns(kind, plans), *configs]
         names += [files.BEAMS] * _has_choice(study)
@@ -78,8 +81,7 @@ class RunWriter:
         with staged(self._path) as staging:
             _write_files(staging, study, results)
             for name in self._with_config:
-                config = files.plan_folder(staging, study.kind, name) / files.CONFIG
-                config.write_text(found_config(study, name), "utf-8")
+                _write_config(staging, study, name)
             record = result_record(results) | {"inputs": self._inputs, "files": files_in(staging)}
             text = json.dumps(record, indent=1, allow_nan=False)
             (staging / files.RESULT).write_text(text + "\n", "utf-8")
@@ -97,6 +99,17 @@ def _with_config(study: Study) -> list[str]:
     solved = [*study.modes, *(name for name, plan in study.plans.items() if plan.solve)]
     searches = study.settings.meet_goals or _has_choice(study)
     return solved if searches and study.kind != "evaluation" else []
+
+
+def _write_config(folder: Path, study: Study, plan: str) -> None:
+    inner = files.plan_folder(folder, study.kind, plan)
+    (inner / files.CONFIG).write_text(found_config(study, plan), "utf-8")
+    for name, image in objective_images(study).items():
+        write_image(image, inner / name)
+    if study.folder:  # A run that was opened again has them only as files.
+        stored = files.plan_folder(study.folder, study.kind, plan)
+        for file in stored.glob(OBJECTIVE_IMAGE.format("*")):
+            shutil.copyfile(file, inner / file.name)
 
 
 def _write_files(folder: Path, study: Study, results: Measurements) -> None:

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import starmap
 from typing import Any
 
+import SimpleITK as sitk
 import tomli_w
 
 from ..core.messages import InputError
@@ -18,6 +20,9 @@ from .study import Study
 
 _ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions"}
 _USUAL_DOSE_GY = 60.0
+
+#: The image of an objective, such as a painted prescription, stands in a file beside the settings.
+OBJECTIVE_IMAGE = "objective_{}.mha"
 
 _NUMBER_LIST = re.compile(r"\[\n((?: +-?[\d.]+,\n)+) *\]")
 
@@ -77,7 +82,24 @@ def found_config(study: Study, mode: str) -> str:
     if settings.meet_goals and found:
         return _FOUND_HEADER + _as_toml(head, found)
     # The default objectives are found anew by each run.
-    return _CHOSEN_HEADER + _as_toml(head, [] if found else study.record["objectives"])
+    tables = [] if found else study.record["objectives"]
+    return _CHOSEN_HEADER + _as_toml(head, list(starmap(_naming_image, enumerate(tables, start=1))))
+
+
+def objective_images(study: Study) -> dict[str, sitk.Image]:
+    """Return the images that `found_config` names, by their files."""
+    return {
+        OBJECTIVE_IMAGE.format(number): value
+        for number, table in enumerate(objective_entries(study.case.cst), start=1)
+        for value in table.values()
+        if isinstance(value, sitk.Image)
+    }
+
+
+def _naming_image(number: int, table: dict[str, Any]) -> dict[str, Any]:
+    """A run's record has only a digest of an image."""
+    digests = (key for key in table if key != "structure" and str(table[key]).startswith("image "))
+    return table | dict.fromkeys(digests, OBJECTIVE_IMAGE.format(number))
 
 
 def _given(study: Study, left_out: set[str], *more: str) -> dict[str, Any]:

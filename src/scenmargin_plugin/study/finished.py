@@ -107,6 +107,7 @@ def to_evaluate(study: Study, request: Request) -> Study:
         images=with_named_images(study.images, matching, study.case, study.prescription.target),
         recorded=study.recorded | asked.model_dump(include=changed),
         config=request.config,
+        beam_choice=None,
     )
     return _with_prescription(study, asked.dose_gy) if asked.dose_gy else study
 
@@ -150,7 +151,8 @@ def _taken(study: Study, request: Request) -> Layer:
         raise InputError(f"{min(unused)} {cause}.")
     file = merge(request.file).model_dump(mode="json", include=set(request.file))
     same = {key for key, value in file.items() if value == study.record.get(key)}
-    same |= {"gantry", "couch"} if isinstance(file.get("gantry"), str) else set()  # It was auto.
+    if study.beam_choice and isinstance(file.get("gantry"), str):  # The file's auto has been done.
+        same |= {"gantry", "couch"}
     if fixed := sorted(file.keys() - same - used - {"objectives", "mode", "modes"}):
         notify(f"A finished plan cannot change, so the file's {', '.join(fixed)} has no effect.")
     # The file that a run was planned with describes that run, and asks for no other errors.
