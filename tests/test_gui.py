@@ -94,6 +94,49 @@ def test_no_use_of_the_form_makes_a_nominal_plan_in_silence(window):
     assert is_robust()
 
 
+def test_each_option_of_make_robust_has_a_field(window):
+    elsewhere = {"machine", "fast"}  # The toolkit's fields for the machine and the dose engine.
+    assert (
+        sm.make_robust.__kwdefaults__.keys() - elsewhere <= window.plan_widget.options.fields.keys()
+    )
+
+
+def test_the_further_options_reach_the_plan_and_can_be_taken_back(window):
+    form, space = window.plan_widget, window.workspace
+    fields = form.options.fields
+    space.pln.prop_opt["alpha_beta_gy"] = by_structure = {"default": 2.0, "Cord": 3.0}
+    space.pln = space.pln.model_copy()
+    typed = {"rbe": "1,1", "rotation_deg": "0, 0, 2", "range_shifter": "20,none", "p_norm": "12"}
+    for key, text in (typed | {"structures": " cord", "air_gap_mm": "3 cm"}).items():
+        fields[key].setText(text)
+    fields["max_approximation"].setCurrentText("pnorm")
+    fields["directions"].setCurrentText("corners")
+    fields["single_field"].setChecked(True)
+    window.press("Apply")
+    pln = space.pln
+    wanted = {"rbe": 1.1, "p_norm": 12, "single_field": True, "alpha_beta_gy": by_structure}
+    assert {key: pln.prop_opt[key] for key in wanted} == wanted
+    assert (pln.prop_opt["structures"], pln.prop_stf["air_gap_mm"]) == (["cord"], 30)
+    assert pln.prop_stf["range_shifter"] == ["20", "none"]
+    assert (pln.mult_scen.tot_num_scen, pln.mult_scen.random_mm) == (15 * 3, 1)
+    assert fields["rotation_deg"].text() == "0, 0, 2"
+
+    for key in ("rotation_deg", "range_shifter", "structures"):
+        fields[key].clear()
+    form._cmb_scenario.setCurrentText("wcScen")
+    assert not form.setup_mm.isEnabled()
+    window.press("Apply")
+    assert (space.pln.mult_scen.tot_num_scen, space.pln.mult_scen.random_mm) == (9, 1)
+    assert "range_shifter" not in space.pln.prop_stf
+    assert "structures" not in space.pln.prop_opt
+
+    before = space.pln
+    fields["rbe"].setText("high")
+    window.press("Apply")
+    assert space.pln is before
+    assert "rbe" in form._lbl_status.text()
+
+
 def test_modes_follow_their_objectives_when_rows_come_and_go(window):
     table, target = window.optimization_widget, window.workspace.cst.vois[0]
     window.press("+ Add objective")
