@@ -65,14 +65,15 @@ def test_names_stay_text_in_the_page_the_plots_and_the_tables(compared):
 
 
 @pytest.mark.parametrize(
-    ("doses", "words"),
+    ("doses", "words", "ending"),
     [
-        ((50, 50.1, 50), "All plans meet every goal; the plans cover {} alike"),
-        ((40, 50, 50), "All plans but a meet every goal; a covers {} least"),
-        ((40, 41, 50), "Only c meets every goal; c covers {} best in the worst scenario (D98 50.0"),
+        ((50, 50.1, 50), "All plans meet every goal; the plans cover {} alike", "20 % below a."),
+        ((40, 50, 50), "All plans but a meet every goal; a covers {} least", "11 % below c."),
+        ((40, 41, 50), "Only c meets every goal; c covers {} best", "against 40.0 for a)."),
+        ((30, 40, 40), "No plan meets every goal; a covers {} least", "20 % below a."),
     ],
 )
-def test_the_verdict_says_how_plans_differ(compared, doses, words):
+def test_the_verdict_says_how_plans_differ(compared, doses, words, ending):
     results = compared[1]
     plan = results.plans["worst_case"]
     plans = {
@@ -83,7 +84,10 @@ def test_the_verdict_says_how_plans_differ(compared, doses, words):
     }
     sentence = Verdict.of(replace(results, plans=plans, goals=results.goals[:1])).sentence
     assert sentence.startswith(words.format(ODD))
-    assert sentence.endswith("b gives healthy tissue the least dose, 20 % below a.")
+    # Only plans that do as well on the goals are compared by their dose to healthy tissue.
+    assert sentence.endswith(
+        "b gives healthy tissue the least dose, " * ("below" in ending) + ending
+    )
 
 
 def test_plots_draw_on_the_axis_given_with_units_and_one_scale(compared):

@@ -106,11 +106,8 @@ def _read_finished(view: View, weights: Floats) -> list[float]:
 
 
 def _cause(mode: str, goal: Goal, obstacle: str | None) -> str:
-    cause = (
-        f"The earlier goal {obstacle!r} stands in its way."
-        if obstacle
-        else "No earlier goal stands in its way: try other beams or a smaller spot_mm."
-    )
     if goal.basis != "nominal" and not MODES[mode].reads_scenarios:
-        cause += " It is judged under errors, and this mode reads the nominal dose alone."
-    return cause
+        return "It is judged under errors, and this mode reads the nominal dose alone."
+    if obstacle:
+        return f"The earlier goal {obstacle!r} stands in its way."
+    return "No earlier goal stands in its way: try other beams or a smaller spot_mm."

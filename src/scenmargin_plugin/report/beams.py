@@ -15,8 +15,8 @@ from .style import COLOURS, add_legend
 
 CAPTION = (
     "Gantry angles as seen from the foot of the couch. A direction's cost is that of a trial plan "
-    "with one beam; beams that are dear alone can still suit each other. Its change in depth is "
-    "the most that 95 % of the targets have, in the scenario where that is largest."
+    "with that beam alone; beams that cost much alone can still suit each other. Its change in "
+    "depth is the 95th percentile over the targets, in the scenario where that is largest."
 )
 
 #: What each panel shows, and its title.

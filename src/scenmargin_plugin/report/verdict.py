@@ -167,7 +167,13 @@ def _sentence(results: Measurements, outcomes: dict[str, list[dict[str, Any]]]) 
     elif passing:
         opening = f"Only {_listed(passing)} meet{'s' * (len(passing) == 1)} every goal"
     worst = {name: float(values.min()) for name, values in d98.items()}
-    return f"{opening}; {_coverage(results, worst)}, and {_sparing(results)}."
+    coverage = f"{opening}; {_coverage(results, worst)}"
+    # Less dose is no merit in a plan that misses a goal which others meet.
+    if len(passing) in (0, len(outcomes)):
+        return f"{coverage}, and {_sparing(results, list(outcomes))}."
+    if len(passing) == 1:
+        return f"{coverage}."
+    return f"{coverage}. Of those that meet the goals, {_sparing(results, passing)}."
 
 
 def _coverage(results: Measurements, worst: dict[str, float]) -> str:
@@ -187,8 +193,8 @@ def _coverage(results: Measurements, worst: dict[str, float]) -> str:
     )
 
 
-def _sparing(results: Measurements) -> str:
-    tissue = {name: float(plan.integral_outside_gy_l[0]) for name, plan in results.plans.items()}
+def _sparing(results: Measurements, plans: list[str]) -> str:
+    tissue = {name: float(results.plans[name].integral_outside_gy_l[0]) for name in plans}
     ranked = sorted(tissue, key=tissue.__getitem__)
     saved = 100 * (1 - tissue[ranked[0]] / tissue[ranked[-1]]) if tissue[ranked[-1]] else 0
     if saved < 1:
