@@ -1,19 +1,17 @@
-"""Time and memory against the stock toolkit, an earlier release and others, side by side.
+"""Time and memory against the stock toolkit and others, side by side.
 
     python benchmarks/speed.py patients --data FOLDER --library FILE
-    python benchmarks/speed.py release [--data FOLDER]
     python benchmarks/speed.py modes stored
 
-Each job runs in a process of its own, so that its peak memory is its own. The earlier release is
-taken from this repository's history. docs/speed.md says what the folder holds, and where the beam
-library comes from. `stored` is the route for coarse grids, against a plain script, and against
-OpenTPS if installed: ``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
+Each job runs in a process of its own, so that its peak memory is its own. docs/speed.md says what
+the folder holds, and where the beam library comes from. `stored` is the route for coarse grids,
+against a plain script, and against OpenTPS if installed:
+``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
 """
 
 import argparse
 import json
 import multiprocessing
-import os
 import subprocess
 import sys
 import tempfile
@@ -25,31 +23,24 @@ import speed_baseline as baseline
 import speed_stored as stored
 
 ROOT = Path(__file__).resolve().parents[1]
-EARLIER_RELEASE = "a5ba4a8"
-README = "compare tg119 --modes geometric_margin,scenario_margin,worst_case"
-HEAD = "--target CTV --dose-gy 60 --setup-mm 3 --range-percent 3.5 --directions axes"
 ERRORS = "--setup-mm 3 --directions axes --rbe 1.1 --range-percent"
 LUNG = f"--target Tumor_c40 --dose-gy 60 --gantry 110,170 {ERRORS} 3.5"
 NECK = f"--target PTV70 --dose-gy 70 --gantry 50,180,310 --spot-mm 7 --meet-goals {ERRORS} 3"
 PHOTONS = "plan tg119 --radiation photons --gantry 0,72,144,216,288"
 
 
-class Release:
-    """A copy of the plugin, with a cache of compiled code that starts empty."""
+class Jobs:
+    """Runs each in a process of its own, with its files in a scratch folder."""
 
-    def __init__(self, checkout, scratch):
+    def __init__(self, scratch):
         self._scratch = scratch
-        self._environment = os.environ | {
-            "PYTHONPATH": str(checkout / "src"),
-            "NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch),
-        }
 
     def run(self, *job):
         """Return what the job measured. Without a time of its own, it gets the whole process's."""
         print(f"Running {' '.join(map(str, job))} ...", file=sys.stderr)
         words = [sys.executable, ROOT / "benchmarks" / "speed_jobs.py", *map(str, job)]
         start = time.perf_counter()
-        done = subprocess.run(words, env=self._environment, capture_output=True, text=True)
+        done = subprocess.run(words, capture_output=True, text=True)
         if done.returncode:
             sys.exit(done.stderr)
         return {"seconds": time.perf_counter() - start} | json.loads(done.stdout.splitlines()[-1])
@@ -78,48 +69,38 @@ def outcome(found):
     return f"{sum(met)} of {len(met)} goals, {outside_gy_l:.1f} Gy L outside"
 
 
-def patients(earlier, today, data, library):
+def patients(jobs, data, library):
     necks, machine = data / "necks", ["--machine", library]
     neck = [*NECK.split(), "--goals", necks / "pt_200_goals.txt"]
-    today.compile()
-    stock = today.run("stock_nominal")
+    jobs.compile()
+    stock = jobs.run("stock_nominal")
     for name in ("pt_200", "pt_236"):
-        ours = today.command("plan", necks / f"{name}.mat", *neck, *machine)
+        ours = jobs.command("plan", necks / f"{name}.mat", *neck, *machine)
         row(f"Stock nominal protons; `{name}`, the library: {outcome(ours)}", stock, ours)
-    ours = today.command(*PHOTONS.split())
-    row("Stock nominal photons; five photon beams", today.run("stock_photons"), ours)
-    earlier.compile()
+    ours = jobs.command(*PHOTONS.split())
+    row("Stock nominal photons; five photon beams", jobs.run("stock_photons"), ours)
     for label, words in (
         ("`pt_200`, generic", [necks / "pt_200.mat", *neck]),
         ("`lung_113`, the library", [data / "lung_113", *LUNG.split(), *machine]),
     ):
-        theirs, ours = (side.command("plan", *words) for side in (earlier, today))
-        row(f"{label}: {outcome(theirs)}; {outcome(ours)}", theirs, ours)
-
-
-def against_the_earlier_release(earlier, today, data):
-    sides = earlier, today
-    for label in ("The README's command, compiling as after installing", "The same again"):
-        row(label, *(side.command(*README.split()) for side in sides))
-    if data:
-        row(
-            "The head", *(side.command("plan", data / "dcpt_head", *HEAD.split()) for side in sides)
+        ours = jobs.command("plan", *words)
+        print(
+            f"| {label}: {outcome(ours)} | | {ours['seconds']:.1f} s, {ours['peak_gb']:.2f} GB | |"
         )
-    row("1,000 random scenarios", *(side.run("evaluation", 1000) for side in sides))
 
 
-def against_the_stock_plan(today):
-    today.command("plan", "slab", "--mode", "radiological_margin", "--grid-mm", 3)  # Compiles.
-    stock = today.run("stock_nominal")
+def against_the_stock_plan(jobs):
+    jobs.command("plan", "slab", "--mode", "radiological_margin", "--grid-mm", 3)  # Compiles.
+    stock = jobs.run("stock_nominal")
     row(
         "Stock nominal plan; `scenario_margin` on its grid",
         stock,
-        today.run("robust", "scenario_margin", 2.5),
+        jobs.run("robust", "scenario_margin", 2.5),
     )
     for mode in ("scenario_margin", "beam_specific_margin", "radiological_margin", "worst_case"):
-        row(f"The same; `{mode}`, default sampling", stock, today.run("robust", mode))
+        row(f"The same; `{mode}`, default sampling", stock, jobs.run("robust", mode))
     for label, grid in (("2.5 mm grid", 2.5), ("default sampling", "")):
-        few, many = (today.run("robust", "scenario_margin", grid, count) for count in (19, 190))
+        few, many = (jobs.run("robust", "scenario_margin", grid, count) for count in (19, 190))
         steps = f"{few['steps']} and {many['steps']} iterations"
         row(f"Solving 19, then 190 scenarios: {label}, {steps}", few, many, "solve_s")
 
@@ -155,7 +136,7 @@ def stored_matrices():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["patients", "release", "modes", "stored"])
+    parser.add_argument("parts", nargs="+", choices=["patients", "modes", "stored"])
     parser.add_argument("--data", type=Path, help="the folder with the public patients")
     parser.add_argument("--library", type=Path, help="MCsquare's BDL_default_DN_RangeShifter.txt")
     options = parser.parse_args()
@@ -163,15 +144,11 @@ def main():
         parser.error("patients needs --data and --library")
     print("| Measure | Other side | Plugin | Ratio |\n|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as scratch:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", EARLIER_RELEASE])
-        subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
-        earlier, today = Release(Path(scratch), scratch), Release(ROOT, scratch)
-        if "release" in options.parts:  # First, while nothing is compiled.
-            against_the_earlier_release(earlier, today, options.data)
+        jobs = Jobs(scratch)
         if "patients" in options.parts:
-            patients(earlier, today, options.data, options.library)
+            patients(jobs, options.data, options.library)
         if "modes" in options.parts:
-            against_the_stock_plan(today)
+            against_the_stock_plan(jobs)
     if "stored" in options.parts:
         stored_matrices()
 

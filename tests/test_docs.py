@@ -1,61 +1,68 @@
-"""The manual's examples run as they are written."""
+"""The manual can be followed as it is written, and prints what it shows."""
 
+import ast
 import re
+import shutil
 
 import pytest
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.phantoms import breathing_of
 
 from support import ROOT
+from support.manual import DOCS, PAGES, SHIPPED, assert_shown, blocks_of, follow
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
+
+TUTORIAL, OBJECTIVES = DOCS / "tutorial.md", DOCS / "objectives.md"
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL
-    )
+def each_page(pages):
+    return pytest.mark.parametrize("page", list(pages), ids=lambda page: page.name)
+
+
+@pytest.fixture(scope="module")
+def after_the_tutorial(tmp_path_factory):
+    folder = shutil.copytree(SHIPPED, tmp_path_factory.mktemp("manual") / "examples")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        follow(TUTORIAL)
+    return folder
 
 
 @pytest.mark.slow
-def test_the_objective_examples():
-    names = {}
-    for block in blocks("objectives.md", "python"):
-        exec(block, names)
-    painted, wanted = names["dose"], names["painting"]
+@each_page(page for page in PAGES if blocks_of(page) and page not in (TUTORIAL, OBJECTIVES))
+def test_a_page_can_be_followed(page, after_the_tutorial, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(after_the_tutorial, tmp_path / "examples"))
+    follow(page)
+
+
+@pytest.mark.slow
+def test_the_painted_dose_is_the_prescribed_one():
+    names = follow(OBJECTIVES)
     target = names["cst"].vois[0].indices_numpy
-    assert abs(painted.ravel()[target] - wanted.ravel()[target]).mean() < 1
-    assert names["Quartic"] is type(names["cst"].vois[0].objectives[-1])
+    assert abs(names["dose"].ravel()[target] - names["painting"].ravel()[target]).mean() < 1
 
 
-@pytest.mark.slow
-def test_the_examples_of_results(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"sm": sm}
-    for block in blocks("python.md", "python")[1:]:
-        exec(block, names)
-    assert str(names["stored"]) == str(names["results"])
-    assert "radiological_margin" in (tmp_path / "slab.html").read_text("utf-8")
+@pytest.mark.parametrize("printed", ["D98 55.0 met\nend", "D98 57.3 MISSED\nend", "D98 57.3 met"])
+def test_other_output_is_noticed(printed):
+    assert_shown(shown := "D98  57.2 met\n...\nend\n", "start D98 57.3 met\nmore\nend")
+    with pytest.raises(AssertionError):
+        assert_shown(shown, printed)
 
 
-@pytest.mark.slow
-def test_the_example_phantom_and_settings(tmp_path):
-    (tmp_path / "ball.toml").write_text(blocks("cases.md", "toml")[0])
-    (tmp_path / "plan.toml").write_text(blocks("settings.md", "toml")[0])
-    assert sm.plan(tmp_path / "ball.toml", spot_mm=8).targets == ["CTV"]
-    results = sm.plan(
-        "slab", config=tmp_path / "plan.toml", grid_mm=7.5, spot_mm=10, directions="axes"
-    )
-    assert len(results.goal_results("radiological_margin")) == 2
+@each_page(PAGES)
+def test_each_file_that_is_shown_is_named_and_used(page):
+    blocks = blocks_of(page)
+    for number, (file, language, text) in enumerate(blocks):
+        if language not in ("sh", "python", "text"):
+            assert file, f"A block of {language!r} needs its file's name before it."
+            if (SHIPPED / file).exists():
+                assert text == (SHIPPED / file).read_text("utf-8")
+            else:
+                assert any(file in later.text for later in blocks[number + 1 :])
 
 
-def test_the_example_phantom_can_breathe(tmp_path):
-    (tmp_path / "ball.toml").write_text("".join(blocks("cases.md", "toml")))
-    assert breathing_of(tmp_path / "ball.toml").phases == 10
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@each_page(PAGES)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
     assert not [link for link in links if not (page.parent / link).exists()]
@@ -63,3 +70,21 @@ def test_links_lead_somewhere(page):
         text = (page.parent / (file or page.name)).read_text("utf-8").lower()
         headings = re.findall(r"^#+ (.+)", text, re.MULTILINE)
         assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in headings]
+
+
+def test_the_api_page_has_every_public_function_and_class():
+    listed = re.findall(r"\.\. auto\w+:: (?:\w+\.)*(\w+)", (DOCS / "api.md").read_text("utf-8"))
+    assert set(sm.__all__) - set(listed) == {"DISCLAIMER", "__version__"}
+
+
+def test_the_listed_messages_are_the_plugins():
+    texts = [
+        node.value
+        for file in (ROOT / "src").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    quoted = re.findall(r"^\| `(.+?)` \|", (DOCS / "messages.md").read_text("utf-8"), re.MULTILINE)
+    parts = [part.strip() for message in quoted for part in message.split("…")]
+    assert quoted
+    assert not [part for part in parts if not any(part in text for text in texts)]

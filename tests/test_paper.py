@@ -43,6 +43,8 @@ def test_example_2():
     measured_range = found["geometric_low"], found["geometric_high"]
     assert measured_range == pytest.approx(tuple(map(int, stated.groups())), abs=2)
     assert found["proximal"] == pytest.approx(90, abs=3)
+    # Behind one beam's Bragg peaks, only the other's half of the dose is left.
+    assert found["distal"] == pytest.approx(50, abs=2)
 
 
 @pytest.mark.slow

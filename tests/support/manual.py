@@ -1,0 +1,109 @@
+"""The manual's code blocks, and how each kind is run."""
+
+import contextlib
+import io
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import tarfile
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
+
+import pytest
+
+from . import ROOT, real_data
+
+DOCS, SHIPPED = ROOT / "docs", ROOT / "docs" / "examples"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+
+_BLOCK = re.compile(r"(?:`([\w.]+)`:\n\n)?^```(\S*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+_NUMBER = re.compile(r"(?<![\w.])\d+(?:\.\d+)?(?:e[+-]\d+)?")
+
+#: `.ci/run` does the installing and the testing itself.
+_INSTALLING = re.compile(r"python -m venv .*? && \.venv/bin/pip .*? && \.venv/bin/(pytest$)?")
+
+
+class Block(NamedTuple):
+    #: The file that it shows, which the text before it must end with.
+    file: str
+    language: str
+    text: str
+
+
+def blocks_of(page):
+    """Return all but Sphinx's directives."""
+    found = map(Block._make, _BLOCK.findall(page.read_text("utf-8")))
+    return [block for block in found if not block.language.startswith("{")]
+
+
+def follow(page):
+    """Do what a page says, in the current folder. Return the names that its scripts have made."""
+    names, printed = {}, ""
+    for file, language, text in blocks_of(page):
+        if language == "text":
+            assert_shown(text, printed)
+        elif language == "python":
+            with contextlib.redirect_stdout(io.StringIO()) as stream:
+                exec(text, names)
+            printed = stream.getvalue()
+        elif language == "sh":
+            printed = "".join(map(_run, text.replace("\\\n", "").splitlines()))
+        elif not (SHIPPED / file).exists():
+            with Path(file).open("a", encoding="utf-8") as stream:
+                stream.write(text)
+    return names
+
+
+def assert_shown(shown, printed):
+    """Lines of "..." stand for any. A number may be 3 % off, or 2 in its last digit."""
+    printed = " ".join(printed.split())
+    for part in (" ".join(part.split()) for part in re.split(r"^\.\.\.$", shown, flags=re.M)):
+        pattern = f"({_NUMBER.pattern})".join(map(re.escape, _NUMBER.split(part)))
+        found = re.search(pattern, printed)
+        assert found, f"{part}\nis not in\n{printed}"
+        for ours, theirs in zip(_NUMBER.findall(part), found.groups(), strict=True):
+            digits = len(ours.partition(".")[2])
+            close = pytest.approx(float(ours), rel=0.03, abs=2 * 10**-digits)
+            assert float(theirs) == close, f"{part}\nis now\n{found[0]}"
+
+
+def _run(command):
+    if not (command := _INSTALLING.sub("", command)):
+        return ""
+    if command.startswith("python benchmarks/"):
+        return _parse_only(*shlex.split(command, comments=True)[1:])
+    for name in set(re.findall(r"\bdcpt_[a-z]+", command)):
+        if not Path(name).exists():
+            with tarfile.open(real_data(f"{name}.tar.xz")) as archive:
+                archive.extractall(filter="data")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    if not (bash := shutil.which("bash")):
+        pytest.skip("bash is not on the path")
+    done = subprocess.run(
+        [bash, "-c", command], env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, f"{command}\n{done.stderr}"
+    return done.stderr + done.stdout
+
+
+def _parse_only(script, *words):
+    """A benchmark takes up to hours, so it is stopped once it has accepted its arguments."""
+    parse = ArgumentParser.parse_args
+
+    def parse_and_stop(parser):
+        parse(parser, words)
+        sys.exit(0)
+
+    with (
+        patch.object(ArgumentParser, "parse_args", parse_and_stop),
+        patch.object(sys, "path", [str(ROOT / "benchmarks"), *sys.path]),
+        pytest.raises(SystemExit, match=r"^0$"),
+    ):
+        runpy.run_path(str(ROOT / script), run_name="__main__")
+    return ""
