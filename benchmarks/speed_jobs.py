@@ -1,7 +1,4 @@
-"""One measurement, in a process of its own: ``python speed_jobs.py JOB [ARGUMENT ...]``.
-
-The jobs use only the public interface, so they run on an earlier release too.
-"""
+"""One measurement, in a process of its own: ``python speed_jobs.py JOB [ARGUMENT ...]``."""
 
 import json
 import sys
@@ -54,14 +51,6 @@ def robust(mode, grid_mm="", n_scenarios=""):
         shifts = np.random.default_rng(0).standard_normal((int(n_scenarios) - 1, 3))
         scenarios = sm.ExplicitScenarios(5 * shifts / np.linalg.norm(shifts, axis=1)[:, None])
     return _plan(ct, cst, stf, sm.make_robust(pln, mode, scenarios))
-
-
-def evaluation(count):
-    ct, cst, stf, pln = tg119()
-    rng, n_spots = np.random.default_rng(0), stf.total_number_of_bixels
-    weights = rng.random(n_spots) * (rng.random(n_spots) < 0.3)
-    errors = sm.random_errors(int(count))
-    return {"seconds": timed(sm.evaluate, ct, cst, stf, pln, weights, scenarios=errors)[1]}
 
 
 def command(*words):
