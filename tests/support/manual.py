@@ -53,7 +53,7 @@ def follow(page):
                 exec(text, names)
             printed = stream.getvalue()
         elif language == "sh":
-            printed = "".join(map(_run, text.replace("\\\n", "").splitlines()))
+            *_, printed = map(_run, text.replace("\\\n", "").splitlines())
         elif not (SHIPPED / file).exists():
             with Path(file).open("a", encoding="utf-8") as stream:
                 stream.write(text)
