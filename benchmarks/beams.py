@@ -10,11 +10,12 @@ interrupted. docs/speed.md says what the data folder holds, and where the beam l
 import argparse
 import itertools
 import json
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+from patients import NECK_GOALS, add_options, plan_words, scenmargin, usual_goals
 
 ALL_PAIRS = [f"{a},{b}" for a, b in itertools.combinations(range(0, 360, 20), 2)]
 
@@ -24,23 +25,13 @@ ALL_PAIRS = [f"{a},{b}" for a, b in itertools.combinations(range(0, 360, 20), 2)
 NECK_BEAMS = ["50,180,310", "0,150,210", "60,120,240,300"]
 HEAD_BEAMS = ["300,0,60", "330,30", "0,90"]
 
-SHARED = "--meet-goals --setup-mm 3 --directions axes --rbe 1.1"
-NECK = "--target PTV70 --dose-gy 70 --range-percent 3 --spot-mm 7 --goals necks/pt_200_goals.txt"
-LUNG = "--target Tumor_c40 --dose-gy 60 --range-percent 3.5"
-HEAD = "--target CTV --dose-gy 60 --range-percent 3.5"
-HEAD_GOALS = ["CTV D98 >= 95%", "CTV D2 <= 107%", "BrainStem D0.03cc <= 54 Gy"]
-
-#: For each case: its arguments, what is chosen for it, and the beams that it is set beside.
+#: For each case: its goals, what is chosen for it, and the beams that it is set beside.
 CASES = {
-    "lung_113": (["lung_113", *LUNG.split()], "auto:2", ALL_PAIRS),
-    "lung": (["lung", "--range-percent", "3.5"], "auto:2", ALL_PAIRS),
-    "pt_200": (["necks/pt_200.mat", *NECK.split()], "auto", NECK_BEAMS),
-    "pt_236": (["necks/pt_236.mat", *NECK.split()], "auto", NECK_BEAMS),
-    "head": (
-        ["dcpt_head", *HEAD.split(), *(f"--goal={g}" for g in HEAD_GOALS)],
-        "auto",
-        HEAD_BEAMS,
-    ),
+    "lung_113": (usual_goals("Tumor_c40"), "auto:2", ALL_PAIRS),
+    "lung": (usual_goals("CTV"), "auto:2", ALL_PAIRS),
+    "pt_200": (NECK_GOALS, "auto", NECK_BEAMS),
+    "pt_236": (NECK_GOALS, "auto", NECK_BEAMS),
+    "head": ([*usual_goals("CTV"), "BrainStem D0.03cc <= 54 Gy"], "auto", HEAD_BEAMS),
 }
 
 
@@ -50,17 +41,8 @@ def outcome(options, case, gantry, label=""):
     if not kept.exists():
         print(f"Planning {case} with {gantry} ...", file=sys.stderr)
         with tempfile.TemporaryDirectory() as out:
-            words = [*CASES[case][0], *SHARED.split(), "--machine", options.library.absolute()]
-            command = [sys.executable, "-m", "scenmargin_plugin", "plan", *words]
-            start = time.perf_counter()
-            done = subprocess.run(
-                [*command, "--gantry", gantry, "--out", out],
-                cwd=options.data,
-                capture_output=True,
-                text=True,
-            )
-            if done.returncode:
-                sys.exit(done.stderr)
+            words, start = plan_words(options, case, CASES[case][0]), time.perf_counter()
+            scenmargin(options, *words, "--gantry", gantry, "--out", out)
             result = json.loads(Path(out, "result.json").read_text("utf-8"))
         (plan,) = result["plans"].values()
         found = {
@@ -88,8 +70,8 @@ def cells(found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", choices=CASES)
-    for name in ("--data", "--library", "--keep"):
-        parser.add_argument(name, type=Path, required=True)
+    add_options(parser)
+    parser.add_argument("--keep", type=Path, required=True)
     options = parser.parse_args()
     options.keep.mkdir(exist_ok=True)
     for case in options.cases:
