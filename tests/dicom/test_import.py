@@ -1,6 +1,5 @@
 """Each way in which the toolkit misreads ordinary DICOM, with the right result."""
 
-import tarfile
 import zipfile
 
 import numpy as np
@@ -17,7 +16,7 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.dicom import contours
 from scenmargin_plugin.toolkit.stf import rotation_of
 
-from support import proton_plan, real_data
+from support import proton_plan, unpacked
 from support.dicom import (
     BODY,
     CTV,
@@ -326,12 +325,6 @@ def test_filling_agrees_with_matplotlib_and_undoes_tracing(seed):
     )
     mask = rng.random((17, 20)) < rng.uniform(0.2, 0.9)
     assert np.array_equal(contours.combine(contours.trace(mask), mask.shape, False), mask)
-
-
-def unpacked(name, folder):
-    with tarfile.open(real_data(f"{name}.tar.xz")) as archive:
-        archive.extractall(folder, filter="data")
-    return folder / name
 
 
 def test_the_sarcoma_has_the_publishers_voxel_count(tmp_path):

@@ -1,7 +1,6 @@
 """Comparing with RT Doses: the tests' own, and those of two planning systems."""
 
 import json
-import tarfile
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from scenmargin_plugin.study.finished import study_of_import
 from scenmargin_plugin.study.layers import Request
 from scenmargin_plugin.toolkit.machines.files import read_machine
 
-from support import real_data
+from support import unpacked
 from support.dicom import write_case
 from support.machines import final_doses, write_machine
 from support.plans import ion_beam, ion_plan, rt_dose, saved
@@ -103,8 +102,7 @@ def test_a_dose_that_does_not_fit_is_refused(judge, beam, values, cause):
 
 
 def real_machine(folder, version, plane_mm):
-    with tarfile.open(real_data("dcpt_ramp.tar.xz")) as archive:
-        archive.extractall(folder, filter="data")
+    unpacked("dcpt_ramp", folder)
     (folder / "dcpt.toml").write_text(
         f'beam_model = "dcpt_ramp/DCPT_beam_model__{version}.csv"\n'
         f"model_plane_mm = {plane_mm}\nsource_mm = [2000, 2560]\n"
@@ -127,9 +125,7 @@ def test_the_ramp_plan_gives_raystations_doses(tmp_path):
 @pytest.mark.slow
 def test_the_head_plan_has_eclipses_spot_sizes_and_point_dose(tmp_path):
     machine = read_machine(real_machine(tmp_path, "v2", 500))
-    with tarfile.open(real_data("dcpt_head.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
-    (path,) = (tmp_path / "dcpt_head").glob("RN*")
+    (path,) = unpacked("dcpt_head", tmp_path).glob("RN*")
     plan = dcmread(path)
     for beam in plan.IonBeamSequence:
         (setting,) = beam.IonControlPointSequence[0].RangeShifterSettingsSequence

@@ -1,6 +1,5 @@
 """Displacements against known ones, and what is carried along them."""
 
-import tarfile
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +18,7 @@ from scenmargin_plugin.images.image import Planning
 from scenmargin_plugin.images.scan import Scan, resampled
 from scenmargin_plugin.images.warp import Carrier, Warp, origins_of
 
-from support import BOX, real_data
+from support import BOX, unpacked
 
 LUNG = built_in_phantoms()["lung"]
 GRID = VoxelGrid((30, 24, 20), (2.0, 2.5, 3.0), (-29.0, -28.75, -28.5))
@@ -75,8 +74,7 @@ def test_registration_recovers_the_phantoms_field_in_the_tumour(phase):
 
 @pytest.mark.slow
 def test_registration_recovers_a_known_field_in_a_real_noisy_ct(tmp_path):
-    with tarfile.open(real_data("sts_004.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
+    unpacked("sts_004", tmp_path)
     first = scan_of(read_case(tmp_path))
     points = first.regions["GTV_Mass_CT"].centres_mm()[::20]
     motion = Breathing(

@@ -1,5 +1,6 @@
 """What several test files share."""
 
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,12 @@ def real_data(name):
     if not path.exists():
         pytest.skip(f"the public data set {name} is not beside the checkout")
     return path
+
+
+def unpacked(name, folder):
+    with tarfile.open(real_data(f"{name}.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+    return folder / name
 
 
 def proton_plan(gantry=(90, 0), couch=None, spot_mm=8, grid_mm=4, **dose_settings):

@@ -9,7 +9,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tarfile
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from unittest.mock import patch
 
 import pytest
 
-from . import ROOT, real_data
+from . import ROOT, unpacked
 
 DOCS, SHIPPED = ROOT / "docs", ROOT / "docs" / "examples"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -80,8 +79,7 @@ def _run(command):
         return _parse_only(*shlex.split(command, comments=True)[1:])
     for name in set(re.findall(r"\bdcpt_[a-z]+", command)):
         if not Path(name).exists():
-            with tarfile.open(real_data(f"{name}.tar.xz")) as archive:
-                archive.extractall(filter="data")
+            unpacked(name, Path())
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     if not (bash := shutil.which("bash")):
         pytest.skip("bash is not on the path")

@@ -9,7 +9,6 @@ import numpy as np
 import SimpleITK as sitk
 from scipy.ndimage import maximum_filter
 
-from ..core.arrays import Floats
 from ..core.geometry import VoxelGrid
 from ..core.messages import folded
 from ..core.region import Region
@@ -48,11 +47,6 @@ class Image:
     regions: dict[str, Region]
     warp: Warp
     quality: Quality
-
-    def lacking_mm(self, patient: Region) -> Floats:
-        """Return the parts of the planning CT's patient that were not scanned, as coarse voxels."""
-        centres_mm = self.unscanned.centres_mm()
-        return centres_mm[patient.contains(centres_mm)]
 
     def is_same(self, other: "Image") -> bool:
         """Two phases may look alike, and each still has its share of the time."""

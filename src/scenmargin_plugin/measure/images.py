@@ -57,7 +57,8 @@ class CutOff:
 
     def __init__(self, image: Image, patient: Region, targets_mm: Floats) -> None:
         """`patient` and `targets_mm` are those of the planning CT."""
-        self._voxels_mm, self._voxel_cc = image.lacking_mm(patient), image.unscanned.image.voxel_cc
+        unscanned_mm, self._voxel_cc = image.unscanned.centres_mm(), image.unscanned.image.voxel_cc
+        self._voxels_mm = unscanned_mm[patient.contains(unscanned_mm)]
         self.targets_mm = image.warp(targets_mm)
 
     def volume_cc(self, corridor: Corridor) -> float:
