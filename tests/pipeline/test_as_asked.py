@@ -126,6 +126,8 @@ def test_a_range_error_is_mentioned_only_where_it_was_left_open():
 def test_input_that_has_no_effect_is_named(tmp_path, monkeypatch):
     assert "spot_mm has no effect" in notices("example1", spot_mm=3)
     assert "partial_volumes has no effect" in notices("slab", partial_volumes=True)
+    assert "widens only" in notices(extra_margin_mm=2)
+    assert "widens only" not in notices(extra_margin_mm=2, mode="geometric_margin")
     with pytest.raises(sm.InputError, match=r"materials\.3: a sphere needs a radius_mm"):
         sm.load_case(changed_box(tmp_path, "radius_mm = 9", ""))
     assert "moves no box" in notices(

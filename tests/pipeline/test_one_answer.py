@@ -60,6 +60,7 @@ SAMPLES = {
     "grid_mm": (3, "--grid-mm 3"),
     "fractions": (5, "--fractions 5"),
     "single_field": (True, "--single-field"),
+    "extra_margin_mm": (2, "--extra-margin-mm 0.2cm"),
     "engine": ("HongPB", None),
     "fast": (False, "--stock-engine"),
     "exact": (True, "--exact"),

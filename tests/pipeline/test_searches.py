@@ -123,6 +123,26 @@ def test_coverage_is_matched_by_optimising_again(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_margin_that_is_given_is_not_sought(tmp_path):
+    given = {"mode": "geometric_margin", "match_coverage": 94, "extra_margin_mm": 1}
+    (plan,) = sm.plan(box_without_grid(tmp_path), **given, **QUICK).plans.values()
+    assert {trial["extra_margin_mm"] for trial in plan.solve["search"]["trials"]} == {1}
+
+
+@pytest.mark.slow
+def test_a_d95_spends_the_volume_that_it_lets_off_on_less_dose(tmp_path, monkeypatch):
+    def outside_gy_l():
+        goals = ["CTV D95 >= 95%", "CTV D2 <= 107%"]
+        results = sm.plan(box_without_grid(tmp_path), goals=goals, meet_goals=True, **QUICK)
+        assert met(results) == [[True, True]]
+        return results.plans["scenario_margin"].integral_outside_gy_l[0]
+
+    lifted = outside_gy_l()
+    monkeypatch.setattr("scenmargin_plugin.optimise.objectives._LIFTED_BETWEEN", (0, 0))
+    assert lifted < outside_gy_l()
+
+
+@pytest.mark.slow
 def test_a_coverage_out_of_reach_is_not_made_up_by_scaling():
     results = sm.plan(BOX, mode="nominal", match_coverage=120, **QUICK)
     assert results.plans["nominal"].scale == 1
@@ -194,6 +214,8 @@ def test_courses_give_each_goal_a_probability(planned, tmp_path, capsys):
         (["--range-sd-percent", "30"], "15 at most"),
         (["--meet-goals", "--match-coverage"], "Choose one"),
         (["--match-coverage", "0"], "above 0"),
+        (["--extra-margin-mm", "-1"], "extra_margin_mm"),
+        (["--extra-margin-mm", "2", "--setup-mm", "0", "--range-percent", "3"], "a setup error"),
         (["--rotation-deg", "100"], "between 0 and 90"),
     ],
 )

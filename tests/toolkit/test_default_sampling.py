@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from pyRadPlan import generate_stf
+from pyRadPlan import calc_dose_influence, generate_stf
 from pyRadPlan.optimization import objectives as stock
 
 import scenmargin_plugin as sm
@@ -161,6 +161,25 @@ def test_every_mode_is_solved(fine, mode, solver):
         weights, info = optimise(ct, cst, stf, dij, pln)
     assert info["objective"] == pytest.approx(function(weights)[0], rel=1e-5)
     assert info["objective"] < 0.5 * min(function(k * ones)[0] for k in np.geomspace(10, 3000, 25))
+
+
+@pytest.mark.parametrize("grid_mm", [None, 4])
+def test_an_extra_margin_gives_the_ptv_of_longer_shifts(box, grid_mm):
+    ct, cst = box
+    cst = with_objectives(cst, CTV=[stock.SquaredDeviation(d_ref=60, priority=1)])
+
+    def plan(radius_mm, extra_mm):
+        pln, shifts = proton_plan(grid_mm=grid_mm), sm.SetupScenarios(radius_mm, "axes")
+        return sm.make_robust(pln, "geometric_margin", shifts, extra_margin_mm=extra_mm)
+
+    stf = generate_stf(ct, cst, plan(4, 4))
+    weights = np.random.default_rng(0).uniform(0, 100, stf.total_number_of_bixels)
+    widened, longer, plain = (
+        sm.objective_function(cst, calc_dose_influence(ct, cst, stf, pln), pln)(weights)[0]
+        for pln in (plan(4, 4), plan(8, 0), plan(4, 0))
+    )
+    assert widened == pytest.approx(longer, rel=1e-4)
+    assert widened > 1.2 * plain
 
 
 def test_a_structure_with_nothing_left_is_refused_before_any_work(box):

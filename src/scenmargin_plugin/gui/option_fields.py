@@ -6,11 +6,13 @@ from pyRadPlan import Plan
 from PySide6.QtCore import Signal
 from PySide6.QtWidgets import QCheckBox, QComboBox, QGridLayout, QLabel, QLineEdit, QWidget
 
+from ..machines.shifters import USUAL_AIR_GAP_MM
+from ..modes.maximum import USUAL_EXPONENT
 from ..study.declaration import split_names
 from ..study.layers import merge
 from ..study.settings import declaration_of
 from ..toolkit.objectives.quantities import DOSE
-from ..toolkit.problem.options import MaxApproximation
+from ..toolkit.problem.options import TOOLKIT_P_NORM, MaxApproximation
 from ..toolkit.scenarios.models import Directions
 
 _Field = QCheckBox | QComboBox | QLineEdit
@@ -36,16 +38,17 @@ _VALUES = {
     "rotation_deg": Option("mult_scen", "Rotation [deg]", "0"),
     "random_mm": Option("mult_scen", "Random error [mm]", "0"),
     "range_shifter": Option("prop_stf", "Range shifter", "auto"),
-    "air_gap_mm": Option("prop_stf", "Air gap [mm]", "50"),
+    "air_gap_mm": Option("prop_stf", "Air gap [mm]", f"{USUAL_AIR_GAP_MM:g}"),
     "focus": Option("prop_stf", "Focus", "1"),
     "quantity": Option("prop_opt", "Quantity of the plan", choices=("", DOSE)),
     "rbe": Option("prop_opt", "Constant RBE", "1"),
     "alpha_beta_gy": Option("prop_opt", "Alpha/beta [Gy]", "no variable RBE"),
-    "exponent": Option("prop_opt", "Worst case's exponent", "10"),
+    "exponent": Option("prop_opt", "Worst case's exponent", f"{USUAL_EXPONENT:g}"),
     "max_approximation": Option(
         "prop_opt", "Or its smoothing", choices=("", *_names(MaxApproximation))
     ),
-    "p_norm": Option("prop_opt", "Exponent of pnorm", "30"),
+    "p_norm": Option("prop_opt", "Exponent of pnorm", f"{TOOLKIT_P_NORM:g}"),
+    "extra_margin_mm": Option("prop_opt", "Wider PTV [mm]", "0"),
 }
 
 _SWITCHES = {

@@ -61,8 +61,12 @@ class CoverageSearch(Search):
     def __init__(self, study: Study) -> None:
         study.prescription.required_gy("Matching a coverage")
         self._percent = study.settings.match_coverage or _imported_coverage(study)
-        self.extra_margin_mm = _EXTRA_MARGINS_MM[-1] if "geometric_margin" in study.modes else 0
         super().__init__(study.with_settings(match_coverage=self._percent))
+
+    @property
+    def extra_margin_mm(self) -> float:
+        tried_mm = (_extra_margins_mm(self.study, mode)[-1] for mode in self.study.modes)
+        return max(super().extra_margin_mm, *tried_mm)
 
     def _reader(self, evaluator: Evaluator) -> Callable[[Floats], list[float]]:
         """Return what gives for weights the last three fields of a `_Trial`."""
@@ -99,6 +103,13 @@ class CoverageSearch(Search):
                     f"cc get {plan.hottest_gy.max():.1f} {results.dose_unit}. So it is no fair "
                     "match."
                 )
+
+
+def _extra_margins_mm(study: Study, mode: str) -> tuple[float, ...]:
+    """Return those that a mode tries. One that the user has given stands."""
+    if mode != "geometric_margin":
+        return (0.0,)
+    return _EXTRA_MARGINS_MM if (given := study.settings.extra_margin_mm) is None else (given,)
 
 
 def _coverage_reader(
@@ -144,7 +155,7 @@ class _Matching:
 
     def run(self) -> SpotPlan:
         ends: list[_Trial] = []
-        for extra_mm in _EXTRA_MARGINS_MM if self.mode == "geometric_margin" else (0.0,):
+        for extra_mm in _extra_margins_mm(self.optimiser.study, self.mode):
             ends.append(self._match(extra_mm))
             best = min(ends, key=self._rank)
             if best is not ends[-1] and not any(self._rank(best)[:-1]):
@@ -174,10 +185,10 @@ class _Matching:
         return abs(trial.percent - self.percent)
 
     def _match(self, extra_mm: float) -> _Trial:
-        solver = RepeatedSolver(self.optimiser, mode=self.mode, extra_margin_mm=extra_mm)
-        view = View(solver, self.evaluator)
+        wider = {"extra_margin_mm": extra_mm} if extra_mm else {}
+        view = View(RepeatedSolver(self.optimiser, mode=self.mode, **wider), self.evaluator)
         # Solves crawl at high priorities, so a wider margin starts below the one before.
-        first = min(self._trials[-1].effort - math.log(2), _FIRST_STEP) if extra_mm else 0.0
+        first = min(self._trials[-1].effort - math.log(2), _FIRST_STEP) if self._trials else 0.0
         best = self._nearest(view, extra_mm, first)
         if not self.evaluator.needs_plan:
             return best

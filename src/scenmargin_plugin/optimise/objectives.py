@@ -40,6 +40,14 @@ _FLOOR_FACTOR = 8
 #: The highest pressures. Beyond them, little is gained and the solver crawls.
 _FLOOR_CAP, _CEILING_CAP, _ORGAN_CAP = 5.0, 7.5, 10.0
 
+#: A floor's dose starts 1 % above the goal's for each percent of the volume that the goal lets off,
+#: between these two; and its priority at half. So it raises the dose where that is cheap, and does
+#: not fight for the few cold points that the goal can spare. For a D98 that gains nothing.
+_LIFTED_BETWEEN = (2.0, 5.0)
+
+#: How much further than `_FLOOR_CAP` each such percent lets a floor press: then it pulls as hard.
+_CAP_PER_LIFT = 2 / 3
+
 #: The priority of a goal on the LET under no pressure, and how far a unit of that moves its level.
 _LET_PRIORITY, _LET_SHIFT = 20.0, 0.025
 
@@ -77,7 +85,10 @@ class GoalObjectives:
     def caps(self) -> list[float]:
         ceilings = dict.fromkeys(self._anatomy.target_names, _CEILING_CAP)
         return [
-            _FLOOR_CAP if g.at_least else ceilings.get(g.structure, _ORGAN_CAP) for g in self.goals
+            _FLOOR_CAP + _CAP_PER_LIFT * _lift_percent(goal)
+            if goal.at_least
+            else ceilings.get(goal.structure, _ORGAN_CAP)
+            for goal in self.goals
         ]
 
     @property
@@ -194,7 +205,9 @@ class GoalObjectives:
                 priority = _PRIORITY * 2 ** (pressure / 2)
             table = _mean(name, priority, dose_gy, "under" if goal.at_least else "over")
         elif _is_tail(goal) and goal.at_least:
-            table = _table(name, "squared_underdosing", priority, d_min=dose_gy)
+            lift = _lift_percent(goal)
+            dose_gy = round(dose_gy * (1 + lift / 100), 3)
+            table = _table(name, "squared_underdosing", priority / 2**lift, d_min=dose_gy)
         elif _is_tail(goal):
             table = _table(name, "squared_overdosing", priority, d_max=dose_gy)
         else:
@@ -215,6 +228,13 @@ def _on_let(goal: Goal, pressure: float) -> Table:
 def _is_tail(goal: Goal) -> bool:
     kind, percent, _ = goal.index
     return kind == "D" and (100 - percent if goal.at_least else percent) <= _TAIL
+
+
+def _lift_percent(floor: Goal) -> float:
+    if floor.index.quantity == "let" or not _is_tail(floor):
+        return 0.0
+    least, most = _LIFTED_BETWEEN
+    return min(max(100 - floor.index.level, least), most) - least
 
 
 def _mean(name: str, priority: float, dose_gy: float, side: str) -> Table:

@@ -48,13 +48,15 @@ class Journal:
 class Search(ABC):
     """A way from a study to the plan of each of its modes."""
 
-    #: How much further than the scenarios ask for the spots must reach.
-    extra_margin_mm = 0.0
-
     def __init__(self, study: Study) -> None:
         """`study` has the objectives and settings that the search starts from."""
         self.study, self.evaluator = study, evaluator_for(study)
         self.optimiser = Optimiser(study, self.extra_margin_mm)
+
+    @property
+    def extra_margin_mm(self) -> float:
+        """How much further than the scenarios ask for the spots must reach."""
+        return self.study.settings.extra_margin_mm or 0.0
 
     @abstractmethod
     def plan(self, mode: str, journal: Journal) -> SpotPlan: ...

@@ -35,6 +35,9 @@ def mention_doubtful_settings(study: Study) -> None:
         notify(f"The setting {name} has no effect with this engine and sampling.")
     if not settings.chooses_beams and (idle := sorted(keys_of(BeamChoiceSettings) & given)):
         notify(f"The setting {', '.join(idle)} has no effect on given angles; set gantry to auto.")
+    modes = {*study.modes, *(table.get("mode") for table in study.record["objectives"])}
+    if settings.extra_margin_mm and "geometric_margin" not in modes:
+        notify("The setting extra_margin_mm widens only the mode geometric_margin.")
     if route.calculation is PAPER:
         return
     for name in ("setup_mm", "spot_mm", "grid_mm", "eval_mm"):

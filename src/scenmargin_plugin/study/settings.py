@@ -33,7 +33,7 @@ from ..toolkit.case import USUAL_FRACTIONS
 from ..toolkit.engines.base import RADIATION_MODES
 from ..toolkit.machines.plans import machine_from
 from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
-from ..toolkit.problem.options import MaxApproximation, TissueRatio
+from ..toolkit.problem.options import ExtraMargin, MaxApproximation, TissueRatio
 from ..toolkit.robust_plan import make_robust
 from ..toolkit.scenarios.matrad import scenario_model
 from ..toolkit.scenarios.models import (
@@ -279,6 +279,9 @@ class PlanSettings(Stage):
         USUAL_FRACTIONS, "N", "the length of the course"
     )
     single_field: bool = setting(False, help="have each beam cover the target on its own")
+    extra_margin_mm: Annotated[ExtraMargin, in_units(MILLIMETRES)] | None = setting(
+        None, "MM", "widen the targets' geometric_margin beyond the setup error"
+    )
     engine: str | None = None
     fast: bool = setting(
         True, help="optimise with the toolkit's own engine; far slower", names=("--stock-engine",)

@@ -17,6 +17,7 @@ from .machines.plans import carried, machine_from, machine_of
 from .problem.options import PROBLEM, RobustOptions
 from .problem.solvers import solver_for
 from .scenarios.matrad import scenario_model
+from .scenarios.models import scenario_set
 from .spots.generator import CheckedGenerator
 from .spots.scenario_spots import ScenarioSpots
 from .spots.voxel_spots import VoxelSpots
@@ -47,6 +48,7 @@ def make_robust(
     p_norm: float | None = None,
     focus: int | None = None,
     alpha_beta_gy: float | Mapping[str, float] | None = None,
+    extra_margin_mm: float | None = None,
 ) -> Plan:
     """Return a copy of a plan that the toolkit's own three calls will plan robustly.
 
@@ -101,6 +103,9 @@ def make_robust(
     alpha_beta_gy : float or dict, optional
         With it, an objective whose quantity is ``"rbe_x_dose"`` reads the dose under McNamara's
         RBE. A dict gives it by structure, and under ``"default"`` for the rest.
+    extra_margin_mm : float, default 0
+        Under ``geometric_margin``, lengthen each shift of a target by this much: a wider PTV, for
+        the same errors.
     """
     with explained("The plan"):
         robust = validate_pln(pln)  # A deep copy.
@@ -124,6 +129,7 @@ def make_robust(
         "max_approximation": max_approximation,
         "p_norm": p_norm,
         "alpha_beta_gy": alpha_beta_gy,
+        "extra_margin_mm": extra_margin_mm,
     }
     if machine is not None:
         robust.machine = carried(machine_from(machine))
@@ -146,6 +152,8 @@ def make_robust(
     }
     options = RobustOptions.of(robust)
     solver_for(options)
+    if options.extra_margin_mm and not scenario_set(robust.mult_scen).longest_shift_mm:
+        raise InputError("extra_margin_mm lengthens the shifts, so it needs a setup error.")
     robust.prop_opt["mode"] = options.mode
     return robust
 

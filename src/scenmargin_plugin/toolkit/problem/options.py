@@ -29,8 +29,11 @@ MaxApproximation = Annotated[
 #: A tissue's alpha over beta, in Gy.
 TissueRatio = Annotated[float, Field(ge=0.1, le=100)]
 
+#: How much wider than the shifts a target's geometric margin is, in mm.
+ExtraMargin = Annotated[float, Field(ge=0, le=50)]
+
 #: That of pyRadPlan's own worst case, from 0.7.0 on.
-_TOOLKIT_P_NORM = 30.0
+TOOLKIT_P_NORM = 30.0
 
 
 class RobustOptions(BaseModel):
@@ -50,8 +53,7 @@ class RobustOptions(BaseModel):
     #: A `Series`, which the plugin itself puts there.
     images: Any = None
     share_errors: bool = False
-    #: How much wider than the shifts a target's geometric margin is. Matching coverage sets it.
-    extra_margin_mm: float = Field(default=0.0, ge=0, le=50)
+    extra_margin_mm: ExtraMargin = 0.0
     exponent: float = Field(default=USUAL_EXPONENT, ge=1, le=1000)
     max_approximation: MaxApproximation | None = None
     p_norm: float | None = Field(default=None, ge=1, le=1000)
@@ -78,7 +80,7 @@ class RobustOptions(BaseModel):
     def maximum(self) -> Maximum:
         choices: dict[str | None, Maximum] = {
             None: partial(power_mean, exponent=self.exponent),
-            "pnorm": partial(power_mean, exponent=self.p_norm or _TOOLKIT_P_NORM),
+            "pnorm": partial(power_mean, exponent=self.p_norm or TOOLKIT_P_NORM),
             "logsumexp": log_sum_exp,
             "none": plain_maximum,
         }
