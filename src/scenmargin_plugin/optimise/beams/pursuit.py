@@ -9,9 +9,9 @@ from .purpose import FIRST_PRESSURE, ForGoals
 from .reading import TrialReader
 from .trial import TrialResult
 
-#: There are two rounds more than goals, up to a limit. All sets get as many, since the dose outside
-#: the targets still falls from round to round.
-_SPARE_ROUNDS, _MOST_ROUNDS = 2, 9
+#: There are two rounds more than goals, up to a limit. A set does not stop when its goals are met,
+#: since the dose outside the targets still falls from round to round.
+_SPARE_ROUNDS, _MOST_ROUNDS = 2, 7
 
 #: The share by which that dose grows if a target's floor is raised by 1 % of the prescription.
 _PER_PERCENT = 0.03

@@ -30,6 +30,9 @@ _GLANCE, _ROUND, _THOROUGH = 10, 20, 50
 #: since a glance cannot tell how hard the goals will be to meet.
 _WEIGHTS = (1.0, 0.3, 0.1)
 
+#: After so many rounds of steering, only so many of the sets that compete go on.
+_ROUNDS_FOR_ALL, _FINALISTS = 4, 2
+
 Beams = tuple[Direction, ...]
 
 
@@ -74,15 +77,22 @@ class Trials:
         self._run_alone(sets, kept)
         with hushed():
             new = {b: self._pursuit(b, self.purpose) for b in sets if b not in self._costs}
-            for _ in range(max((pursuit.rounds for pursuit in new.values()), default=0)):
-                outcomes = map_scenarios(Trial.run, starmap(self._next_round, new.items()))
-                for pursuit, outcome in zip(new.values(), outcomes, strict=True):
-                    pursuit.take(outcome)
+            self._steer(new)
         for beams, pursuit in new.items():
             logger.info("Beams: the cost of %s is %.4g", listed(beams), pursuit.cost)
             kept.save_numbers(_name(beams), cost=pursuit.cost)
             self._costs[beams] = pursuit.cost
         return [self._costs[beams] for beams in sets]
+
+    def _steer(self, pursuits: dict[Beams, Pursuit]) -> None:
+        running = list(pursuits.items())
+        for done in range(max((pursuit.rounds for _, pursuit in running), default=0)):
+            if done == _ROUNDS_FOR_ALL:
+                running = sorted(running, key=lambda pair: pair[1].cost)[:_FINALISTS]
+            outcomes = map_scenarios(Trial.run, starmap(self._next_round, running))
+            for (beams, pursuit), outcome in zip(running, outcomes, strict=True):
+                pursuit.take(outcome)
+                logger.debug("%s, round %d: %.6g", listed(beams), done + 1, pursuit.cost)
 
     def _pursuit(self, beams: Beams, purpose: ForGoals) -> Pursuit:
         source, formulator, goals = self._pool.joined(beams), self._pool.formulator, purpose.goals
