@@ -99,6 +99,12 @@ def test_goals_of_every_kind_steer_in_other_modes(tmp_path):
 
 
 @pytest.mark.slow
+def test_expected_value_meets_goals_in_its_least_likely_scenarios():
+    results = sm.plan("lung", mode="expected_value", directions="axes", meet_goals=True, **QUICK)
+    assert met(results) == [[True, True]]
+
+
+@pytest.mark.slow
 def test_coverage_is_matched_by_optimising_again(tmp_path):
     words = ["--modes=geometric_margin,scenario_margin", "--match-coverage=94", "--eval-mm=4"]
     assert main(["compare", str(box_without_grid(tmp_path)), *words, f"--out={tmp_path}/o"]) == 0

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ..core.arrays import Floats
+from ..core.scenarios import ScenarioSet
 from ..dose.operator import DoseOperator
 from .base import Aim, EachScenario, Mode, ModeContext
 from .doses import Doses, Term
@@ -10,6 +11,9 @@ from .doses import Doses, Term
 
 class ExpectedValue(Mode):
     """``sum_s prob_s * f(d(s))``."""
+
+    def least_share(self, scenarios: ScenarioSet) -> float:
+        return float(len(scenarios) * scenarios.probabilities.min())
 
     def terms(
         self, aims: Sequence[Aim], context: ModeContext, operator: DoseOperator

@@ -14,6 +14,7 @@ from ..modes import MODES
 from ..modes.voxelwise import VoxelwiseWorstCase
 from ..study.objectives import TISSUE_UNGUARDED, objective_entries
 from ..study.study import Study
+from ..toolkit.images import scenarios_of
 from ..toolkit.objectives.quantities import VARIABLE_RBE
 
 Table = dict[str, Any]
@@ -40,13 +41,16 @@ _FLOOR_FACTOR = 8
 #: The highest pressures. Beyond them, little is gained and the solver crawls.
 _FLOOR_CAP, _CEILING_CAP, _ORGAN_CAP = 5.0, 7.5, 10.0
 
-#: A floor's dose starts 1 % above the goal's for each percent of the volume that the goal lets off,
-#: between these two; and its priority at half. So it raises the dose where that is cheap, and does
-#: not fight for the few cold points that the goal can spare. For a D98 that gains nothing.
+#: Each percent of the volume that a goal lets off, between these two, lifts its floor's dose by 1 %
+#: and halves its priority. So the floor raises the dose where that is cheap, and does not fight for
+#: the few cold points that the goal can spare. For a D98 that would gain nothing.
 _LIFTED_BETWEEN = (2.0, 5.0)
 
 #: How much further than `_FLOOR_CAP` each such percent lets a floor press: then it pulls as hard.
 _CAP_PER_LIFT = 2 / 3
+
+#: A scenario that counts less than this, against an average one, is made up for only in part.
+_LEAST_SHARE = 0.01
 
 #: The priority of a goal on the LET under no pressure, and how far a unit of that moves its level.
 _LET_PRIORITY, _LET_SHIFT = 20.0, 0.025
@@ -66,7 +70,7 @@ class GoalObjectives:
         anatomy.check_filled([self._main, *(goal.structure for goal in goals)])
         self.goals = [goal.as_dose(anatomy[goal.structure].volume_cc) for goal in goals]
         self._levels, self._whole = prescription.levels, anatomy.outer or list(anatomy.regions)
-        self._limits_hot_spots = settings.limit_hot_spots
+        self._limits_hot_spots, self._scenarios = settings.limit_hot_spots, scenarios_of(study.pln)
         planned = [name for name in study.planned if name in anatomy.target_names]
         #: What the objectives need in ``prop_opt``.
         self.options: dict[str, Any] = {"apply_overlap": False}
@@ -139,8 +143,7 @@ class GoalObjectives:
         """Have a cc of a large dose level count as much as one of the main target."""
         if (name := table["structure"]) not in self._levels.targets_gy:
             return table
-        ratio = max(self._anatomy[name].count / self._anatomy[self._main].count, 1)
-        return table | {"priority": float(f"{ratio * table['priority']:.4g}")}
+        return _times(table, max(self._anatomy[name].count / self._anatomy[self._main].count, 1))
 
     def structure_set(self, tables: Sequence[Table]) -> StructureSet:
         return with_objectives(self._cst, [ObjectiveEntry(**table) for table in tables], Path())
@@ -187,6 +190,8 @@ class GoalObjectives:
         table = (_on_let if on_let else self._on_dose)(goal, pressure)
         if goal.basis == "nominal":
             return table | {"mode": "nominal"}
+        # The goal must hold in every scenario, however little the mode thinks of one.
+        table = _times(table, 1 / max(MODES[mode].least_share(self._scenarios), _LEAST_SHARE))
         if isinstance(MODES[mode], VoxelwiseWorstCase) and name not in self._anatomy.outer:
             inverse = "" if goal.at_least == (name in self._anatomy.target_names) else "_inverse"
             return table | {"mode": f"voxelwise_worst_case{inverse}"}
@@ -239,6 +244,10 @@ def _lift_percent(floor: Goal) -> float:
 
 def _mean(name: str, priority: float, dose_gy: float, side: str) -> Table:
     return _table(name, "generalized_eud", priority, eud_ref=dose_gy, a=1) | {"side": side}
+
+
+def _times(table: Table, factor: float) -> Table:
+    return table | {"priority": float(f"{factor * table['priority']:.4g}")}
 
 
 def _table(name: str, kind: str, priority: float, **numbers: float) -> Table:
