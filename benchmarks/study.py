@@ -1,127 +1,200 @@
-"""The study of docs/comparison.md: the modes at matched coverage, on four cases.
+"""The study of docs/comparison.md: every way to plan, under the same goals, judged by Monte Carlo.
 
-    python benchmarks/study.py OUT [--head FOLDER] [--sarcoma FOLDER]
+    python benchmarks/study.py OUT lung_113 head --data FOLDER --library FILE [--scheduler ADDRESS]
 
-Prints the table, and draws OUT/study.png. A run that was cut short carries on.
+Prints a table, and draws OUT/CASE.png. Each plan is a whole command with a folder under OUT, so the
+same line carries on after a kill. Remove a folder to have its plan made again.
 """
 
 import argparse
 import json
-import warnings
+import sys
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from patients import NECK_GOALS, add_options, plan_words, scenmargin, usual_goals
 
 import scenmargin_plugin as sm
 
-MODES = [
-    "geometric_margin",
-    "scenario_margin",
-    "beam_specific_margin",
-    "radiological_margin",
-    "worst_case",
-    "expected_value",
-]
-COLOURS = ["#000000", "#D55E00", "#E69F00", "#CC79A7", "#0072B2", "#009E73"]
-SETTINGS = {"setup_mm": 3, "range_percent": 3.5, "directions": "axes", "rbe": 1}
-SETTINGS |= {"limit_hot_spots": True, "courses": 2000, "solver": {"tolerance": 0.03}}
+#: A PTV is an expansion in all directions, and gets the best of these margins.
+PTV, EXTRA_MARGINS_MM = "--mode geometric_margin --directions all", (0, 2, 4, 6)
+
+MARGINS = ("scenario_margin", "beam_specific_margin", "radiological_margin")
+
+#: The arguments of each way to plan.
+PLANS = {"PTV": PTV, "single-field PTV": f"{PTV} --single-field"}
+PLANS |= {mode: f"--mode {mode}" for mode in (*MARGINS, "worst_case", "expected_value")}
+
+VERDICT = ["--monte-carlo", "--courses", 1000]
+
+#: Every coverage goal here asks for this percentage of its target's dose.
 COVERAGE = 95
 
 
 class Case(NamedTuple):
-    label: str
-    target: str
-    dose_gy: float
+    patient: str
+    gantry: str
+    goals: list[str]
+    #: The goal whose index stands for the organs in the table.
     organ: str | None
-    body: str
-    gantry: list[float]
-
-    def objectives(self):
-        """Return the same three for each case. All dose to the body counts, however low."""
-        rows = [
-            (self.target, "squared_deviation", 1000, "d_ref", self.dose_gy),
-            (self.organ, "squared_overdosing", 100, "d_max", self.dose_gy / 2),
-            (self.body, "squared_overdosing", 300, "d_max", 0),
-        ]
-        return [
-            {"structure": name, "type": kind, "priority": priority, key: dose_gy}
-            for name, kind, priority, key, dose_gy in rows
-            if name
-        ]
+    #: False if the Monte Carlo only judges the plans that the pencil beam has made.
+    planned_by_monte_carlo: bool = True
 
 
-CASES = [
-    Case("TG119", "OuterTarget", 50, "Core", "BODY", [90, 270]),
-    Case("Slab", "CTV", 60, "OAR", "External", [0]),
-    Case("Head", "CTV", 60, "BrainStem", "BODY", [90, 270]),
-    Case("Sarcoma", "GTV_Mass_CT", 50, None, "BODY", [90, 270]),
-]
+_STEM_MEAN, _STEM_MAX = "BrainStem mean <= 25 Gy", "BrainStem D0.03cc <= 54 Gy"
+
+CASES = {
+    "pt_200": Case("pt_200", "50,180,310", NECK_GOALS, "Esophagus mean <= 30 Gy", False),
+    "pt_236": Case("pt_236", "50,180,310", NECK_GOALS, "RightParotid mean <= 20 Gy", False),
+    "lung_113": Case("lung_113", "110,170", usual_goals("Tumor_c40"), None),
+    "head": Case("head", "300,0,60", [*usual_goals("CTV"), _STEM_MEAN], _STEM_MEAN),
+    "sarcoma": Case("sarcoma", "90,180", usual_goals("GTV_Mass_CT"), None),
+    "head_conflict": Case("head", "300,0,60", [_STEM_MAX, *usual_goals("CTV")], _STEM_MAX),
+}
 
 
-def results_of(source, case, out):
-    if not (out / "result.json").exists():
-        settings = {"target": case.target, "gantry": case.gantry, "objectives": case.objectives()}
-        sm.compare(source, MODES, match_coverage=COVERAGE, out=out, **SETTINGS, **settings)
-    return json.loads((out / "result.json").read_text("utf-8"))
+def finished(options, folder, *words):
+    """Run a command, unless its folder holds the result."""
+    if not (folder / "result.json").exists():
+        print(f"Making {folder} ...", file=sys.stderr)
+        cluster = ["--scheduler", options.scheduler] if options.scheduler else []
+        scenmargin(options, *words, *cluster, "--out", folder)
+    return folder
 
 
-def print_rows(label, result, organ):
-    target, dose_gy = next(iter(result["prescriptions_gy"].items()))
-    base = result["plans"]["worst_case"]["integral_outside_gy_l"][0]
-    optimised = [scenario["optimised"] for scenario in result["scenarios"]]
-    for mode, plan in result["plans"].items():
-        search, tissue = plan["solve"]["search"], plan["integral_outside_gy_l"][0]
-        hottest = [100 * gy / dose_gy for gy in plan["hottest"]["dose_gy"]]
-        seen = max(hot for hot, is_seen in zip(hottest, optimised, strict=True) if is_seen)
+def plan_in(folder):
+    (plan,) = json.loads((folder / "result.json").read_text("utf-8"))["plans"].values()
+    return plan
+
+
+def rank(folder):
+    """Goals count first, in their order; then their misses; and then the dose to healthy tissue."""
+    plan = plan_in(folder)
+    misses = [abs(goal["value"] - goal["limit"]) * (not goal["met"]) for goal in plan["goals"]]
+    return [miss > 0 for miss in misses], misses, plan["integral_outside_gy_l"][0]
+
+
+def best_margin(make, margins_mm, is_enough=lambda _: False):
+    """Widen a PTV for as long as that helps."""
+    best_mm = margins_mm[0]
+    for extra_mm in margins_mm[1:]:
+        if is_enough(make(best_mm)) or rank(make(extra_mm)) > rank(make(best_mm)):
+            break
+        best_mm = extra_mm
+    return best_mm
+
+
+def judged(options, name, label):
+    """Return what is added to a plan's margin, and the folder that holds its verdict."""
+    case, arguments = CASES[name], PLANS[label]
+    words = [*plan_words(options, case.patient, case.goals), "--gantry", case.gantry]
+
+    def planned(extra_mm, by="pencil_beam", more=()):
+        folder = options.out.absolute() / name / label / f"{by}_{extra_mm}"
+        wider = ["--extra-margin-mm", extra_mm] if extra_mm else []
+        return finished(options, folder, *words, *arguments.split(), *wider, *more)
+
+    margins_mm = EXTRA_MARGINS_MM if arguments.startswith(PTV) else (0,)
+    extra_mm = best_margin(planned, margins_mm)
+    if not case.planned_by_monte_carlo:
+        folder = planned(extra_mm)
+        return extra_mm, finished(options, folder / "evaluation", "evaluate", folder, *VERDICT)
+    simulated = partial(planned, by="monte_carlo", more=VERDICT)
+    wider_mm = [mm for mm in margins_mm if mm >= extra_mm]
+    extra_mm = best_margin(simulated, wider_mm, lambda folder: not any(rank(folder)[0]))
+    return extra_mm, simulated(extra_mm)
+
+
+class Figures(NamedTuple):
+    """What a verdict says of one plan. A coverage is that of the target which has the least."""
+
+    missed: list[str]
+    hottest_percent: float
+    outside_gy_l: float
+    worst_coverage: float
+    #: One value for each course.
+    coverages: np.ndarray
+    organ_gy: np.ndarray | None
+
+    @classmethod
+    def of(cls, folder, organ):
+        results = sm.open_run(folder)
+        ((mode, plan),) = results.plans.items()
+        outcomes = dict(zip(results.goals, results.goal_results(mode), strict=True))
+        courses = {goal: plan.course_indices[goal.structure][goal.label] for goal in outcomes}
+        floors = [goal for goal in outcomes if goal.at_least]
+        return cls(
+            [
+                f"{goal.structure} {goal.label} by {abs(outcome['value'] - goal.limit):.1f}"
+                for goal, outcome in outcomes.items()
+                if not outcome["met"]
+            ],
+            100 * plan.hottest_gy.max() / results.prescriptions_gy[results.main_target],
+            plan.integral_outside_gy_l[0],
+            min(COVERAGE * outcomes[goal]["value"] / goal.limit for goal in floors),
+            np.min([COVERAGE * courses[goal] / goal.limit for goal in floors], axis=0),
+            next((courses[goal] for goal in courses if goal.text == organ), None),
+        )
+
+
+def spread(values):
+    low, median, high = np.percentile(values, [5, 50, 95])
+    return f"{median:.1f} ({low:.1f} to {high:.1f})"
+
+
+def print_rows(name, plans):
+    base = plans["worst_case"][1].outside_gy_l
+    for number, (label, (extra_mm, found)) in enumerate(plans.items()):
         cells = [
-            label * (mode == MODES[0]),
-            f"`{mode}`" + f" +{search['extra_margin_mm']:g} mm" * bool(search["extra_margin_mm"]),
-            f"{100 * plan['table'][target]['D98']['worst_unseen'] / dose_gy:.1f}",
-            f"{100 * plan['goals'][0]['probability']:.0f}",
-            f"{max(hottest):.0f}" + " hot" * (hottest[0] > 115 or seen > 120),
-            f"{tissue:.1f}",
-            f"{100 * (tissue / base - 1):+.0f}" * (mode != "worst_case"),
-            *(f"{plan['table'][organ][k]['worst']:.1f}" if organ else "" for k in ("D2", "mean")),
+            f"`{name}`" * (not number),
+            f"{label} +{extra_mm} mm" if "PTV" in label else f"`{label}`",
+            "; ".join(found.missed) or "none",
+            f"{found.hottest_percent:.0f}",
+            f"{found.outside_gy_l:.1f} ({100 * (found.outside_gy_l / base - 1):+.0f} %)",
+            f"{found.worst_coverage:.1f}",
+            spread(found.coverages),
+            f"{100 * np.mean(found.coverages >= COVERAGE):.0f}",
+            "" if found.organ_gy is None else spread(found.organ_gy),
         ]
-        print(f"| {' | '.join(cells)} |")
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def draw(ax, label, result):
-    """Draw each search's plans, as crosses if they are hot; for the PTV, of its best margin."""
-    for (mode, plan), colour in zip(result["plans"].items(), COLOURS, strict=True):
-        search = plan["solve"]["search"]
-        at_margin = [
-            t for t in search["trials"] if t["extra_margin_mm"] == search["extra_margin_mm"]
-        ]
-        for hot, style in ((False, ".-"), (True, "x")):
-            kept = [t for t in at_margin if (t["hot_spots"] or not t["converged"]) == hot]
-            points = sorted((t["coverage_percent"], t["integral_outside_gy_l"]) for t in kept)
-            x, y = np.reshape(points, (-1, 2)).T
-            ax.plot(x, y, style, color=colour, label=None if hot else mode, linewidth=1.2)
-    ax.axvline(COVERAGE, color="grey", linewidth=0.8, zorder=0)
-    ax.set(title=label, xlabel="Worst D98 (% of the prescription)")
-    ax.set_ylabel("Integral dose outside the target (Gy L)")
-    ax.grid(alpha=0.25)
+def picture(name, plans):
+    figure, (left, right) = plt.subplots(1, 2, sharey=True, figsize=(9, 3.2), layout="constrained")
+    for label, (_, found) in plans.items():
+        low, median, high = np.percentile(found.coverages, [5, 50, 95])
+        left.plot([low, high], [label] * 2, color="#0072B2", linewidth=3)
+        left.plot(median, label, "o", color="#0072B2")
+        left.plot(found.worst_coverage, label, "x", color="#D55E00")
+        right.bar_label(right.barh(label, found.outside_gy_l, 0.6, color="#999999"), fmt=" %.1f")
+    legend = ["90 % of courses", "Their median", "Worst scenario"]
+    figure.legend(left.lines[:3], legend, loc="outside lower center", ncols=3, frameon=False)
+    left.axvline(COVERAGE, color="grey", linewidth=0.8, zorder=0)
+    left.set(title=name, xlabel="Coverage (% of the prescription)")
+    left.invert_yaxis()
+    right.set(xlabel="Dose outside the targets (Gy(RBE) L)")
+    right.margins(x=0.12)
+    return figure
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--head", help="the DICOM folder of the DCPT head phantom")
-    parser.add_argument("--sarcoma", help="the DICOM folder of STS_004")
+    parser.add_argument("cases", nargs="+", choices=CASES)
+    add_options(parser)
+    parser.add_argument("--scheduler", help="the address of a Dask scheduler")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", sm.Notice)
-    figure, axes = plt.subplots(2, 2, figsize=(10, 7.6), layout="constrained")
-    sources = ["tg119", "slab", options.head, options.sarcoma]
-    for ax, source, case in zip(axes.flat, sources, CASES, strict=True):
-        if source:
-            result = results_of(source, case, options.out / case.label)
-            print_rows(case.label, result, case.organ)
-            draw(ax, case.label, result)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(options.out / "study.png", dpi=100)
+    for name in options.cases:
+        verdicts = {label: judged(options, name, label) for label in PLANS}
+        plans = {
+            label: (extra_mm, Figures.of(folder, CASES[name].organ))
+            for label, (extra_mm, folder) in verdicts.items()
+        }
+        print_rows(name, plans)
+        picture(name, plans).savefig(options.out / f"{name}.png", dpi=100)
 
 
 if __name__ == "__main__":
