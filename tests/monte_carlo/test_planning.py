@@ -42,7 +42,8 @@ def test_a_plan_that_meets_its_goals_does_so_on_other_random_numbers(
 @pytest.mark.slow
 def test_a_coverage_is_matched_under_it(case):
     modes = ["beam_specific_margin", "expected_value"]
-    results = sm.compare(case, modes, match_coverage=94, monte_carlo=True)
+    # With this goal, the verdict is simulated as precisely as the search was.
+    results = sm.compare(case, modes, match_coverage=94, monte_carlo=True, goals=["CTV D98 >= 94%"])
     for mode in modes:
         # The search aims three errors above, and the verdict has its own.
         error = results.goal_results(mode)[0]["error"]

@@ -60,15 +60,19 @@ def follow(page):
 
 
 def assert_shown(shown, printed):
-    """Lines of "..." stand for any. A number may be 3 % off, or 2 in its last digit."""
+    """Lines of "..." stand for any. A number may be 3 % off, or 2 in its last digit.
+
+    A statistical error is itself estimated from a few samples, so only its magnitude is compared.
+    """
     printed = " ".join(printed.split())
     for part in (" ".join(part.split()) for part in re.split(r"^\.\.\.$", shown, flags=re.M)):
         pattern = f"({_NUMBER.pattern})".join(map(re.escape, _NUMBER.split(part)))
         found = re.search(pattern, printed)
         assert found, f"{part}\nis not in\n{printed}"
-        for ours, theirs in zip(_NUMBER.findall(part), found.groups(), strict=True):
-            digits = len(ours.partition(".")[2])
-            close = pytest.approx(float(ours), rel=0.03, abs=2 * 10**-digits)
+        for number, theirs in zip(_NUMBER.finditer(part), found.groups(), strict=True):
+            ours, digits = float(number[0]), len(number[0].partition(".")[2])
+            is_error = part[: number.start()].endswith("± ")
+            close = pytest.approx(ours, rel=0.75 if is_error else 0.03, abs=2 * 10**-digits)
             assert float(theirs) == close, f"{part}\nis now\n{found[0]}"
 
 

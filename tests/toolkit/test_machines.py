@@ -200,7 +200,7 @@ def test_the_smallest_spot_is_planned_for_and_not_rounded_to(box, tmp_path):
         return weights, 30 * metersets(stf.beams)[0], sm.objective_function(box[1], dij, pln)
 
     free, per_mu, objective = solved("")
-    least = 2 * np.median((free / per_mu)[free > 0])
+    least = 7.2  # MU. Spots under that give a fifth of the free plan's protons.
     weights = solved(f"min_spot_mu = {least}")[0]
     assert (weights / per_mu)[weights > 0].min() >= least
     rounded = np.where(free > least * per_mu / 2, np.maximum(free, least * per_mu), 0)

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -85,7 +85,10 @@ class CoverageSearch(Search):
         return read
 
     def plan(self, mode: str, journal: Journal) -> SpotPlan:
-        evaluator, reader = self.evaluator.for_search([]), lru_cache(1)(self._reader)
+        # As a goal, the coverage gets more protons from a Monte Carlo when it is nearly matched.
+        sought_gy = self._percent / 100 * self.study.prescription.required_gy("Matching a coverage")
+        sought = replace(coverage_of(self.study), limit=sought_gy)
+        evaluator, reader = self.evaluator.for_search([sought]), lru_cache(1)(self._reader)
         return _Matching(self.optimiser, evaluator, mode, self._percent, reader, journal).run()
 
     def mention_shortfalls(self, results: Measurements) -> None:
