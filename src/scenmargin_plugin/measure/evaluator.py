@@ -140,8 +140,9 @@ Together = tuple["Evaluator", SteeringInformation, list[str]]
 
 
 def coverage_of(study: Study) -> Goal:
-    """Return the main target's worst D98, as a goal that is always met."""
-    return Goal("", study.prescription.target, "D98", Index("D", 98), True, 0.0)
+    """Return the main target's worst D98 as a goal, whose limit is any coverage to be matched."""
+    sought_gy = (study.settings.match_coverage or 0) / 100 * (study.prescription.dose_gy or 0)
+    return Goal("", study.prescription.target, "D98", Index("D", 98), True, sought_gy)
 
 
 class Evaluator:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -85,10 +85,7 @@ class CoverageSearch(Search):
         return read
 
     def plan(self, mode: str, journal: Journal) -> SpotPlan:
-        # As a goal, the coverage gets more protons from a Monte Carlo when it is nearly matched.
-        sought_gy = self._percent / 100 * self.study.prescription.required_gy("Matching a coverage")
-        sought = replace(coverage_of(self.study), limit=sought_gy)
-        evaluator, reader = self.evaluator.for_search([sought]), lru_cache(1)(self._reader)
+        evaluator, reader = self.evaluator.for_search([]), lru_cache(1)(self._reader)
         return _Matching(self.optimiser, evaluator, mode, self._percent, reader, journal).run()
 
     def mention_shortfalls(self, results: Measurements) -> None:
@@ -188,8 +185,8 @@ class _Matching:
         return abs(trial.percent - self.percent)
 
     def _match(self, extra_mm: float) -> _Trial:
-        wider = {"extra_margin_mm": extra_mm} if extra_mm else {}
-        view = View(RepeatedSolver(self.optimiser, mode=self.mode, **wider), self.evaluator)
+        solver = RepeatedSolver(self.optimiser, mode=self.mode, extra_margin_mm=extra_mm)
+        view = View(solver, self.evaluator)
         # Solves crawl at high priorities, so a wider margin starts below the one before.
         first = min(self._trials[-1].effort - math.log(2), _FIRST_STEP) if self._trials else 0.0
         best = self._nearest(view, extra_mm, first)
