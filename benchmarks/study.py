@@ -20,13 +20,13 @@ from patients import NECK_GOALS, add_options, plan_words, scenmargin, usual_goal
 import scenmargin_plugin as sm
 
 #: A PTV is an expansion in all directions, and gets the best of these margins.
-PTV, EXTRA_MARGINS_MM = "--mode geometric_margin --directions all", (0, 2, 4, 6)
+_PTV, EXTRA_MARGINS_MM = "--mode geometric_margin --directions all", (0, 2, 4, 6)
+
+#: The arguments of the plans that are no mode alone.
+PTVS = {"PTV": _PTV, "single-field PTV": f"{_PTV} --single-field"}
 
 MARGINS = ("scenario_margin", "beam_specific_margin", "radiological_margin")
-
-#: The arguments of each way to plan.
-PLANS = {"PTV": PTV, "single-field PTV": f"{PTV} --single-field"}
-PLANS |= {mode: f"--mode {mode}" for mode in (*MARGINS, "worst_case", "expected_value")}
+PLANS = (*PTVS, *MARGINS, "worst_case", "expected_value")
 
 VERDICT = ["--monte-carlo", "--courses", 1000]
 
@@ -70,26 +70,33 @@ def plan_in(folder):
     return plan
 
 
-def rank(folder):
+class Rank(NamedTuple):
     """Goals count first, in their order; then their misses; and then the dose to healthy tissue."""
+
+    missed: list[bool]
+    misses: list[float]
+    outside_gy_l: float
+
+
+def rank(folder):
     plan = plan_in(folder)
     misses = [abs(goal["value"] - goal["limit"]) * (not goal["met"]) for goal in plan["goals"]]
-    return [miss > 0 for miss in misses], misses, plan["integral_outside_gy_l"][0]
+    return Rank([miss > 0 for miss in misses], misses, plan["integral_outside_gy_l"][0])
 
 
 def best_margin(make, margins_mm, is_enough=lambda _: False):
     """Widen a PTV for as long as that helps."""
-    best_mm = margins_mm[0]
+    best_mm, best = margins_mm[0], rank(make(margins_mm[0]))
     for extra_mm in margins_mm[1:]:
-        if is_enough(make(best_mm)) or rank(make(extra_mm)) > rank(make(best_mm)):
+        if is_enough(best) or (wider := rank(make(extra_mm))) > best:
             break
-        best_mm = extra_mm
+        best_mm, best = extra_mm, wider
     return best_mm
 
 
 def judged(options, name, label):
     """Return what is added to a plan's margin, and the folder that holds its verdict."""
-    case, arguments = CASES[name], PLANS[label]
+    case, arguments = CASES[name], PTVS.get(label, f"--mode {label}")
     words = [*plan_words(options, case.patient, case.goals), "--gantry", case.gantry]
 
     def planned(extra_mm, by="pencil_beam", more=()):
@@ -97,14 +104,14 @@ def judged(options, name, label):
         wider = ["--extra-margin-mm", extra_mm] if extra_mm else []
         return finished(options, folder, *words, *arguments.split(), *wider, *more)
 
-    margins_mm = EXTRA_MARGINS_MM if arguments.startswith(PTV) else (0,)
+    margins_mm = EXTRA_MARGINS_MM if label in PTVS else (0,)
     extra_mm = best_margin(planned, margins_mm)
     if not case.planned_by_monte_carlo:
         folder = planned(extra_mm)
         return extra_mm, finished(options, folder / "evaluation", "evaluate", folder, *VERDICT)
     simulated = partial(planned, by="monte_carlo", more=VERDICT)
     wider_mm = [mm for mm in margins_mm if mm >= extra_mm]
-    extra_mm = best_margin(simulated, wider_mm, lambda folder: not any(rank(folder)[0]))
+    extra_mm = best_margin(simulated, wider_mm, lambda best: not any(best.missed))
     return extra_mm, simulated(extra_mm)
 
 
@@ -150,7 +157,7 @@ def print_rows(name, plans):
     for number, (label, (extra_mm, found)) in enumerate(plans.items()):
         cells = [
             f"`{name}`" * (not number),
-            f"{label} +{extra_mm} mm" if "PTV" in label else f"`{label}`",
+            f"{label} +{extra_mm} mm" if label in PTVS else f"`{label}`",
             "; ".join(found.missed) or "none",
             f"{found.hottest_percent:.0f}",
             f"{found.outside_gy_l:.1f} ({100 * (found.outside_gy_l / base - 1):+.0f} %)",
