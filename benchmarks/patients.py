@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SHARED = "--meet-goals --setup-mm 3 --directions axes --rbe 1.1"
+ERRORS = "--setup-mm 3 --directions axes --rbe 1.1"
 NECK = "--target PTV70 --dose-gy 70 --range-percent 3 --spot-mm 7"
 
 ARGUMENTS = {
@@ -40,7 +40,7 @@ def add_options(parser):
 
 def plan_words(options, patient, goals):
     """Return the command that meets some goals, without its beams and its folder."""
-    words = ["plan", *ARGUMENTS[patient].split(), *SHARED.split()]
+    words = ["plan", *ARGUMENTS[patient].split(), *ERRORS.split(), "--meet-goals"]
     return [*words, "--machine", options.library.absolute(), *(f"--goal={g}" for g in goals)]
 
 

@@ -21,11 +21,9 @@ from pathlib import Path
 
 import speed_baseline as baseline
 import speed_stored as stored
+from patients import ARGUMENTS, ERRORS, NECK_GOALS
 
 ROOT = Path(__file__).resolve().parents[1]
-ERRORS = "--setup-mm 3 --directions axes --rbe 1.1 --range-percent"
-LUNG = f"--target Tumor_c40 --dose-gy 60 --gantry 110,170 {ERRORS} 3.5"
-NECK = f"--target PTV70 --dose-gy 70 --gantry 50,180,310 --spot-mm 7 --meet-goals {ERRORS} 3"
 PHOTONS = "plan tg119 --radiation photons --gantry 0,72,144,216,288"
 
 
@@ -70,20 +68,24 @@ def outcome(found):
 
 
 def patients(jobs, data, library):
-    necks, machine = data / "necks", ["--machine", library]
-    neck = [*NECK.split(), "--goals", necks / "pt_200_goals.txt"]
+    def plan(name, *more):
+        source, *words = ARGUMENTS[name].split()
+        return jobs.command("plan", data / source, *words, *ERRORS.split(), *more)
+
+    machine = ["--machine", library]
+    neck = ["--gantry", "50,180,310", "--meet-goals", *(f"--goal={goal}" for goal in NECK_GOALS)]
     jobs.compile()
     stock = jobs.run("stock_nominal")
     for name in ("pt_200", "pt_236"):
-        ours = jobs.command("plan", necks / f"{name}.mat", *neck, *machine)
+        ours = plan(name, *neck, *machine)
         row(f"Stock nominal protons; `{name}`, the library: {outcome(ours)}", stock, ours)
     ours = jobs.command(*PHOTONS.split())
     row("Stock nominal photons; five photon beams", jobs.run("stock_photons"), ours)
     for label, words in (
-        ("`pt_200`, generic", [necks / "pt_200.mat", *neck]),
-        ("`lung_113`, the library", [data / "lung_113", *LUNG.split(), *machine]),
+        ("`pt_200`, generic", ["pt_200", *neck]),
+        ("`lung_113`, the library", ["lung_113", "--gantry", "110,170", *machine]),
     ):
-        ours = jobs.command("plan", *words)
+        ours = plan(*words)
         print(
             f"| {label}: {outcome(ours)} | | {ours['seconds']:.1f} s, {ours['peak_gb']:.2f} GB | |"
         )
