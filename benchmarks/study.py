@@ -86,11 +86,12 @@ def rank(folder):
 
 def best_margin(make, margins_mm, is_enough=lambda _: False):
     """Widen a PTV for as long as that helps."""
-    best_mm, best = margins_mm[0], rank(make(margins_mm[0]))
+    best_mm = margins_mm[0]
     for extra_mm in margins_mm[1:]:
-        if is_enough(best) or (wider := rank(make(extra_mm))) > best:
+        best = rank(make(best_mm))
+        if is_enough(best) or rank(make(extra_mm)) > best:
             break
-        best_mm, best = extra_mm, wider
+        best_mm = extra_mm
     return best_mm
 
 

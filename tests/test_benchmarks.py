@@ -34,6 +34,7 @@ def test_every_benchmark_finds_what_it_imports():
         ({0: (55, 10), 2: (56, 11), 4: (57.2, 12), 6: (57.3, 13)}, 4, {0, 2, 4, 6}),
         ({0: (57.1, 12), 2: (57.2, 11), 4: (57.2, 13), 6: (57.2, 9)}, 2, {0, 2, 4}),
         ({0: (56, 12), 2: (55, 11), 4: (54, 10)}, 0, {0, 2}),
+        ({0: (56, 12)}, 0, set()),
     ],
 )
 def test_a_ptv_is_widened_while_that_helps(study, tmp_path, plans, best_mm, tried_mm):
