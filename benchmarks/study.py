@@ -33,6 +33,9 @@ VERDICT = ["--monte-carlo", "--courses", 1000]
 #: Every coverage goal here asks for this percentage of its target's dose.
 COVERAGE = 95
 
+#: A wider PTV costs dose, so it must bring a goal nearer by more than this share of its limit.
+TIED_PERCENT = 1.0
+
 
 class Case(NamedTuple):
     patient: str
@@ -46,13 +49,17 @@ class Case(NamedTuple):
 
 _STEM_MEAN, _STEM_MAX = "BrainStem mean <= 25 Gy", "BrainStem D0.03cc <= 54 Gy"
 
+#: What is left of 50 Gy for a cord that has had 45.
+_CORD = "SpinalCord D0.1cc <= 5 Gy"
+
 CASES = {
     "pt_200": Case("pt_200", "50,180,310", NECK_GOALS, "Esophagus mean <= 30 Gy", False),
     "pt_236": Case("pt_236", "50,180,310", NECK_GOALS, "RightParotid mean <= 20 Gy", False),
     "lung_113": Case("lung_113", "110,170", usual_goals("Tumor_c40"), None),
     "head": Case("head", "300,0,60", [*usual_goals("CTV"), _STEM_MEAN], _STEM_MEAN),
-    "sarcoma": Case("sarcoma", "90,180", usual_goals("GTV_Mass_CT"), None),
+    "sarcoma": Case("sarcoma", "160,210", usual_goals("GTV_Mass_CT"), None),
     "head_conflict": Case("head", "300,0,60", [_STEM_MAX, *usual_goals("CTV")], _STEM_MAX),
+    "neck_conflict": Case("pt_200", "50,180,310", [_CORD, *usual_goals("PTV70")], _CORD, False),
 }
 
 
@@ -70,26 +77,35 @@ def plan_in(folder):
     return plan
 
 
-class Rank(NamedTuple):
-    """Goals count first, in their order; then their misses; and then the dose to healthy tissue."""
+class Outcome(NamedTuple):
+    """By how much a plan misses each goal, in percent of its limit, and what the plan costs."""
 
-    missed: list[bool]
     misses: list[float]
     outside_gy_l: float
 
+    @classmethod
+    def of(cls, folder):
+        plan = plan_in(folder)
+        misses = [100 * abs(g["value"] / g["limit"] - 1) * (not g["met"]) for g in plan["goals"]]
+        return cls(misses, plan["integral_outside_gy_l"][0])
 
-def rank(folder):
-    plan = plan_in(folder)
-    misses = [abs(goal["value"] - goal["limit"]) * (not goal["met"]) for goal in plan["goals"]]
-    return Rank([miss > 0 for miss in misses], misses, plan["integral_outside_gy_l"][0])
+    def beats(self, other):
+        """Goals count first, in their order; then their misses; and then the dose to tissue."""
+        ours, theirs = ([miss > 0 for miss in plan.misses] for plan in (self, other))
+        if ours != theirs:
+            return ours < theirs
+        for our_miss, their_miss in zip(self.misses, other.misses, strict=True):
+            if abs(our_miss - their_miss) > TIED_PERCENT:
+                return our_miss < their_miss
+        return self.outside_gy_l < other.outside_gy_l
 
 
 def best_margin(make, margins_mm, is_enough=lambda _: False):
     """Widen a PTV for as long as that helps."""
     best_mm = margins_mm[0]
     for extra_mm in margins_mm[1:]:
-        best = rank(make(best_mm))
-        if is_enough(best) or rank(make(extra_mm)) > best:
+        best = Outcome.of(make(best_mm))
+        if is_enough(best) or not Outcome.of(make(extra_mm)).beats(best):
             break
         best_mm = extra_mm
     return best_mm
@@ -112,7 +128,7 @@ def judged(options, name, label):
         return extra_mm, finished(options, folder / "evaluation", "evaluate", folder, *VERDICT)
     simulated = partial(planned, by="monte_carlo", more=VERDICT)
     wider_mm = [mm for mm in margins_mm if mm >= extra_mm]
-    extra_mm = best_margin(simulated, wider_mm, lambda best: not any(best.missed))
+    extra_mm = best_margin(simulated, wider_mm, lambda best: not any(best.misses))
     return extra_mm, simulated(extra_mm)
 
 
