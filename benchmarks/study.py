@@ -177,7 +177,7 @@ def print_rows(name, plans):
             f"{label} +{extra_mm} mm" if label in PTVS else f"`{label}`",
             "; ".join(found.missed) or "none",
             f"{found.hottest_percent:.0f}",
-            f"{found.outside_gy_l:.1f} ({100 * (found.outside_gy_l / base - 1):+.0f} %)",
+            f"{found.outside_gy_l:.1f} ({100 * (found.outside_gy_l / base - 1):+z.0f} %)",
             f"{found.worst_coverage:.1f}",
             spread(found.coverages),
             f"{100 * np.mean(found.coverages >= COVERAGE):.0f}",
