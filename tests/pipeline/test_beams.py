@@ -381,20 +381,28 @@ def one_of(*gantry):
     return {"gantry": "auto:1", "avoid_sectors": sectors}
 
 
+def behind_bones(folder, *z_mm):
+    """The target lies nearest to the front, where a beam must pass some bars of bone."""
+    bars = [{"hu": 2800, "x_mm": [-18, 18], "y_mm": [-54, -36], "z_mm": z} for z in z_mm]
+    return phantom(folder, side=0, off_mm=21, materials=bars)
+
+
 @slow
 @pytest.mark.parametrize(
     "mode", ["scenario_margin", "radiological_margin", "geometric_margin", "worst_case"]
 )
 def test_a_short_path_is_left_if_errors_make_it_fragile(tmp_path, mode):
-    """From the front, the beam runs along an edge of bone, across which a shift moves its rays."""
-    bone = {"hu": 2800, "x_mm": [-18, 18], "y_mm": [-54, -36], "z_mm": [0, 30]}
-    case, two = phantom(tmp_path, side=0, off_mm=24, materials=[bone]), one_of(0, 90)
-    choice = choose(case, mode=mode, setup_mm=5, **two)
+    ribs = behind_bones(tmp_path, [-27, -18], [-9, 0], [9, 18])
+    choice = choose(ribs, mode=mode, setup_mm=5, **one_of(0, 90))
     front, side = (choice.directions[n] for n in (0, 9))
     assert front["depth_change_mm"] > 3 * side["depth_change_mm"]
     assert choice.chosen["gantry"] == [90]
-    unmoved = {"mode": "nominal", "goals": ["CTV nominal D98 >= 95%"]}
-    assert choose(case, **unmoved, **two).chosen["gantry"] == [0]
+
+
+@slow
+def test_a_short_path_is_kept_through_more_bone_that_has_no_edges(tmp_path):
+    plate = behind_bones(tmp_path, [-30, 30])
+    assert choose(plate, setup_mm=5, **one_of(0, 90)).chosen["gantry"] == [0]
 
 
 @slow

@@ -53,6 +53,19 @@ def test_a_narrow_miss_is_closed_though_the_earlier_goal_is_near_its_cap(room):
     assert max(misses) < 0
 
 
+@given(st.floats(2.5, 6), st.floats(0, 2))
+def test_a_goal_that_must_be_missed_comes_as_near_as_the_earlier_one_allows(allowed, lag):
+    """The floor holds against a pressure of `allowed`, but looks worse in the first rounds."""
+    steering = Steering([5.0, 10.0], lambda *_: True)
+    for done in range(40):
+        floor, organ = steering.pressures
+        miss = (organ - allowed) / 2 - (floor - 5) - 0.35 + lag * (done < 4)
+        if steering.steer([miss, 14 - organ]):
+            break
+    assert miss < 0
+    assert organ > allowed - 1.5
+
+
 def test_a_goal_whose_objective_asks_for_nothing_yet_is_soon_pressed():
     """It was let go for its slack, and is then just missed whatever its pressure below 1."""
     steering = Steering([10.0], lambda *_: False)

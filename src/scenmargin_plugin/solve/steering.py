@@ -164,10 +164,14 @@ class Steering:
         return max(rivals, key=lambda rival: max(rival.miss, 0.5), default=None)
 
     def _raise_cap(self, n: int) -> bool:
-        """Raise a goal's cap, if the earlier goals have room for what could close its miss."""
+        """Raise a goal's cap, if the earlier goals have room for what could close its miss.
+
+        One that has yielded to them takes back any room, to come as near as they allow.
+        """
         goal, hindered = self._goals[n], [self._goals[m] for m in range(n) if self._hinders(n, m)]
         room = min([_RESERVE, *(other.room_for(goal) for other in hindered if not other.given_up)])
-        if not goal.chances or room < max(goal.miss / _MOST_YIELD, 0.5):
+        needed = goal.miss / _MOST_YIELD if goal.capped_by is None else 0
+        if not goal.chances or room < max(needed, 0.5):
             return False
         goal.cap, goal.chances, goal.stuck = goal.cap + room, goal.chances - 1, 0
         return True
@@ -176,7 +180,9 @@ class Steering:
         """Ease off, unless the goal is all but met, and free those that it held back in vain."""
         goal = self._goals[n]
         goal.given_up = True
-        goal.pressure = max(goal.pressure - min(max(goal.miss, 0) / 4, 2), _RELEASED)
+        # What it has yielded to an earlier goal counts as easing off.
+        highest = goal.pressure if goal.capped_by is None else self._caps[n]
+        goal.pressure = min(goal.pressure, highest - min(max(goal.miss, 0) / 4, 2))
         for other, cap in zip(self._goals, self._caps, strict=True):
             if other.capped_by == n and goal.miss > goal.caution:
                 other.cap, other.capped_by, other.given_up = cap, None, False
