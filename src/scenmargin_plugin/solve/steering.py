@@ -68,14 +68,20 @@ class _Goal:
         return self.given_up or (self.miss <= _CLOSEST and (idle or not slack))
 
     @property
+    def has_yielded(self) -> bool:
+        return self.capped_by is not None
+
+    @property
     def deserves_a_try(self) -> bool:
         """True if an earlier goal should draw on its reserve before it holds this one back."""
-        untried = self.capped_by is None and self.pressure < _MODEST / 2
+        untried = not self.has_yielded and self.pressure < _MODEST / 2
         return untried or self.miss < (_HOPELESS if self.pressure < _MODEST else _NARROW)
 
     def room_for(self, later: "_Goal") -> float:
         """Return how much harder it can press, to make up for a later goal that does."""
-        return self.cap - self.pressure + (later.miss < _NARROW) * self.chances * _RESERVE
+        reserves = (later.miss < _NARROW) * self.chances * _RESERVE
+        slack = later.has_yielded * self.gain * max(_AIM - self.miss, 0)
+        return self.cap - self.pressure + reserves + slack
 
     def press(self) -> None:
         """Step toward the aim, by the response to the last step where that can be told."""
@@ -170,7 +176,7 @@ class Steering:
         """
         goal, hindered = self._goals[n], [self._goals[m] for m in range(n) if self._hinders(n, m)]
         room = min([_RESERVE, *(other.room_for(goal) for other in hindered if not other.given_up)])
-        needed = goal.miss / _MOST_YIELD if goal.capped_by is None else 0
+        needed = 0 if goal.has_yielded else goal.miss / _MOST_YIELD
         if not goal.chances or room < max(needed, 0.5):
             return False
         goal.cap, goal.chances, goal.stuck = goal.cap + room, goal.chances - 1, 0
@@ -181,7 +187,7 @@ class Steering:
         goal = self._goals[n]
         goal.given_up = True
         # What it has yielded to an earlier goal counts as easing off.
-        highest = goal.pressure if goal.capped_by is None else self._caps[n]
+        highest = self._caps[n] if goal.has_yielded else goal.pressure
         goal.pressure = min(goal.pressure, highest - min(max(goal.miss, 0) / 4, 2))
         for other, cap in zip(self._goals, self._caps, strict=True):
             if other.capped_by == n and goal.miss > goal.caution:
