@@ -58,6 +58,15 @@ def test_goals_without_meet_goals_judge_the_default_plan_and_do_not_steer_it(tmp
     assert not (tmp_path / "run" / "plan.toml").exists()
 
 
+@pytest.mark.slow
+def test_a_nominal_plan_is_not_pressed_for_a_coverage_that_it_cannot_have(tmp_path):
+    goals = ["CTV nominal D98 >= 95%", "CTV nominal D2 <= 107%"]
+    results = sm.plan(scan(tmp_path, 24), mode="nominal", goals=goals, **ASKED | {"setup_mm": 8})
+    floor, ceiling = results.goal_results("nominal")
+    assert 57 <= floor["value"] < 58
+    assert ceiling["met"]
+
+
 def test_a_silent_stage_gives_signs_of_life():
     said, reminded = [], threading.Event()
 

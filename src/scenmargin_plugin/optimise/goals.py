@@ -46,6 +46,10 @@ class GoalSearch(Search):
 
     def plan(self, mode: str, journal: Journal) -> SpotPlan:
         objectives, goals = self._objectives, self._objectives.goals
+        if mode == "nominal" and not self.study.settings.meet_goals:
+            # With no margin, pressing for coverage under errors would only spoil the plan.
+            goals = [replace(goal, basis="nominal") for goal in goals]
+            logger.info("%s: reading the default goals without errors", mode)
         solver = RepeatedSolver(self.optimiser, mode=mode)
         view = View(solver, self.evaluator.for_search(goals), goals)
         steering, weights = Steering(objectives.caps, objectives.hinders), None
