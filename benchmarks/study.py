@@ -48,9 +48,7 @@ class Case(NamedTuple):
 
 
 _STEM_MEAN, _STEM_MAX = "BrainStem mean <= 25 Gy", "BrainStem D0.03cc <= 54 Gy"
-
-#: What is left of 50 Gy for a cord that has had 45.
-_CORD = "SpinalCord D0.1cc <= 5 Gy"
+_LARYNX = "Larynx D0.1cc <= 45 Gy"
 
 CASES = {
     "pt_200": Case("pt_200", "50,180,310", NECK_GOALS, "Esophagus mean <= 30 Gy", False),
@@ -59,7 +57,7 @@ CASES = {
     "head": Case("head", "300,0,60", [*usual_goals("CTV"), _STEM_MEAN], _STEM_MEAN),
     "sarcoma": Case("sarcoma", "160,210", usual_goals("GTV_Mass_CT"), None),
     "head_conflict": Case("head", "300,0,60", [_STEM_MAX, *usual_goals("CTV")], _STEM_MAX),
-    "neck_conflict": Case("pt_200", "50,180,310", [_CORD, *usual_goals("PTV70")], _CORD, False),
+    "neck_conflict": Case("pt_200", "50,180,310", [_LARYNX, *usual_goals("PTV70")], _LARYNX, False),
 }
 
 
