@@ -1,7 +1,7 @@
 """Time and memory against the stock toolkit and others, side by side.
 
-    python benchmarks/speed.py patients --data FOLDER --library FILE
-    python benchmarks/speed.py modes stored
+    python benchmarks/speed.py patients machine monte_carlo --data FOLDER --library FILE
+    python benchmarks/speed.py modes images 4dct stored
 
 Each job runs in a process of its own, so that its peak memory is its own. docs/speed.md says what
 the folder holds, and where the beam library comes from. `stored` is the route for coarse grids,
@@ -16,22 +16,43 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import speed_baseline as baseline
 import speed_stored as stored
+import tomli_w
 from patients import ARGUMENTS, ERRORS, NECK_GOALS
 
 ROOT = Path(__file__).resolve().parents[1]
 PHOTONS = "plan tg119 --radiation photons --gantry 0,72,144,216,288"
+NECK = ["--gantry", "50,180,310", "--meet-goals", *(f"--goal={goal}" for goal in NECK_GOALS)]
+LUNG = ["lung_113", "--gantry", "110,170"]
+
+DCPT = """
+model_plane_mm = 500
+source_mm = [2000, 2560]
+min_spot_mu = 1
+range_shifters = [{name = "RS_5CM", wet_mm = 57}]
+"""
+
+IMAGE_MODES = (
+    "scenario_margin",
+    "beam_specific_margin",
+    "radiological_margin",
+    "expected_value",
+    "worst_case",
+    "voxelwise_worst_case",
+)
 
 
 class Jobs:
     """Runs each in a process of its own, with its files in a scratch folder."""
 
-    def __init__(self, scratch):
-        self._scratch = scratch
+    def __init__(self, scratch, data, library):
+        self.scratch, self.data, self.library = scratch, data, ["--machine", library]
 
     def run(self, *job):
         """Return what the job measured. Without a time of its own, it gets the whole process's."""
@@ -44,20 +65,30 @@ class Jobs:
         return {"seconds": time.perf_counter() - start} | json.loads(done.stdout.splitlines()[-1])
 
     def command(self, *words):
-        out = Path(tempfile.mkdtemp(dir=self._scratch))
-        found = self.run("command", *words, "--out", out)
+        out = Path(tempfile.mkdtemp(dir=self.scratch))
+        found = self.run("command", *words, "--out", out) | {"out": out}
         return found | {"plans": json.loads((out / "result.json").read_text("utf-8"))["plans"]}
 
+    def patient(self, name, *more):
+        source, *words = ARGUMENTS[name].split()
+        return self.command("plan", self.data / source, *words, *ERRORS.split(), *more)
+
     def compile(self):
-        self.command("plan", "slab", "--spot-mm", 10, "--directions", "axes", "--meet-goals")
+        words = "plan slab --spot-mm 10 --directions axes --meet-goals --monte-carlo"
+        self.command(*words.split())
+
+
+def cost(found, key="seconds"):
+    return f"{found[key]:.1f} s" + (f", {found['peak_gb']:.2f} GB" if "peak_gb" in found else "")
 
 
 def row(label, theirs, ours, key="seconds"):
-    cells = [
-        f"{side[key]:.1f} s" + (f", {side['peak_gb']:.2f} GB" if "peak_gb" in side else "")
-        for side in (theirs, ours)
-    ]
-    print(f"| {label} | {' | '.join(cells)} | {ours[key] / theirs[key]:.3f} |", flush=True)
+    ratio = ours[key] / theirs[key]
+    print(f"| {label} | {cost(theirs, key)} | {cost(ours, key)} | {ratio:.3f} |", flush=True)
+
+
+def lone_row(label, ours):
+    print(f"| {label} | | {cost(ours)} | |", flush=True)
 
 
 def outcome(found):
@@ -67,28 +98,60 @@ def outcome(found):
     return f"{sum(met)} of {len(met)} goals, {outside_gy_l:.1f} Gy L outside"
 
 
-def patients(jobs, data, library):
-    def plan(name, *more):
-        source, *words = ARGUMENTS[name].split()
-        return jobs.command("plan", data / source, *words, *ERRORS.split(), *more)
-
-    machine = ["--machine", library]
-    neck = ["--gantry", "50,180,310", "--meet-goals", *(f"--goal={goal}" for goal in NECK_GOALS)]
-    jobs.compile()
+def patients(jobs):
     stock = jobs.run("stock_nominal")
     for name in ("pt_200", "pt_236"):
-        ours = plan(name, *neck, *machine)
+        ours = jobs.patient(name, *NECK, *jobs.library)
         row(f"Stock nominal protons; `{name}`, the library: {outcome(ours)}", stock, ours)
     ours = jobs.command(*PHOTONS.split())
     row("Stock nominal photons; five photon beams", jobs.run("stock_photons"), ours)
     for label, words in (
-        ("`pt_200`, generic", ["pt_200", *neck]),
-        ("`lung_113`, the library", ["lung_113", "--gantry", "110,170", *machine]),
+        ("`pt_200`, generic", ["pt_200", *NECK]),
+        ("`lung_113`, the library", [*LUNG, *jobs.library]),
     ):
-        ours = plan(*words)
-        print(
-            f"| {label}: {outcome(ours)} | | {ours['seconds']:.1f} s, {ours['peak_gb']:.2f} GB | |"
-        )
+        ours = jobs.patient(*words)
+        lone_row(f"{label}: {outcome(ours)}", ours)
+
+
+def monte_carlo(jobs):
+    lung = [*LUNG, *jobs.library, "--meet-goals"]
+    row("`lung_113`; by Monte Carlo", jobs.patient(*lung), jobs.patient(*lung, "--monte-carlo"))
+    neck = jobs.patient("pt_200", *NECK, *jobs.library)
+    verdict = jobs.command("evaluate", neck["out"], "--monte-carlo")
+    row("`pt_200`; its verdict by Monte Carlo", neck, verdict)
+
+
+def clinic_machine(jobs):
+    model = (jobs.data / "dcpt_ramp" / "DCPT_beam_model__v2.csv").absolute()
+    (file := jobs.scratch / "dcpt.toml").write_text(f"beam_model = '{model}'\n{DCPT}", "utf-8")
+    machine = ["--machine", file]
+    for label, run in (
+        ("TG119", partial(jobs.command, "plan", "tg119")),
+        ("The head", partial(jobs.patient, "head", "--gantry", "0,60")),
+    ):
+        row(f"{label}: generic; the DCPT's machine", run(), run(*machine))
+    (plan,) = (head := jobs.data / "dcpt_head").glob("RN*.dcm")
+    verdict = jobs.command("evaluate", head, "--plan", plan, *machine, "--rbe", 1.1, "--preset")
+    lone_row("The head's own plan", verdict)
+
+
+def several_images(jobs):
+    for mode in IMAGE_MODES:
+        words = ["plan", "lung", "--directions", "axes", "--mode", mode]
+        five = jobs.command(*words, "--images", "lung", "--phases", "10,20,30,50")
+        row(f"`{mode}`: one image; five", jobs.command(*words), five)
+
+
+def full_size_4dct(jobs):
+    table = tomllib.loads((ROOT / "phantoms" / "lung.toml").read_text("utf-8"))
+    table |= {"size": [512, 512, 150], "spacing_mm": [1, 1, 2]}
+    (phantom := jobs.scratch / "large.toml").write_text(tomli_w.dumps(table), "utf-8")
+    jobs.run("command", "phantom", phantom, "--out", scans := jobs.scratch / "4dct")
+    errors = ["--directions", "axes", "--range-percent", 3.5]
+    plan = jobs.command("plan", scans, "--dose-gy", 60, "--gantry", "0,90", *errors)
+    lone_row(
+        "A plan judged on ten phases", jobs.command("evaluate", plan["out"], "--images", scans)
+    )
 
 
 def against_the_stock_plan(jobs):
@@ -136,23 +199,32 @@ def stored_matrices():
         row(label, peer, ours)
 
 
+PARTS = {
+    "patients": patients,
+    "modes": against_the_stock_plan,
+    "machine": clinic_machine,
+    "images": several_images,
+    "4dct": full_size_4dct,
+    "monte_carlo": monte_carlo,
+    "stored": lambda _: stored_matrices(),
+}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["patients", "modes", "stored"])
+    parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--data", type=Path, help="the folder with the public patients")
     parser.add_argument("--library", type=Path, help="MCsquare's BDL_default_DN_RangeShifter.txt")
     options = parser.parse_args()
-    if "patients" in options.parts and not (options.data and options.library):
-        parser.error("patients needs --data and --library")
+    on_patients = [part for part in options.parts if part in ("patients", "machine", "monte_carlo")]
+    if on_patients and not (options.data and options.library):
+        parser.error(f"{on_patients[0]} needs --data and --library")
     print("| Measure | Other side | Plugin | Ratio |\n|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as scratch:
-        jobs = Jobs(scratch)
-        if "patients" in options.parts:
-            patients(jobs, options.data, options.library)
-        if "modes" in options.parts:
-            against_the_stock_plan(jobs)
-    if "stored" in options.parts:
-        stored_matrices()
+        jobs = Jobs(Path(scratch), options.data, options.library)
+        jobs.compile()
+        for part in options.parts:
+            PARTS[part](jobs)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,12 @@ class Case(NamedTuple):
 
 
 _STEM_MEAN, _STEM_MAX = "BrainStem mean <= 25 Gy", "BrainStem D0.03cc <= 54 Gy"
-_LARYNX = "Larynx D0.1cc <= 45 Gy"
+
+
+def _larynx_first(dose_gy):
+    goal = f"Larynx D0.1cc <= {dose_gy} Gy"
+    return Case("pt_200", "50,180,310", [goal, *usual_goals("PTV70")], goal, False)
+
 
 CASES = {
     "pt_200": Case("pt_200", "50,180,310", NECK_GOALS, "Esophagus mean <= 30 Gy", False),
@@ -57,7 +62,8 @@ CASES = {
     "head": Case("head", "300,0,60", [*usual_goals("CTV"), _STEM_MEAN], _STEM_MEAN),
     "sarcoma": Case("sarcoma", "160,210", usual_goals("GTV_Mass_CT"), None),
     "head_conflict": Case("head", "300,0,60", [_STEM_MAX, *usual_goals("CTV")], _STEM_MAX),
-    "neck_conflict": Case("pt_200", "50,180,310", [_LARYNX, *usual_goals("PTV70")], _LARYNX, False),
+    "larynx_60": _larynx_first(60),
+    "larynx_45": _larynx_first(45),
 }
 
 
