@@ -21,6 +21,7 @@ warnings.simplefilter("ignore")
 
 import numpy as np  # noqa: E402
 from mcsquare_io import library_of, plan_text, simulate  # noqa: E402
+from patients import NECK_GOALS, dcpt_machine  # noqa: E402
 from scipy.ndimage import binary_dilation, correlate1d, distance_transform_edt  # noqa: E402
 
 import scenmargin_plugin as sm  # noqa: E402
@@ -44,13 +45,6 @@ structures = [
 ]
 """
 
-DCPT = """
-beam_model = '{data}/dcpt_ramp/DCPT_beam_model__v2.csv'
-model_plane_mm = 500
-source_mm = [2000, 2560]
-range_shifters = [{{name = "RS_5CM", wet_mm = 57}}]
-"""
-
 USUAL = {"setup_mm": 3, "directions": "axes", "range_percent": 3.5, "rbe": 1.1, "dose_gy": 60}
 HEAD = {"target": "CTV", "gantry": [0, 60], "range_shifter": "RS_5CM"}
 NECK = {
@@ -59,6 +53,7 @@ NECK = {
     "spot_mm": 7,
     "target": "PTV70",
     "dose_gy": 70,
+    "goals": NECK_GOALS,
 }
 
 #: Each case's source, which for a tank is its target's depths; MCsquare's protons in millions; and
@@ -91,9 +86,7 @@ def inputs_of(name, options):
     elif isinstance(case, Path):
         case = options.data / case
     if name.startswith("head"):
-        (machine := options.keep / "dcpt.toml").write_text(DCPT.format(data=options.data))
-    if name == "pt_200":
-        settings = settings | {"goals": [options.data / "necks" / "pt_200_goals.txt"]}
+        machine = dcpt_machine(options.data, options.keep)
     return case, USUAL | settings | {"machine": machine, "meet_goals": True}
 
 

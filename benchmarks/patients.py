@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import tomli_w
+
 ERRORS = "--setup-mm 3 --directions axes --rbe 1.1"
 NECK = "--target PTV70 --dose-gy 70 --range-percent 3 --spot-mm 7"
 
@@ -31,6 +33,18 @@ NECK_GOALS = [
 
 def usual_goals(target):
     return [f"{target} D98 >= 95%", f"{target} D2 <= 107%"]
+
+
+def dcpt_machine(data, folder, **more):
+    """Write the machine file of the head's own plan into a folder."""
+    table = {
+        "beam_model": str((data / "dcpt_ramp" / "DCPT_beam_model__v2.csv").absolute()),
+        "model_plane_mm": 500,
+        "source_mm": [2000, 2560],
+        "range_shifters": [{"name": "RS_5CM", "wet_mm": 57}],
+    }
+    (file := folder / "dcpt.toml").write_text(tomli_w.dumps(table | more), "utf-8")
+    return file
 
 
 def add_options(parser):

@@ -24,19 +24,12 @@ from pathlib import Path
 import speed_baseline as baseline
 import speed_stored as stored
 import tomli_w
-from patients import ARGUMENTS, ERRORS, NECK_GOALS
+from patients import ARGUMENTS, ERRORS, NECK_GOALS, dcpt_machine
 
 ROOT = Path(__file__).resolve().parents[1]
 PHOTONS = "plan tg119 --radiation photons --gantry 0,72,144,216,288"
 NECK = ["--gantry", "50,180,310", "--meet-goals", *(f"--goal={goal}" for goal in NECK_GOALS)]
 LUNG = ["lung_113", "--gantry", "110,170"]
-
-DCPT = """
-model_plane_mm = 500
-source_mm = [2000, 2560]
-min_spot_mu = 1
-range_shifters = [{name = "RS_5CM", wet_mm = 57}]
-"""
 
 IMAGE_MODES = (
     "scenario_margin",
@@ -122,9 +115,7 @@ def monte_carlo(jobs):
 
 
 def clinic_machine(jobs):
-    model = (jobs.data / "dcpt_ramp" / "DCPT_beam_model__v2.csv").absolute()
-    (file := jobs.scratch / "dcpt.toml").write_text(f"beam_model = '{model}'\n{DCPT}", "utf-8")
-    machine = ["--machine", file]
+    machine = ["--machine", dcpt_machine(jobs.data, jobs.scratch, min_spot_mu=1)]
     for label, run in (
         ("TG119", partial(jobs.command, "plan", "tg119")),
         ("The head", partial(jobs.patient, "head", "--gantry", "0,60")),
