@@ -2,7 +2,7 @@
 
 import pytest
 
-from scenmargin_plugin.core.messages import rounded
+from scenmargin_plugin.core.messages import counted, rounded
 
 
 @pytest.mark.parametrize(
@@ -11,3 +11,7 @@ from scenmargin_plugin.core.messages import rounded
 )
 def test_a_number_is_never_a_power_of_ten(value, digits, text):
     assert rounded(value, digits) == text
+
+
+def test_only_one_is_singular():
+    assert [counted(n, "goal") for n in range(3)] == ["0 goals", "1 goal", "2 goals"]

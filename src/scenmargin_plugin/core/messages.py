@@ -110,6 +110,11 @@ def _faults(error: ValidationError) -> str:
     return "; ".join(faults)
 
 
+def counted(number: int, noun: str) -> str:
+    """Return "1 goal" or "2 goals"."""
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def rounded(value: float, digits: int = 3) -> str:
     """Return a number to so many significant digits, never as a power of ten."""
     return f"{float(f'{value:.{digits}g}'):.12f}".rstrip("0").rstrip(".")

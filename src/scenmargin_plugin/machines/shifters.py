@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from ..beams.shifter import Shifter
-from ..core.messages import InputError, explained, folded, match_name
+from ..core.messages import InputError, counted, explained, folded, match_name
 from ..core.units import MILLIMETRES, parse_quantity
 from .base import Machine, ShifterEntry
 
@@ -22,7 +22,8 @@ def read_choices(given: Any, machine: Machine, n_beams: int | None = None) -> li
     listed = given if isinstance(given, list | tuple) else [given]
     n_beams = n_beams or len(listed) or 1
     if len(listed) not in (1, n_beams):
-        raise InputError(f"range_shifter has {len(listed)} entries, for {n_beams} beams.")
+        beams = counted(n_beams, "beam")
+        raise InputError(f"range_shifter has {len(listed)} entries, for {beams}.")
     return [_choice(choice, machine) for choice in listed] * (n_beams // len(listed))
 
 

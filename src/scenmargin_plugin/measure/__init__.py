@@ -11,7 +11,7 @@ from ..beams.directions import Direction
 from ..beams.position import to_room
 from ..cases.overrides import described
 from ..core.memory import require_memory
-from ..core.messages import InputError, notify
+from ..core.messages import InputError, counted, notify
 from ..evaluation.indices import Index
 from ..evaluation.results import Measurements, PlanResult
 from ..study.doubts import mention_doubtful_goals
@@ -113,7 +113,7 @@ def measure(
     study, route, anatomy = evaluator.study, evaluator.route, evaluator.study.anatomy
     (pool, places), case = pooled_spots(plans), study.case
     scenarios, planned = evaluator.scenarios(pool), scenarios_of(study.pln)
-    logger.info("Evaluating in %d scenarios", len(scenarios))
+    logger.info("Evaluating in %s", counted(len(scenarios), "scenario"))
     if route.calculation is not PAPER:
         mention_doubtful_densities(case.ct, case.cst, pool, study.pln.prop_dose_calc)
     if route.calculation is SPOT_BY_SPOT:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from ..core.arrays import Floats
-from ..core.messages import notify
+from ..core.messages import counted, notify
 from ..core.sampling import FINAL, ROUNDS
 from ..evaluation.goals import Goal
 from ..evaluation.results import Measurements
@@ -53,7 +53,7 @@ class GoalSearch(Search):
         solver = RepeatedSolver(self.optimiser, mode=mode)
         view = View(solver, self.evaluator.for_search(goals), goals)
         steering, weights = Steering(objectives.caps, objectives.hinders), None
-        logger.info("%s: steering toward %d goals", mode, len(goals))
+        logger.info("%s: steering toward %s", mode, counted(len(goals), "goal"))
         tried, rounds = [], 0
         for solves in range(1, _MOST_SOLVES + self.evaluator.needs_plan + 1):
             for _ in range(_MOST_ROUNDS // solves):
@@ -91,7 +91,8 @@ class GoalSearch(Search):
         goals, misses = self._objectives.goals, self._objectives.misses(values)
         met = sum(miss <= 0 for miss in misses)
         worst = f"; the furthest is off by {max(misses):.1f} % of the prescription"
-        logger.info("%s: %d of %d goals met%s", step, met, len(goals), worst * (met < len(goals)))
+        total = counted(len(goals), "goal")
+        logger.info("%s: %d of %s met%s", step, met, total, worst * (met < len(goals)))
         return misses
 
     def mention_shortfalls(self, results: Measurements) -> None:

@@ -18,6 +18,7 @@ from pyRadPlan import (
 from pyRadPlan.core import ProgressReporter
 
 from ..core.arrays import Floats
+from ..core.messages import counted
 from ..dose.operator import DoseSource
 from ..evaluation.beam_choice import BeamChoice
 from ..solve.driver import Solution, solve
@@ -55,8 +56,8 @@ class Optimiser:
     def dij(self) -> ScenarioDij:
         # For a mode that reads the scenarios, so that each scenario is traced once.
         case, pln = self.study.case, self.study.toolkit_plan(mode=self.study.leading_mode)
-        counts = self.stf.total_number_of_bixels, pln.mult_scen.tot_num_scen
-        logger.info("Calculating the doses of %d spots in %d scenarios", *counts)
+        counts = self.stf.total_number_of_bixels, counted(pln.mult_scen.tot_num_scen, "scenario")
+        logger.info("Calculating the doses of %d spots in %s", *counts)
         return calc_dose_influence(case.ct, case.cst, self.stf, pln)
 
     def release(self) -> DoseSource:

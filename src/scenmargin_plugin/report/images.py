@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from ..core.messages import counted
 from ..evaluation.goals import Goal, Readings
 from ..evaluation.results import INTERPLAY, Measurements, PlanResult, readings_of
 from .tables import aligned
@@ -39,7 +40,7 @@ def _verdicts(results: Measurements) -> Iterator[TitledRows]:
             cells = (_cell(goal, _on_image(goal, plan, results, number)) for goal in goals)
             rows.append([image, f"{d98:.2f}", *cells])
         if summed := plan.accumulated_indices:
-            label = f"Accumulated over {results.n_phases} phases, with no other error"
+            label = f"Accumulated over {counted(results.n_phases, 'phase')}, with no other error"
             cells = (
                 _cell(
                     goal,

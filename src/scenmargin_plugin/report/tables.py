@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.hot_spots import HOT_SPOT_CC, HOT_SPOT_LABEL
-from ..core.messages import rounded
+from ..core.messages import counted, rounded
 from ..core.text import printable
 from ..evaluation.let import unit_of
 from ..evaluation.results import Measurements, PlanResult
@@ -79,7 +79,7 @@ def _target_rows(results: Measurements) -> Iterator[Row]:
         yield _row("Coverage", f"{name} D98, nominal ({unit})", [doses[0] for doses in d98], max)
         for word, among in groups.items():
             if among[1:].any():
-                label = f"{name} D98, worst of {among.sum()} {word} scenarios ({unit})"
+                label = f"{name} D98, worst of {counted(among.sum(), f'{word} scenario')} ({unit})"
                 yield _row("Coverage", label, [doses[among].min() for doses in d98], max)
         label = f"{name} D98 of the voxelwise minimum ({unit})"
         yield _row("Coverage", label, [p.d98_of_minimum[name] for p in plans.values()], max)

@@ -7,7 +7,7 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 from ..core.arrays import Floats
-from ..core.messages import rounded
+from ..core.messages import counted, rounded
 from ..core.text import printable
 from ..evaluation.agreement import Agreement
 from ..evaluation.courses import Courses
@@ -90,7 +90,7 @@ def _unit(outcome: dict[str, Any], results: Measurements) -> str:
 
 def _basis(goal: Goal, results: Measurements) -> str:
     return {
-        "worst": f"worst of {len(results.scenarios)} scenarios",
+        "worst": f"worst of {counted(len(results.scenarios), 'scenario')}",
         "nominal": "nominal dose",
         "vwmin": "voxelwise minimum",
         "vwmax": "voxelwise maximum",
@@ -139,7 +139,7 @@ def _courses(courses: Courses) -> str:
 
     return (
         f"Probabilities, with 95 % confidence intervals, are of {courses.count:,} courses of "
-        f"{courses.fractions} fractions. Their errors' standard deviations: systematic "
+        f"{counted(courses.fractions, 'fraction')}. Their errors' standard deviations: systematic "
         f"{sizes(courses.systematic_mm)} mm, random {courses.random_mm:.3g} mm, rotation "
         f"{sizes(courses.rotation_deg)}°, range {courses.range_sd_percent:.3g} %"
         + (f" and {courses.range_sd_mm:.3g} mm." if courses.range_sd_mm else ".")

@@ -6,6 +6,7 @@ from ..cases.load import PathLike, read_case
 from ..cases.phantoms import breathing_of
 from ..cases.scans import later_phases, phantom_file
 from ..core.images import write_image
+from ..core.messages import counted
 from ..dicom.phantom import FILE_PATTERNS, write_phantom
 from ..toolkit.anatomy import voxel_grid
 from .folder import check_free, claimed, staged
@@ -25,7 +26,6 @@ def export_phantom(name: PathLike, *, out: PathLike, overwrite: bool = False) ->
             fields = motion.fields(voxel_grid(case.ct.grid)) if motion else ()
             for phase, field in enumerate(fields, start=1):
                 write_image(field, staging / f"field_phase{phase:02}.nii.gz")
-    phases = f", in each of {motion.phases} phases" if motion else ""
-    return (
-        f"Wrote {case.ct.size[2]} CT slices and {len(case.cst.vois)} structures{phases} to {out}."
-    )
+    phases = f" for each of {motion.phases} phases" if motion else ""
+    structures = counted(len(case.cst.vois), "structure")
+    return f"Wrote {case.ct.size[2]} CT slices and {structures}{phases} to {out}."

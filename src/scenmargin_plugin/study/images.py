@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from ..cases.scans import read_scans, scan_of
-from ..core.messages import InputError, folded, notify
+from ..core.messages import InputError, counted, folded, notify
 from ..images.image import Image, Planning, Series
 from ..images.padding import SKIN_HU
 from ..images.scan import Scan
@@ -64,7 +64,8 @@ def _matched(settings: Settings, case: Case, target: str, known: Series) -> Seri
     if had or not images:
         notify(f"The run has these images already: {', '.join(had) or 'the planning CT'}.")
     if fields:
-        raise InputError(f"There are {len(settings.fields)} fields for {len(images)} images.")
+        given = counted(len(settings.fields), "field")
+        raise InputError(f"There cannot be {given} for {counted(len(images), 'image')}.")
     return Series(tuple(images), is_phase, settings.share_errors)
 
 
