@@ -1,5 +1,6 @@
 """Numbers in messages."""
 
+import numpy as np
 import pytest
 
 from scenmargin_plugin.core.messages import counted, rounded
@@ -14,4 +15,4 @@ def test_a_number_is_never_a_power_of_ten(value, digits, text):
 
 
 def test_only_one_is_singular():
-    assert [counted(n, "goal") for n in range(3)] == ["0 goals", "1 goal", "2 goals"]
+    assert [counted(n, "goal") for n in np.arange(3)] == ["0 goals", "1 goal", "2 goals"]

@@ -112,7 +112,7 @@ def _faults(error: ValidationError) -> str:
 
 def counted(number: int, noun: str) -> str:
     """Return "1 goal" or "2 goals"."""
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def rounded(value: float, digits: int = 3) -> str:
