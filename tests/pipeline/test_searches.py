@@ -76,15 +76,25 @@ def test_a_search_carries_on_where_it_was_killed(steered, tmp_path, monkeypatch,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("order", [1, -1])
-def test_the_earlier_goal_wins_and_is_named(tmp_path, order):
+@pytest.mark.parametrize(
+    ("mode", "order"), [("scenario_margin", 1), ("scenario_margin", -1), ("geometric_margin", 1)]
+)
+def test_the_earlier_goal_wins_and_is_named(tmp_path, mode, order):
     goals = ["CTV D98 >= 95%", "Cord D2 <= 25 Gy"][::order]
-    results = sm.plan(box_without_grid(tmp_path), goals=goals, meet_goals=True, **QUICK)
+    results = sm.plan(box_without_grid(tmp_path), mode=mode, goals=goals, meet_goals=True, **QUICK)
     assert met(results) == [[True, False]]
-    missed = results.goal_results("scenario_margin")[1]
+    missed = results.goal_results(mode)[1]
     gap = abs(missed["value"] - missed["limit"])
     words = f"misses {goals[1]!r} by {gap:.3g} Gy(RBE). The earlier goal {goals[0]!r} stands in"
     assert any(words in notice for notice in results.notices)
+
+
+@pytest.mark.slow
+def test_a_plan_that_cannot_see_the_errors_says_so(tmp_path):
+    case, goals = box_without_grid(tmp_path), ["CTV D98 >= 95%"]
+    results = sm.plan(case, mode="nominal", setup_mm=10, goals=goals, meet_goals=True, **QUICK)
+    assert met(results) == [[False]]
+    assert any("It is judged under errors" in notice for notice in results.notices)
 
 
 @pytest.mark.slow

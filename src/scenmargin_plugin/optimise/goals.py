@@ -102,7 +102,7 @@ class GoalSearch(Search):
                 results.goals, outcomes, search["opposed_by"], strict=True
             ):
                 if not outcome["met"]:
-                    cause = _cause(mode, goal, obstacle)
+                    cause = _cause(mode, goal, outcome["nominal"], obstacle)
                     notify(f"{mode} misses {goal.text!r} {shortfall(outcome, results)}. {cause}")
 
 
@@ -110,8 +110,9 @@ def _read_finished(view: View, weights: Floats) -> list[float]:
     return view.renewed(weights).read(FINAL, weights)
 
 
-def _cause(mode: str, goal: Goal, obstacle: str | None) -> str:
-    if goal.basis != "nominal" and not MODES[mode].reads_scenarios:
+def _cause(mode: str, goal: Goal, nominal: float, obstacle: str | None) -> str:
+    is_blind = goal.basis != "nominal" and not MODES[mode].reads_scenarios
+    if is_blind and (goal.passes(nominal) or not obstacle):
         return "It is judged under errors, and this mode reads the nominal dose alone."
     if obstacle:
         return f"The earlier goal {obstacle!r} stands in its way."
