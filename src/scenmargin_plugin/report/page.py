@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from plotly.offline import get_plotlyjs
 
 from ..core.about import DISCLAIMER, versions
-from ..core.messages import notify
+from ..core.messages import counted, notify
 from ..evaluation.beam_choice import BeamChoice
 from ..evaluation.results import CUBES, INTERPLAY, Measurements
 from . import beams, figures, viewer
@@ -50,6 +50,7 @@ def report_html(results: Measurements) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
     )
+    environment.filters["counted"] = counted
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     content = _content(results) | {"kind": results.kind, "scripts": _scripts()}
     for stride in _STRIDES:
