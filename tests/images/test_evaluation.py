@@ -230,9 +230,9 @@ def test_a_dose_a_field_and_a_ct_are_not_taken_for_each_other(breathing):
     dose, field = breathing / "run" / "dose.nii.gz", breathing / "4d" / "field_phase01.nii.gz"
     with pytest.raises(sm.InputError, match="shows no air: its lowest value is 0"):
         on(breathing, dose)
-    with pytest.raises(sm.InputError, match=r"has 3 value\(s\) a voxel, and needs 1"):
+    with pytest.raises(sm.InputError, match="has 3 values a voxel, and needs 1"):
         on(breathing, field)
-    with pytest.raises(sm.InputError, match=r"has 1 value\(s\) a voxel, and needs 3"):
+    with pytest.raises(sm.InputError, match="has 1 value a voxel, and needs 3"):
         on(breathing, breathing / "4d", phases=25, fields=dose)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from .geometry import VoxelGrid
-from .messages import InputError
+from .messages import InputError, counted
 
 
 def as_image(cube: np.ndarray, grid: VoxelGrid) -> sitk.Image:
@@ -64,7 +64,8 @@ def read_image(path: Path, kind: int = sitk.sitkFloat64, components: int = 1) ->
             reader.ReadImageInformation()
             # The reader would make a grey value of several, and say nothing.
             if (found := reader.GetNumberOfComponents()) != components:
-                raise InputError(f"{path} has {found} value(s) a voxel, and needs {components}.")
+                values = counted(found, "value")
+                raise InputError(f"{path} has {values} a voxel, and needs {components}.")
             return reader.Execute()
     except RuntimeError as error:
         raise InputError(
