@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenmargin_plugin.solve.steering import Steering
+from scenmargin_plugin.solve.steering import Steering, rank
 
 
 def settle(limits, at_least, places):
@@ -82,3 +82,9 @@ def test_every_goal_allows_for_a_finished_plan_that_came_out_worse():
     steering.start_again([0.2, -0.05])  # The second is still met, by luck.
     assert not steering.steer([-0.8, -0.6])
     assert steering.steer([-0.8, -1.0])
+
+
+@given(st.data())
+def test_plans_rank_by_the_goals_that_they_meet_and_then_by_their_misses(data):
+    best_first = [[-0.1, -0.1], [-0.1, 5], [-8, 20], [0.1, -3], [0.1, 9], [0.2, 1]]
+    assert sorted(data.draw(st.permutations(best_first)), key=rank) == best_first

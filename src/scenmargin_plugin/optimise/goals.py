@@ -11,7 +11,7 @@ from ..evaluation.goals import Goal
 from ..evaluation.results import Measurements
 from ..modes import MODES
 from ..report.verdict import shortfall
-from ..solve.steering import Steering
+from ..solve.steering import Steering, rank
 from ..study.plan import SpotPlan
 from ..study.study import Study
 from .objectives import GoalObjectives
@@ -71,7 +71,7 @@ class GoalSearch(Search):
             work = partial(view.solve, objectives.structure_set(tables), start)
             plan, values = journal.step(work, partial(_read_finished, view))
             misses, weights = self._misses(values, f"{mode}, full solve {solves}"), plan.weights
-            tried.append(([miss <= 0 for miss in misses], [-miss for miss in misses], plan, tables))
+            tried.append((misses, plan, tables))
             if all(steering.held(misses)):
                 break
             if self.evaluator.needs_plan and view.simulated is None:
@@ -80,7 +80,7 @@ class GoalSearch(Search):
             else:
                 steering.start_again(misses)
             view = view.renewed(weights)
-        *_, plan, tables = max(tried, key=lambda trial: trial[:2])
+        _, plan, tables = min(tried, key=lambda trial: rank(trial[0]))
         obstacles = map(steering.obstacle, range(len(goals)))
         opposed_by = [None if n is None else goals[n].text for n in obstacles]
         return journal.concluded(

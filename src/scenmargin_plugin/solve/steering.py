@@ -40,6 +40,14 @@ _RESERVE, _MOST_YIELD = 1.5, 4.0
 _NARROW = 1.0
 
 
+def rank(misses: Sequence[float]) -> tuple[list[bool], list[float]]:
+    """Order finished plans, the best first: by the goals that they meet, then by their misses.
+
+    Room to spare counts for nothing, or it would outweigh a later goal's miss.
+    """
+    return [miss > 0 for miss in misses], [max(miss, 0) for miss in misses]
+
+
 @dataclass
 class _Goal:
     cap: float
