@@ -18,6 +18,7 @@ from plotly.offline import get_plotlyjs
 import scenmargin_plugin as sm
 from scenmargin_plugin.report import page
 from scenmargin_plugin.report.fonts import make_legible
+from scenmargin_plugin.report.tables import decision_rows
 from scenmargin_plugin.report.verdict import Verdict
 
 from support import BOX
@@ -88,6 +89,12 @@ def test_the_verdict_says_how_plans_differ(compared, doses, words, ending):
     assert sentence.endswith(
         "b gives healthy tissue the least dose, " * ("below" in ending) + ending
     )
+
+
+@pytest.mark.parametrize(("rbe", "unit"), [(1, "Gy"), (1.1, "Gy(RBE)")])
+def test_every_dose_in_the_table_has_the_same_unit(compared, rbe, unit):
+    rows = decision_rows(replace(compared[1], rbe=rbe))
+    assert set(re.findall(r"Gy(?:\(RBE\))?(?=[,)]| L)", str(rows))) == {unit}
 
 
 def test_plots_draw_on_the_axis_given_with_units_and_one_scale(compared):

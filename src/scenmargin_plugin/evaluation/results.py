@@ -275,6 +275,10 @@ class Measurements:
     def dose_unit(self) -> str:
         return "Gy" if self.rbe == 1 else "Gy(RBE)"
 
+    def shown_unit(self, unit: str) -> str:
+        """Return a goal's unit as it is printed, where a dose says whether it has an RBE."""
+        return self.dose_unit if unit == "Gy" else unit
+
     def worst(self, plan: str, structure: str, label: str, among: Mask | None = None) -> float:
         """Return an index in its worst scenario, among all or the marked ones.
 

@@ -138,7 +138,7 @@ def _figures(results: Measurements) -> Iterator[tuple[str, str, Figure]]:
             "Each nominal dose minus that of the first plan.",
             figures.differences(results),
         )
-    caption = "Smooth beam doses do not depend on the beams meeting exactly."
+    caption = "Each beam's nominal dose. Steep edges inside the target make a plan fragile."
     yield "Beam doses", caption, figures.beam_doses(results)
     if weighted := [
         name for name, plan in results.plans.items() if plan.margin_weights is not None

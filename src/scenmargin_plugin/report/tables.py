@@ -160,9 +160,10 @@ def _delivery_rows(results: Measurements) -> Iterator[Row]:
 
 def _goal_rows(results: Measurements) -> Iterator[Row]:
     for outcomes in zip(*map(results.goal_results, results.plans), strict=True):
+        unit = results.shown_unit(outcomes[0]["unit"])
         # Rounded down, so that 100 % means every scenario.
         cells = [
-            f"{o['worst']:.2f} {o['unit']}, {np.floor(100 * o['share_passing'] + 1e-9):.0f} % pass"
+            f"{o['worst']:.2f} {unit}, {np.floor(100 * o['share_passing'] + 1e-9):.0f} % pass"
             for o in outcomes
         ]
         yield Row(

@@ -81,11 +81,7 @@ def agreement_text(found: Agreement) -> str:
 
 def shortfall(outcome: dict[str, Any], results: Measurements) -> str:
     gap = abs(outcome["value"] - outcome["limit"])
-    return f"by {rounded(gap)} {_unit(outcome, results)}"
-
-
-def _unit(outcome: dict[str, Any], results: Measurements) -> str:
-    return results.dose_unit if outcome["unit"] == "Gy" else str(outcome["unit"])
+    return f"by {rounded(gap)} {results.shown_unit(outcome['unit'])}"
 
 
 def _basis(goal: Goal, results: Measurements) -> str:
@@ -99,7 +95,7 @@ def _basis(goal: Goal, results: Measurements) -> str:
 
 
 def _judged(goal: Goal, outcome: dict[str, Any], results: Measurements) -> GoalCell:
-    unit, details = _unit(outcome, results), {}
+    unit, details = results.shown_unit(outcome["unit"]), {}
     if results.by_monte_carlo:
         how, other = "simulated" if outcome["simulated"] else "estimated", outcome["pencil_beam"]
         # Rounded up, so that no error is 0.
