@@ -20,7 +20,7 @@ from . import plots
 from .fonts import make_legible
 from .style import add_legend, contour_styles, literal
 
-_PANEL_INCHES = 2.7
+_PANEL_INCHES, _TITLE_INCHES = 2.7, 0.4
 
 
 def save(figure: Figure, to: Path | IO[bytes], kind: str = "png") -> None:
@@ -46,7 +46,8 @@ def _panels(
     """Return a panel for each plan and view, with whichever there are more of side by side."""
     shape = sorted((len(rows), len(plans)))
     side = _PANEL_INCHES if len(plans) > 1 else 1.3 * _PANEL_INCHES
-    figure = Figure(figsize=(side * shape[1] + 1.2, side * shape[0] + 0.6), layout="constrained")
+    inches = side * shape[1] + 1.2, (side + _TITLE_INCHES) * shape[0] + 0.2
+    figure = Figure(figsize=inches, layout="constrained")
     axes = figure.subplots(*shape, squeeze=False)
     axes = axes.T if len(rows) > len(plans) else axes
     for row, title in enumerate(rows):
