@@ -1,6 +1,6 @@
 """Robust radiotherapy planning for pyRadPlan. For research only: not for treating patients.
 
-Importing the package registers its engines, spot generators, objectives, problem and solver with
+Importing the package registers its margins, problem, engines, spot generators and objectives with
 the toolkit. The public interface is what this module exports; subpackages are internal.
 """
 
@@ -29,12 +29,10 @@ from .toolkit.objectives.classes import (
     MaxDoseConstraint,
     MinDoseConstraint,
     PoissonTCP,
-    RobustObjective,
     SerialityNTCP,
 )
 from .toolkit.problem.robust import objective_function
 from .toolkit.robust_plan import make_robust
-from .toolkit.scenarios.matrad import ImportanceScenarios, RandomScenarios, WorstCaseScenarios
 from .toolkit.scenarios.models import ExplicitScenarios, SetupScenarios
 
 __version__ = version("scenmargin-plugin")
@@ -45,7 +43,6 @@ __all__ = [
     "DosePainting",
     "ExplicitScenarios",
     "GeneralizedEUD",
-    "ImportanceScenarios",
     "InputError",
     "LetDeviation",
     "MaxDoseConstraint",
@@ -53,12 +50,9 @@ __all__ = [
     "Notice",
     "PlanResult",
     "PoissonTCP",
-    "RandomScenarios",
     "Results",
-    "RobustObjective",
     "SerialityNTCP",
     "SetupScenarios",
-    "WorstCaseScenarios",
     "__version__",
     "available_modes",
     "built_in_cases",

@@ -77,8 +77,6 @@ def on_console() -> Iterator[Callable[[str], None]]:
         sys.stdout.reconfigure(errors="backslashreplace")  # A name in any script, on any terminal.
     with showing_stages(_say), warnings.catch_warnings():
         warnings.simplefilter("always", Notice)
-        # The toolkit raises this on every run without a GPU.
-        warnings.filterwarnings("ignore", "Requested GPU device")
         # Dask raises this for every task that holds a patient's CT.
         warnings.filterwarnings("ignore", "Sending large graph")
         warnings.showwarning = show

@@ -6,24 +6,43 @@ from .cases.load import PathLike
 from .core.messages import InputError, gist
 from .study.layers import Request
 from .study.opening import CaseLike, read_inputs, study_to_optimise
+from .study.settings import TOOLKIT_WORST_CASE
 from .toolkit.images import with_series
 from .toolkit.problem.formulation import has_objectives
 
 
-def open_gui(case: CaseLike, *, config: PathLike | None = None, **settings: Any) -> None:
-    """Open pyRadPlan's GUI on a case, with a robust plan set. The arguments are those of `plan`."""
+def open_gui(
+    case: CaseLike | None = None, *, config: PathLike | None = None, **settings: Any
+) -> None:
+    """Open pyRadPlan's GUI, with the plugin's margins among its choices.
+
+    A case is opened in it with a robust plan set. The arguments are those of `plan`.
+    """
     try:
-        from .gui import launch
+        from pyRadPlan.gui.apps import gui
+        from pyRadPlan.gui.workspace import WorkspaceManager
     except ImportError as error:
         raise InputError(
             f"The GUI cannot be loaded ({gist(error)}). Install scenmargin-plugin[gui]."
         ) from error
-    inputs = read_inputs(case, Request.of(config, settings))
+    if case is not None:
+        WorkspaceManager.instance().set_many(**_workspace(case, Request.of(config, settings)))
+    elif config or settings:
+        raise InputError("The settings of a plan need a case.")
+    gui()
+
+
+def _workspace(case: CaseLike, request: Request) -> dict[str, Any]:
+    inputs = read_inputs(case, request)
     given, loaded = inputs.settings, inputs.case
     if given.chooses_beams:
         raise InputError("The GUI takes angles. Choose them with plan, and give it that plan.toml.")
+    if given.mode == TOOLKIT_WORST_CASE:
+        raise InputError(
+            f"In the GUI, {TOOLKIT_WORST_CASE} is the robustness 'Composite worst case'."
+        )
     if given.objectives or given.dose_gy or given.images or has_objectives(loaded.cst):
         study = study_to_optimise(inputs)
-        launch(study.case.ct, study.case.cst, study.pln)
-    else:
-        launch(loaded.ct, loaded.cst, with_series(given.toolkit_plan(), inputs.phases))
+        return {"ct": study.case.ct, "cst": study.case.cst, "pln": study.pln}
+    pln = with_series(given.toolkit_plan(), inputs.phases)
+    return {"ct": loaded.ct, "cst": loaded.cst, "pln": pln}

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .cases.load import PathLike
+from .core.compiled import cache_folder
 from .core.messages import InputError, collecting_notices, notify
 from .core.parallel import running_on
 from .measure import as_delivered, evaluator_for, measure, quantities_for
@@ -30,6 +31,7 @@ from .study.imported import IMPORTED
 from .study.layers import Request
 from .study.opening import CaseLike, open_case
 from .study.study import Study
+from .study.upgrades import upgraded_record
 from .toolkit.engines.route import PAPER
 
 
@@ -101,9 +103,10 @@ def evaluate(
     """Recalculate finished plans in error scenarios.
 
     Call it as ``evaluate(folder)`` for the output of `plan` or `compare`, or as
-    ``evaluate(ct, cst, stf, pln, weights)`` for any toolkit plan. `weights` may be a dict of
-    several plans' weights, by name. ``evaluate(case, plan="RN.dcm", machine=...)`` imports a plan;
-    its `out` is a run like that of `plan`, which can be evaluated again.
+    ``evaluate(ct, cst, stf, pln, result)`` for any toolkit plan. `result` is the toolkit's
+    `PlanResult`, its weights, or a dict of several by name; doses are then reported as the plan's
+    ``dose_convention`` and constant RBE say. ``evaluate(case, plan="RN.dcm", machine=...)`` imports
+    a plan; its `out` is a run like that of `plan`, which can be evaluated again.
 
     By default the plans are judged on the scenarios that they were made for, and on unseen ones of
     the same size; of 3 mm and 3.5 % for a plan that was made with no errors.
@@ -132,6 +135,7 @@ def open_run(folder: PathLike) -> Results:
         notify(f"{folder} is from an earlier release, so its doses are calculated again.")
         return evaluate(folder, **{k: result["settings"].get(k) for k in ("let", "alpha_beta_gy")})
     measured = read_measurements(folder / MEASURED, result["files"])
+    measured = replace(measured, settings=upgraded_record(measured.settings))
     if measured.kind == "evaluation":
         return Results(**vars(measured))
     study = read_study(folder)
@@ -164,7 +168,7 @@ def _open_finished(
             )
     else:
         raise InputError(
-            "Give evaluate a folder, the five objects ct, cst, stf, pln and weights, or a case "
+            "Give evaluate a folder, the five objects ct, cst, stf, pln and result, or a case "
             "and a plan."
         )
     return to_evaluate(study, request)
@@ -176,6 +180,11 @@ def _run(
     folder = None if out is None else Path(out)
     claim = claimed(folder) if folder else nullcontext()
     with collecting_notices() as notices, running_on(executor), claim:
+        if cache_folder() is None:
+            notify(
+                "No folder for compiled code can be written, so every run compiles it again, which "
+                "takes minutes. Set NUMBA_CACHE_DIR to a folder of your own."
+            )
         # Open, and refuse all that can be refused before any long work.
         study = opening()
         mention_doubtful_settings(study)

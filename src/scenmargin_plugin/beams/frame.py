@@ -1,5 +1,6 @@
 """A beam's own coordinates."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,3 +33,13 @@ class Frame(NamedTuple):
     def across(self, seen_mm: Floats) -> Floats:
         """Project points of this frame from the sources onto the isocentre plane."""
         return seen_mm[:, ::2] / self.widening(seen_mm[:, 1])
+
+
+def beam_layout(
+    counts: Sequence[int], frames: Sequence[Frame]
+) -> tuple[list[slice], Floats, Floats]:
+    """Return each beam's spots among all, its direction of travel, and the mean isocentre."""
+    stops = np.cumsum([0, *counts]).tolist()
+    axes = np.array([frame.rotation[:, 1] for frame in frames])
+    centre_mm = np.mean([frame.iso_mm for frame in frames], axis=0)
+    return list(map(slice, stops[:-1], stops[1:])), np.round(axes, 15), centre_mm

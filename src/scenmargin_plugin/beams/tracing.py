@@ -8,10 +8,10 @@ point's depth is interpolated between them. So it does not depend on any other p
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Indices
-from ..core.geometry import inner_value_at, interpolate
+from ..core.compiled import compiled
+from ..core.geometry import VoxelGrid, inner_value_at, interpolate
 from ..core.parallel import map_threads
 from ..core.vectors import load, total
 from .frame import Frame
@@ -104,7 +104,7 @@ def _extent(patient: Patient, frame: Frame) -> tuple[float, float]:
     return float(along.min()), float(along.max())
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def _trace_strip(
     density: Floats,
     iso: Floats,
@@ -148,7 +148,7 @@ def _trace_strip(
         depths[n] = inner_value_at(fan, places[n, 1], places[n, 0] - u0, places[n, 2] - v0)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def _trace_ray(
     density: Floats,
     origin: Floats,
@@ -191,9 +191,22 @@ def _trace_ray(
             depth += total(pair * load(shares, 2 * n, 2))
 
 
-@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+@compiled(nogil=True, fastmath=True, forceinline=True)
 def _voxel(place: Any, count: int) -> tuple[np.int32, _F]:
     """Return the voxel before a coordinate, which has a next one, and the way on to that."""
     place = min(max(place, _F(0)), _F(count - 2))
     whole = np.floor(place)
     return np.int32(whole), place - whole
+
+
+def depth_cube(patient: Patient, frame: Frame, grid: VoxelGrid) -> Floats:
+    """Return the depth of each voxel in the patient's box, or a voxel from it; elsewhere NaN."""
+    box, near = patient.grid, []
+    for axis in (2, 1, 0):
+        low, high = box.axis_mm(axis)[[0, -1]]
+        room = (high - low) / 2 + grid.spacing_mm[axis] + box.spacing_mm[axis]
+        near.append(np.abs(grid.axis_mm(axis) - (low + high) / 2) <= room)
+    voxels = np.ravel_multi_index(np.ix_(*near), grid.shape).ravel()
+    cube = np.full(grid.shape, np.nan, dtype=np.float32)
+    cube.flat[voxels] = depths_at(patient, frame, frame.seen(grid.positions_mm(voxels)))
+    return cube

@@ -12,7 +12,7 @@ from ..core.images import read_image
 from ..core.keys import Table, with_known_keys
 from ..core.messages import explained, match_name
 from ..core.text import located
-from ..toolkit.objectives.classes import RobustObjective, unwrap
+from ..toolkit.objectives.robustness import mode_of, with_mode
 
 
 class ObjectiveEntry(Table):
@@ -26,11 +26,7 @@ class ObjectiveEntry(Table):
 
     def build(self, folder: Path) -> Objective:
         """Make the objective; image files are sought from `folder`."""
-        kinds = {
-            type_name(n): kind
-            for n, kind in get_available_objectives().items()
-            if kind is not RobustObjective
-        }
+        kinds = {type_name(n): kind for n, kind in get_available_objectives().items()}
         kind = kinds[match_name(type_name(self.type), kinds, "objective type")]
         known = [name for name in kind.model_fields if name != "name"]
         values = {}
@@ -41,7 +37,7 @@ class ObjectiveEntry(Table):
             )
         with explained(f"The objective {self.type!r} of {self.structure!r}"):
             objective = kind(**values)
-            return RobustObjective(objective=objective, mode=self.mode) if self.mode else objective
+            return with_mode(objective, self.mode) if self.mode else objective
 
 
 def type_name(name: str) -> str:
@@ -55,18 +51,18 @@ def _is_image(kind: type[Objective], name: str) -> bool:
     )
 
 
-def entry_of(structure: str, described: Objective) -> dict[str, Any]:
+def entry_of(structure: str, objective: Objective) -> dict[str, Any]:
     """Return an objective's table. An image parameter stays an image."""
-    objective, priority, mode = unwrap(described)
+    mode = None if objective.scenario_aware else mode_of(objective)
     parameters = [
         name
         for name in type(objective).model_fields
-        if name not in ("name", "priority", "quantity")
+        if name not in ("name", "priority", "quantity", "robustness")
     ]
     return {
         "structure": structure,
         "type": type_name(objective.name),
-        "priority": priority,
+        "priority": objective.priority,
         **{name: getattr(objective, name) for name in parameters},
         **({} if objective.quantity == "physical_dose" else {"quantity": objective.quantity}),
         **({"mode": mode} if mode else {}),

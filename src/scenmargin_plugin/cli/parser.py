@@ -68,7 +68,8 @@ def build_parser() -> ArgumentParser:
         )
         command.set_defaults(function=function)
         if subject:
-            command.add_argument("subject", metavar=subject[0], help=subject[1])
+            count: Any = "?" if name == "gui" else None
+            command.add_argument("subject", nargs=count, metavar=subject[0], help=subject[1])
         _add_files(command, name, out)
         _add_settings(command, name)
     return parser

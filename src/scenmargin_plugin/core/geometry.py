@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from .arrays import Floats, Indices, Mask
+from .compiled import compiled
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,8 @@ class Structure:
     grid: VoxelGrid
     voxels: Indices
     shares: Floats
+    #: The same structure in each later phase of a CT, where it has contours of its own there.
+    elsewhere: tuple["Structure", ...] = ()
 
     @classmethod
     def from_cube(
@@ -98,10 +100,11 @@ class Structure:
         return self.grid.cells(self.voxels).astype(np.float64)
 
     def on(self, image: int) -> "Structure":
-        """Voxels of a grid serve the planning CT alone."""
-        return self
+        return self.elsewhere[image - 1] if image and self.elsewhere else self
 
-    carried_to = on
+    def carried_to(self, image: int) -> "Structure":
+        """The voxels of a grid stay where they are."""
+        return self
 
     def cover(self) -> Cover:
         return Cover(self.cube())
@@ -117,7 +120,7 @@ class Structure:
         return cube
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@compiled(nogil=True, forceinline=True)
 def value_at(cube: Floats, x: float, y: float, z: float) -> float:
     """Interpolate a cube linearly at a voxel coordinate. It is zero beyond its edge."""
     nz, ny, nx = cube.shape
@@ -131,7 +134,7 @@ def value_at(cube: Floats, x: float, y: float, z: float) -> float:
     return total
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@compiled(nogil=True, forceinline=True)
 def clamped_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     """Interpolate like `value_at`, but continue the cube's edge values outward."""
     nz, ny, nx = cube.shape
@@ -140,7 +143,7 @@ def clamped_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     )
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@compiled(nogil=True, forceinline=True)
 def inner_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     """Interpolate quickly, where the voxel coordinate is known to have all eight neighbours."""
     i, j, k = np.uint64(x), np.uint64(y), np.uint64(z)
@@ -153,7 +156,7 @@ def inner_value_at(cube: Floats, x: float, y: float, z: float) -> float:
     return (1 - c) * below + c * above
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@compiled(nogil=True, forceinline=True)
 def nearest_value_at(cube: np.ndarray, x: float, y: float, z: float) -> float:
     """Return the voxel in which a voxel coordinate lies, or zero beyond the cube's edge."""
     nz, ny, nx = cube.shape
@@ -162,14 +165,14 @@ def nearest_value_at(cube: np.ndarray, x: float, y: float, z: float) -> float:
     return 0.0
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(nogil=True, inline="always")
 def share_at(cover: Cover, x: float, y: float, z: float) -> float:
     cube, scale, offset, interpolated = cover
     x, y, z = x * scale[0] + offset[0], y * scale[1] + offset[1], z * scale[2] + offset[2]
     return value_at(cube, x, y, z) if interpolated else nearest_value_at(cube, x, y, z)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def interpolate(cube: Floats, points: Floats, clamp: bool) -> Floats:
     """Interpolate a cube at (x, y, z) voxel coordinates, one point a row."""
     values = np.empty(len(points))

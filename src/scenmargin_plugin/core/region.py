@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.ndimage import distance_transform_edt
 
 from .arrays import Floats, Indices, Mask
+from .compiled import compiled
 from .geometry import Cover, VoxelGrid, nearest_value_at
 
 #: The resolution of a region's surroundings, whose edge need not be sharp.
@@ -127,7 +127,7 @@ def _span(used: Any) -> slice:
     return slice(first, last + 1)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _contains(cover: Cover, points: Floats) -> Mask:
     mask, (a, b, c), (x, y, z), _ = cover
     inside = np.empty(len(points), np.bool_)

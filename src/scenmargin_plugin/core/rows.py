@@ -1,9 +1,9 @@
 """Reading and adding at listed rows, several times as fast as NumPy's indexing."""
 
 import numpy as np
-from numba import njit
 
 from .arrays import Floats, Indices
+from .compiled import compiled
 
 
 def add_at(sums: Floats, rows: Indices, added: Floats, factor: float) -> None:
@@ -11,7 +11,7 @@ def add_at(sums: Floats, rows: Indices, added: Floats, factor: float) -> None:
     _add_at(sums, rows, np.asarray(added, float).reshape(rows.shape), float(factor))
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def take(values: Floats, rows: Indices) -> Floats:
     picked = np.empty(len(rows))
     for n in range(len(rows)):
@@ -19,7 +19,7 @@ def take(values: Floats, rows: Indices) -> Floats:
     return picked
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _add_at(sums: Floats, rows: Indices, added: Floats, factor: float) -> None:
     for n in range(len(rows)):
         if added[n] != 0:

@@ -1,7 +1,8 @@
 """Error scenarios as plain numbers."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -66,21 +67,26 @@ NOMINAL = Scenario()
 
 @dataclass(frozen=True, eq=False)
 class ScenarioSet:
-    """The scenarios of a plan, and probabilities that sum to 1.
-
-    The first has no systematic error. It is the nominal one, unless random errors blur them all.
-    """
+    """The scenarios of a plan, and probabilities that sum to 1. None need be the nominal one."""
 
     scenarios: tuple[Scenario, ...]
     probabilities: Floats
+    #: Those that an objective without robustness is summed over.
+    references: tuple[Scenario, ...] = (NOMINAL,)
 
     def __len__(self) -> int:
         return len(self.scenarios)
 
     @property
-    def listed(self) -> tuple[Scenario, ...]:
-        """The scenarios by their numbers in the toolkit, where the first is never blurred."""
-        return (NOMINAL, *self.scenarios[1:])
+    def unmoved(self) -> Scenario:
+        """The planning CT with no systematic error. Random errors blur it, as they do all."""
+        return Scenario(random_mm=self.random_mm)
+
+    def possible(self) -> "ScenarioSet":
+        """Return the set without the scenarios of probability 0."""
+        kept = self.probabilities > 0
+        scenarios = tuple(compress(self.scenarios, kept))
+        return replace(self, scenarios=scenarios, probabilities=self.probabilities[kept])
 
     @property
     def with_nominal(self) -> list[Scenario]:

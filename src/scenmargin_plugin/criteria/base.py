@@ -1,6 +1,7 @@
 """What every criterion provides."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..core.arrays import Floats, Indices
@@ -67,3 +68,22 @@ class VoxelPenalty(Criterion):
         slope *= weights
         slope /= volume
         return Score(float(weights @ penalty), slope, penalty)
+
+
+@dataclass(frozen=True)
+class OfScaledDose(Criterion):
+    """A criterion of a multiple of the dose, such as the physical part of an RBE-weighted one."""
+
+    criterion: Criterion
+    factor: float
+
+    @property
+    def is_local(self) -> bool:  # type: ignore[override]
+        return self.criterion.is_local
+
+    def at(self, points: Floats) -> Criterion:
+        return OfScaledDose(self.criterion.at(points), self.factor)
+
+    def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
+        score = self.criterion.score(self.factor * dose, weights, volume)
+        return score._replace(by_dose=self.factor * score.by_dose)

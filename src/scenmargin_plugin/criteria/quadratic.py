@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Indices
+from ..core.compiled import compiled
 from ..core.geometry import interpolate
 from .base import Criterion, Score
 
@@ -45,7 +45,7 @@ class Quadratic(Criterion):
         return np.asarray(self.reference_gy, dtype=np.float64).ravel(), *_PENALISED[self.side]
 
 
-@njit(cache=True, nogil=True, fastmath=_ANY_ORDER)
+@compiled(nogil=True, fastmath=_ANY_ORDER)
 def _score(
     dose: Floats, weights: Floats, scale: float, reference: Floats, least: float, most: float
 ) -> tuple[float, Floats, Floats]:
@@ -58,7 +58,7 @@ def _score(
     return value, by_dose, by_weight
 
 
-@njit(cache=True, nogil=True, fastmath=_ANY_ORDER)
+@compiled(nogil=True, fastmath=_ANY_ORDER)
 def _score_rows(
     doses: Floats,
     slopes: Floats,
@@ -80,7 +80,7 @@ def _score_rows(
     return value
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@compiled(nogil=True, forceinline=True)
 def _deviation(dose: float, n: int, reference: Floats, least: float, most: float) -> float:
     return min(max(dose - reference[np.uint64(n if len(reference) > 1 else 0)], least), most)
 

@@ -3,9 +3,9 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Indices
+from ..core.compiled import compiled
 from ..core.sampling import THINNING
 from .sorting import in_order
 
@@ -93,7 +93,7 @@ class Dvh(NamedTuple):
         return below + (place - ranks) * (above - below)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _ranked(close: Floats, thinned: Floats, ranks: Indices) -> Floats:
     """Return the doses at some places in the merged order, without merging."""
     doses = np.empty(len(ranks))

@@ -1,9 +1,9 @@
 """Sorting doses, which is half the work of an evaluation."""
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Indices
+from ..core.compiled import compiled
 
 _BITS = 11
 
@@ -21,7 +21,7 @@ def in_order(doses: Floats) -> Floats:
     return other.view(np.float32)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _radix_sort(keys: Indices, spare: Indices, ordered: Indices, starts: Indices) -> None:
     """Most of a patient has no dose, so the zeros are set aside first."""
     digit, count = np.uint32((1 << _BITS) - 1), 0

@@ -5,9 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Mask
+from ..core.compiled import compiled
 from ..core.memory import require_memory
 from ..core.parallel import map_scenarios, single_threaded_blas, tasks_in_flight
 from ..core.sampling import Points
@@ -176,7 +176,7 @@ def _run(
     return rows, extremes
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _take_in(lowest: Floats, highest: Floats, dose: Floats) -> bool:
     """Take a dose into the extremes, and say whether it is finite."""
     finite = True

@@ -104,7 +104,7 @@ def as_delivered(evaluator: Evaluator, plans: Mapping[str, SpotPlan]) -> dict[st
         coverage_gy = (percent or 0) / 100 * study.prescription.required_gy("Equal coverage")
         for name, factor in zip(names, (coverage_gy / worst_gy).tolist(), strict=True):
             scaled[name] = plans[name].scaled(factor)
-    return {name: deliverable(name, scaled[name], study.pln.num_of_fractions) for name in plans}
+    return {name: deliverable(name, scaled[name], study.fractions_in_dose) for name in plans}
 
 
 def measure(

@@ -23,6 +23,7 @@ from ..evaluation.results import PlanResult
 from ..monte_carlo.corrected import CorrectedCourses, CorrectedSource
 from ..study.anatomy import Combined
 from ..study.study import Study
+from ..toolkit.engines.choice import is_direct
 from ..toolkit.engines.route import BEAM_TABLES, PAPER, SPOT_BY_SPOT
 from ..toolkit.progress import progress_bar
 from .evaluator import Evaluator, ImageDoses
@@ -66,8 +67,8 @@ class SimulatedCourses(Quantity):
             if study.pln.radiation_mode != "photons":
                 raise InputError("Courses need beam tables, which do not cover this dose engine.")
             notify("Without beam tables, courses take the photon dose to stay put at any range.")
-        elif route.calculation is BEAM_TABLES and study.pln.prop_dose_calc.get("exact"):
-            notify("Courses are calculated from beam tables, even with the setting exact.")
+        elif route.calculation is BEAM_TABLES and is_direct(study.pln):
+            notify("Courses are calculated from beam tables, even with the engine 'direct'.")
         if study.images.images:
             notify("Courses are simulated on the planning CT alone.")
 

@@ -40,7 +40,7 @@ def deliverable(name: str, plan: SpotPlan, fractions: int) -> SpotPlan:
 class SpotsByBeam(Quantity):
     def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
         knows_mu = machine_behind(stf, self.study.pln).knows_mu
-        per_mu = self.study.pln.num_of_fractions * metersets(stf.beams)[0]
+        per_mu = self.study.fractions_in_dose * metersets(stf.beams)[0]
         beams = list(zip(layout_of(stf.beams)[0], map(spot_rows, stf.beams), strict=True))
 
         def account(rows: Floats, mu: Floats) -> dict[str, Any]:

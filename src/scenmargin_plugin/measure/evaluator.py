@@ -182,7 +182,7 @@ class Evaluator:
 
     @cached_property
     def on_tables(self) -> "Evaluator":
-        """That for what only beam tables give, whether or not the plan is ``exact``."""
+        """That for what only beam tables give, whatever the plan's engine."""
         if self.route.calculation is BEAM_TABLES:
             return self
         return Evaluator(self.study, table_engine_for(self.study.pln))
@@ -190,7 +190,7 @@ class Evaluator:
     def scenarios(self, stf: SteeringInformation) -> list[Scenario]:
         """Return the scenarios of all images, in the order of the results."""
         study = self.study
-        return on_all_images(study, study.judging.scenarios(study.pln.mult_scen, stf))
+        return on_all_images(study, study.judging.scenarios(study.pln.scenarios, stf))
 
     def on_image(self, stf: SteeringInformation, number: int) -> ImageDoses:
         if number:

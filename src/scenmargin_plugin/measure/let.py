@@ -18,6 +18,7 @@ from ..evaluation.results import PlanResult
 from ..study.anatomy import Combined
 from ..study.study import Study
 from ..study.tissue import Tissue
+from ..toolkit.engines.choice import is_direct
 from ..toolkit.engines.route import BEAM_TABLES
 from ..toolkit.machines.plans import machine_of
 from ..toolkit.objectives.quantities import check_has_let
@@ -74,8 +75,8 @@ class Let(Quantity):
         check_has_let(machine_of(study.pln), self._variable)
         if evaluator.on_tables.route.calculation is not BEAM_TABLES:
             raise InputError("LET needs beam tables, which do not cover this dose engine.")
-        if study.pln.prop_dose_calc.get("exact"):
-            notify("LET is calculated from beam tables, even with the setting exact.")
+        if is_direct(study.pln):
+            notify("LET is calculated from beam tables, even with the engine 'direct'.")
 
     @staticmethod
     def is_asked_for(study: Study) -> bool:

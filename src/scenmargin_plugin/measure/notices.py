@@ -47,7 +47,7 @@ def _mention_hot_spots(results: Measurements) -> None:
         excess = np.where(_read_by(name, results), hot_gy - limits * dose_gy, 0)
         if dose_gy and excess[worst := int(excess.argmax())] > 0:
             advice = " Set limit_hot_spots, or add an overdose objective."
-            as_optimised = plan.scale == 1 and bool(plan.solve)
+            as_optimised = plan.scale == 1 and bool(plan.solve) and name in MODES
             place = f"in {level}" if level else hot_spot_place(plan, worst)
             notify(
                 f"{name} has a hot spot: {HOT_SPOT_CC:g} cc get {100 * hot_gy[worst] / dose_gy:.0f}"
@@ -72,7 +72,7 @@ def _mention_broken_limits(study: Study, results: Measurements) -> None:
     """Name each hard constraint that the solver met, and the final calculation finds missed."""
     for name in study.modes:
         plan, options = results.plans[name], RobustOptions.of(study.toolkit_plan(mode=name))
-        for voi, limit, _, mode in objectives_with_modes(study.case.cst, options):
+        for voi, limit, mode in objectives_with_modes(study.case.cst, options):
             if not (isinstance(limit, DoseConstraint) and plan.solve["converged"]):
                 continue
             doses = plan.dvhs[voi.name][_read_by(mode, results)] / plan.scale

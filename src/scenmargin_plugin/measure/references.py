@@ -67,7 +67,7 @@ class References(Quantity):
     ) -> Agreement:
         logger.info("Comparing with %s", dose.name)
         _, anatomy, route, source, *_ = self.evaluator.planning_ct(stf)
-        rbe, fractions = _rbe(dose, self.study), self.study.pln.num_of_fractions
+        rbe, fractions = _rbe(dose, self.study), self.study.fractions_in_dose
         criteria, weights = self.study.settings.gamma, rbe * plan.weights
         beams = [self._numbers.index(number) for number in dose.beam_numbers or self._numbers]
 

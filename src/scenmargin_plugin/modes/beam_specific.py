@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Indices
+from ..core.compiled import compiled
 from ..core.messages import InputError
 from ..core.sampling import Sample
 from ..dose.operator import DoseOperator
@@ -77,7 +77,7 @@ def _mixed_term(aims: Sequence[Aim], rows: Indices, beam_weights: Floats) -> Ter
     return term
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _mixed(beams: Floats, rows: Indices, dose: Floats, beam_weights: Floats) -> Floats:
     weights = np.zeros(len(rows))
     for beam in range(len(beams)):
@@ -87,7 +87,7 @@ def _mixed(beams: Floats, rows: Indices, dose: Floats, beam_weights: Floats) -> 
     return weights
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _add_share_slopes(
     slopes: Floats,
     rows: Indices,

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..core.geometry import Structure, interpolate
 from ..core.motion import Motions
 from ..core.region import slices
 from ..core.sampling import Cloud, Sample
-from ..core.scenarios import NOMINAL, Scenario
+from ..core.scenarios import Scenario
 from ..dose.operator import DoseOperator
 from .base import Aim, Mode, ModeContext, weighted_term
 from .doses import Term
@@ -24,16 +25,17 @@ class Nominal(Mode):
     reads_scenarios = False
 
     def request(self, structure: Sample, context: ModeContext) -> Mapping[Scenario, Sample]:
-        return {NOMINAL: structure}
+        return {s: structure.on(s.image) for s in context.scenarios.references}
 
     def terms(
         self, aims: Sequence[Aim], context: ModeContext, operator: DoseOperator
     ) -> list[Term]:
         return [
             weighted_term(
-                aim, aim.bound(), operator.rows(NOMINAL, aim.structure), aim.structure.shares
+                aim._replace(structure=sample), aim.bound(), operator.rows(s, sample), sample.shares
             )
             for aim in aims
+            for s, sample in self.request(aim.structure, context).items()
         ]
 
 
@@ -49,7 +51,7 @@ class GeometricMargin(Mode):
     reads_scenarios = False
 
     def request(self, structure: Sample, context: ModeContext) -> Mapping[Scenario, Sample]:
-        return {context.scenarios.scenarios[0]: context.once(_expanded, structure)}
+        return {context.scenarios.unmoved: context.once(_expanded, structure)}
 
     def terms(
         self, aims: Sequence[Aim], context: ModeContext, operator: DoseOperator
@@ -58,7 +60,7 @@ class GeometricMargin(Mode):
 
     def _term(self, aim: Aim, context: ModeContext, operator: DoseOperator) -> Term:
         structure, expanded = aim.structure, context.once(_expanded, aim.structure)
-        rows = operator.rows(context.scenarios.scenarios[0], expanded)
+        rows = operator.rows(context.scenarios.unmoved, expanded)
         if aim.criterion.is_local and isinstance(structure, Structure):
             places, weights, origins = _visitors(structure, expanded, _motions(structure, context))
             return weighted_term(aim, aim.criterion.at(origins), rows[places], weights)
@@ -72,9 +74,12 @@ def _motions(structure: Sample, context: ModeContext) -> Motions:
 
 
 def _expanded(structure: Sample, context: ModeContext) -> Sample:
-    if isinstance(structure, Structure):
-        return expand(structure, _motions(structure, context))
-    return _moved_copies(structure, _motions(structure, context), context.scenarios.images)
+    motions, images = _motions(structure, context), context.scenarios.images
+    if not isinstance(structure, Structure):
+        return _moved_copies(structure, motions, images)
+    each = (expand(structure.on(n), motions[np.flatnonzero(images == n)]) for n in set(images))
+    union = reduce(np.maximum, (expanded.cube() for expanded in each))
+    return Structure.from_cube(structure.name, structure.is_target, structure.grid, union)
 
 
 def _moved_copies(cloud: Cloud, motions: Motions, images: Indices) -> Cloud:

@@ -4,9 +4,9 @@ import math
 from functools import partial
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Indices
+from ..core.compiled import compiled
 from ..core.geometry import Cover, clamped_value_at, interpolate, share_at
 from ..core.parallel import map_threads, single_threaded_blas
 from ..core.sampling import Sample
@@ -64,7 +64,7 @@ class RadiologicalMargin(BeamSpecificMargin):
         return [found[kind][1] / found[kind][2] for kind in which]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _add_shares(
     cover: Cover,
     depths: Floats,
@@ -91,7 +91,7 @@ def _add_shares(
                 total[n] += errors[t, 5] * share
 
 
-@njit(cache=True, nogil=True, inline="always", error_model="numpy")
+@compiled(nogil=True, inline="always", error_model="numpy")
 def _strides_to(
     depths: Floats, x: float, y: float, z: float, dx: float, dy: float, dz: float, goal: float
 ) -> float:

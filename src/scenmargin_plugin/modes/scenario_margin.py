@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
 from ..core.arrays import Floats, Indices, Mask
+from ..core.compiled import compiled
 from ..core.geometry import inner_value_at
 from ..core.motion import Motions
 from ..core.parallel import map_threads, single_threaded_blas
@@ -84,7 +84,7 @@ def weights_by_scenario(structure: Sample, motions: Motions, images: Indices) ->
     return [found[kind] for kind in which]
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _read_between(
     cube: Floats, places: Floats, moves: Floats, repeats: Floats, most: Floats, total: Floats
 ) -> None:
@@ -102,7 +102,7 @@ def _read_between(
             total[n] += repeats[t] * share
 
 
-@njit(cache=True, nogil=True, fastmath={"nnan", "nsz"})
+@compiled(nogil=True, fastmath={"nnan", "nsz"})
 def _read_nearest(
     cube: Mask, places: Floats, moves: Floats, repeats: Floats, most: Floats, total: Floats
 ) -> None:

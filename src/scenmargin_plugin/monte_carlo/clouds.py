@@ -8,10 +8,10 @@ of a dose, where a D98 is decided, is not rounded off.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..beams.frame import Frame
 from ..core.arrays import Floats
+from ..core.compiled import compiled
 from ..core.geometry import VoxelGrid
 from ..core.vectors import load, total, zeros
 
@@ -71,7 +71,7 @@ class DoseCloud(NamedTuple):
         return np.float32(self.gray) * _read(cube, axes, origin, points_mm)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _filtered(cube: Floats, along: Floats, across: Floats) -> Floats:
     """Filter along all axes. The first and last slab repeat, and beside the cube is nothing."""
     slabs, rows, columns = cube.shape
@@ -90,13 +90,13 @@ def _filtered(cube: Floats, along: Floats, across: Floats) -> Floats:
     return result.reshape(cube.shape)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _add(sums: Floats, factor: float, values: Floats) -> None:
     for n in range(len(sums)):
         sums[n] += np.float32(factor) * values[n]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _read(cube: Floats, axes: Floats, origin: Floats, points_mm: Floats) -> Floats:
     slabs, rows, columns = cube.shape
     across, doses = np.zeros(4, np.float32), np.zeros(len(points_mm), np.float32)
@@ -118,7 +118,7 @@ def _read(cube: Floats, axes: Floats, origin: Floats, points_mm: Floats) -> Floa
     return doses
 
 
-@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+@compiled(nogil=True, fastmath=True, forceinline=True)
 def _spline(place: float) -> tuple[np.float32, np.float32, np.float32]:
     part = place - int(place)
     before, after = (1 - part) ** 2 / 2, part**2 / 2

@@ -9,10 +9,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtri
 
 from ..core.arrays import Floats
+from ..core.compiled import compiled
 from .physics import LONGEST_MM, NODES
 
 #: The protons that start together, and the room for them and their secondaries.
@@ -39,7 +39,7 @@ PROTONS = np.dtype(
 )
 
 #: The loops allocate nothing, and so need not count references, which threads would queue for.
-compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
+compiled = compiled(nogil=True, fastmath=True, error_model="numpy", _nrt=False)
 
 
 def normal_deviates(rng: np.random.Generator) -> Floats:

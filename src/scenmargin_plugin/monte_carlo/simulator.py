@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..beams.curves import GRAY_MM3_PER_MEV
-from ..beams.frame import Frame
+from ..beams.frame import Frame, beam_layout
 from ..beams.patient import Patient
-from ..beams.spots import beam_layout
 from ..core.arrays import Floats, Indices
 from ..core.parallel import map_scenarios
 from ..core.scenarios import Scenario, Vector

@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.ndimage import maximum_filter
 
 from ..beams.frame import Frame
 from ..beams.materials import scattering_per_depth
 from ..beams.patient import Patient
 from ..core.arrays import Floats, Indices, Mask
+from ..core.compiled import compiled
 from ..core.geometry import VoxelGrid
 from ..core.memory import require_memory
 from ..core.parallel import map_threads
@@ -128,7 +128,7 @@ def _ends(near: Mask) -> Indices:
     return np.array([first, last], np.int32)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _fill(power: Floats, origin: Floats, edges: Floats, levels: np.ndarray) -> None:
     """Fill in one slab's mean stopping powers, leaving its outermost tiles empty."""
     nz, ny, nx = power.shape[0] - 1, power.shape[1] - 1, power.shape[2] - 1  # Less the padding.
@@ -149,7 +149,7 @@ def _fill(power: Floats, origin: Floats, edges: Floats, levels: np.ndarray) -> N
     levels[:] = sums / (_ACROSS**2 * _ALONG * UNIT) + 0.5
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def _cells(levels: np.ndarray, by_level: np.ndarray) -> np.ndarray:
     """Return the two stacks of `Slabs`. A stride scatters as much as its slabs together."""
     count, size = len(levels), levels[0].size

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from pyRadPlan import SteeringInformation
+from pyRadPlan import SteeringInformation, StructureSet
 
 from ..core.arrays import Floats
 from ..core.hot_spots import HOT_SPOT_CC, hot_spot_limits
@@ -88,8 +88,12 @@ class CoverageSearch(Search):
         evaluator, reader = self.evaluator.for_search([]), lru_cache(1)(self._reader)
         return _Matching(self.optimiser, evaluator, mode, self._percent, reader, journal).run()
 
+    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> StructureSet:
+        study, factor = self.study, plan_of().solve["search"]["priority_factor"]
+        return with_priorities_times(study.case.cst, study.prescription.target, factor)
+
     def mention_shortfalls(self, results: Measurements) -> None:
-        for mode in self.study.modes:
+        for mode in self.study.searched_modes:
             plan = results.plans[mode]
             if not (search := plan.solve["search"])["matched"]:
                 notify(

@@ -1,8 +1,11 @@
 """Meeting goals in their order."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+
+from pyRadPlan import StructureSet
 
 from ..core.arrays import Floats
 from ..core.messages import counted, notify
@@ -87,6 +90,9 @@ class GoalSearch(Search):
             plan, rounds=rounds, solves=solves, objectives=tables, opposed_by=opposed_by
         )
 
+    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> StructureSet:
+        return self._objectives.structure_set(plan_of().solve["search"]["objectives"])
+
     def _misses(self, values: list[float], step: str) -> list[float]:
         goals, misses = self._objectives.goals, self._objectives.misses(values)
         met = sum(miss <= 0 for miss in misses)
@@ -96,7 +102,7 @@ class GoalSearch(Search):
         return misses
 
     def mention_shortfalls(self, results: Measurements) -> None:
-        for mode in self.study.modes if self.study.settings.meet_goals else ():
+        for mode in self.study.searched_modes if self.study.settings.meet_goals else ():
             outcomes, search = results.goal_results(mode), results.plans[mode].solve["search"]
             for goal, outcome, obstacle in zip(
                 results.goals, outcomes, search["opposed_by"], strict=True

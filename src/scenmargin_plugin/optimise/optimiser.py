@@ -12,7 +12,6 @@ from pyRadPlan import (
     SteeringInformation,
     StructureSet,
     calc_dose_influence,
-    fluence_optimization,
     generate_stf,
 )
 from pyRadPlan.core import ProgressReporter
@@ -29,9 +28,10 @@ from ..study.study import Study
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.dij import ScenarioDij
 from ..toolkit.problem.formulation import Formulator
-from ..toolkit.problem.robust import load_rows
+from ..toolkit.problem.robust import load_rows, minimise
 from ..toolkit.problem.solvers import solver_for
 from ..toolkit.progress import console_bar
+from ..toolkit.scenarios.sets import scenario_set
 
 logger = logging.getLogger(__name__)
 
@@ -56,7 +56,10 @@ class Optimiser:
     def dij(self) -> ScenarioDij:
         # For a mode that reads the scenarios, so that each scenario is traced once.
         case, pln = self.study.case, self.study.toolkit_plan(mode=self.study.leading_mode)
-        counts = self.stf.total_number_of_bixels, counted(pln.mult_scen.tot_num_scen, "scenario")
+        counts = (
+            self.stf.total_number_of_bixels,
+            counted(len(scenario_set(pln.scenarios)), "scenario"),
+        )
         logger.info("Calculating the doses of %d spots in %s", *counts)
         return calc_dose_influence(case.ct, case.cst, self.stf, pln)
 
@@ -71,9 +74,9 @@ class Optimiser:
         case, pln = self.study.case, self.study.toolkit_plan(mode=mode)
         load_rows(case.cst, self.dij, pln)  # So that a mode's time is that of its solve alone.
         logger.info("Optimising %s", mode)
-        start, info = time.perf_counter(), dict[str, Any]()
-        weights = fluence_optimization(case.ct, case.cst, self.stf, self.dij, pln, opt_info=info)
-        plan = SpotPlan(self.stf, weights, info["result_info"], np.array(info["obj_history"]))
+        start, history = time.perf_counter(), list[float]()
+        weights, record = minimise(case.cst, self.dij, pln, ProgressReporter(), history)
+        plan = SpotPlan(self.stf, weights, record, np.array(history))
         return plan.noting(seconds=time.perf_counter() - start)
 
 

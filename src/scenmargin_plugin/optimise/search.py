@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from pyRadPlan import SteeringInformation
+from pyRadPlan import SteeringInformation, StructureSet
 
 from ..core.arrays import Floats
 from ..evaluation.results import Measurements
@@ -60,6 +60,10 @@ class Search(ABC):
 
     @abstractmethod
     def plan(self, mode: str, journal: Journal) -> SpotPlan: ...
+
+    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> StructureSet | None:
+        """Return the objectives that gave a plan, if this search finds any of its own."""
+        return None
 
     def mention_shortfalls(self, results: Measurements) -> None:  # noqa: B027
         """Say where the final calculation finds that the plans are not what was sought."""

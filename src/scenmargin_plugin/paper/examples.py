@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from pyRadPlan import calc_dose_influence, fluence_optimization, generate_stf
+from pyRadPlan import calc_dose_influence, generate_stf
+from pyRadPlan.core import ProgressReporter
 
 from ..core.arrays import Floats, Mask
 from ..core.geometry import Structure, VoxelGrid
@@ -14,6 +15,7 @@ from ..modes import MODES
 from ..modes.geometric import expand
 from ..study.opening import open_case
 from ..toolkit.anatomy import structure_on
+from ..toolkit.problem.robust import minimise
 
 logger = logging.getLogger(__name__)
 
@@ -73,11 +75,11 @@ def solve_example(number: int) -> Example:
         if not MODES[mode].weights_voxels:
             # The paper applies these methods to the whole objective, the external term included.
             pln.prop_opt["structures"] = [voi.name for voi in cst.vois]
-        weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := dict[str, dict]()))
+        weights, record = minimise(cst, dij, pln, ProgressReporter())
         doses = np.array(
-            [next(dij.source.doses(weights[None], [s]))[0] for s in dij.scenarios.scenarios]
+            [next(dij.source.doses(weights[None], [s]))[0] for s in dij.planned.scenarios]
         )
         doses = doses.reshape(*doses.shape[:2], *dij.source.grid.shape[1:])
-        plans[mode] = Solved(doses[0], doses.sum(axis=1), info["result_info"]["converged"])
+        plans[mode] = Solved(doses[0], doses.sum(axis=1), record["converged"])
     structures = {voi.name: structure_on(cst, voi, study.route.grid) for voi in cst.vois}
-    return Example(number, dij.source.grid, dij.scenarios, structures, plans)
+    return Example(number, dij.source.grid, dij.planned, structures, plans)

@@ -34,14 +34,11 @@ _WITH_MACHINE = 3
 #: That of further images, and that of the results.
 WITH_IMAGES, WITH_RESULTS = 4, 5
 
-#: That of spots of another focus than the first, and of a run that counts matter in no structure.
-WITH_FOCI = WITH_OUTSIDE = 6
+#: That of spots of another focus than the first.
+WITH_FOCI = 6
 
-#: That of a run whose doses are a Monte Carlo's.
-WITH_MONTE_CARLO = 7
-
-#: That of a run whose beams were chosen, or that has a goal on the LET.
-WITH_CHOSEN_BEAMS = WITH_LET_GOALS = NEWEST = 8
+#: That of a run's ``result.json``.
+NEWEST = 9
 
 _BEAM_FIELDS = ("gantry_angle", "couch_angle", "bixel_width", "radiation_mode", "machine", "sad")
 _VOI_FIELDS = ("name", "voi_type", "overlap_priority")

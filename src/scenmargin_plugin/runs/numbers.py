@@ -7,27 +7,14 @@ from typing import Any
 
 from ..core.about import DISCLAIMER, versions
 from ..core.hot_spots import HOT_SPOT_CC
-from ..core.text import FORMAT_VERSION
-from ..evaluation.goals import of_let
 from ..evaluation.let import unit_of
 from ..evaluation.results import Measurements
-from .archive import WITH_CHOSEN_BEAMS, WITH_LET_GOALS, WITH_MONTE_CARLO, WITH_OUTSIDE
-
-
-def _format_version(results: Measurements) -> int:
-    """Return the oldest format that has all which a release must know to read the run."""
-    needed = [
-        (WITH_OUTSIDE, results.settings.get("count_outside")),
-        (WITH_MONTE_CARLO, results.settings.get("monte_carlo")),
-        (WITH_CHOSEN_BEAMS, results.beam_choice),
-        (WITH_LET_GOALS, of_let(results.goals)),
-    ]
-    return max((version for version, used in needed if used), default=FORMAT_VERSION)
+from .archive import NEWEST
 
 
 def result_record(results: Measurements) -> dict[str, Any]:
     return {
-        "format_version": _format_version(results),
+        "format_version": NEWEST,
         "kind": results.kind,
         "purpose": DISCLAIMER,
         "case": results.case_name,

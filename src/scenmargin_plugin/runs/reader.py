@@ -19,6 +19,7 @@ from ..study.prescription import Prescription
 from ..study.scenarios import Errors, Judging
 from ..study.settings import KEYS, ImageSettings, OutputSettings, Settings, keys_of
 from ..study.study import Study
+from ..study.upgrades import upgraded_record
 from ..toolkit.case import Case
 from ..toolkit.engines.dij import checked_weights
 from ..toolkit.images import with_series
@@ -41,7 +42,8 @@ def read_result(folder: Path) -> dict[str, Any]:
     check_version(result.get("format_version"), path, archive.NEWEST)
     if missing := {"kind", "settings", "plans", "prescriptions_gy"} - result.keys():
         raise InputError(f"{path} is damaged: it has no {min(missing)!r}.")
-    return result
+    with archive.reading(path):
+        return result | {"settings": upgraded_record(result["settings"])}
 
 
 def read_study(folder: Path) -> Study:
@@ -66,7 +68,7 @@ def read_study(folder: Path) -> Study:
             pln if list(plans) == [IMPORTED] else with_series(pln, images),
             prescription,
             [*imported["structures"], *prescription.levels.targets_gy] if imported else planned,
-            Judging(Errors.of(pln.mult_scen), {}),
+            Judging(Errors.of(pln.scenarios), {}),
             images,
             plans=plans,
             imported=imported,

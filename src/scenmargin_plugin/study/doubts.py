@@ -8,9 +8,9 @@ from ..evaluation.conflicts import contradictions
 from ..evaluation.goals import of_dose
 from ..toolkit.engines.route import PAPER, POINTS
 from ..toolkit.images import scenarios_of
+from ..toolkit.objectives.classes import objectives_of
 from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
 from ..toolkit.objectives.translate import dose_parameters
-from .objective_doses import plain_objectives
 from .settings import BeamChoiceSettings, Settings, keys_of
 from .study import Study
 
@@ -28,7 +28,7 @@ def mention_doubtful_settings(study: Study) -> None:
     if not study.modes:
         return
     given = settings.model_fields_set
-    unused = ["spot_mm", "eval_mm", "exact"] if route.calculation is PAPER else []
+    unused = ["spot_mm", "eval_mm"] if route.calculation is PAPER else []
     if route.sampling is POINTS and settings.partial_volumes:
         unused.append("partial_volumes")
     for name in (name for name in unused if name in given):
@@ -52,7 +52,7 @@ def _mention_doses(study: Study) -> None:
         mention_odd_prescription(settings.dose_gy, settings.fractions)
     most_gy = max(MOST_USUAL_GY, 2 * (study.prescription.dose_gy or 0) * bool(settings.dose_gy))
     for voi in study.case.cst.vois:
-        doses = [dose for o in plain_objectives(voi) for dose in dose_parameters(o).values()]
+        doses = [dose for o in objectives_of(voi) for dose in dose_parameters(o).values()]
         if max(doses, default=0) > most_gy:
             notify(
                 f"An objective of {voi.name!r} names {max(doses):g} Gy. Doses are in Gy, not cGy."

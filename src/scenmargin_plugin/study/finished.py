@@ -13,8 +13,11 @@ from ..core.scenarios import Scenario
 from ..toolkit.case import Case
 from ..toolkit.density import counts_outside
 from ..toolkit.images import series_of, unfolded
-from ..toolkit.scenarios.matrad import scenario_model
-from ..toolkit.scenarios.models import MAX_SCENARIOS, scenario_set
+from ..toolkit.objectives.classes import objectives_of
+from ..toolkit.objectives.quantities import VARIABLE_RBE
+from ..toolkit.problem.formulation import stays_physical
+from ..toolkit.scenarios.sets import MAX_SCENARIOS
+from ..toolkit.scenarios.tables import scenario_model
 from .doubts import mention_odd_prescription, mention_physical_doses
 from .images import with_named_images
 from .imported import finished_plans, import_record
@@ -24,7 +27,7 @@ from .objectives import organs, planned_structures, to_judge
 from .opening import CaseLike, read_inputs
 from .plan import SpotPlan, valid_weights
 from .prescription import Prescription
-from .scenarios import USUAL_RANGE_PERCENT, Errors, Judging
+from .scenarios import USUAL_RANGE_PERCENT, Errors, Judging, errors_of
 from .settings import (
     KEYS,
     CaseSettings,
@@ -49,7 +52,19 @@ def study_of_objects(ct: Any, cst: Any, stf: Any, pln: Any, weights: Any) -> Stu
         ct, stf, pln = validate_ct(ct), validate_stf(stf), validate_pln(pln)
         ct, cst, pln = unfolded(ct, validate_cst(cst, ct), pln)
     named = weights if isinstance(weights, Mapping) else {pln.prop_opt.get("mode", "plan"): weights}
-    known = {"radiation": pln.radiation_mode, "fractions": pln.num_of_fractions}
+    if pln.dose_convention == "per_fraction" and pln.num_of_fractions > 1:
+        notify(
+            "Doses and goals are those of one fraction, as the plan's dose_convention says. If its "
+            'objectives are for the whole course, plan with pln.dose_convention = "total".'
+        )
+    if stays_physical(cst, pln) and not any(map(_asks_for_rbe, cst.vois)):
+        pln.bio_model = "none"
+    fluences = {str(name): getattr(plan, "fluence", plan) for name, plan in named.items()}
+    plans = {
+        name: SpotPlan(stf, pln.result_dose_factor * valid_weights(fluence, stf))
+        for name, fluence in fluences.items()
+    }
+    known = {"radiation": pln.radiation_mode, "fractions": pln.result_dose_factor}
     return Study(
         "evaluation",
         Case("case", ct, cst),
@@ -57,11 +72,15 @@ def study_of_objects(ct: Any, cst: Any, stf: Any, pln: Any, weights: Any) -> Stu
         pln,
         Prescription.of(cst),
         planned_structures(cst),
-        Judging(Errors.of(pln.mult_scen), {}),
+        Judging(Errors.of(pln.scenarios), {}),
         series_of(pln),
-        plans={str(name): SpotPlan(stf, valid_weights(named[name], stf)) for name in named},
+        plans=plans,
         recorded=dict.fromkeys(KEYS - _JUDGING) | {"objectives": []} | known,
     )
+
+
+def _asks_for_rbe(voi: Any) -> bool:
+    return any(objective.quantity == VARIABLE_RBE for objective in objectives_of(voi))
 
 
 def study_of_import(source: CaseLike, request: Request) -> Study:
@@ -85,7 +104,7 @@ def study_of_import(source: CaseLike, request: Request) -> Study:
         pln,
         prescription,
         planned,
-        Judging(Errors.of(pln.mult_scen), {}),
+        Judging(Errors.of(pln.scenarios), {}),
         phases,
         plans=finished_plans(imported),
         imported=import_record(imported, planned),
@@ -115,7 +134,7 @@ def to_evaluate(study: Study, request: Request) -> Study:
 def _with_prescription(study: Study, dose_gy: float | dict[str, float]) -> Study:
     """Change the doses of the targets that are named: by a number, that of the main one."""
     earlier, cst, levels = study.prescription, study.case.cst, NO_LEVELS
-    mention_odd_prescription(dose_gy, study.pln.num_of_fractions)
+    mention_odd_prescription(dose_gy, study.fractions_in_dose)
     if isinstance(dose_gy, dict) or earlier.levels.doses_gy:
         vois = [voi for voi in cst.vois if voi.name not in earlier.levels.parts]
         cst = cst.model_copy(update={"vois": vois})
@@ -184,7 +203,7 @@ def _judging(study: Study, asked: Settings, described: Any) -> Judging:
 
     chosen = sampled.preset() if asked.preset else []
     if asked.random is not None:
-        chosen += scenario_set(sampled.drawn(asked.random, asked.seed)).scenarios
+        chosen += sampled.drawn(asked.random, asked.seed)
     resized = bool(sizes.keys() - _FURTHER_ERRORS)
     with_default = not chosen and (described is None or resized)
     if described is not None:
@@ -205,5 +224,5 @@ def _listed(described: Any, further_errors: Layer) -> list[Scenario]:
         if further_errors or not isinstance(model, ScenarioModel):
             table = merge({"scenarios": model}).scenarios or {}
             model = scenario_model(table | further_errors)
-        scenarios += scenario_set(model).scenarios
+        scenarios += errors_of(model)
     return scenarios

@@ -10,6 +10,7 @@ from ..core.messages import InputError, explained, match_name
 from ..core.text import located, read_toml
 from ..machines.base import Machine
 from .settings import KEYS, ErrorSettings, Settings, declaration_of, keys_of
+from .upgrades import upgraded_file
 
 #: What the setting `scenarios` takes the place of.
 SETUP_KEYS = {"setup_mm", "directions", "range_percent"}
@@ -31,7 +32,7 @@ class Request(NamedTuple):
 
 
 def read_config(path: Path) -> Layer:
-    return as_layer(read_toml(path), path.parent)
+    return as_layer(upgraded_file(read_toml(path)), path.parent)
 
 
 def as_layer(table: Mapping[str, Any], folder: Path = Path()) -> Layer:
@@ -43,7 +44,7 @@ def as_layer(table: Mapping[str, Any], folder: Path = Path()) -> Layer:
             locate = declaration_of(key).locate
             layer[key] = locate(value, folder) if locate else value
     if isinstance(file := layer.get("scenarios"), str | Path) and Path(file).suffix:
-        errors = with_known_keys(read_toml(located(folder, file)), KEYS)
+        errors = with_known_keys(upgraded_file(read_toml(located(folder, file))), KEYS)
         errors = {key: errors[key] for key in errors.keys() & (keys_of(ErrorSettings) | SETUP_KEYS)}
         if not errors:
             raise InputError(f"{file} describes no scenarios. Give it a [scenarios] table.")

@@ -9,20 +9,16 @@ from pyRadPlan import StructureSet
 from pyRadPlan.optimization.objectives import Objective, SquaredDeviation
 
 from ..core.messages import notify
-from ..toolkit.objectives.classes import RobustObjective, objectives_of, unwrap
+from ..toolkit.objectives.classes import objectives_of
 from ..toolkit.objectives.translate import dose_parameters, prescription_gy, target_doses
 
 #: Planners aim this far beside a prescription on purpose.
 _USUAL_OFFSET = 0.05
 
 
-def plain_objectives(voi: Any) -> list[Objective]:
-    return [unwrap(objective)[0] for objective in objectives_of(voi)]
-
-
 def named_dose(voi: Any) -> float | None:
     """Return the first dose to reach that a structure's objectives spell out."""
-    complete = (objective for objective in plain_objectives(voi) if not _left_out(objective))
+    complete = (objective for objective in objectives_of(voi) if not _left_out(objective))
     return next(filter(None, map(prescription_gy, complete)), None)
 
 
@@ -43,7 +39,7 @@ def with_every_dose(
         if dose:
             cst = _changed(cst, voi, partial(_filled, dose))
             continue
-        for objective in plain_objectives(voi):
+        for objective in objectives_of(voi):
             for name, usual in _left_out(objective).items():
                 if usual:
                     notify(
@@ -65,7 +61,7 @@ def _left_out(objective: Objective) -> dict[str, float]:
 def aimed_at(cst: StructureSet, target: str, dose_gy: float, overruled: bool) -> StructureSet:
     """Scale the doses in a target's objectives to a prescription that overrules them."""
     voi, named = next(voi for voi in cst.vois if voi.name == target), target_doses(cst)[target]
-    plain = plain_objectives(voi)
+    plain = objectives_of(voi)
     # Where nothing asks for one exact dose, a floor and a ceiling may lie around the prescription.
     exact = [o.d_ref for o in plain if isinstance(o, SquaredDeviation) and dose_parameters(o)]
     doses = exact or [dose for o in plain for dose in dose_parameters(o).values()]
@@ -93,12 +89,8 @@ def aimed_at(cst: StructureSet, target: str, dose_gy: float, overruled: bool) ->
 def _changed(cst: StructureSet, voi: Any, update: Callable[..., dict[str, float]]) -> StructureSet:
     """Return a copy in which a structure's objectives have other parameters."""
 
-    def change(objective: Objective) -> Objective:
-        if isinstance(objective, RobustObjective):
-            return objective.model_copy(update={"objective": change(objective.objective)})
-        return objective.model_copy(update=update(objective))
-
-    changed = voi.model_copy(update={"objectives": list(map(change, objectives_of(voi)))})
+    objectives = [o.model_copy(update=update(o)) for o in objectives_of(voi)]
+    changed = voi.model_copy(update={"objectives": objectives})
     vois = [changed if other is voi else other for other in cst.vois]
     return cst.model_copy(update={"vois": vois})
 

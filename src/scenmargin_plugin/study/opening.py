@@ -25,6 +25,7 @@ from .objectives import planned_structures, prescribe, takes_defaults, with_hot_
 from .scenarios import Errors, Judging
 from .settings import Settings, keys_for
 from .study import Study
+from .upgrades import upgraded_file
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +69,7 @@ def read_inputs(source: CaseLike, request: Request) -> Inputs:
         else read_case(source, early.series, early.structure_set, early.fractions)
     )
     ct, cst, pln = unfolded(case.ct, case.cst, pln)
-    layers = [as_layer(case.defaults, case.folder), request.file, request.keywords]
+    layers = [as_layer(upgraded_file(case.defaults), case.folder), request.file, request.keywords]
     settings = merge(*layers)
     case = with_chosen_overrides(replace(case, ct=ct, cst=cst), settings.density_overrides)
     imported = (
@@ -92,7 +93,7 @@ def study_to_optimise(inputs: Inputs, kind: RunKind = "plan") -> Study:
     overruled = last_to_give("dose_gy") > last_to_give("objectives")
     pln = settings.toolkit_plan()
     levels = DoseLevels.of(
-        case.cst, settings.levels_gy, fall_under(errors := Errors.of(pln.mult_scen))
+        case.cst, settings.levels_gy, fall_under(errors := Errors.of(pln.scenarios))
     )
     cst, prescription = prescribe(case.cst, settings, levels, route, folder, overruled)
     if settings.images or phases.images:

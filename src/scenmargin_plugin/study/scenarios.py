@@ -11,14 +11,14 @@ from pyRadPlan.scenarios import ScenarioModel
 from ..core.arrays import Floats
 from ..core.messages import InputError
 from ..core.scenarios import NOMINAL, ZERO, Scenario
-from ..toolkit.scenarios.matrad import RandomScenarios
 from ..toolkit.scenarios.models import (
-    MAX_SCENARIOS,
     ExplicitScenarios,
     SetupScenarios,
-    scenario_set,
+    explicit_settings,
+    gaussian_errors,
     sigmas_to_95,
 )
+from ..toolkit.scenarios.sets import MAX_SCENARIOS, scenario_set
 from ..toolkit.stf import rotation_of
 
 Radius = float | Sequence[float]
@@ -59,15 +59,13 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, model: ScenarioModel) -> "Errors":
         """Return those that a plan was made for, or the usual ones if it was made with none."""
-        planned = scenario_set(model)
-        if not planned.has_errors:
+        if set(planned := errors_of(model)) == {NOMINAL}:
             return cls(USUAL_SETUP_MM, USUAL_RANGE_PERCENT)
         if isinstance(model, SetupScenarios):
             return cls(model.radius_mm, model.range_percent, model.rotation_deg, model.random_mm)
-        largest = (planned.displacements_mm, 100 * model.rel_range_shift, planned.rotations_deg)
-        setup_mm, percent, rotation_deg = (np.abs(sizes).max(axis=0).tolist() for sizes in largest)
-        range_mm = float(np.abs(model.abs_range_shift).max())
-        return cls(setup_mm, percent, rotation_deg, planned.random_mm, range_mm)
+        largest = (np.abs(sizes).max(axis=0).tolist() for sizes in zip(*planned, strict=True))
+        setup_mm, relative, range_mm, rotation_deg, random_mm, _ = largest
+        return cls(setup_mm, 100 * relative, rotation_deg, random_mm, range_mm)
 
     def sigmas(self) -> Sigmas:
         """Return the Gaussians of which 95 % of the errors are within these sizes."""
@@ -81,7 +79,7 @@ class Errors(NamedTuple):
 
     def preset(self) -> list[Scenario]:
         model = SetupScenarios(self.setup_mm, "corners", *self[1:4])
-        return self.with_shifts(np.array(list(dict.fromkeys(map(tuple, model.iso_shift))))[1:])
+        return self.with_shifts(_shifts_mm(model)[1:])
 
     def with_shifts(self, shifts: Floats) -> list[Scenario]:
         """Return each shift with either range error, and with the diagonal rotations in turn."""
@@ -93,21 +91,24 @@ class Errors(NamedTuple):
         table = np.hstack((np.resize(rows, (count, 5)), np.resize(turns, (count, 3))))
         return [Scenario.from_row(row, self.random_mm) for row in (np.zeros(8), *table)]
 
-    def drawn(self, count: int, seed: int = 0) -> ScenarioModel:
+    def drawn(self, count: int, seed: int = 0) -> list[Scenario]:
         if not 1 <= count < MAX_SCENARIOS:
             raise InputError(
                 f"The number of random errors must be from 1 to {MAX_SCENARIOS - 1}, not {count}."
             )
         sigmas = self.sigmas()
-        return RandomScenarios(
-            n_samples=count + 1,
-            seed=seed,
-            shift_sd=tuple(sigmas.systematic_mm),
-            range_rel_sd=sigmas.range_sd_percent,
-            range_abs_sd=sigmas.range_sd_mm,
-            rotation_deg=sigmas.rotation_deg,
-            random_mm=self.random_mm,
-        )
+        ranges = sigmas.range_sd_percent / 100, sigmas.range_sd_mm
+        sds = np.array([*sigmas.systematic_mm, *ranges, *sigmas.rotation_deg])
+        return gaussian_errors(count, seed, sds, self.random_mm)
+
+
+def errors_of(model: ScenarioModel) -> list[Scenario]:
+    """Return a model's distinct errors, whichever CT phases it has them on."""
+    return list(dict.fromkeys(s._replace(image=0) for s in scenario_set(model).scenarios))
+
+
+def _shifts_mm(model: ScenarioModel) -> Floats:
+    return np.array(list(dict.fromkeys(s.iso_shift_mm for s in errors_of(model))))
 
 
 class Judging(NamedTuple):
@@ -140,8 +141,7 @@ def preset_scenarios(
     take turns with the rotations by `rotation_deg` about the eight diagonals.
     """
     errors = Errors(setup_mm, range_percent, rotation_deg, random_mm).preset()[1:]
-    shifts, ranges, _, turns, *_ = zip(*errors, strict=True)
-    return ExplicitScenarios(shifts, np.round(100 * np.array(ranges), 10), None, turns, random_mm)
+    return ExplicitScenarios(**explicit_settings(errors))
 
 
 def random_errors(
@@ -156,7 +156,8 @@ def random_errors(
 
     95 % of the shifts lie within `setup_mm`, and so with the range errors and the rotations.
     """
-    return Errors(setup_mm, range_percent, rotation_deg, random_mm).drawn(count, seed)
+    errors = Errors(setup_mm, range_percent, rotation_deg, random_mm).drawn(count, seed)
+    return ExplicitScenarios(**explicit_settings(errors))
 
 
 def default_scenarios(
@@ -168,10 +169,10 @@ def default_scenarios(
     diagonal has little along any one axis. So full-length shifts follow, all round each beam and
     all over the sphere. Where the plan has seen all of them, random errors take their place.
     """
-    planned = scenario_set(model).with_nominal
+    planned = [NOMINAL, *errors_of(model)]
     unseen = errors.preset() + errors.with_shifts(_full_length(_directions(stf), errors.setup_mm))
     if set(unseen) <= set(planned):
-        unseen += scenario_set(errors.drawn(_FALLBACK_SAMPLES)).scenarios
+        unseen += errors.drawn(_FALLBACK_SAMPLES)
     return list(dict.fromkeys([*planned, *unseen]))
 
 
@@ -195,7 +196,7 @@ def _directions(stf: SteeringInformation) -> Floats:
 
 def _full_length(directions: Floats, setup_mm: Radius) -> Floats:
     """Return shifts on the surface of a margin. They have no part along which its radius is 0."""
-    axes = SetupScenarios(setup_mm, "axes").iso_shift
+    axes = _shifts_mm(SetupScenarios(setup_mm, "axes"))
     reach = np.where(directions < 0, -axes.min(axis=0), axes.max(axis=0))
     directions = np.round(directions, 12) * (reach > 0)
     lengths = np.linalg.norm(directions, axis=1, keepdims=True)

@@ -28,14 +28,13 @@ from ..core.text import located
 from ..core.units import DEGREES, GRAY, MILLIMETRES, PERCENT
 from ..evaluation.agreement import check_has_gamma
 from ..machines.shifters import USUAL_AIR_GAP_MM
-from ..modes import MODES, mode_name
+from ..modes import available_modes, mode_name
 from ..toolkit.case import USUAL_FRACTIONS
 from ..toolkit.engines.base import RADIATION_MODES
 from ..toolkit.machines.plans import machine_from
 from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
-from ..toolkit.problem.options import ExtraMargin, MaxApproximation, TissueRatio
+from ..toolkit.problem.options import Exponent, ExtraMargin, MaxApproximation, TissueRatio
 from ..toolkit.robust_plan import make_robust
-from ..toolkit.scenarios.matrad import scenario_model
 from ..toolkit.scenarios.models import (
     Blur,
     Deviations,
@@ -45,6 +44,7 @@ from ..toolkit.scenarios.models import (
     SetupScenarios,
     Turns,
 )
+from ..toolkit.scenarios.tables import scenario_model, table_of
 from .angles import Angle, Angles, Gantry, Sectors
 from .declaration import (
     Declaration,
@@ -68,6 +68,9 @@ USUAL_MODES = (
     "worst_case",
     "expected_value",
 )
+
+#: The mode of `plan` and `compare` in which the toolkit optimises by itself.
+TOOLKIT_WORST_CASE = "pyradplan_worst_case"
 
 _PLANNING: tuple[str, ...] = ("plan", "compare", "gui", "inspect")
 _SEARCHING: tuple[str, ...] = ("plan", "compare")
@@ -102,8 +105,7 @@ def _calibration(given: Any, info: ValidationInfo) -> Any:
 
 def _scenario_table(given: Any) -> Any:
     if isinstance(given, ScenarioModel):
-        fields = {name: getattr(given, name) for name in sorted(given.model_fields_set)}
-        return {**fields, "model": given.short_name}
+        return table_of(given)
     return {"model": given} if isinstance(given, str) else given
 
 
@@ -127,10 +129,19 @@ def _coverage(percent: float | None) -> float | None:
     return percent
 
 
+def _mode(name: str) -> str:
+    return mode_name(name, TOOLKIT_WORST_CASE)
+
+
+def formulated_as(mode: str) -> str:
+    """Return the plugin's mode that has the same objective."""
+    return "worst_case" if mode == TOOLKIT_WORST_CASE else mode
+
+
 def _modes(names: list[str]) -> list[str]:
     if not names:
         raise ValueError("name at least one mode to compare")
-    return list(dict.fromkeys(map(mode_name, names)))
+    return list(dict.fromkeys(map(_mode, names)))
 
 
 def _image(given: Any) -> Any:
@@ -248,8 +259,11 @@ class PlanSettings(Stage):
 
     commands = _PLANNING
 
-    mode: Annotated[str, AfterValidator(mode_name)] = setting(
-        "scenario_margin", "MODE", ", ".join(MODES), commands=("plan", "gui", "inspect")
+    mode: Annotated[str, AfterValidator(_mode)] = setting(
+        "scenario_margin",
+        "MODE",
+        ", ".join([*available_modes(), TOOLKIT_WORST_CASE]),
+        commands=("plan", "gui", "inspect"),
     )
     modes: Modes = setting(
         list(USUAL_MODES), "A,B", "the modes to compare", split=split_names, commands=("compare",)
@@ -282,22 +296,21 @@ class PlanSettings(Stage):
     extra_margin_mm: Annotated[ExtraMargin, in_units(MILLIMETRES)] | None = setting(
         None, "MM", "widen the targets' geometric_margin beyond the setup error"
     )
-    engine: str | None = None
-    fast: bool = setting(
-        True, help="optimise with the toolkit's own engine; far slower", names=("--stock-engine",)
+    engine: str | None = setting(
+        None, "NAME", "tables (the default); or far slower: direct, spot by spot, or the stock one"
     )
-    exact: bool = setting(False, help="calculate spot by spot in place of beam tables; far slower")
     limit_hot_spots: bool | None = setting(
         None, help="keep the hottest 0.1 cc down (default: on, except with your own objectives)"
     )
     quantity: str | None = None
     partial_volumes: bool = False
     apply_overlap: bool = True
-    exponent: Number = 10.0
     max_approximation: MaxApproximation | None = setting(
-        None, "NAME", "smooth the worst case as pyRadPlan does: logsumexp, pnorm or none"
+        None, "NAME", "smooth the worst case by pnorm, logsumexp or none"
     )
-    p_norm: Number | None = setting(None, "P", "the exponent of pnorm (default: 30)")
+    p_norm: Annotated[Exponent, in_units({})] | None = setting(
+        None, "P", "the exponent of pnorm (default: 10; 30 if pnorm is named)"
+    )
     solver: str | dict[str, Any] = "scaled_lbfgs"
 
 
@@ -468,8 +481,10 @@ class Settings(
 
     def toolkit_plan(self) -> Plan:
         pln = (PhotonPlan if self.radiation == "photons" else IonPlan)(
-            radiation_mode=self.radiation, num_of_fractions=self.fractions
+            radiation_mode=self.radiation, num_of_fractions=self.fractions, dose_convention="total"
         )
+        if self.radiation != "carbon":  # Its physical dose misleads, and must be asked for.
+            pln.bio_model = "none"
         gantry = [] if self.chooses_beams else self.gantry
         couch = self.couch * len(gantry) if len(self.couch) == 1 else self.couch
         pln.prop_stf = {
@@ -479,17 +494,18 @@ class Settings(
             **({"iso_center": self.isocentre_mm} if self.isocentre_mm else {}),
         }
         dose = {
-            "engine": self.engine,
             "dose_grid": self.grid_mm and {"resolution": dict.fromkeys("xyz", self.grid_mm)},
             "hlut": self.calibration and np.array(self.calibration),
-            "ignore_outside_densities": False if self.count_outside else None,
+            "ignore_outside_densities": not self.count_outside,
         }
         pln.prop_dose_calc = {name: value for name, value in dose.items() if value is not None}
         pln.prop_opt = {"solver": self.solver, "apply_overlap": self.apply_overlap}
         # An option of make_robust is the setting of the same name.
         options = {key: getattr(self, key) for key in KEYS & (make_robust.__kwdefaults__ or {})}
-        options |= {"exact": self.exact or None, "ignore_idle": True}
-        return make_robust(pln, self.mode, self.scenario_model(), self.structures, **options)
+        options["ignore_idle"] = True
+        return make_robust(
+            pln, formulated_as(self.mode), self.scenario_model(), self.structures, **options
+        )
 
 
 KEYS = Settings.model_fields.keys()

@@ -19,16 +19,21 @@ from ..modes import MODES
 from ..toolkit.case import Case
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
-from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY, alpha_beta_table, reads_let
+from ..toolkit.objectives.classes import objectives_of
+from ..toolkit.objectives.quantities import (
+    USUAL_ALPHA_BETA_GY,
+    alpha_beta_table,
+    constant_rbe,
+    reads_let,
+)
 from ..toolkit.stf import with_directions
 from .anatomy import Anatomy
 from .imported import ImportRecord
-from .objective_doses import plain_objectives
 from .objectives import objective_entries, planned_structures
 from .plan import SpotPlan
 from .prescription import Prescription
 from .scenarios import Judging
-from .settings import Settings
+from .settings import TOOLKIT_WORST_CASE, Settings, formulated_as
 from .tissue import Tissue
 
 
@@ -77,16 +82,26 @@ class Study:
 
     @property
     def rbe(self) -> float:
-        return float(self.pln.prop_opt.get("rbe", 1.0))
+        return constant_rbe(self.pln)
+
+    @property
+    def fractions_in_dose(self) -> int:
+        """How many fractions the weights and the doses are of: all, in the plugin's own plans."""
+        return int(self.pln.result_dose_factor)
+
+    @property
+    def searched_modes(self) -> list[str]:
+        """The modes that the plugin optimises itself."""
+        return [mode for mode in self.modes if mode != TOOLKIT_WORST_CASE]
 
     @property
     def leading_mode(self) -> str:
         """The first of the modes that reads the doses under errors, if any does."""
-        return max(self.modes, key=lambda mode: MODES[mode].reads_scenarios)
+        return max(map(formulated_as, self.modes), key=lambda mode: MODES[mode].reads_scenarios)
 
     @property
     def optimises_let(self) -> bool:
-        objectives = (one for voi in self.case.cst.vois for one in plain_objectives(voi))
+        objectives = (one for voi in self.case.cst.vois for one in objectives_of(voi))
         return bool(self.modes) and any(map(reads_let, objectives))
 
     @property
@@ -108,7 +123,7 @@ class Study:
     def tissue(self) -> Tissue:
         ratios = alpha_beta_table(self.alpha_beta_gy or {}, self.prescription.structures)
         least_gy = LEAST_DOSE * (self.prescription.dose_gy or 0)
-        return Tissue(ratios, self.pln.num_of_fractions, self.rbe, least_gy)
+        return Tissue(ratios, self.fractions_in_dose, self.rbe, least_gy)
 
     @cached_property
     def record(self) -> dict[str, Any]:
@@ -120,7 +135,9 @@ class Study:
 
     def toolkit_plan(self, **options: Any) -> Plan:
         """Return `pln` with other ``prop_opt``, such as another mode."""
-        return self.pln.model_copy(update={"prop_opt": self.pln.prop_opt | options})
+        options = self.pln.prop_opt | options
+        options["mode"] = formulated_as(options["mode"])
+        return self.pln.model_copy(update={"prop_opt": options})
 
     def with_settings(self, **settings: Any) -> Self:
         return replace(self, settings=self.settings.model_copy(update=settings))

@@ -1,27 +1,33 @@
 """The layer that subclasses and registers pyRadPlan's classes.
 
-Only this package and `gui` touch the toolkit's private names. A test lists them.
+Only this package touches the toolkit's private names. A test lists them.
 """
 
 from pyRadPlan.dose.engines import register_engine
 from pyRadPlan.optimization.objectives import register_objective
 from pyRadPlan.optimization.problems import register_problem
+from pyRadPlan.optimization.robustness import register_robustness_operator
 from pyRadPlan.optimization.solvers import register_solver
+from pyRadPlan.scenarios import register_dimension, register_scenario_model
 from pyRadPlan.stf.generators import register_generator
 
 from .engines.paper import BortfeldEngine, GaussianSpotEngine
-from .engines.pencil_beam import FastScenarioEngine
+from .engines.pencil_beam import DirectScenarioEngine, FastScenarioEngine
 from .engines.photons import PhotonScenarioEngine
 from .engines.stock import StockScenarioEngine
 from .objectives.classes import OBJECTIVES
+from .objectives.robustness import OPERATORS
 from .problem.robust import RobustProblem
 from .problem.solvers import DefaultSolver
+from .scenarios.models import SetupScenarios
+from .scenarios.sets import RandomError, RotationError
 from .spots.scenario_spots import ScenarioSpots
 from .spots.voxel_spots import VoxelSpots
 
 for _engine in (
     FastScenarioEngine,
     PhotonScenarioEngine,
+    DirectScenarioEngine,
     StockScenarioEngine,
     GaussianSpotEngine,
     BortfeldEngine,
@@ -31,5 +37,10 @@ for _generator in (ScenarioSpots, VoxelSpots):
     register_generator(_generator)
 for _objective in OBJECTIVES:
     register_objective(_objective)
+for _operator in OPERATORS:
+    register_robustness_operator(_operator)
+for _dimension in (RotationError, RandomError):
+    register_dimension(_dimension)
+register_scenario_model(SetupScenarios)
 register_problem(RobustProblem)
 register_solver(DefaultSolver)

@@ -85,15 +85,16 @@ def planned_targets(cst: StructureSet) -> list[Any]:
 
 
 def in_play(cst: StructureSet, ignore_idle: bool) -> StructureSet:
-    """Return the structures that draw spots and claim voxels: in matRad, those with objectives."""
+    """Return the structures that draw spots: in matRad, those with objectives."""
     if not (ignore_idle and any(map(objectives_of, cst.vois))):
         return cst
     return cst.model_copy(update={"vois": list(filter(objectives_of, cst.vois))})
 
 
 def ahead_of(voi: Any, cst: StructureSet) -> list[Any]:
-    """Return the structures that claim what they share with one."""
-    return [other for other in cst.vois if other.overlap_priority < voi.overlap_priority]
+    """Return the structures that claim what they share with one. Idle ones claim nothing."""
+    ahead = (other for other in cst.vois if other.overlap_priority < voi.overlap_priority)
+    return list(filter(objectives_of, ahead))
 
 
 def structure_on(

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, StructureSet
-from pyRadPlan.core import Grid, resample_image
 from pyRadPlan.ct import default_hlut
 
 from ..beams.materials import DENSEST, Material
@@ -60,8 +59,8 @@ def calibration_of(settings: Mapping[str, Any]) -> Floats:
 
 
 def counts_outside(settings: Mapping[str, Any]) -> bool:
-    """Say if what lies outside all structures stops the beams. By default it is vacuum."""
-    return not settings.get("ignore_outside_densities", True)
+    """Say if what lies outside all structures stops the beams, as in the toolkit it does."""
+    return not settings.get("ignore_outside_densities", False)
 
 
 def override_values(ct: CT, settings: Mapping[str, Any], radiation: str) -> dict[str, float]:
@@ -105,12 +104,6 @@ def _patient(
     patient = Patient.of(hu, inside, calibration_of(settings), not counts_outside(settings))
     # The smaller structure wins, as an implant does over the body around it.
     return replace(patient, overrides=sorted(overrides, key=lambda override: -override[0].count))
-
-
-def density_on(patient: Patient, grid: Grid) -> sitk.Image:
-    """Return the relative stopping power that the toolkit's pencil beams are traced through."""
-    density = as_image(patient.stopping_power(np.float64), patient.grid)
-    return resample_image(density, sitk.sitkLinear, target_grid=grid)
 
 
 def as_given_cube(patient: Patient) -> CT:

@@ -4,7 +4,6 @@ import hashlib
 
 import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
-from pyRadPlan.scenarios import validate_scenario_model
 
 from ..core.images import copy_metadata
 from ..core.messages import InputError
@@ -14,7 +13,7 @@ from ..images.image import Planning, Series
 from ..images.scan import Scan
 from .anatomy import outer_contours, region_of, voxel_grid
 from .density import counts_outside
-from .scenarios.models import MAX_SCENARIOS, scenario_set
+from .scenarios.sets import MAX_SCENARIOS, scenario_set
 
 #: The last CT of several phases that was matched, since each of the toolkit's calls needs it.
 _matched: dict[str, Series] = {}
@@ -29,8 +28,15 @@ def with_series(pln: Plan, series: Series) -> Plan:
 
 
 def scenarios_of(pln: Plan) -> ScenarioSet:
-    """Return the scenarios of a plan's model, on each of its images."""
-    series, errors = series_of(pln), scenario_set(validate_scenario_model(pln.mult_scen))
+    """Return the scenarios of a plan's model: on the CT phases that it names, or on every image."""
+    series, errors = series_of(pln), scenario_set(pln.scenarios)
+    if errors.images.max() > len(series.images):
+        raise InputError(
+            f"The scenarios name the CT phase {errors.images.max()}, but the phases are counted "
+            f"from 0 to {len(series.images)}."
+        )
+    if errors.images.any() or pln.scenarios.ct_phase.model_fields_set:
+        return errors
     crossed = errors.on_images(len(series.images), series.share_errors)
     check_count(len(crossed))
     return crossed
@@ -44,12 +50,14 @@ def check_count(n_scenarios: int) -> None:
         )
 
 
-def first_phase(cst: StructureSet) -> StructureSet:
+def in_phase(cst: StructureSet, number: int = 0) -> StructureSet:
+    """Return the structures and the CT of one phase."""
     if cst.ct_image.num_of_ct_scen == 1:
         return cst
-    ct = CT(cube_hu=_phase(cst.ct_image.cube_hu, 0))
+    ct = CT(cube_hu=_phase(cst.ct_image.cube_hu, number))
     vois = [
-        voi.model_copy(update={"mask": _phase(voi.mask, 0), "grid": ct.grid}) for voi in cst.vois
+        voi.model_copy(update={"mask": _phase(voi.mask, number), "grid": ct.grid})
+        for voi in cst.vois
     ]
     return cst.model_copy(update={"vois": vois, "ct_image": ct})
 
@@ -58,7 +66,7 @@ def unfolded(ct: CT, cst: StructureSet, pln: Plan) -> tuple[CT, StructureSet, Pl
     """Return a CT's first phase and its structures, and a plan that has the others for images."""
     if ct.num_of_ct_scen == 1:
         return ct, cst, pln
-    first = first_phase(cst.model_copy(update={"ct_image": ct}))
+    first = in_phase(cst.model_copy(update={"ct_image": ct}))
     whole, kinds = counts_outside(pln.prop_dose_calc), [(v.name, v.voi_type) for v in cst.vois]
     digest = hashlib.sha1(repr([ct.grid, whole, kinds]).encode())
     for image in (ct.cube_hu, *(voi.mask for voi in cst.vois)):

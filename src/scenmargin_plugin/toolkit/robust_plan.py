@@ -10,20 +10,24 @@ from pyRadPlan.stf.generators import get_available_generators
 
 from ..core.messages import InputError, explained, match_name, notify
 from ..machines.shifters import read_choices
+from ..modes.maximum import USUAL_EXPONENT
 from .engines.base import RADIATION_MODES
 from .engines.choice import scenario_settings
 from .engines.paper import SliceEngine
 from .machines.plans import carried, machine_from, machine_of
+from .objectives.quantities import DOSE, constant_model
 from .problem.options import PROBLEM, RobustOptions
 from .problem.solvers import solver_for
-from .scenarios.matrad import scenario_model
-from .scenarios.models import scenario_set
+from .scenarios.sets import scenario_set
+from .scenarios.tables import scenario_model
 from .spots.generator import CheckedGenerator
 from .spots.scenario_spots import ScenarioSpots
 from .spots.voxel_spots import VoxelSpots
 
 #: The toolkit's generators that place spots over the whole target, which `ScenarioSpots` replaces.
 _REPLACED_GENERATORS = ("IMPT", "photonIMRT")
+
+_MOST_RBE = 10.0
 
 
 def make_robust(
@@ -33,11 +37,9 @@ def make_robust(
     structures: Sequence[str] | None = None,
     *,
     partial_volumes: bool | None = None,
-    exponent: float | None = None,
     rbe: float | None = None,
     quantity: str | None = None,
-    fast: bool | None = None,
-    exact: bool | None = None,
+    engine: str | None = None,
     limit_hot_spots: bool | None = None,
     ignore_idle: bool | None = None,
     machine: Any = None,
@@ -52,15 +54,17 @@ def make_robust(
 ) -> Plan:
     """Return a copy of a plan that the toolkit's own three calls will plan robustly.
 
-    Call it after setting the beams. It fills `mult_scen` and `machine`, and adds to `prop_stf`,
-    `prop_dose_calc` and `prop_opt`. An option left out keeps what the plan has. Where the plan has
-    no dose grid, the optimiser reads points 2.5 mm apart inside the structures.
+    Call it after setting the beams. It brings the plugin's spots and fast doses: it fills
+    `scenarios`, `bio_model` and `machine`, and adds to `prop_stf`, `prop_dose_calc` and `prop_opt`.
+    An option left out keeps what the plan has. Where the plan has no dose grid, the optimiser reads
+    points 2.5 mm apart inside the structures.
 
     Parameters
     ----------
     pln : Plan
     mode : str
-        One of `available_modes()`, or matRad's or pyRadPlan's name for it.
+        One of `available_modes()`, or matRad's or pyRadPlan's name for it. An objective with a
+        `robustness` of its own keeps that.
     scenarios : ScenarioModel, str or dict
         A model, its short name (``"wcScen"``), or its settings with that name under ``"model"``.
     structures : list of str, optional
@@ -68,22 +72,19 @@ def make_robust(
         outer contour.
     partial_volumes : bool, default False
         Weight each dose voxel by the share of it that is inside the structure.
-    exponent : float, default 10
-        The exponent of the power mean in the worst-case modes.
-    rbe : float, default 1
-        A constant RBE: the objectives apply to this multiple of the physical dose.
+    rbe : float, optional
+        A constant RBE, which becomes the plan's `bio_model`. The toolkit's is 1.1 for protons.
     quantity : str, optional
-        Carbon plans must give ``"physical_dose"``, since their default cannot be differentiated.
-    fast : bool, default True
-        False runs the toolkit's unmodified engine once for each scenario of the optimisation.
-    exact : bool, default False
-        True calculates spot by spot as the toolkit does, in place of beam tables: to optimise,
-        and in `evaluate`. It needs far more time and memory.
+        ``"physical_dose"`` drops the plan's `bio_model`, for that dose times any `rbe`. Ions other
+        than protons need it, since the toolkit gives them a variable RBE.
+    engine : {"tables", "direct", "stock"}, default "tables"
+        Beam tables; the same pencil beams spot by spot, to optimise and in `evaluate`; or the
+        toolkit's own engine, to optimise. The last two need far more time and memory.
     limit_hot_spots : bool, default False
         Penalise hot spots until the patient's hottest 0.1 cc is under 115 % of the highest
         prescription nominally, and under 120 % in every scenario that the mode reads.
     ignore_idle : bool, default False
-        True keeps structures without objectives from drawing spots and from taking voxels, as
+        True keeps targets without objectives from drawing spots, as
         matRad, `plan` and `compare` do. False is the toolkit's way, with a notice where it matters.
     machine : path, optional
         A ``.mat`` machine, an MCsquare beam model, or a TOML file that describes a machine.
@@ -94,10 +95,10 @@ def make_robust(
         From a range shifter to the nearest skin.
     single_field : bool, default False
         Each beam alone must meet the targets' objectives, with an equal share of the dose.
-    max_approximation : {"logsumexp", "pnorm", "none"}, optional
-        Smooth the worst case as newer releases of pyRadPlan do, in place of `exponent`.
-    p_norm : float, default 30
-        The exponent of "pnorm".
+    max_approximation : {"pnorm", "logsumexp", "none"}, optional
+        How the worst-case modes smooth the maximum, as in the toolkit. By default, "pnorm".
+    p_norm : float, optional
+        The exponent of "pnorm": 10, or the toolkit's 30 if `max_approximation` names it.
     focus : int, default 1
         Which of a ``.mat`` machine's spot sizes to plan with, counted from 1.
     alpha_beta_gy : float or dict, optional
@@ -120,23 +121,19 @@ def make_robust(
     given = {
         "structures": [structures] if isinstance(structures, str) else structures,
         "partial_volumes": partial_volumes,
-        "exponent": exponent,
-        "rbe": rbe,
-        "quantity": quantity,
         "limit_hot_spots": limit_hot_spots,
         "ignore_idle": ignore_idle,
         "single_field": single_field,
-        "max_approximation": max_approximation,
-        "p_norm": p_norm,
+        **_smoothing(robust, max_approximation, p_norm),
         "alpha_beta_gy": alpha_beta_gy,
         "extra_margin_mm": extra_margin_mm,
     }
     if machine is not None:
         robust.machine = carried(machine_from(machine))
-    robust.mult_scen = scenario_model(scenarios)
-    robust.prop_dose_calc = scenario_settings(robust, fast)
-    if exact is not None:
-        robust.prop_dose_calc["exact"] = exact
+    robust.scenarios = scenario_model(scenarios).model_copy(deep=True)
+    errors = scenario_set(robust.scenarios)  # A model without a seed keeps this draw.
+    _set_rbe(robust, rbe, quantity)
+    robust.prop_dose_calc = scenario_settings(robust, engine)
     nozzle = {"range_shifter": range_shifter, "air_gap_mm": air_gap_mm, "focus": focus}
     robust.prop_stf = {
         **robust.prop_stf,
@@ -152,10 +149,31 @@ def make_robust(
     }
     options = RobustOptions.of(robust)
     solver_for(options)
-    if options.extra_margin_mm and not scenario_set(robust.mult_scen).longest_shift_mm:
+    if options.extra_margin_mm and not errors.longest_shift_mm:
         raise InputError("extra_margin_mm lengthens the shifts, so it needs a setup error.")
     robust.prop_opt["mode"] = options.mode
     return robust
+
+
+def _set_rbe(pln: Plan, rbe: float | None, quantity: str | None) -> None:
+    if quantity not in (None, DOSE):
+        raise InputError(f"The quantity of a whole plan can only be {DOSE!r}, not {quantity!r}.")
+    if quantity is None:
+        constant_model(pln)  # Refuses a variable RBE.
+    if rbe is not None and not (isinstance(rbe, int | float) and 0 < rbe <= _MOST_RBE):
+        raise InputError(f"The rbe must be above 0 and at most {_MOST_RBE:g}, not {rbe!r}.")
+    if rbe or quantity:
+        pln.bio_model = "none" if rbe in (None, 1) else {"model": "constant_rbe", "rbe": rbe}
+
+
+def _smoothing(pln: Plan, approximation: str | None, p_norm: float | None) -> dict[str, Any]:
+    """By default take a power mean, which does not depend on the priorities' scale."""
+    chosen = approximation or pln.prop_opt.get("max_approximation")
+    if p_norm is not None and str(chosen or "pnorm").lower() != "pnorm":
+        raise InputError("p_norm needs max_approximation = 'pnorm'.")
+    if not chosen and p_norm is None:
+        p_norm = pln.prop_opt.get("p_norm", USUAL_EXPONENT)
+    return {"max_approximation": chosen or "pnorm", "p_norm": p_norm}
 
 
 def _generator(pln: Plan) -> str:

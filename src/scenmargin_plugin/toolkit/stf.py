@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Sequence
 from functools import lru_cache
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ from pyRadPlan.stf import Beam, Ray
 
 from ..beams.corridor import Corridor
 from ..beams.directions import Direction
-from ..beams.frame import Frame
-from ..beams.spots import beam_layout
+from ..beams.frame import Frame, beam_layout
 from ..core.arrays import Floats
 from ..core.motion import turn_matrix
 from ..core.scenarios import Vector
@@ -34,26 +32,6 @@ def rotation_of(beam: Beam) -> Floats:
     return _rotation(float(beam.gantry_angle), float(beam.couch_angle)).copy()
 
 
-def outline(beam: Beam) -> Beam:
-    """Return a beam's geometry without its spots, as the toolkit's engine has it traced."""
-    rays = [
-        SimpleNamespace(
-            ray_pos_bev=ray.ray_pos_bev,
-            target_point=_target(ray.target_point, ray.ray_pos, beam.source_point),
-            target_point_bev=_target(ray.target_point_bev, ray.ray_pos_bev, beam.source_point_bev),
-        )
-        for ray in beam.rays
-    ]
-    angles = {
-        name: float(np.float32(getattr(beam, name))) for name in ("gantry_angle", "couch_angle")
-    }
-    return beam.model_copy(update={"rays": rays, **angles})
-
-
-def _target(given: Floats | None, position: Floats, source: Floats) -> Floats:
-    return 2 * position - source if given is None else given
-
-
 def frame_of(beam: Beam, machine: Machine | None = None) -> Frame:
     """A beam has one source distance. A machine that the toolkit cannot hold has its own two."""
     sources_mm = machine.sources_mm if machine and not machine.is_stock else (float(beam.sad),) * 2
@@ -70,7 +48,7 @@ def layout_of(beams: list[Beam]) -> tuple[list[slice], Floats, Floats]:
 
 
 def turned(beam: Beam, rotation_deg: Vector, centre_mm: Floats) -> Beam:
-    """Return a beam, or its outline, as a patient sees it who has turned about a centre.
+    """Return a beam as a patient sees it who has turned about a centre.
 
     The toolkit's beams cannot roll about their own axis, so the rays do that instead.
     """

@@ -12,7 +12,7 @@ from pyRadPlan.ct import default_hlut
 
 from ...core.messages import InputError, explained, notify
 from ...toolkit.case import USUAL_FRACTIONS, Case, check_size, make_voi
-from ...toolkit.objectives.classes import RobustObjective
+from ...toolkit.objectives.robustness import with_mode
 from .objectives import Fractions, read_objectives
 from .variables import read_variables
 
@@ -38,9 +38,7 @@ def read_matrad(path: Path, fractions: int | None = None, built_in: bool = False
     # matRad marks every ordinary objective "none". That is a choice only beside a robust one.
     chosen = any(mode != "nominal" for pairs in read for _, mode in pairs)
     for voi, pairs in zip(vois, read, strict=True):
-        voi.objectives = [
-            RobustObjective(objective=o, mode=mode) if chosen else o for o, mode in pairs
-        ]
+        voi.objectives = [with_mode(o, mode) if chosen else o for o, mode in pairs]
     if not built_in:  # The toolkit's own phantom is planned as the toolkit plans it.
         _mention_unused_densities(path, ct_fields, vois)
     cst = StructureSet(vois=vois, ct_image=ct)

@@ -1,1 +1,1 @@
-"""Dose from stored matrices, whichever engine fills them."""
+"""Dose from sparse matrices, whichever engine fills them."""

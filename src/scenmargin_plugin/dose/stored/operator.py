@@ -1,109 +1,94 @@
-"""The dose operator over stored tiled matrices."""
+"""The dose operator over sparse matrices."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ...core.arrays import Floats, Indices, Mask
-from ...core.parallel import N_THREADS, map_threads
+from ...core.parallel import map_threads
 from ...core.sampling import Sample
 from ...core.scenarios import Scenario
 from ..operator import DoseOperator, voxels_of
-from .tiles import TiledMatrix, add_dose, add_gradient, padded
 
-#: A narrowed copy is made only if it takes no more than this share of the memory.
+#: A narrowed copy is made only if it has no more than this share of the spots.
 NARROWED_SHARE = 0.6
 
 
-class Chunk(NamedTuple):
-    """Some voxels, and each beam's influence on them in one scenario."""
+class StoredRows(NamedTuple):
+    """Some voxels in rising order, and each beam's (voxels, spots) matrix in one scenario."""
 
     voxels: Indices
-    matrices: Sequence[TiledMatrix]
+    matrices: Sequence[sparse.csc_array]
 
 
 class _MatrixBlock(NamedTuple):
-    matrix: TiledMatrix
+    matrix: sparse.csc_array
     beam: int
-    spots: slice
+    #: The spot of each column.
+    spots: Indices
     rows: slice
 
 
-class TiledOperator(DoseOperator):
-    """Stacks chunks into rows, and shares their products among threads."""
+class SparseOperator(DoseOperator):
+    """Stacks the scenarios' rows, and shares their products among threads."""
 
-    def __init__(self, chunks: Mapping[Scenario, Sequence[Chunk]], beams: Sequence[slice]) -> None:
+    def __init__(self, stored: Mapping[Scenario, StoredRows], beams: Sequence[slice]) -> None:
         self.n_spots, self.n_beams, self.n_rows = beams[-1].stop, len(beams), 0
-        self._lookup: dict[Scenario, tuple[Indices, Indices]] = {}
-        blocks = []
-        for scenario, held in chunks.items():
-            rows = []
-            for voxels, matrices in held:
-                span = slice(self.n_rows, self.n_rows + padded(len(voxels)))
-                self.n_rows = span.stop
-                rows.append(span.start + np.arange(len(voxels)))
-                blocks += [
-                    _MatrixBlock(matrix, beam, beams[beam], span)
-                    for beam, matrix in enumerate(matrices)
-                    if len(matrix.tiles)
-                ]
-            voxels = np.concatenate([chunk.voxels for chunk in held])
-            order = np.argsort(voxels)
-            self._lookup[scenario] = voxels[order], np.concatenate(rows)[order]
-        # A fixed split keeps sums, and therefore plans, the same from run to run.
-        self._shares: list[list[_MatrixBlock]] = [[] for _ in range(N_THREADS)]
-        loads = [0] * N_THREADS
-        for block in sorted(blocks, key=lambda block: -block.matrix.nbytes):
-            thread = loads.index(min(loads))
-            self._shares[thread].append(block)
-            loads[thread] += block.matrix.nbytes
-
-    @property
-    def nbytes(self) -> int:
-        return sum(block.matrix.nbytes for share in self._shares for block in share)
+        self._lookup: dict[Scenario, tuple[Indices, int]] = {}
+        self._blocks: list[_MatrixBlock] = []
+        spots = np.arange(self.n_spots)
+        for scenario, (voxels, matrices) in stored.items():
+            rows = slice(self.n_rows, self.n_rows + len(voxels))
+            self._lookup[scenario], self.n_rows = (voxels, rows.start), rows.stop
+            for beam, matrix in enumerate(matrices):
+                self._blocks.append(_MatrixBlock(matrix, beam, spots[beams[beam]], rows))
 
     def narrowed(self, spots: Mask) -> DoseOperator:
-        # Skipping spots in place reads short runs, at less than half the speed of one long one.
-        blocks = [block for share in self._shares for block in share]
-        kept = sum(np.diff(block.matrix.starts)[spots[block.spots]].sum() for block in blocks)
-        if kept > NARROWED_SHARE * sum(len(block.matrix.tiles) for block in blocks):
-            return self
-        narrow = copy.copy(self)
-        narrow._shares = map_threads(
-            lambda share: [b._replace(matrix=b.matrix.keeping(spots[b.spots])) for b in share],
-            self._shares,
-        )
-        return narrow
+        def narrow(block: _MatrixBlock) -> _MatrixBlock:
+            kept = spots[block.spots]
+            return block._replace(matrix=block.matrix[:, kept], spots=block.spots[kept])
+
+        return self if spots.mean() > NARROWED_SHARE else self._with_each(narrow)
+
+    def precise(self) -> DoseOperator:
+        return self._with_each(lambda block: block._replace(matrix=block.matrix.astype(np.float64)))
+
+    def _with_each(self, change: Callable[[_MatrixBlock], _MatrixBlock]) -> "SparseOperator":
+        changed = copy.copy(self)
+        changed._blocks = map_threads(change, self._blocks)
+        return changed
 
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:
-        (held, rows), voxels = self._lookup[scenario], voxels_of(sample)
+        (held, first), voxels = self._lookup[scenario], voxels_of(sample)
         places = np.searchsorted(held, voxels).clip(max=len(held) - 1)
         if not np.array_equal(held[places], voxels):
             raise LookupError("The dose operator was asked for voxels that were not requested.")
-        return rows[places]
+        return first + places
 
     def forward(self, weights: Floats) -> Floats:
-        weights = np.ascontiguousarray(weights, dtype=np.float64)
         if weights.shape != (self.n_spots,):
             raise ValueError(f"Expected {self.n_spots} weights, not {weights.shape}.")
-        dose = np.zeros((self.n_beams, self.n_rows))
+        dose = np.empty((self.n_beams, self.n_rows))
 
-        def run(blocks: list[_MatrixBlock]) -> None:
-            for matrix, beam, spots, rows in blocks:
-                add_dose(*matrix, weights[spots], dose[beam, rows])
+        def fill(block: _MatrixBlock) -> None:
+            # With a vector of another precision, SciPy would convert the whole matrix.
+            matrix, beam, spots, rows = block
+            dose[beam, rows] = matrix @ weights[spots].astype(matrix.dtype)
 
-        map_threads(run, self._shares)
+        map_threads(fill, self._blocks)
         return dose
 
     def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
-        per_beam = [np.ascontiguousarray(row, dtype=np.float64) for row in slopes]
+        def product(block: _MatrixBlock) -> Floats | float:
+            if not (by_row := slopes[block.beam, block.rows]).any():
+                return 0.0
+            matrix = block.matrix.power(2) if squared else block.matrix
+            return matrix.T @ by_row.astype(matrix.dtype)
 
-        def run(blocks: list[_MatrixBlock]) -> Floats:
-            gradient = np.zeros(self.n_spots)
-            for matrix, beam, spots, rows in blocks:
-                add_gradient(*matrix, per_beam[beam][rows], squared, gradient[spots])
-            return gradient
-
-        return np.sum(map_threads(run, self._shares), axis=0)
+        gradient = np.zeros(self.n_spots)
+        for block, part in zip(self._blocks, map_threads(product, self._blocks), strict=True):
+            gradient[block.spots] += part
+        return gradient

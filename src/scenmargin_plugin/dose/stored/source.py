@@ -1,78 +1,70 @@
-"""A dose source that keeps the rows which planning asked for, and adds to them on demand."""
+"""A dose source that keeps the rows which planning asked for."""
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ...core.arrays import Indices
+from ...core.arrays import Floats, Indices
 from ...core.memory import require_memory
 from ...core.parallel import map_scenarios
-from ...core.scenarios import Scenario, group_by_pose
+from ...core.scenarios import Scenario
 from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, working_bytes
-from .operator import NARROWED_SHARE, Chunk, TiledOperator
-from .tiles import split_into_chunks
-
-#: For each of some scenarios that differ in range alone, the voxels to calculate.
-Job = Sequence[tuple[Scenario, Indices]]
+from .operator import NARROWED_SHARE, SparseOperator, StoredRows
 
 #: The voxels whose dose is wanted in each scenario.
 Voxels = Mapping[Scenario, Indices]
 
+#: An entry of a sparse matrix: a value in single precision, and its row.
+ENTRY_BYTES = 8
+
 
 class StoredSource(DoseSource):
-    """Subclasses calculate chunks; this class decides which, and remembers them."""
+    """Subclasses calculate matrices; this class decides which rows, and remembers them."""
 
     def __init__(self) -> None:
-        self._held: dict[Scenario, list[Chunk]] = {}
+        self._held: dict[Scenario, StoredRows] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the stored rows behind: a worker has no use for them."""
         return {**self.__dict__, "_held": {}}
 
     @abstractmethod
-    def calculate(
-        self, scenarios: Sequence[Scenario], chunks: Sequence[Sequence[Indices]]
-    ) -> list[list[Chunk]]:
-        """Calculate each scenario's chunks. The scenarios differ in range alone."""
-
-    @abstractmethod
     def estimate_bytes(self, request: Voxels) -> float:
         """Estimate the memory that calculating and storing these rows takes."""
+
+    def beam_matrices(self, scenario: Scenario, voxels: Indices) -> list[sparse.csc_array]:
+        """Return each beam's influence on some voxels."""
+        rows = self.matrix(scenario)[voxels]
+        return [rows[:, spots] for spots in self.beams]
+
+    def doses(
+        self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
+    ) -> Iterator[Floats]:
+        for matrix in map(self.matrix, scenarios):
+            beams = [(matrix[:, spots] @ weights[:, spots].T).T for spots in self.beams]
+            yield np.stack(beams, axis=1)[:, :, slice(None) if voxels is None else voxels]
 
     def load(self, request: Request, progress: Progress = quiet) -> None:
         self.operator(request, progress)
 
     def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
-        asked = all_voxels(request)
-        missing = {
-            scenario: voxels
-            for scenario, wanted in asked.items()
-            if len(voxels := self._missing(scenario, wanted))
-        }
+        asked, missing = all_voxels(request), {}
+        for scenario, voxels in asked.items():
+            held = self._held[scenario].voxels if scenario in self._held else voxels[:0]
+            if not np.isin(voxels, held).all():
+                missing[scenario] = np.union1d(voxels, held)
         if missing:
             self._check_memory(missing)
-            jobs = [[(s, missing[s]) for s in group] for group in group_by_pose(missing)]
-            results = map_scenarios(partial(_run, copy.copy(self)), jobs)
-            for done, (job, result) in enumerate(zip(jobs, results, strict=True), start=1):
-                for (scenario, _), chunks in zip(job, result, strict=True):
-                    self._held.setdefault(scenario, []).extend(chunks)
-                progress(done, len(jobs))
-        return TiledOperator({s: self._touching(s, v) for s, v in asked.items()}, self.beams)
-
-    def _missing(self, scenario: Scenario, wanted: Indices) -> Indices:
-        held = np.zeros(self.grid.n_voxels, dtype=bool)
-        for chunk in self._held.get(scenario, []):
-            held[chunk.voxels] = True
-        return wanted[~held[wanted]]
-
-    def _touching(self, scenario: Scenario, voxels: Indices) -> list[Chunk]:
-        wanted = np.zeros(self.grid.n_voxels, dtype=bool)
-        wanted[voxels] = True
-        return [chunk for chunk in self._held[scenario] if wanted[chunk.voxels].any()]
+            results = map_scenarios(partial(_calculated, copy.copy(self)), missing.items())
+            for done, (scenario, rows) in enumerate(zip(missing, results, strict=True), start=1):
+                self._held[scenario] = rows
+                progress(done, len(missing))
+        return SparseOperator({s: _only(self._held[s], asked[s]) for s in asked}, self.beams)
 
     def _check_memory(self, request: Voxels) -> None:
         n_rows = sum(len(voxels) for voxels in request.values())
@@ -84,6 +76,13 @@ class StoredSource(DoseSource):
         )
 
 
-def _run(source: StoredSource, job: Job) -> list[list[Chunk]]:
-    chunks = [split_into_chunks(source.grid, voxels) for _, voxels in job]
-    return source.calculate([scenario for scenario, _ in job], chunks)
+def _calculated(source: StoredSource, job: tuple[Scenario, Indices]) -> StoredRows:
+    return StoredRows(job[1], source.beam_matrices(*job))
+
+
+def _only(held: StoredRows, voxels: Indices) -> StoredRows:
+    """Cut away the rows of earlier requests, so that a plan does not depend on those."""
+    if len(voxels) == len(held.voxels):
+        return held
+    places = np.searchsorted(held.voxels, voxels)
+    return StoredRows(voxels, [matrix[places] for matrix in held.matrices])

@@ -6,9 +6,7 @@ from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
-from ...beams.tracing import depths_at
+from ...beams.tracing import depth_cube
 from ...core.arrays import Floats
 from ...core.geometry import VoxelGrid
 from ...core.memory import require_memory
@@ -97,19 +95,6 @@ class TableBeams(KernelSource):
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
         if (key := (beam, rotation_deg)) not in self._depths:
             require_memory(4 * self.grid.n_voxels, "Each rotation's depths", "Use fewer rotations.")
-            patient, frame = (
-                self.tables.patient,
-                self.tables.frames(turn_matrix(rotation_deg))[beam],
-            )
-            box, near = patient.grid, []
-            for axis in (2, 1, 0):  # The patient's box, and a voxel around it.
-                low, high = box.axis_mm(axis)[[0, -1]]
-                room = (high - low) / 2 + self.grid.spacing_mm[axis] + box.spacing_mm[axis]
-                near.append(np.abs(self.grid.axis_mm(axis) - (low + high) / 2) <= room)
-            voxels = np.ravel_multi_index(np.ix_(*near), self.grid.shape).ravel()
-            cube = np.full(self.grid.shape, np.nan, dtype=np.float32)
-            cube.flat[voxels] = depths_at(
-                patient, frame, frame.seen(self.grid.positions_mm(voxels))
-            )
-            self._depths[key] = cube
+            frame = self.tables.frames(turn_matrix(rotation_deg))[beam]
+            self._depths[key] = depth_cube(self.tables.patient, frame, self.grid)
         return self._depths[key]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...beams.spots import beam_layout
+from ...beams.frame import beam_layout
 from ...core.arrays import Floats
 from ...core.sampling import Sample
 from ...core.scenarios import ZERO, Scenario, Vector

@@ -7,9 +7,9 @@ one vector.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ...core.arrays import Floats, Indices
+from ...core.compiled import compiled
 from ...core.vectors import add_to, load, total, zeros
 from .axes import BINS_PER_MM, SLAB, STEPS_PER_SLAB, Axes, Lattice
 
@@ -36,7 +36,7 @@ class _Block(NamedTuple):
     ways: Floats
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def look_up(
     table: Floats,
     axes: Axes,
@@ -71,7 +71,7 @@ def look_up(
                 dose[block_places[n]] += max(total(column * _along(cubic, ways[n])), _F(0))
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def spread(
     table: Floats,
     axes: Axes,
@@ -106,7 +106,7 @@ def spread(
                     add_to(table, at + 2 * SLAB, row * right)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _empty_block(table: Floats) -> _Block:
     return _Block(
         np.empty(_BLOCK, np.uint32),
@@ -116,13 +116,13 @@ def _empty_block(table: Floats) -> _Block:
     )
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@compiled(nogil=True, forceinline=True)
 def _share(across: Floats, row: int, n: int) -> float:
     """An unsigned index spares the check for a negative one, which is a fifth of the loop."""
     return across[np.uintp(row * _BLOCK + n)]
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@compiled(nogil=True, forceinline=True)
 def _cubic(table: Floats) -> tuple[Any, ...]:
     """Return the rows of `_CUBIC` as vectors in a table's precision."""
     rows = np.empty(len(_CUBIC), table.dtype)
@@ -131,13 +131,13 @@ def _cubic(table: Floats) -> tuple[Any, ...]:
     return load(rows, 0, 4), load(rows, 4, 4), load(rows, 8, 4), load(rows, 12, 4)
 
 
-@njit(cache=True, nogil=True, forceinline=True)
+@compiled(nogil=True, forceinline=True)
 def _along(cubic: tuple[Any, ...], way: float) -> Any:
     """Return the shares of four depths."""
     return ((cubic[0] * way + cubic[1]) * way + cubic[2]) * way + cubic[3]
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def _locate(
     axes: Axes,
     sources_mm: tuple[float, float],
@@ -171,7 +171,7 @@ def _locate(
     return s
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
+@compiled(nogil=True, fastmath=True, error_model="numpy", forceinline=True)
 def _cell(lattice: Lattice, place_mm: _F) -> tuple[np.int32, _F, bool]:
     """Return a place's first entry, the way on to the next, and whether it is within the ends."""
     place = (place_mm - _F(lattice.first_mm)) * _F(1 / lattice.step_mm) - _F(0.5)
@@ -180,14 +180,14 @@ def _cell(lattice: Lattice, place_mm: _F) -> tuple[np.int32, _F, bool]:
     return np.int32(kept), place - entry, kept == entry
 
 
-@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+@compiled(nogil=True, fastmath=True, forceinline=True)
 def _quadratic(way: _F, gain: _F) -> tuple[_F, _F, _F]:
     half, back = _F(0.5) * gain, _F(1) - way
     before, after = half * back * back, half * way * way
     return before, gain - before - after, after
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def _locate_in_depth(axes: Axes, nominal_mm: Floats, error: Floats, block: _Block) -> None:
     """Only the middle loop, which fetches, cannot be turned into vector operations."""
     stretch, offset = _F(BINS_PER_MM * (1 + error[3])), _F(BINS_PER_MM * error[4])

@@ -9,9 +9,9 @@ knots and layers that have no weight cost next to nothing.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ...core.arrays import Floats, Indices
+from ...core.compiled import compiled
 from ...core.vectors import add_to, aligned_zeros, load, store, total, zeros
 from .axes import SLAB
 
@@ -96,7 +96,7 @@ class Factors(NamedTuple):
         return aligned_zeros((*self.u.values.shape[:2], SLAB), self.u.values.dtype)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def occupied(weights: Floats) -> Indices:
     """Return for each row and layer the first knot with a weight, and the one after the last."""
     n_v, n_layers, n_u = weights.shape
@@ -112,7 +112,7 @@ def occupied(weights: Floats) -> Indices:
     return spans
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _gaussians_in_use(mix: Mix, slab: int, spans: Indices, in_use: Indices) -> None:
     """Turn the span of knots of each layer in a row into that of each Gaussian."""
     for gaussian in range(len(in_use)):
@@ -125,7 +125,7 @@ def _gaussians_in_use(mix: Mix, slab: int, spans: Indices, in_use: Indices) -> N
                 in_use[gaussian, 1] = max(in_use[gaussian, 1], spans[layer, 1])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _fill(
     factors: Factors, weights: Floats, spans: Indices, mixed: Floats, table: Floats, slabs: Indices
 ) -> None:
@@ -147,7 +147,7 @@ def _fill(
                         store(mixed, SLAB * (gaussian * n_u + knot), zeros(mixed, SLAB))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _transposed(
     factors: Factors,
     spans: Indices,
@@ -176,7 +176,7 @@ def _transposed(
                         )
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def refine(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indices) -> None:
     """Add some slabs of one table to a finer one. The coarse table's entries are the knots."""
     first, stop = np.uint32(0), np.uint32(coarse.shape[2])
@@ -185,7 +185,7 @@ def refine(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indice
             _spread_row(u, v, np.intp(0), row, first, stop, coarse[slab, row], fine[slab])
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def coarsen(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indices) -> None:
     """The transpose of `refine`, which adds to the coarse table."""
     first, stop = np.uint32(0), np.uint32(coarse.shape[2])
@@ -194,7 +194,7 @@ def coarsen(u: Profiles, v: Profiles, coarse: Floats, fine: Floats, slabs: Indic
             _collect_row(u, v, np.intp(0), row, first, stop, coarse[slab, row], fine[slab])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _spread_row(
     u: Profiles,
     v: Profiles,
@@ -216,7 +216,7 @@ def _spread_row(
             add_to(slab, SLAB * (j * n_u + i), dose * to_v[j])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _collect_row(
     u: Profiles,
     v: Profiles,

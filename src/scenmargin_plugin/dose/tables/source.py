@@ -1,9 +1,11 @@
 """Scenario doses from beam tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 from scipy import sparse
 
+from ...beams.patient import Patient
 from ...core.arrays import Floats, Indices, Mask
 from ...core.scenarios import Scenario
 from ..operator import DoseSource
@@ -14,17 +16,26 @@ from .tables import Tables
 
 
 class TableSource(TableBeams, DoseSource):
-    """Plans on beam tables. Matrices, and doses on the whole grid, are those of `exact`."""
+    """Reads doses from beam tables. Matrices, which tables do without, come from another source."""
 
     _further: Sequence["TableSource"]
 
-    def __init__(self, tables: Tables, exact: DoseSource, *further: DoseSource) -> None:
-        """There is an exact source for each image."""
-        super().__init__(tables, exact.grid)
-        self._exact = exact
+    def __init__(
+        self,
+        tables: Tables,
+        fine: Tables,
+        spot_by_spot: Sequence[DoseSource],
+        with_dose: Callable[[Patient], Mask],
+    ) -> None:
+        """The `fine` tables give doses on the grid, in the voxels that `with_dose` marks.
+
+        There is a source `spot_by_spot` for each image.
+        """
+        super().__init__(tables, spot_by_spot[0].grid)
+        self._fine, self._spot_by_spot, self._with_dose = fine, spot_by_spot[0], with_dose
         self._further = [
-            TableSource(tables.on_image(image), image_patient)
-            for image, image_patient in enumerate(further, start=1)
+            TableSource(tables.on_image(image), fine.on_image(image), [source], with_dose)
+            for image, source in enumerate(spot_by_spot[1:], start=1)
         ]
 
     def on_image(self, image: int) -> "TableSource":
@@ -42,7 +53,13 @@ class TableSource(TableBeams, DoseSource):
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
     ) -> Iterator[Floats]:
-        return self.on_image(scenarios[0].image)._exact.doses(weights, scenarios, voxels)
+        voxels = np.arange(self.grid.n_voxels) if voxels is None else voxels
+        inside = self._with_dose(self._fine.patients[scenarios[0].image]).ravel()[voxels]
+        probe = TableProbe(self._fine, self.grid.positions_mm(voxels[inside]), scenarios)
+        for scenario in scenarios:
+            dose = np.zeros((len(weights), len(self.beams), len(voxels)), np.float32)
+            dose[:, :, inside] = probe.beam_doses(weights, scenario)
+            yield dose
 
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
-        return self.on_image(scenario.image)._exact.matrix(scenario)
+        return self.on_image(scenario.image)._spot_by_spot.matrix(scenario)

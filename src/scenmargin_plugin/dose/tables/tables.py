@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ...beams.frame import Frame
+from ...beams.frame import Frame, beam_layout
 from ...beams.patient import Patient
 from ...beams.pencil import Field
 from ...beams.photons import PhotonField
-from ...beams.spots import beam_layout
 from ...core.arrays import Floats
 from ...core.memory import require_memory
 from ...core.parallel import N_THREADS, map_threads, single_threaded_blas

@@ -11,10 +11,10 @@ from ...dose.tables.beams import TableBeams
 from ...dose.tables.joined import JoinedBeams
 from ...dose.tables.source import TableSource
 from ...study.study import Study
-from ...toolkit.engines.choice import engine_for, scenario_settings
+from ...toolkit.engines.choice import TABLES, engine_for, scenario_settings
 from ...toolkit.engines.dij import ScenarioDij
 from ...toolkit.engines.route import BEAM_TABLES
-from ...toolkit.images import scenarios_of, series_of
+from ...toolkit.images import scenarios_of
 from ...toolkit.problem.formulation import Formulator
 from ...toolkit.spots.generator import MAX_BEAMS, MAX_SPOT_MM
 from ...toolkit.stf import with_directions
@@ -41,8 +41,7 @@ class BeamPool:
             source = engine_for(pln).dose_source(case.ct, case.cst, stf, route)
             assert isinstance(source, TableSource)
             self._beams |= zip(some, source.one_by_one(), strict=True)
-            errors, images = scenarios_of(pln), series_of(pln)
-            self._dij = ScenarioDij.of(source, errors, stf, case.ct.grid, route, images)
+            self._dij = ScenarioDij.of(source, scenarios_of(pln), stf, case.ct.grid, route, pln)
 
     def joined(self, directions: Sequence[Direction]) -> JoinedBeams:
         self.place(directions)
@@ -56,8 +55,8 @@ class BeamPool:
 
 def _on_tables(pln: Plan) -> Plan:
     """Return the plan with wide spots on beam tables, however the real one is calculated."""
-    dose = scenario_settings(pln, fast=True)
-    dose = {key: dose[key] for key in dose if key not in ("exact", "dose_grid")}
+    dose = scenario_settings(pln, TABLES)
+    dose.pop("dose_grid", None)
     spacing_mm = min(_WIDENING * pln.prop_stf["bixel_width"], MAX_SPOT_MM)
     spots = pln.prop_stf | {"bixel_width": spacing_mm}
     return pln.model_copy(update={"prop_dose_calc": dose, "prop_stf": spots})

@@ -1,21 +1,28 @@
 """A `Dij` that holds the rows which planning needs, and calculates any other when asked."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pydantic import PrivateAttr
-from pyRadPlan import SteeringInformation
+from pyRadPlan import Plan, SteeringInformation
 from pyRadPlan.core import Grid
 from pyRadPlan.dij import Dij
+from pyRadPlan.result import PlanResult
 from scipy import sparse
 
 from ...core.arrays import Floats
-from ...core.messages import InputError, notify
+from ...core.memory import require_memory
+from ...core.messages import InputError
 from ...core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ...dose.operator import DoseSource
+from ...dose.stored.source import ENTRY_BYTES
 from ...images.image import Series
 from ..beamlets import least_weights
+from ..images import series_of
+from ..objectives.quantities import constant_model
+from ..scenarios.sets import toolkit_set
 from .route import Route
 from .stock_source import StockSource
 
@@ -33,16 +40,16 @@ class ScenarioMatrix:
     __array_ufunc__ = None
 
     def __init__(self, source: DoseSource, scenario: Scenario) -> None:
-        self._source, self._scenario = source, scenario
+        self._source, self.scenario = source, scenario
         self.shape = (source.grid.n_voxels, source.n_spots)
 
     @cached_property
     def _whole(self) -> sparse.csc_array:
-        return self._source.matrix(self._scenario)
+        return self._source.matrix(self.scenario)
 
     def __matmul__(self, other: Any) -> Any:
         if np.ndim(other) == 1 and "_whole" not in vars(self):
-            return self._source.total_dose(checked_weights(other, self.shape[1]), self._scenario)
+            return self._source.total_dose(checked_weights(other, self.shape[1]), self.scenario)
         return self._whole @ other
 
     def __rmatmul__(self, other: Any) -> Any:
@@ -71,11 +78,12 @@ def checked_weights(weights: Any, n_spots: int) -> Floats:
 class ScenarioDij(Dij):
     """``physical_dose.flat[s]`` and ``scenario_index=s`` mean scenario s of the plan's model.
 
-    Scenario 0 is the nominal one, which random errors do not blur.
+    It always has the nominal scenario, which random errors do not blur. If the model has none,
+    that comes last, with a weight of 0.
     """
 
     _source: DoseSource = PrivateAttr()
-    _scenarios: ScenarioSet = PrivateAttr()
+    _planned: ScenarioSet = PrivateAttr()
     _route: Route = PrivateAttr()
     _least_weights: Floats = PrivateAttr()
     _series: Series = PrivateAttr()
@@ -84,27 +92,33 @@ class ScenarioDij(Dij):
     def of(
         cls,
         source: DoseSource,
-        scenarios: ScenarioSet,
+        planned: ScenarioSet,
         stf: SteeringInformation,
         ct_grid: Grid,
         route: Route,
-        series: Series,
+        pln: Plan,
     ) -> "ScenarioDij":
-        matrices = np.empty((1, len(scenarios), 1), dtype=object)
-        for index, scenario in enumerate(scenarios.listed):
-            matrices[0, index, 0] = ScenarioMatrix(source, scenario)
+        listed = [NOMINAL if s == planned.unmoved else s for s in planned.scenarios]
+        weights = planned.probabilities
+        if NOMINAL not in listed:
+            listed, weights = [*listed, NOMINAL], np.append(weights, 0)
+        matrices = np.empty(len(listed), dtype=object)
+        for index, scenario in enumerate(listed):
+            matrices[index] = ScenarioMatrix(source, scenario)
         counts = [count for beam in stf.beams for count in beam.num_of_bixels_per_ray]
         dij = cls.model_construct(
             dose_grid=route.grid,
             ct_grid=ct_grid,
+            scenarios=toolkit_set(listed, weights),
+            bio_model=constant_model(pln),
             physical_dose=matrices,
             num_of_beams=stf.num_of_beams,
             beam_num=stf.bixel_beam_index_map,
             ray_num=stf.bixel_ray_index_per_beam_map,
             bixel_num=np.concatenate([np.arange(count) for count in counts]),
         )
-        dij._source, dij._scenarios, dij._route = source, scenarios, route
-        dij._least_weights, dij._series = least_weights(stf), series
+        dij._source, dij._planned, dij._route = source, planned, route
+        dij._least_weights, dij._series = least_weights(stf), series_of(pln)
         return dij
 
     @property
@@ -112,8 +126,9 @@ class ScenarioDij(Dij):
         return self._source
 
     @property
-    def scenarios(self) -> ScenarioSet:
-        return self._scenarios
+    def planned(self) -> ScenarioSet:
+        """The scenarios that it was calculated for."""
+        return self._planned
 
     @property
     def route(self) -> Route:
@@ -128,33 +143,62 @@ class ScenarioDij(Dij):
         """The smallest weight that each spot can have in one fraction, if it has any."""
         return self._least_weights
 
-    def get_result_arrays_from_intensity(
-        self, intensity: Floats, scenario_index: int = 0
+    def compute_result_ct_grid(
+        self,
+        intensities: Floats,
+        scenario_index: int | None = None,
+        num_of_fractions: int = 1,
+        scenarios: bool | Sequence[int] = False,
+        scenario_quantities: Sequence[str] | None = None,
+    ) -> PlanResult:
+        count = self.num_of_scenarios * scenarios if isinstance(scenarios, bool) else len(scenarios)
+        cubes = (1 + self.num_of_beams + count) * (2 if self.rbe else 1)
+        require_memory(
+            4 * cubes * (self.ct_grid.num_voxels + 2 * self.dose_grid.num_voxels),
+            f"A result of {cubes} doses on the CT",
+            "Ask for fewer scenarios, or judge them all with scenmargin_plugin.evaluate.",
+        )
+        return super().compute_result_ct_grid(
+            intensities, scenario_index, num_of_fractions, scenarios, scenario_quantities
+        )
+
+    def _result_arrays(
+        self, intensity: Floats, scenario_index: int, beams: bool = True
     ) -> dict[str, Any]:
+        """Calculate all beams in one pass, where the base class would multiply once for each."""
         weights = checked_weights(intensity, self.source.n_spots)
-        scenario = self.scenarios.listed[scenario_index]
+        scenario = self.physical_dose[scenario_index].scenario
         if isinstance(self.source, StockSource):
-            return self.source.dij(scenario).get_result_arrays_from_intensity(weights)
-        beams = next(self.source.doses(weights[None], [scenario]))[0]
-        return {"physical_dose": beams.sum(axis=0), "physical_dose_beam": list(beams)}
+            return self._stock_dij(scenario)._result_arrays(weights, 0, beams)
+        by_beam = next(self.source.doses(weights[None], [scenario]))[0]
+        doses = {"physical_dose": by_beam} | (
+            {"rbe_x_dose": self.rbe * by_beam} if self.rbe else {}
+        )
+        totals = {name: dose.sum(axis=0) for name, dose in doses.items()}
+        return totals | {f"{name}_beam": list(dose) for name, dose in doses.items() if beams}
 
     def to_namespace(self, *args: Any, **kwargs: Any) -> Dij:
-        """Serve the toolkit's own problem, which reads the nominal matrix through this method."""
-        return self._nominal("The toolkit's own problem").to_namespace(*args, **kwargs)
+        """Serve the toolkit's own problem, which reads the matrices through this method."""
+        return self._with_matrices().to_namespace(*args, **kwargs)
 
     def to_matrad(self, context: str = "mat-file") -> Any:
-        return self._nominal("A matRad file").to_matrad(context)
+        return self._with_matrices().to_matrad(context)
 
-    def _nominal(self, reader: str) -> Dij:
-        if self.scenarios.has_errors:
-            notify(f"{reader} takes only the nominal scenario of this dij: it is not robust.")
-        if isinstance(self.source, StockSource):
-            return self.source.dij(NOMINAL)
-        matrices = np.empty((1, 1, 1), dtype=object)
-        matrices[0, 0, 0] = self.source.matrix(NOMINAL)
-        return Dij(
-            **{
-                **{name: getattr(self, name) for name in self.model_fields_set},
-                "physical_dose": matrices,
-            }
+    def _with_matrices(self) -> Dij:
+        """Return a `Dij` of the toolkit's own, which holds every scenario's whole matrix."""
+        first, *others = self.physical_dose
+        matrices = np.empty(self.num_of_scenarios, dtype=object)
+        matrices[0] = self.source.matrix(first.scenario)
+        require_memory(
+            ENTRY_BYTES * matrices[0].nnz * len(others),
+            f"The whole matrices of {len(matrices)} scenarios",
+            "Use a coarser grid, or the problem 'robust_fluence', which needs none.",
         )
+        for index, other in enumerate(others, start=1):
+            matrices[index] = self.source.matrix(other.scenario)
+        fields = {name: getattr(self, name) for name in self.model_fields_set}
+        return Dij(**fields | {"physical_dose": matrices})
+
+    def _stock_dij(self, scenario: Scenario) -> Dij:
+        assert isinstance(self.source, StockSource)
+        return self.source.dij(scenario).model_copy(update={"bio_model": self.bio_model})

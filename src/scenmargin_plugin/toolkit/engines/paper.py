@@ -101,7 +101,7 @@ class GaussianSpotEngine(SliceEngine):
     """The paper's orthogonal beam: a Gaussian of sigma 3 mm around each spot."""
 
     short_name = "gaussian_spots"
-    name = "Gaussian spots across one slice"
+    name = "Gaussian spots across one slice (scenmargin)"
     beam_axes = (2,)
 
 
@@ -109,5 +109,5 @@ class BortfeldEngine(SliceEngine):
     """The paper's coplanar beams: Bortfeld's depth dose, times a Gaussian of sigma 3 mm."""
 
     short_name = "bortfeld"
-    name = "Bortfeld depth dose within one slice"
+    name = "Bortfeld depth dose within one slice (scenmargin)"
     beam_axes = (0, 1)

@@ -1,10 +1,12 @@
 """The engine for the toolkit's photon pencil beam."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from pyRadPlan import CT, SteeringInformation, StructureSet
+from pyRadPlan.core import Grid
 from pyRadPlan.dose.engines import PhotonPencilBeamSVDEngine
 from pyRadPlan.stf import Beam, FieldShape
 
@@ -12,19 +14,15 @@ from ...beams.curves import FWHM
 from ...beams.patient import Patient
 from ...beams.photons import Bixel, PhotonField
 from ...beams.tracing import Passage
-from ...core.messages import InputError, notify
+from ...core.messages import InputError
 from ...dose.operator import DoseSource
-from ...dose.tables.kernel import Fineness
+from ...dose.tables.kernel import Fineness, Kernel
 from ...dose.tables.photons import PhotonKernel
-from ...dose.tables.source import TableSource
-from ...dose.tables.tables import Tables
-from ...images.image import Series
 from ..beamlets import spots_of
-from ..density import GIVEN, further_patients, given_case, patient_of
+from ..density import GIVEN, given_case
 from ..machines.plans import machine_behind, stock_machine
 from ..machines.stock import StockMachine
 from ..stf import frame_of
-from .route import BEAM_TABLES, Route
 from .stock_source import StockSource
 from .tabled import TableEngine
 
@@ -36,46 +34,39 @@ class PhotonScenarioEngine(TableEngine, PhotonPencilBeamSVDEngine):
     """The toolkit's photon pencil beam in beam tables. It takes the same settings."""
 
     short_name = "scenarios_photons"
-    name = "Scenarios by the SVD pencil beam, in tables"
+    name = "SVD pencil beam in tables (scenmargin)"
     possible_radiation_modes: ClassVar[list[str]] = ["photons"]
 
-    def _source(
+    def fields(self, stf: SteeringInformation, patient: Patient) -> list[PhotonField]:
+        machine = self._stock_machine(stf)
+        return [self._field(n, beam, machine, patient) for n, beam in enumerate(stf.beams, start=1)]
+
+    def kernels(self, fineness: Fineness) -> Callable[[Any, float], Kernel]:
+        return partial(PhotonKernel, fineness=fineness)
+
+    def spot_by_spot(
         self,
         ct: CT,
         cst: StructureSet,
         stf: SteeringInformation,
-        route: Route,
-        fineness: Fineness,
-        series: Series,
-    ) -> DoseSource:
-        machine = stock_machine(machine_behind(stf, self._pln), stf, "A photon plan")
-        settings = {name: value for name, value in self._settings.items() if name != "exact"}
-        stock = partial(
-            StockSource, PhotonPencilBeamSVDEngine, stf=stf, grid=route.grid, machine=machine
-        )
-        if route.calculation is not BEAM_TABLES:
-            if not self.exact:
-                notify(
-                    f"Beam tables do not cover {', '.join(self._beyond_tables())}; the slower "
-                    "stock engine is used."
-                )
-            return stock(settings, ct, cst)
+        grid: Grid,
+        patients: Sequence[Patient],
+        fields: Sequence[PhotonField],
+    ) -> list[DoseSource]:
+        machine, given = self._stock_machine(stf), self._settings | {GIVEN: True}
+        stock = partial(StockSource, PhotonPencilBeamSVDEngine, stf=stf, grid=grid, machine=machine)
+        further = (stock(given, *given_case(patient)) for patient in patients[1:])
+        return [stock(self._settings, ct, cst), *further]
 
-        patient = patient_of(ct, cst, settings, "photons")
-        further = further_patients(ct, series, settings, "photons")
-        fields = [self._field(n, beam, machine, patient) for n, beam in enumerate(stf.beams, 1)]
-        return TableSource(
-            Tables([patient, *further], fields, partial(PhotonKernel, fineness=fineness)),
-            stock(settings, ct, cst),
-            *(stock(settings | {GIVEN: True}, *given_case(image)) for image in further),
-        )
+    def _stock_machine(self, stf: SteeringInformation) -> StockMachine:
+        return stock_machine(machine_behind(stf, self._pln), "A photon plan")
 
     def _field(
         self, number: int, beam: Beam, machine: StockMachine, patient: Patient
     ) -> PhotonField:
         spots, frame = spots_of(beam), frame_of(beam)
         if any(isinstance(spot, FieldShape) for spot in spots):
-            raise InputError(f"Beam {number} has a field shape, which needs the setting exact.")
+            raise InputError(f"Beam {number} has a field shape, which needs the engine 'stock'.")
         if len(energies := {spot.energy for spot in spots}) > 1:
             raise InputError(f"Beam {number} has several photon energies; it can have only one.")
         if beam.bixel_width < self.int_conv_resolution:
@@ -97,7 +88,7 @@ class PhotonScenarioEngine(TableEngine, PhotonPencilBeamSVDEngine):
         )
         return PhotonField(frame, rays_mm[beam.bixel_ray_map], bixel)
 
-    def _beyond_tables(self) -> list[str]:
+    def uncovered(self) -> list[str]:
         found = {
             "use_custom_primary_photon_fluence": self.use_custom_primary_photon_fluence,
             "field shapes": self._pln and self._pln.prop_stf.get("field_based"),

@@ -10,9 +10,6 @@ from ...core.messages import InputError, notify
 #: The step of the default sampling, and of the dose grid that goes with it.
 FINE_MM = 2.5
 
-#: From this step on, matrices are small enough to store, and the exact engine is used.
-STORED_FROM_MM = 4.0
-
 #: The spacing of a machine's Bragg peaks in depth.
 _LAYERS_MM = 3.0
 
@@ -39,6 +36,8 @@ class Route(NamedTuple):
     grid: Grid
     calculation: Calculation = SPOT_BY_SPOT
     sampling: Sampling = VOXELS
+    #: True for a `Dij` of the toolkit's that holds matrices of dose times LET.
+    stores_let: bool = False
 
     @property
     def step_mm(self) -> float:

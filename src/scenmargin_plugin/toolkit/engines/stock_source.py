@@ -1,13 +1,9 @@
-"""Scenario doses from any toolkit engine, run once a scenario; and from a stock `Dij`."""
+"""Scenario doses from any toolkit engine, run once for each scenario."""
 
 import copy
 import itertools
 import threading
-import warnings
-import weakref
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from types import SimpleNamespace
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,18 +14,18 @@ from pyRadPlan.dose.engines import DoseEngineBase
 from pyRadPlan.stf import Beam
 from scipy import sparse
 
+from ...beams.tracing import depth_cube
 from ...core.arrays import Floats, Indices
-from ...core.messages import InputError, notify
-from ...core.scenarios import NOMINAL, ZERO, Scenario, Vector
-from ...dose.stored.matrices import MatrixSource
-from ...dose.stored.source import Voxels
+from ...core.messages import notify
+from ...core.motion import turn_matrix
+from ...core.scenarios import ZERO, Scenario, ScenarioSet, Vector
+from ...dose.stored.source import ENTRY_BYTES, StoredSource, Voxels
 from ..anatomy import voxel_grid
 from ..beamlets import spots_of
-from ..density import GIVEN, as_given_cube, density_on, overrides_of, patient_of
+from ..density import GIVEN, as_given_cube, counts_outside, overrides_of, patient_of
 from ..machines.stock import StockMachine
-from ..scenarios.models import single_scenario
-from ..stf import layout_of, outline, rotation_of, turned
-from .tracer import Tracer
+from ..scenarios.sets import toolkit_set
+from ..stf import frame_of, layout_of, rotation_of, turned
 
 #: The toolkit's engines are not safe to run side by side in one process.
 _ONE_AT_A_TIME = threading.Lock()
@@ -38,8 +34,11 @@ _ONE_AT_A_TIME = threading.Lock()
 _SPOT_CC = {"photons": 1570.0}
 _ION_SPOT_CC = 390.0
 
-#: A matrix's entry while the toolkit assembles it, and once it is stored in tiles.
-_BYTES_IN_ASSEMBLY, _BYTES_STORED = 40, 7
+#: A matrix's entry while the toolkit assembles it.
+_BYTES_IN_ASSEMBLY = 40
+
+#: And while it optimises on all scenarios' whole matrices.
+_BYTES_IN_SOLVE = 12
 
 #: About this share of the spots reach any one voxel of a target.
 _REACHING = 0.2
@@ -54,7 +53,7 @@ _GAUSS_HERMITE = ((-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6))
 _LEAST_ALIGNED = np.cos(np.radians(10))
 
 
-class StockSource(MatrixSource):
+class StockSource(StoredSource):
     """Runs an unmodified engine on a copy of the beams, moved and turned as in each scenario."""
 
     def __init__(
@@ -72,12 +71,26 @@ class StockSource(MatrixSource):
         self.grid, self._grid = voxel_grid(grid), grid
         self.beams, self.beam_axes, self.centre_mm = layout_of(stf.beams)
         self._engine, self._settings = engine, {**settings, "dose_grid": grid}
+        if "calc_let" in engine.config_model().model_fields:  # By default it doubles the matrices.
+            self._settings["calc_let"] = settings.get("calc_let") is True
         self._patient = patient_of(ct, cst, settings, stf.beams[0].radiation_mode)
         if overrides_of(ct):
             ct = as_given_cube(self._patient)
             cst, self._settings[GIVEN] = cst.model_copy(update={"ct_image": ct}), True
         # Later changes to the caller's objects must not reach rows that are calculated later.
-        self._ct, self._cst, self._stf = ct, cst, stf = copy.deepcopy((ct, cst, stf))
+        self._ct, self._cst, self._stf = copy.deepcopy((ct, cst, stf))
+        # The engine warns unless the beams say that they were made for its densities.
+        for beam in self._stf.beams:
+            beam.use_given_eq_density_cube = bool(self._settings.get(GIVEN))
+            beam.ignore_outside_densities = not counts_outside(settings)
+
+    def scenario_dij(self, scenarios: ScenarioSet) -> Dij:
+        """Return the engine's own `Dij` for shifts and range errors, from one run."""
+        return self._run(self._stf, scenarios.scenarios, scenarios.probabilities)
+
+    def scenario_dij_bytes(self, count: int) -> float:
+        """Estimate what the toolkit takes to calculate and optimise so many scenarios."""
+        return self._entries() * (_BYTES_IN_ASSEMBLY + _BYTES_IN_SOLVE * count)
 
     def dij(
         self, scenario: Scenario, weights: Floats | None = None, beams: slice = slice(None)
@@ -114,15 +127,22 @@ class StockSource(MatrixSource):
         self, scenario: Scenario, aside_mm: Floats, weights: Floats | None, beams: slice
     ) -> Dij:
         posed = [self._posed(beam, scenario, aside_mm) for beam in self._stf.beams[beams]]
-        # The engine adds the shift to the isocentres in place, and photon fields replace beamlets.
-        stf = copy.deepcopy(self._stf.model_copy(update={"beams": posed}))
         shift = scenario.turn.T @ scenario.iso_shift_mm
-        errors = single_scenario(Scenario.from_row((*shift, *scenario.row[3:])))
+        errors = [Scenario.from_row((*shift, *scenario.row[3:]))]
+        return self._run(self._stf.model_copy(update={"beams": posed}), errors, np.ones(1), weights)
+
+    def _run(
+        self,
+        stf: SteeringInformation,
+        scenarios: Sequence[Scenario],
+        probabilities: Floats,
+        weights: Floats | None = None,
+    ) -> Dij:
+        stf = copy.deepcopy(stf)  # Photon fields replace their beamlets.
         engine = self._engine(None)
         engine.apply_config(self._settings, strict=True)
-        engine.mult_scen, engine.console_progress = errors, False
+        engine.mult_scen, engine.console_progress = toolkit_set(scenarios, probabilities), False
         engine.load_machine = self._machine.fresh
-        engine._compute_ssd = partial(_find_skin, weakref.proxy(engine), self._tracer)
         if weights is not None:
             engine._calc_dose_direct = True
             spots = (spot for beam in stf.beams for spot in spots_of(beam))
@@ -130,15 +150,13 @@ class StockSource(MatrixSource):
                 spot.weight = weight
         # Its ray tracer divides by zero for every ray that runs along an axis, and copes.
         with _ONE_AT_A_TIME, np.errstate(divide="ignore", invalid="ignore"):
-            if weights is None:
-                return engine.calc_dose_influence(self._ct, self._cst, stf)
             return engine._calc_dose(self._ct, self._cst, stf)
 
-    def beam_matrices(self, scenario: Scenario) -> Iterator[sparse.csc_array]:
+    def beam_matrices(self, scenario: Scenario, voxels: Indices) -> list[sparse.csc_array]:
         if not self._is_large():
-            return super().beam_matrices(scenario)
+            return super().beam_matrices(scenario, voxels)
         alone = (self.dij(scenario, beams=slice(n, n + 1)) for n in range(len(self.beams)))
-        return (sparse.csc_array(dij.physical_dose.flat[0]) for dij in alone)
+        return [sparse.csc_array(dij.physical_dose.flat[0])[voxels] for dij in alone]
 
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
@@ -157,17 +175,14 @@ class StockSource(MatrixSource):
         return sparse.csc_array(self.dij(scenario).physical_dose.flat[0])
 
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
-        outlined = outline(self._stf.beams[beam])
-        return self._tracer().depths(turned(outlined, rotation_deg, self.centre_mm))
-
-    def _tracer(self) -> Tracer:
-        return Tracer(density_on(self._patient, self._grid))
+        frame = frame_of(self._stf.beams[beam]).turned(turn_matrix(rotation_deg), self.centre_mm)
+        return depth_cube(self._patient, frame, self.grid)
 
     def estimate_bytes(self, request: Voxels) -> float:
         entries = self._entries()
         kept = sum(min(entries, _REACHING * self.n_spots * len(v)) for v in request.values())
         at_once = entries / len(self.beams) if self._is_large() else entries
-        return _BYTES_IN_ASSEMBLY * at_once + _BYTES_STORED * kept
+        return _BYTES_IN_ASSEMBLY * at_once + ENTRY_BYTES * kept
 
     def _entries(self) -> float:
         reach_cc = _SPOT_CC.get(self._stf.beams[0].radiation_mode, _ION_SPOT_CC)
@@ -175,46 +190,3 @@ class StockSource(MatrixSource):
 
     def _is_large(self) -> bool:
         return _BYTES_IN_ASSEMBLY * self._entries() > _WHOLE_MATRIX_BYTES
-
-
-def _find_skin(
-    engine: Any,
-    tracer: Callable[[], Tracer],
-    beam_info: dict[str, Any],
-    ct: CT,
-    density_threshold: float,
-) -> None:
-    """Have an engine find its rays' distances to the skin. It crashes if one misses the grid."""
-    beam, compute_ssd = beam_info["beam"], engine.__class__._compute_ssd
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* rays do not hit patient")
-            compute_ssd(engine, beam_info, ct, density_threshold=density_threshold)
-    except ValueError:
-        rays = [SimpleNamespace(**ray) for ray in beam["rays"]]
-        distances = tracer().skin_distances(
-            SimpleNamespace(**{**beam, "rays": rays}), density_threshold
-        )
-        for ray, distance in zip(beam["rays"], distances.tolist(), strict=True):
-            ray["SSD"] = distance
-
-
-class NominalSource(MatrixSource):
-    """The one matrix of a stock `Dij`."""
-
-    def __init__(self, dij: Dij) -> None:
-        super().__init__()
-        self.grid, self._matrix = voxel_grid(dij.dose_grid), dij.physical_dose.flat[0]
-        self.beams, self.beam_axes = [slice(0, dij.total_num_of_bixels)], np.zeros((1, 3))
-        self.centre_mm = np.zeros(3)
-
-    def matrix(self, scenario: Scenario) -> sparse.csc_array:
-        if scenario != NOMINAL:
-            raise InputError("This dij holds the nominal scenario alone.")
-        return sparse.csc_array(self._matrix)
-
-    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
-        return np.full(self.grid.shape, np.nan)
-
-    def estimate_bytes(self, request: Voxels) -> float:
-        return _BYTES_IN_ASSEMBLY / 2 * self._matrix.size

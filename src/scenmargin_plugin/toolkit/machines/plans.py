@@ -9,11 +9,11 @@ from pyRadPlan import Plan, SteeringInformation
 from ...core.messages import InputError, folded
 from ...core.text import located
 from ...machines.base import Machine
-from ..beamlets import has_shifters
 from .files import from_dict, read_machine
 from .stock import GENERIC, StockMachine, built_in
 
-#: ``pln.machine`` takes a name or a dict. A user's machine is in one, under this key.
+#: ``pln.machine`` takes a name, one of the toolkit's machines, or a dict.
+#: A machine from a file is in a dict, under this key.
 _KEY = "scenmargin"
 
 
@@ -36,7 +36,11 @@ def carried(machine: Machine | None) -> dict[str, Machine] | str:
 def machine_of(pln: Plan) -> Machine:
     if isinstance(pln.machine, str):
         return built_in(pln.radiation_mode, pln.machine)
-    machine = pln.machine.get(_KEY) or from_dict(pln.machine, "pln.machine")
+    if isinstance(pln.machine, dict):
+        machine = pln.machine.get(_KEY) or from_dict(pln.machine, "pln.machine")
+    else:
+        data = pln.machine
+        machine = StockMachine(name=data.name, radiation=data.radiation_mode, data=data)
     if machine.radiation != pln.radiation_mode:
         raise InputError(
             f"The machine {machine.name!r} is for {machine.radiation}, but the plan for "
@@ -61,10 +65,8 @@ def machine_behind(stf: SteeringInformation, pln: Plan | None) -> Machine:
     return machine
 
 
-def stock_machine(machine: Machine, stf: SteeringInformation | None, user: str) -> StockMachine:
+def stock_machine(machine: Machine, user: str) -> StockMachine:
     """Return the machine for what needs the toolkit's own pencil beam, if that can serve."""
     if not isinstance(machine, StockMachine):
         raise InputError(f"{user} does not work with a beam model, such as {machine.name!r}.")
-    if stf and has_shifters(stf):
-        raise InputError(f"{user} does not work with a range shifter.")
     return machine

@@ -5,10 +5,9 @@ from typing import Annotated, Any, ClassVar, Literal, NoReturn
 
 import numpy as np
 import SimpleITK as sitk
-from pydantic import ConfigDict, Field, SerializeAsAny, field_validator
+from pydantic import ConfigDict, Field, field_validator
 from pyRadPlan.optimization.objectives import (
     Objective,
-    SquaredDeviation,
     SquaredMimicking,
     get_objective,
 )
@@ -20,7 +19,6 @@ from ...criteria.base import Criterion
 from ...criteria.quadratic import Side
 from ...criteria.response import Complication, TumourControl
 from ...criteria.statistics import PowerMean
-from ...modes import MATRAD_NAMES, mode_name
 
 _DOSE, _NUMBER = ParameterMetadata(kind="reference"), ParameterMetadata()
 
@@ -102,19 +100,19 @@ class SerialityNTCP(CriterionObjective):
         return Complication(self.d50, self.gamma, self.seriality)
 
 
-class _RobustProblemOnly(_PluginObjective):
+class RobustProblemOnly(_PluginObjective):
     """Refuses the toolkit's own problem, which would take it for an ordinary nominal objective."""
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise InputError(
             f"The objective {self.name!r} needs the robust problem, but the plan asks for the "
-            "toolkit's own. Pass the plan through scenmargin_plugin.make_robust."
+            'toolkit\'s own. Add the line pln.prop_opt = {"problem": "robust_fluence"}.'
         )
 
     preprocess_image_reference_parameters = compute_objective = compute_gradient = _refuse
 
 
-class DosePainting(_RobustProblemOnly):
+class DosePainting(RobustProblemOnly):
     """The squared distance from a prescription image, in Gy, that moves with the patient."""
 
     name: Literal["Dose Painting"] = "Dose Painting"
@@ -124,7 +122,7 @@ class DosePainting(_RobustProblemOnly):
     side: Annotated[Side, ParameterMetadata(kind=["both", "under", "over"])] = "both"
 
 
-class LetDeviation(_RobustProblemOnly):
+class LetDeviation(RobustProblemOnly):
     """The mean square of ``dose * (LETd - let_ref)``, with the LET in keV/µm.
 
     `side` says which way is penalised: "over" (for an organ), "under" (for a target) or "both".
@@ -135,7 +133,7 @@ class LetDeviation(_RobustProblemOnly):
     side: Annotated[Side, ParameterMetadata(kind=["both", "under", "over"])] = "over"
 
 
-class DoseConstraint(_RobustProblemOnly):
+class DoseConstraint(RobustProblemOnly):
     """A hard limit on every voxel's dose, in every scenario that the mode reads."""
 
     is_minimum: ClassVar[bool]
@@ -158,43 +156,6 @@ class MaxDoseConstraint(DoseConstraint):
     dose_gy: Dose = 60.0
 
 
-class RobustObjective(_RobustProblemOnly):
-    """An objective with a mode of its own, whatever the plan's.
-
-    Its priority multiplies that of the objective inside.
-
-    Examples
-    --------
-    >>> RobustObjective(objective=SquaredOverdosing(d_max=25, priority=300), mode="worst_case")
-    """
-
-    name: Literal["Robust"] = "Robust"
-    objective: SerializeAsAny[Objective] = Field(default_factory=SquaredDeviation)
-    mode: str = "scenario_margin"
-
-    @field_validator("objective", mode="before")
-    @classmethod
-    def _read_objective(cls, described: Any) -> Objective:
-        objective = get_objective(described)
-        if isinstance(objective, RobustObjective):
-            raise ValueError("an objective can have only one mode")
-        return objective
-
-    @field_validator("mode")
-    @classmethod
-    def _known_mode(cls, mode: str) -> str:
-        return mode_name(mode)
-
-    def to_matrad(self, context: str = "mat-file") -> dict[str, Any] | None:
-        saved = self.objective.to_matrad(context)
-        robustness = {mode: alias for alias, mode in MATRAD_NAMES.items()}.get(self.mode, self.mode)
-        return saved and {
-            **saved,
-            "penalty": saved["penalty"] * self.priority,
-            "robustness": robustness,
-        }
-
-
 OBJECTIVES = (
     GeneralizedEUD,
     PoissonTCP,
@@ -203,7 +164,6 @@ OBJECTIVES = (
     LetDeviation,
     MinDoseConstraint,
     MaxDoseConstraint,
-    RobustObjective,
 )
 
 
@@ -215,14 +175,3 @@ def objectives_of(voi: Any) -> list[Objective]:
         if entry is not None
         and not (isinstance(entry, list | tuple | dict | np.ndarray) and not len(entry))
     ]
-
-
-def unwrap(objective: Objective) -> tuple[Objective, float, str | None]:
-    """Return the plain objective, its whole priority, and its own mode if it has one."""
-    if isinstance(objective, RobustObjective):
-        return (
-            objective.objective,
-            objective.priority * objective.objective.priority,
-            objective.mode,
-        )
-    return objective, objective.priority, None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import StructureSet
-from pyRadPlan.core import Grid, resample_image, resample_numpy_array
+from pyRadPlan.core import Grid, resample_array, resample_image
 from pyRadPlan.optimization import objectives as stock
 from scipy.ndimage import distance_transform_edt
 
@@ -18,7 +18,7 @@ from ...criteria.base import Criterion, Score
 from ...criteria.dvh import DoseVolume
 from ...criteria.quadratic import Painted, Quadratic
 from ...criteria.statistics import PowerMean, StandardDeviation
-from .classes import CriterionObjective, DosePainting, LetDeviation, objectives_of, unwrap
+from .classes import CriterionObjective, DosePainting, LetDeviation, objectives_of
 from .quantities import DOSE_TIMES_LET
 
 _POWERS = {"linear": 1, "quadratic": 2}
@@ -60,13 +60,15 @@ def criterion_for(
     # The toolkit caches a resampled reference inside the objective, which is the caller's.
     copy = objective.model_copy(deep=True)
     copy.preprocess_image_reference_parameters(grid, on_grid().voxels)
+    if objective.scenario_aware:
+        return _ScenarioAware(copy)
     return _WeightedByUser(copy) if hasattr(copy, "compute_weighted") else _UnweightedByUser(copy)
 
 
 def _mimicked_cube(reference: sitk.Image | tuple[Floats, Grid], grid: Grid) -> Floats:
     if isinstance(reference, sitk.Image):
         reference = sitk.GetArrayFromImage(reference), Grid.from_sitk_image(reference)
-    cube = resample_numpy_array(reference[0], reference_grid=reference[1], target_grid=grid)
+    cube = resample_array(reference[0], reference_grid=reference[1], target_grid=grid)
     return np.asarray(cube, np.float64).reshape(grid.dimensions[::-1])
 
 
@@ -98,6 +100,14 @@ class _UnweightedByUser(Criterion):
         return Score(value, np.asarray(self.objective.compute_gradient(dose.copy())), None)
 
 
+class _ScenarioAware(_UnweightedByUser):
+    def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
+        value = float(self.objective.compute_objective(dose, weights=weights))
+        return Score(
+            value, np.asarray(self.objective.compute_gradient(dose, weights=weights)), None
+        )
+
+
 @dataclass(frozen=True)
 class _WeightedByUser(Criterion):
     objective: stock.Objective
@@ -117,9 +127,7 @@ class _WeightedByUser(Criterion):
 def target_doses(cst: StructureSet) -> dict[str, float | None]:
     """Return for each target the first dose that its objectives ask it to reach."""
     return {
-        voi.name: next(
-            filter(None, (prescription_gy(unwrap(o)[0]) for o in objectives_of(voi))), None
-        )
+        voi.name: next(filter(None, (prescription_gy(o) for o in objectives_of(voi))), None)
         for voi in cst.vois
         if voi.voi_type == "TARGET"
     }

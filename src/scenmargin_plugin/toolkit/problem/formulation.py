@@ -9,17 +9,16 @@ from typing import Any
 
 import numpy as np
 from pyRadPlan import Plan, StructureSet
-from pyRadPlan.dij import Dij
 
 from ...core.arrays import Floats
 from ...core.messages import InputError, match_name, notify
 from ...core.sampling import PLANNING, SKETCH, Density
 from ...core.scenarios import ScenarioSet
-from ...criteria.base import Criterion
+from ...criteria.base import Criterion, OfScaledDose
 from ...dose.let import DoseTimesLet, LetExcess, LetQuantity, VariableRbeDose
 from ...dose.operator import DoseSource
 from ...images.image import Series
-from ...modes import MODES
+from ...modes import ACROSS_SCENARIOS, MODES
 from ...modes.base import Aim, ModeContext
 from ...solve.driver import Solution, Solver, solve
 from ...solve.hot_spots import Guard, solve_without_hot_spots
@@ -30,18 +29,19 @@ from ...solve.smallest_spot import with_floors
 from ..anatomy import outer_contours
 from ..engines.dij import ScenarioDij
 from ..engines.route import BEAM_TABLES, POINTS, Route
-from ..engines.stock_source import NominalSource
-from ..images import first_phase, scenarios_of, with_series
+from ..images import in_phase
 from ..machines.plans import machine_of
-from ..objectives.classes import DoseConstraint, LetDeviation, objectives_of, unwrap
+from ..objectives.classes import DoseConstraint, LetDeviation, objectives_of
 from ..objectives.quantities import (
     DOSE,
     DOSE_TIMES_LET,
     VARIABLE_RBE,
     alpha_beta_table,
     check_has_let,
+    constant_rbe,
     reads_let,
 )
+from ..objectives.robustness import mode_of
 from ..objectives.translate import criterion_for, target_doses
 from .options import RobustOptions
 from .samples import Samples
@@ -53,29 +53,31 @@ _SKETCHED_ABOVE = 500_000
 #: More iterations would shape the dose between the sketch's few points, and have to be undone.
 _SKETCHING = ScaledLbfgs(0, 25)
 
+#: The modes that compare one voxel's doses in all scenarios, and need its way through the phases.
+_VOXEL_BY_VOXEL = ("voxelwise", ACROSS_SCENARIOS)
+
 
 def has_objectives(cst: StructureSet) -> bool:
     return any(objectives_of(voi) for voi in cst.vois)
 
 
-def source_of(dij: Dij) -> DoseSource:
-    return dij.source if isinstance(dij, ScenarioDij) else NominalSource(dij)
-
-
 class Formulator:
-    """Formulates a structure set, and copies of it in which the objectives have other numbers."""
+    """Formulates a structure set, and copies of it in which the objectives have other numbers.
 
-    def __init__(self, cst: StructureSet, dij: Dij, pln: Plan) -> None:
-        self.options, self.source = RobustOptions.of(pln), source_of(dij)
-        series = dij.series if isinstance(dij, ScenarioDij) else Series()
-        self._cst, self._dij, self._pln = first_phase(cst), dij, pln
-        scenarios = scenarios_of(with_series(pln, series))
-        self._route = dij.route if isinstance(dij, ScenarioDij) else Route(dij.dose_grid)
-        least = dij.least_weights if isinstance(dij, ScenarioDij) else np.zeros(1)
-        # The solver's weights give the RBE-weighted dose of the whole course.
-        self._least = least * pln.num_of_fractions * self.options.rbe
+    Its weights give the dose that the objectives name: times the constant RBE, and for as many
+    fractions as the plan's ``dose_convention`` says.
+    """
+
+    def __init__(self, cst: StructureSet, dij: ScenarioDij, pln: Plan) -> None:
+        self.options, self.source, self._route = RobustOptions.of(pln), dij.source, dij.route
+        self._cst, self._pln, self.rbe = in_phase(cst), pln, constant_rbe(pln)
+        self._least = dij.least_weights * pln.result_dose_factor * self.rbe
+        scenarios = dij.planned.possible()
+        # Images that are not those of a series are the phases of a dij of the toolkit's.
+        self._n_phases = 0 if dij.series.images else int(scenarios.images.max())
+        phases = [in_phase(cst, n) for n in range(1, self._n_phases + 1)]
         self.samples = Samples(
-            self._cst, self._route, self.options, scenarios.longest_shift_mm, series
+            self._cst, dij.route, self.options, scenarios.longest_shift_mm, dij.series, None, phases
         )
         self.context = ModeContext.of(
             scenarios, self.source, self.options.maximum, self.options.extra_margin_mm
@@ -117,35 +119,41 @@ class Formulator:
 
     def _formulate(self, cst: StructureSet | None, density: Density) -> Formulation:
         samples, aims, limits = self.samples.at_density(density), [], []
-        for voi, objective, priority, mode in objectives_with_modes(cst or self._cst, self.options):
+        cst = cst or self._cst
+        physical_gy = 1 / self.rbe if stays_physical(cst, self._pln) else 1.0
+        for voi, objective, mode in objectives_with_modes(cst, self.options):
+            check_has_errors(mode, self.context.scenarios)
             quantity = self._quantity(voi, objective)
+            is_physical = objective.quantity == DOSE and quantity is None
+            factor = physical_gy if is_physical else 1.0
             if isinstance(objective, DoseConstraint):
-                held = objective.dose_gy, objective.is_minimum, quantity
+                held = objective.dose_gy / factor, objective.is_minimum, quantity
                 limits.append((Limit(samples.for_limit(voi), *held), mode))
-            else:
-                criterion = _criterion(samples, voi, objective, mode, self._route, self.options)
-                sample = samples.for_aim(voi, criterion.needs_voxels)
-                aims.append((Aim(sample, criterion, priority, quantity), mode))
-        formulation = Formulation(aims, limits, self.context, self.options.single_field)
-        if self.options.single_field and len(self.source.beams) < self._dij.num_of_beams:
-            raise InputError("single_field needs the dij of a plan from make_robust.")
-        if robust := [mode for _, mode in formulation.uses() if mode != "nominal"]:
-            _check_scenarios(robust[0], self._dij, self.context.scenarios)
-        return formulation
+                continue
+            criterion = _criterion(samples, voi, objective, mode, self._route, self.options)
+            if self._n_phases and (criterion.is_local or mode.startswith(_VOXEL_BY_VOXEL)):
+                raise InputError(
+                    f"{_subject(voi, objective)} must follow each voxel from phase to phase, which "
+                    "the toolkit's dij cannot."
+                )
+            sample = samples.for_aim(voi, criterion.needs_voxels)
+            if factor != 1:
+                criterion = OfScaledDose(criterion, factor)
+            aims.append((Aim(sample, criterion, objective.priority, quantity), mode))
+        return Formulation(aims, limits, self.context, self.options.single_field)
 
     def _quantity(self, voi: Any, objective: Any) -> LetQuantity | None:
-        if not reads_let(objective):
+        if not _reads_let(objective, options := self.options):
             return None
-        options = self.options
         _check_quantity(voi, objective, self._route, options)
         check_has_let(machine_of(self._pln), objective.quantity == VARIABLE_RBE)
         if isinstance(objective, LetDeviation):
             return LetExcess(objective.let_ref)
         if objective.quantity == DOSE_TIMES_LET:
-            return DoseTimesLet(options.rbe)
+            return DoseTimesLet(self.rbe)
         ratios = alpha_beta_table(options.alpha_beta_gy or {}, (v.name for v in self._cst.vois))
         ratio = ratios.get(voi.name, ratios[None])
-        return VariableRbeDose(ratio, self._pln.num_of_fractions, options.rbe)
+        return VariableRbeDose(ratio, self._pln.result_dose_factor, self.rbe)
 
     @cached_property
     def guard(self) -> Guard | None:
@@ -153,7 +161,7 @@ class Formulator:
         if not self.options.limit_hot_spots:
             return None
         if self._route.calculation is not BEAM_TABLES:
-            notify("limit_hot_spots needs beam tables, which this grid or engine lacks; it is off.")
+            notify("limit_hot_spots needs beam tables, which this engine lacks; it is off.")
             return None
         if not (doses := list(filter(None, target_doses(self._cst).values()))):
             raise InputError(
@@ -182,29 +190,16 @@ class Formulator:
 def check_has_errors(mode: str, scenarios: ScenarioSet) -> None:
     if mode != "nominal" and not scenarios.has_errors:
         raise InputError(
-            f"The mode {mode!r} needs error scenarios, but the plan has only the nominal one. Give "
-            "it a setup or range error, such as SetupScenarios(radius_mm=5)."
-        )
-
-
-def _check_scenarios(mode: str, dij: Dij, scenarios: ScenarioSet) -> None:
-    check_has_errors(mode, scenarios)
-    advice = "Run calc_dose_influence again, with the plan that make_robust returns."
-    if not isinstance(dij, ScenarioDij) or not dij.scenarios.has_errors:
-        raise InputError(
-            f"The mode {mode!r} needs scenario doses, but the dij is nominal only. {advice}"
-        )
-    if dij.scenarios.scenarios != scenarios.scenarios:
-        raise InputError(
-            f"The dij was calculated for other scenarios ({len(dij.scenarios)}) than the plan's "
-            f"({len(scenarios)}). {advice}"
+            f"The mode {mode!r} needs error scenarios, but there is only the nominal one. Give a "
+            'setup or range error; in a script, add the line pln.scenarios = "wcScen" before '
+            "calc_dose_influence."
         )
 
 
 def check_objectives(cst: StructureSet, route: Route, options: RobustOptions) -> None:
     """Find the faults of a plan's objectives before any long work."""
     samples = Samples(cst, route, options, 0, options.images or Series())
-    for voi, objective, _, mode in objectives_with_modes(cst, options):
+    for voi, objective, mode in objectives_with_modes(cst, options):
         samples.check(voi)
         _check_quantity(voi, objective, route, options)
         if not isinstance(objective, DoseConstraint):
@@ -213,15 +208,30 @@ def check_objectives(cst: StructureSet, route: Route, options: RobustOptions) ->
 
 def objectives_with_modes(
     cst: StructureSet, options: RobustOptions
-) -> Iterator[tuple[Any, Any, float, str]]:
-    """Yield each objective with its structure, its priority and its mode."""
+) -> Iterator[tuple[Any, Any, str]]:
+    """Yield each objective with its structure and its mode: its own, or else the plan's."""
     if not has_objectives(cst):
         raise InputError("No structure has an objective, so there is nothing to optimise.")
     robust = _robust_names(cst, options)
     for voi in cst.vois:
         usual_mode = options.mode if voi.name in robust else "nominal"
-        for objective, priority, objective_mode in map(unwrap, objectives_of(voi)):
-            yield voi, objective, priority, objective_mode or usual_mode
+        for objective in objectives_of(voi):
+            yield voi, objective, mode_of(objective) or usual_mode
+
+
+def stays_physical(cst: StructureSet, pln: Plan) -> bool:
+    """Say if objectives on the physical dose read that, and not the RBE-weighted dose.
+
+    As in the toolkit, they do beside an objective that asks for the constant RBE by name.
+    """
+    named = any(o.quantity == VARIABLE_RBE for voi in cst.vois for o in objectives_of(voi))
+    is_constant = pln.prop_opt.get("alpha_beta_gy") is None
+    return (named and is_constant) or not pln.prop_opt.get("convert_dose_objectives", True)
+
+
+def _reads_let(objective: Any, options: RobustOptions) -> bool:
+    is_constant = objective.quantity == VARIABLE_RBE and options.alpha_beta_gy is None
+    return reads_let(objective) and not is_constant
 
 
 def _subject(voi: Any, objective: Any) -> str:
@@ -237,12 +247,12 @@ def _check_quantity(voi: Any, objective: Any, route: Route, options: RobustOptio
             f"{asks}. The robust problem takes {DOSE!r}, {DOSE_TIMES_LET!r} and {VARIABLE_RBE!r}; "
             "for the LET itself, there is the objective 'LET Deviation'."
         )
-    if objective.quantity == VARIABLE_RBE and options.alpha_beta_gy is None:
-        raise InputError(f"{asks}. Give alpha_beta_gy, and it reads the dose under McNamara's RBE.")
-    if reads_let(objective) and route.calculation is not BEAM_TABLES:
+    if _reads_let(objective, options) and not (
+        route.calculation is BEAM_TABLES or route.stores_let
+    ):
         raise InputError(
-            f"{_subject(voi, objective)} reads the LET, which needs beam tables. Use the default "
-            "engine, with no dose grid or a fine one."
+            f"{_subject(voi, objective)} reads the LET, which needs beam tables, or a dij of the "
+            "toolkit's with calc_let."
         )
 
 

@@ -38,8 +38,13 @@ class Samples:
         margin_mm: float,
         series: Series,
         regions: Mapping[str, Region] | None = None,
+        phases: Sequence[StructureSet] = (),
     ) -> None:
-        """`regions` stand for the structures' own, in a further image."""
+        """`regions` stand for the structures' own, in a further image.
+
+        `phases` are the structures in the later phases of a CT, which are read on one dose grid.
+        """
+        self._phases = [Samples(phase, route, options, margin_mm, Series()) for phase in phases]
         self._regions, self.has_images = regions, bool(series.images)
         self._further = [
             (Samples(cst, route, options, margin_mm, Series(), image.regions), image.warp)
@@ -108,7 +113,7 @@ class Samples:
         region = self.region(voi)
         if not region.count:
             raise InputError(f"Structure {voi.name!r} has objectives, but is empty; remove them.")
-        if self._options.apply_overlap and (ahead := ahead_of(voi, self._in_play)):
+        if self._options.apply_overlap and (ahead := ahead_of(voi, self._cst)):
             region = region.without(Region.union(map(self.region, ahead)))
         if not region.count:
             raise _covered(voi)
@@ -159,7 +164,14 @@ class Samples:
         return self._on_images(cloud, [samples.for_limit(voi) for samples, _ in self._further])
 
     def _voxels(self, voi: Any) -> Structure:
-        cst, grid, options = self._in_play, self._route.grid, self._options
+        in_phases = (
+            samples._voxels_here(next(v for v in samples._cst.vois if v.name == voi.name))
+            for samples in self._phases
+        )
+        return replace(self._voxels_here(voi), elsewhere=tuple(in_phases))
+
+    def _voxels_here(self, voi: Any) -> Structure:
+        cst, grid, options = self._cst, self._route.grid, self._options
         structure = structure_on(cst, voi, grid, options.apply_overlap, options.partial_volumes)
         if len(structure.voxels):
             return structure

@@ -15,7 +15,7 @@ from ...solve.lbfgs import Outcome, ScaledLbfgs, Watcher
 from ...solve.objective import Objective
 from ...solve.scaling import spot_units
 from ...solve.settling import VISIBLE_CHANGE
-from .options import RobustOptions
+from .options import PROBLEM, RobustOptions
 
 #: The toolkit's solvers see an objective that starts at this value. Their tolerances turn absolute
 #: below 1, so it must stay well above that.
@@ -32,7 +32,7 @@ _IPOPT_MESSAGES = {
 class DefaultSolver(NonLinearOptimizer):
     """The settings of `ScaledLbfgs`, which needs the robust problem's dose operator."""
 
-    name = "Scaled L-BFGS-B on a working set"
+    name = "Scaled L-BFGS-B (scenmargin)"
     short_name = "scaled_lbfgs"
     gpu_compatible = False
 
@@ -43,7 +43,7 @@ class DefaultSolver(NonLinearOptimizer):
         self.tolerance: float | None = None
 
     def _solve_problem(self, *args: Any) -> Any:
-        raise InputError(f"The solver {self.short_name!r} needs a plan from make_robust.")
+        raise InputError(f"The solver {self.short_name!r} needs the problem {PROBLEM!r}.")
 
     _callback = _solve_problem
 
@@ -108,7 +108,12 @@ def _run(
     solver.bounds = (0.0, np.inf)
     solver.status_callback = lambda objective=np.nan, **_: watch(objective * scale)
     scaled, info = solver.solve(start / units)
+    return Outcome(np.maximum(scaled, 0) * units, *ending_of(solver, info))
+
+
+def ending_of(solver: NonLinearOptimizer, info: dict[str, Any]) -> tuple[bool, str]:
+    """Return whether one of the toolkit's solvers has converged, and what it says."""
     converged = bool(info.get("success", info.get("status") in _IPOPT_CONVERGED))
     status = info.get("status")
     message = info.get("message") or _IPOPT_MESSAGES.get(status, f"ended with status {status}")
-    return Outcome(np.maximum(scaled, 0) * units, converged, f"{solver.short_name}: {message}")
+    return converged, f"{solver.short_name}: {message}"

@@ -1,1 +1,1 @@
-"""The scenario models."""
+"""The scenario models, and the errors that the toolkit lacks."""

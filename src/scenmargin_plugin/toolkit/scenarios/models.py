@@ -1,24 +1,25 @@
-"""Scenario models: the common base, and the two that are given in millimetres."""
+"""The two scenario models that are given in millimetres."""
 
 import itertools
-from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, computed_field
-from pyRadPlan.scenarios import NominalScenario, ScenarioModel
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pyRadPlan import scenarios as stock
 from scipy.special import chdtri
 
 from ...core.arrays import Floats
 from ...core.messages import InputError, explained, notify
-from ...core.scenarios import NOMINAL, Scenario, ScenarioSet
-
-MAX_SCENARIOS = 10_000
-MAX_SHIFT_MM = 100.0
-MAX_RANGE_PERCENT = 50.0
-MAX_ROTATION_DEG = 90.0
-MAX_RANDOM_MM = 20.0
+from ...core.scenarios import Scenario
+from .sets import (
+    MAX_RANDOM_MM,
+    MAX_RANGE_PERCENT,
+    MAX_ROTATION_DEG,
+    MAX_SHIFT_MM,
+    check_errors,
+    toolkit_set,
+)
 
 #: A smaller range error was probably given as a fraction.
 _LEAST_USUAL_PERCENT = 0.2
@@ -64,89 +65,26 @@ def sigmas_to_95(dimensions: int) -> float:
     return float(np.sqrt(chdtri(dimensions, 0.05)))
 
 
-class ListedScenarios(ScenarioModel):
-    """Fills the toolkit's scenario tables from a list of errors and their weights."""
-
-    model_config = ConfigDict(extra="forbid")
-
-    random_mm: Blur = 0.0
-    _rotations_deg: Floats = PrivateAttr()
-
-    def __init__(self, ct: Any = None, **settings: Any) -> None:
-        with explained(type(self).__name__):
-            super().__init__(ct, **settings)
-
-    @abstractmethod
-    def errors(self) -> tuple[Floats, Floats]:
-        """Return rows of (shift, relative range, absolute range, rotation), and their weights."""
-
-    def update_scenarios(self) -> Floats:
-        if self.ct_scen_prob != [(0, 1.0)]:
-            raise ValueError("several CT phases are not supported")
-        rows, weights = self.errors()
-        rows = rows + 0.0  # No negative zeros.
-        _check_errors(rows)
-        if 0 < (percent := 100 * np.abs(rows[:, 3]).max()) < _LEAST_USUAL_PERCENT:
-            notify(f"The range error is only {percent:.2g} %. It is given in percent, as in 3.5.")
-        if 0 < (angle := np.abs(rows[:, 5:]).max()) < _LEAST_USUAL_DEG:
-            notify(f"The largest rotation is only {angle:.2g}. It is given in degrees.")
-        shift_index = _first_seen(np.delete(rows, (3, 4), axis=1))
-        range_index = _first_seen(rows[:, 3:5])
-        ct_index = np.zeros(len(rows), dtype=int)
-        self._ct_scen_ix = ct_index
-        self._iso_shift, self._rel_range_shift, self._abs_range_shift = rows[:, :3], *rows.T[3:5]
-        self._rotations_deg = rows[:, 5:]
-        self._tot_num_scen = len(rows)
-        self._tot_num_shift_scen = max(shift_index) + 1
-        self._tot_num_range_scen = max(range_index) + 1
-        self._scen_prob = self._scen_weight = weights / weights.sum()
-        self._linear_mask = np.column_stack((ct_index, shift_index, range_index))
-        self._scen_mask = np.zeros((1, self._tot_num_shift_scen, self._tot_num_range_scen), bool)
-        self._scen_mask[0, shift_index, range_index] = True
-        self._scen_for_prob = np.column_stack((ct_index, rows[:, [0, 1, 2, 4, 3]]))
-        return self._scen_for_prob
-
-    def extract_single_scenario(self, scen_num: int) -> ScenarioModel:
-        scenario = scenario_set(self).listed[scen_num]
-        if scenario.view != NOMINAL:
-            raise InputError(
-                "The toolkit's own engines know no rotations or random errors. Pass the plan "
-                "through scenmargin_plugin.make_robust."
-            )
-        return single_scenario(scenario)
-
-    @computed_field  # type: ignore[prop-decorator]
-    @property
-    def max_rel_range_shift(self) -> float:
-        """The largest relative range error. The base class returns the absolute one."""
-        return float(self.rel_range_shift.max())
+def _listed(rows: Floats, weights: Floats, random_mm: float) -> stock.ScenarioSet:
+    """Return the set for rows of (shift, relative range, absolute range, rotation)."""
+    check_errors(rows)
+    mention_odd_sizes(rows)
+    return toolkit_set([Scenario.from_row(row, random_mm) for row in rows], weights)
 
 
-def _first_seen(rows: Floats) -> list[int]:
-    """Number the distinct rows in the order in which they appear."""
-    numbers: dict[tuple[float, ...], int] = {}
-    return [numbers.setdefault(tuple(row), len(numbers)) for row in rows]
+def mention_odd_sizes(rows: Floats) -> None:
+    if 0 < (percent := 100 * np.abs(rows[:, 3]).max()) < _LEAST_USUAL_PERCENT:
+        notify(f"The range error is only {percent:.2g} %. It is given in percent, as in 3.5.")
+    if 0 < (angle := np.abs(rows[:, 5:]).max(initial=0)) < _LEAST_USUAL_DEG:
+        notify(f"The largest rotation is only {angle:.2g}. It is given in degrees.")
 
 
-def _check_errors(rows: Floats) -> None:
-    if len(rows) > MAX_SCENARIOS:
-        raise ValueError(f"{len(rows)} scenarios are more than the limit of {MAX_SCENARIOS}")
-    if not np.isfinite(rows).all():
-        raise ValueError("every shift, rotation and range error must be a finite number")
-    if np.abs(rows[:, :3]).max() > MAX_SHIFT_MM:
-        raise ValueError(f"a shift is beyond the limit of {MAX_SHIFT_MM:g} mm")
-    if 100 * np.abs(rows[:, 3]).max() > MAX_RANGE_PERCENT:
-        raise ValueError(f"a range error is beyond the limit of {MAX_RANGE_PERCENT:g} %")
-    if np.linalg.norm(rows[:, 5:], axis=1).max() > MAX_ROTATION_DEG:
-        raise ValueError(f"a rotation is beyond the limit of {MAX_ROTATION_DEG:g} degrees")
-
-
-class SetupScenarios(ListedScenarios):
+class SetupScenarios(stock.ScenarioModel):
     """The nominal scenario, and setup errors on the surface of a margin.
 
     Parameters
     ----------
-    radius_mm : float, or 3 or 6 floats
+    radius_mm : float, or 3 or 6 floats, default 5
         The length of the shifts: one value, one for each of x, y and z, or one for each of -x, +x,
         -y, +y, -z and +z. These name the way that the patient moves, which is the side on which
         the margin grows. A radius of 0 leaves out every shift with a part in that direction.
@@ -171,28 +109,30 @@ class SetupScenarios(ListedScenarios):
     name: ClassVar[str] = "Setup Scenarios"
     short_name: ClassVar[str] = "setupScen"
 
-    radius_mm: Radii
+    model_config = ConfigDict(extra="forbid")
+
+    # The base class has these as settings, for its Gaussian models.
+    setup: ClassVar[Any] = stock.SetupUncertainty()
+    range: ClassVar[Any] = stock.RangeUncertainty()
+    ct_phase: ClassVar[Any] = stock.CTPhaseUncertainty()
+    wc_sigma: ClassVar[float] = 1.0
+
+    radius_mm: Radii = 5.0
     directions: Directions = "edges"
     range_percent: Percent = 0.0
     rotation_deg: Turns = 0.0
+    random_mm: Blur = 0.0
 
-    def __init__(
-        self,
-        radius_mm: float | Sequence[float],
-        directions: Directions = "edges",
-        range_percent: float = 0.0,
-        rotation_deg: float | Sequence[float] = 0.0,
-        random_mm: float = 0.0,
-    ) -> None:
-        super().__init__(
-            radius_mm=radius_mm,
-            directions=directions,
-            range_percent=range_percent,
-            rotation_deg=rotation_deg,
-            random_mm=random_mm,
-        )
+    def __init__(self, *sizes: Any, **settings: Any) -> None:
+        order = ("radius_mm", "directions", "range_percent", "rotation_deg", "random_mm")
+        with explained("SetupScenarios"):
+            super().__init__(**dict(zip(order[: len(sizes)], sizes, strict=True)), **settings)
+        self.scenarios()  # Its notices come now, and once.
 
-    def errors(self) -> tuple[Floats, Floats]:
+    def to_matrad(self, context: str = "mat-file") -> dict[str, Any]:
+        raise InputError("matRad has no model like SetupScenarios. Save the plan with 'wcScen'.")
+
+    def _generate(self) -> stock.ScenarioSet:
         radii = np.repeat(self.radius_mm, 6 // np.size(self.radius_mm)).reshape(3, 2)
         signs = np.array(
             [
@@ -214,11 +154,45 @@ class SetupScenarios(ListedScenarios):
             sigmas_to_95(max(int(kind.any(axis=0).sum()), 1)) ** 2 * kind.any(axis=1)
             for kind in np.split(rows, (3, 5), axis=1)
         )
-        return rows, np.exp(-0.5 * distances)
+        return _listed(rows, np.exp(-0.5 * distances), self.random_mm)
 
 
-class ExplicitScenarios(ListedScenarios):
-    """Scenarios given one by one.
+class _ErrorList(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    iso_shifts_mm: tuple[tuple[float, float, float], ...] = Field(min_length=1)
+    range_percent: tuple[float, ...] | None
+    probabilities: tuple[Annotated[float, Field(ge=0)], ...] | None
+    rotation_deg: tuple[tuple[float, float, float], ...] | None
+    random_mm: Blur
+    range_mm: tuple[float, ...] | None
+
+    def listed(self) -> stock.ScenarioSet:
+        count = len(self.iso_shifts_mm)
+        percent, range_mm = (
+            np.zeros(count) if given is None else np.array(given)
+            for given in (self.range_percent, self.range_mm)
+        )
+        weights = np.ones(count) if self.probabilities is None else np.array(self.probabilities)
+        turns = np.zeros((count, 3)) if self.rotation_deg is None else self.rotation_deg
+        if {len(percent), len(range_mm), len(weights), len(turns)} != {count}:
+            raise InputError(
+                "The range errors, probabilities and rotations need one value for each of "
+                f"{count} shifts."
+            )
+        if not weights.any():
+            raise InputError("The probabilities are all 0.")
+        rows = np.column_stack((self.iso_shifts_mm, percent / 100, range_mm, turns))
+        if rows.any(axis=1).all():
+            rows = np.vstack((np.zeros(8), rows))
+            weights = np.append(float(self.probabilities is None), weights)
+        nominal = int(np.argmin(rows.any(axis=1)))
+        order = [nominal, *range(nominal), *range(nominal + 1, len(rows))]
+        return _listed(rows[order], weights[order], self.random_mm)
+
+
+class ExplicitScenarios(stock.ExplicitScenarioModel):
+    """The toolkit's explicit model, from lists of errors.
 
     Parameters
     ----------
@@ -233,20 +207,14 @@ class ExplicitScenarios(ListedScenarios):
         before the shift.
     random_mm : float
         As in `SetupScenarios`.
+    range_mm : n floats, optional
+        A further range error that does not grow with depth.
 
     Notes
     -----
     The nominal scenario always comes first. It is moved there if it is in the list, and is added
     if it is not: with probability 0 where probabilities are given.
     """
-
-    name: ClassVar[str] = "Explicit Scenarios"
-    short_name: ClassVar[str] = "explicitScen"
-
-    iso_shifts_mm: tuple[tuple[float, float, float], ...] = Field(min_length=1)
-    range_percent: tuple[float, ...] | None = None
-    probabilities: tuple[Annotated[float, Field(allow_inf_nan=False, ge=0)], ...] | None = None
-    rotation_deg: tuple[tuple[float, float, float], ...] | None = None
 
     def __init__(
         self,
@@ -255,55 +223,41 @@ class ExplicitScenarios(ListedScenarios):
         probabilities: Any = None,
         rotation_deg: Any = None,
         random_mm: float = 0.0,
+        range_mm: Any = None,
     ) -> None:
-        super().__init__(
-            iso_shifts_mm=iso_shifts_mm,
-            range_percent=range_percent,
-            probabilities=probabilities,
-            rotation_deg=rotation_deg,
-            random_mm=random_mm,
-        )
-
-    def errors(self) -> tuple[Floats, Floats]:
-        count = len(self.iso_shifts_mm)
-        ranges = np.zeros(count) if self.range_percent is None else np.array(self.range_percent)
-        weights = np.ones(count) if self.probabilities is None else np.array(self.probabilities)
-        turns = np.zeros((count, 3)) if self.rotation_deg is None else self.rotation_deg
-        if {len(ranges), len(weights), len(turns)} != {count}:
-            raise ValueError(
-                f"range_percent, probabilities and rotation_deg need one value for each of {count} "
-                "shifts"
+        with explained("ExplicitScenarios"):
+            errors = _ErrorList(
+                iso_shifts_mm=iso_shifts_mm,
+                range_percent=range_percent,
+                probabilities=probabilities,
+                rotation_deg=rotation_deg,
+                random_mm=random_mm,
+                range_mm=range_mm,
             )
-        if not weights.any():
-            raise ValueError("the probabilities are all 0")
-        rows = np.column_stack((self.iso_shifts_mm, ranges / 100, np.zeros(count), turns))
-        if rows.any(axis=1).all():
-            rows = np.vstack((np.zeros(8), rows))
-            weights = np.append(float(self.probabilities is None), weights)
-        nominal = int(np.argmin(rows.any(axis=1)))
-        order = [nominal, *range(nominal), *range(nominal + 1, len(rows))]
-        return rows[order], weights[order]
+        super().__init__(scenario_set=errors.listed())
 
 
-def scenario_set(model: ScenarioModel) -> ScenarioSet:
-    """Read any of the toolkit's scenario models."""
-    if model.num_of_ct_scen != 1:
-        raise InputError("The scenario model has several CT phases, which are not supported.")
-    rows = np.column_stack((model.iso_shift, model.rel_range_shift, model.abs_range_shift))
-    random_mm = 0.0
-    if isinstance(model, ListedScenarios):
-        rows, random_mm = np.hstack((rows, model._rotations_deg)), model.random_mm
-    scenarios = tuple(Scenario.from_row(row, random_mm) for row in rows)
-    if scenarios[0] != Scenario(random_mm=random_mm):
-        raise InputError(f"The first scenario of {type(model).__name__} must be the nominal one.")
-    weights = np.asarray(model.scen_weight, dtype=np.float64)
-    return ScenarioSet(scenarios, weights / weights.sum())
+def explicit_settings(scenarios: Sequence[Scenario]) -> dict[str, Any]:
+    """Return the arguments of `ExplicitScenarios` that give these scenarios."""
+    shifts, relative, absolute, turns, random_mm, images = map(
+        np.array, zip(*scenarios, strict=True)
+    )
+    if images.any():
+        raise InputError("These scenarios cannot name CT phases. Give those as images.")
+    errors = {
+        "range_percent": np.round(100 * relative, 10),
+        "range_mm": absolute,
+        "rotation_deg": turns,
+        "random_mm": random_mm[0],
+    }
+    given = {name: values.tolist() for name, values in errors.items() if values.any()}
+    return {"iso_shifts_mm": shifts.tolist(), **given}
 
 
-def single_scenario(scenario: Scenario) -> ScenarioModel:
-    """Return a model of one scenario, which is all that the toolkit's engines can take."""
-    model = NominalScenario()
-    model._iso_shift = np.array([scenario.iso_shift_mm])
-    model._rel_range_shift = np.array([scenario.range_rel])
-    model._abs_range_shift = np.array([scenario.range_abs_mm])
-    return model
+def gaussian_errors(count: int, seed: int, sds: Floats, random_mm: float) -> list[Scenario]:
+    """Return the nominal scenario and `count` samples. `sds` is a row of standard deviations."""
+    # Rotations are drawn last, so that a seed's shifts and range errors do not depend on them.
+    draw = np.random.default_rng(seed).standard_normal
+    rows = np.hstack([draw((count + 1, columns)) for columns in (5, 3)]) * sds
+    rows[0] = 0
+    return [Scenario.from_row(row, random_mm) for row in rows]

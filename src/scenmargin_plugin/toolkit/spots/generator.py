@@ -23,6 +23,7 @@ from ...core.arrays import Floats
 from ...core.messages import InputError, match_name
 from ..anatomy import in_play, region_of
 from ..case import position_of
+from ..density import GIVEN, counts_outside
 from ..images import unfolded
 from ..machines.plans import machine_of
 
@@ -93,6 +94,8 @@ class CheckedGenerator(StfGeneratorExternalBeamRayBixel):
                 source_point_bev=source_mm,
                 source_point=get_beam_rotation_matrix(gantry, couch) @ source_mm,
                 rays=[],
+                use_given_eq_density_cube=bool(self._pln.prop_dose_calc.get(GIVEN)),
+                ignore_outside_densities=not counts_outside(self._pln.prop_dose_calc),
             )
             beams.append(beam.model_copy(update={"rays": self.rays_of(beam)}))
         return SteeringInformation(beams=beams)

@@ -12,24 +12,22 @@ from ...beams.placement import Covered, Placement
 from ...beams.shifter import Shifter
 from ...beams.tracing import Passage, depths_at
 from ...core.arrays import Floats, Mask
-from ...core.geometry import interpolate
 from ...core.memory import require_memory
 from ...core.messages import InputError, notify
 from ...core.region import Region
 from ...core.scenarios import Scenario
 from ...machines.layers import Layers
 from ...machines.shifters import placed, read_choices
-from ..anatomy import region_of, voxel_grid
+from ..anatomy import region_of
 from ..beamlets import spot_fields
-from ..density import density_on, further_patients, patient_of
+from ..density import further_patients, patient_of
 from ..engines.base import RADIATION_MODES
 from ..engines.choice import engine_for
-from ..engines.route import BEAM_TABLES, check_takes_images
-from ..engines.tracer import Tracer
+from ..engines.route import check_takes_images
 from ..images import scenarios_of, series_of
 from ..problem.formulation import check_objectives, has_objectives
 from ..problem.options import PROBLEM, RobustOptions
-from ..stf import frame_of, make_ray, outline, turned
+from ..stf import frame_of, make_ray
 from .generator import CheckedGenerator
 
 MAX_SPOTS, MAX_AIR_GAP_MM = 1_000_000, 1000.0
@@ -90,26 +88,25 @@ class ScenarioSpots(CheckedGenerator):
             )
 
     def prepare(self, ct: CT, cst: StructureSet, targets: list[Any], centre_mm: Floats) -> None:
-        self._route, dose = engine_for(self._pln).route(ct), self._pln.prop_dose_calc
+        route, dose = engine_for(self._pln).route(ct), self._pln.prop_dose_calc
         extra_mm = self._pln.prop_opt.get("extra_margin_mm", 0.0)
         if self._pln.prop_opt.get("problem") == PROBLEM and has_objectives(cst):
-            check_objectives(cst, self._route, RobustOptions.of(self._pln))
+            check_objectives(cst, route, RobustOptions.of(self._pln))
         target = Region.union(map(region_of, targets))
         series, scenarios = series_of(self._pln), scenarios_of(self._pln)
         if series.images:
-            check_takes_images(self._route)
+            check_takes_images(route)
         further = [
             Region.union(image.regions[voi.name] for voi in targets) for image in series.images
         ]
         self._covered = [
             Covered.of(region, image, scenarios, centre_mm, extra_mm)
             for image, region in enumerate((target, *further))
+            if image in scenarios.images
         ]
         self._volume_mm3 = 1000 * target.volume_cc
         self._patient = patient_of(ct, cst, dose, self.radiation_mode)
         self._further = further_patients(ct, series, dose, self.radiation_mode)
-        on_grid = self._machine_used.is_stock and self._route.calculation is not BEAM_TABLES
-        self._density = density_on(self._patient, self._route.grid) if on_grid else None
         self._spots_left, self._unreached = MAX_SPOTS, list[Mask]()
 
     def generate(self, ct: Any, cst: Any) -> SteeringInformation:
@@ -161,7 +158,7 @@ class ScenarioSpots(CheckedGenerator):
     def _layers(self, beam: Beam, placement: Placement) -> tuple[list[dict[str, Any]], Mask]:
         """Return what makes a spot of each energy, and the energies that each ray needs."""
         machine, number = self._machine_used, len(self._unreached)
-        place = partial(placement.layers, partial(self._depths, beam, placement))
+        place = partial(placement.layers, partial(self._depths, beam))
         layers = Layers.of(machine, self._choices[number], self.longitudinal_spot_spacing, place)
         if not layers.wanted.any():
             raise InputError("The target lies outside the dose grid.")
@@ -176,21 +173,11 @@ class ScenarioSpots(CheckedGenerator):
         fields = [spot_fields(machine, beam, e, shifter, self._focus) for e in layers.energies_mev]
         return fields, layers.wanted
 
-    def _depths(
-        self, beam: Beam, placement: Placement, points: Floats, scenario: Scenario
-    ) -> Floats:
+    def _depths(self, beam: Beam, points: Floats, scenario: Scenario) -> Floats:
         centre_mm = self._covered[0].motions.centre
-        if self._density is None:
-            rotated = frame_of(beam, self._machine_used).turned(scenario.turn, centre_mm)
-            return depths_at(
-                (self._patient, *self._further)[scenario.image], rotated, rotated.seen(points)
-            )
-        grid = voxel_grid(self._route.grid)
-        centres = placement.position_mm(np.argwhere(placement.occupied()) + 0.5)
-        rays = [make_ray(beam, centre, []) for centre in centres]
-        outlined = outline(beam.model_copy(update={"rays": rays}))
-        cube = Tracer(self._density).depths(turned(outlined, scenario.rotation_deg, centre_mm))
-        return interpolate(cube, grid.steps(points - grid.origin_mm), True)
+        rotated = frame_of(beam, self._machine_used).turned(scenario.turn, centre_mm)
+        patient = (self._patient, *self._further)[scenario.image]
+        return depths_at(patient, rotated, rotated.seen(points))
 
     def _check_count(self, count: float) -> int:
         if count > self._spots_left:
