@@ -20,7 +20,7 @@ def plain_script():
     """The stock engine once a scenario, SciPy's products, and 500 L-BFGS-B iterations from zero."""
     ct, cst, stf, pln = tg119()
     start, matrices = time.perf_counter(), []
-    for shift in SCENARIOS.iso_shift:
+    for shift in SCENARIOS.scenarios().values("setup"):
         beams = [
             beam.model_copy(update={"iso_center": beam.iso_center + shift}) for beam in stf.beams
         ]
@@ -71,7 +71,7 @@ def _weights(voi):
     mask = sitk.GetArrayFromImage(voi.mask).astype(float)
     if voi.name == "BODY":
         return [np.full(int(mask.sum()), 1 / mask.sum())]
-    cells, steps = np.argwhere(mask), -SCENARIOS.iso_shift[:, ::-1] / 5
+    cells, steps = np.argwhere(mask), -SCENARIOS.scenarios().values("setup")[:, ::-1] / 5
     covers = np.array(
         [[map_coordinates(mask, (cells + s - t).T, order=1) for t in steps] for s in steps]
     )

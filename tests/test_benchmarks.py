@@ -11,7 +11,7 @@ import pytest
 
 from scenmargin_plugin.cli import main
 
-from support import ROOT, box_without_grid
+from support import BOX, ROOT
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_a_ptv_is_widened_while_that_helps(study, tmp_path, plans, best_mm, trie
 @pytest.mark.slow
 def test_the_study_reports_its_verdicts_and_makes_each_once(study, tmp_path, monkeypatch):
     commands, goals = [], ["CTV D98 >= 95%", "Cord mean <= 40 Gy"]
-    words = ["plan", box_without_grid(tmp_path), "--meet-goals", *(f"--goal={g}" for g in goals)]
+    words = ["plan", BOX, "--meet-goals", *(f"--goal={g}" for g in goals)]
 
     def run(_, *words):
         commands.append(words[0])

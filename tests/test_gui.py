@@ -53,8 +53,8 @@ def test_the_buttons_plan_robustly_with_an_objectives_own_mode(window, tmp_path)
     assert (cord.mode, cord.objective.priority) == ("worst_case", 55)
     assert (
         space.pln.prop_opt["mode"],
-        space.pln.mult_scen.radius_mm,
-        len(space.dij.scenarios),
+        space.pln.scenarios.radius_mm,
+        len(space.dij.planned),
     ) == ("beam_specific_margin", 3, 7)
     assert np.array_equal(
         space.result["w"], optimise(space.ct, space.cst, space.stf, space.dij, space.pln)[0]
@@ -75,7 +75,7 @@ def test_no_use_of_the_form_makes_a_nominal_plan_in_silence(window):
         chosen = pln.prop_opt["mode"], pln.prop_stf["generator"], pln.prop_dose_calc["engine"][:9]
         return (
             chosen == ("scenario_margin", "scenario_spots", "scenarios")
-            and pln.mult_scen.tot_num_scen > 1
+            and len(pln.scenarios.scenarios()) > 1
         )
 
     for change in (
@@ -85,10 +85,10 @@ def test_no_use_of_the_form_makes_a_nominal_plan_in_silence(window):
         change()
         window.press("Apply")
         assert is_robust()
-    assert (space.pln.radiation_mode, space.pln.mult_scen.random_mm) == ("photons", 1)
+    assert (space.pln.radiation_mode, space.pln.scenarios.random_mm) == ("photons", 1)
     space.pln = sm.make_robust(space.pln, "scenario_margin", "wcScen")
     window.press("Apply")
-    assert space.pln.mult_scen.short_name == "wcScen"
+    assert space.pln.scenarios.short_name == "wcScen"
     ct, cst = sm.load_case("slab")
     window.workflow_widget._merge_loaded_data({"ct": ct, "cst": cst})
     assert is_robust()
@@ -118,7 +118,7 @@ def test_the_further_options_reach_the_plan_and_can_be_taken_back(window):
     assert {key: pln.prop_opt[key] for key in wanted} == wanted
     assert (pln.prop_opt["structures"], pln.prop_stf["air_gap_mm"]) == (["cord"], 30)
     assert pln.prop_stf["range_shifter"] == ["20", "none"]
-    assert (pln.mult_scen.tot_num_scen, pln.mult_scen.random_mm) == (15 * 3, 1)
+    assert (len(pln.scenarios.scenarios()), pln.scenarios.random_mm) == (15 * 3, 1)
     assert fields["rotation_deg"].text() == "0, 0, 2"
 
     for key in ("rotation_deg", "range_shifter", "structures"):
@@ -126,7 +126,7 @@ def test_the_further_options_reach_the_plan_and_can_be_taken_back(window):
     form._cmb_scenario.setCurrentText("wcScen")
     assert not form.setup_mm.isEnabled()
     window.press("Apply")
-    assert (space.pln.mult_scen.tot_num_scen, space.pln.mult_scen.random_mm) == (9, 1)
+    assert (len(space.pln.scenarios.scenarios()), space.pln.scenarios.random_mm) == (9, 1)
     assert "range_shifter" not in space.pln.prop_stf
     assert "structures" not in space.pln.prop_opt
 
@@ -153,6 +153,6 @@ def test_applying_the_form_keeps_a_machine_from_a_file(window, tmp_path):
     space.pln.prop_stf["range_shifter"] = "Thin"
     form.setup_mm.setValue(3)
     assert not window.press("Apply")
-    assert space.pln.mult_scen.radius_mm == 3
+    assert space.pln.scenarios.radius_mm == 3
     assert machine_of(space.pln).name == "room"
     assert space.pln.prop_stf["range_shifter"] == "Thin"

@@ -37,7 +37,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
 
 BOLUS = ("Bolus", "BOLUS", prism((-20, 20), (-30, -22), HEIGHTS))
 PLUG = ("Plug", "CONTROL", prism((-2, 6), (-18, -12), HEIGHTS[3:7]))
-QUICK = {"dose_gy": 60, "gantry": 0, "spot_mm": 8, "grid_mm": 4, "mode": "nominal", "setup_mm": 0}
+IN_VACUUM = {"ignore_outside_densities": True}
+QUICK = {"dose_gy": 60, "gantry": 0, "spot_mm": 8, "mode": "nominal", "setup_mm": 0}
 
 
 def overridden(folder, rois=(BODY, CTV, BOLUS, PLUG), **properties):
@@ -54,8 +55,8 @@ def with_image(ct, cst, cube):
 
 
 def spots_and_dose(ct, cst, **settings):
-    fast = settings.pop("fast", None)
-    pln = sm.make_robust(proton_plan([0], **settings), "nominal", "nomScen", fast=fast)
+    engine = settings.pop("engine", None)
+    pln = sm.make_robust(proton_plan([0], **settings), "nominal", "nomScen", engine=engine)
     stf, dij = calculate(ct, cst, pln)
     return spot_table(stf), dij.physical_dose.flat[0] @ np.ones(stf.total_number_of_bixels)
 
@@ -65,7 +66,7 @@ def spots_and_dose(ct, cst, **settings):
     [
         {"grid_mm": None},
         {},
-        {"fast": False},
+        {"engine": "stock"},
         {"hlut": np.array([[-1000, 0], [0, 1.05], [2000, 2.4]])},
     ],
     ids=["tables", "exact", "stock", "calibrated"],
@@ -81,7 +82,7 @@ def test_overrides_give_the_spots_and_dose_of_a_ct_that_was_scanned_so(tmp_path,
     spots, dose = spots_and_dose(ct, cst, **settings)
     scanned = spots_and_dose(*with_image(ct, cst, hu), **settings)
     assert np.array_equal(spots, scanned[0])
-    assert dose == pytest.approx(scanned[1], abs=1e-5 * dose.max())
+    assert dose == pytest.approx(scanned[1], abs=1e-5 * float(dose.max()))
     without = spots_and_dose(*sm.load_case(tmp_path, density_overrides=False), **settings)
     assert without[0][:, 2].max() < spots[:, 2].max()
 
@@ -93,7 +94,7 @@ def test_the_smaller_structure_wins_and_users_have_the_last_word(tmp_path):
     (tmp_path / "plan.toml").write_text("[Density_Overrides]\nbody = false\nCTV = { HU = 350 }")
 
     def powers(case):
-        return set(patient_of(*case, {}, "protons").stopping_power(float).round(3).ravel())
+        return set(patient_of(*case, IN_VACUUM, "protons").stopping_power(float).round(3).ravel())
 
     assert powers(sm.load_case(tmp_path)) == {0, 0.9, 2}
     assert powers(sm.load_case(tmp_path, density_overrides={"ctv": 1.5})) == {0, 0.9, 1.5, 2}
@@ -170,8 +171,8 @@ def test_the_real_structure_sets_two_overrides():
 
 def test_a_given_cube_places_spots_as_its_ct_numbers_would(box):
     cube = sitk.GetArrayFromImage(box[0].compute_wet(default_hlut()))
-    spots, dose = spots_and_dose(*with_image(*box, cube), use_given_eq_density_cube=True)
-    usual = spots_and_dose(*box, fast=False)
+    spots, dose = spots_and_dose(*with_image(*box, cube), use_given_eq_density_cube=True, grid_mm=4)
+    usual = spots_and_dose(*box, engine="stock", grid_mm=4)
     assert np.array_equal(spots, usual[0])
     assert dose == pytest.approx(usual[1], rel=1e-4)
     with pytest.raises(sm.InputError, match="must hold stopping powers"):

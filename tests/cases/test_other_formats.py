@@ -7,7 +7,7 @@ from scipy.io import loadmat, savemat
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cases.calibration import read_calibration
-from scenmargin_plugin.toolkit.objectives.classes import unwrap
+from scenmargin_plugin.toolkit.objectives.robustness import mode_of
 
 from support import BOX, real_data, with_objectives
 
@@ -52,7 +52,7 @@ def test_a_matrad_file_keeps_robustness_eud_and_constraints(tmp_path, box):
     objectives = (
         sm.load_case(matrad_file(tmp_path / "case.mat", box, entries))[1].vois[0].objectives
     )
-    assert [(o.name, o.parameters, mode) for o, _, mode in map(unwrap, objectives)] == [
+    assert [(o.name, o.parameters, mode_of(o)) for o in objectives] == [
         ("Squared Deviation", [60], "worst_case"),
         ("EUD", [0, 0.25, "quadratic"], "nominal"),
         ("Min Dose Constraint", [55], "expected_value"),
@@ -61,7 +61,7 @@ def test_a_matrad_file_keeps_robustness_eud_and_constraints(tmp_path, box):
         ("Min DVH", [57, 95], "voxelwise_worst_case_inverse"),
     ]
     dose = np.array([10.0, 50.0])
-    assert objectives[1].objective.compute_objective(dose) == pytest.approx(np.mean(dose**4) ** 0.5)
+    assert objectives[1].compute_objective(dose) == pytest.approx(np.mean(dose**4) ** 0.5)
 
 
 def test_what_cannot_be_carried_over_is_named(tmp_path, box):
@@ -82,7 +82,7 @@ def test_what_the_toolkit_saves_loads_again(tmp_path, box):
     objectives = [
         stock.EUD(eud_ref=3, k=0.2),
         stock.MaxDVH(d=20, v_max=30),
-        stock.MeanDose(d_ref=2, f_diff="linear"),
+        stock.MeanDose(d_ref=2, f_diff="quadratic"),
     ]
     cst = with_objectives(box[1], CTV=objectives)
     save_data(file_name=tmp_path / "case.mat", ct=box[0], cst=cst)
@@ -90,7 +90,7 @@ def test_what_the_toolkit_saves_loads_again(tmp_path, box):
     assert same_anatomy(loaded, box)
     assert loaded[1].vois[0].objectives == objectives
 
-    wrapped = [sm.RobustObjective(objective=objectives[1], mode="beam_specific_margin")]
+    wrapped = [objectives[1].model_copy(update={"robustness": "beam_specific_margin"})]
     save_data(
         file_name=tmp_path / "one.mat",
         ct=box[0],

@@ -113,7 +113,7 @@ def test_an_evaluations_doses_refer_to_the_plan(planned, tmp_path):
 def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(planned, tmp_path):
     """With the exact engine's doses, which the toolkit can confirm voxel by voxel."""
     case, out = planned[0], tmp_path
-    sm.plan(case, out=out, gantry=[90, 200], couch=[0, 20], rbe=1.1, exact=True, **SETTINGS)
+    sm.plan(case, out=out, gantry=[90, 200], couch=[0, 20], rbe=1.1, engine="direct", **SETTINGS)
     plan, (ct, cst) = dcmread(out / "dicom/RN.dcm"), sm.load_case(case)
     group = plan.FractionGroupSequence[0]
     energies = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine(

@@ -168,7 +168,7 @@ def test_a_plan_names_its_focus_by_number_or_by_size(read, three_foci):
         foci(["a", "a"], [None, None], focus=4)
 
 
-QUICK = {"mode": "nominal", "spot_mm": 8, "setup_mm": 0, "grid_mm": 4, "eval_mm": 4, "dose_gy": 40}
+QUICK = {"mode": "nominal", "spot_mm": 8, "setup_mm": 0, "eval_mm": 4, "dose_gy": 40}
 
 
 @pytest.mark.slow

@@ -37,7 +37,7 @@ def test_a_gaussian_spot_follows_the_isocentre():
     stf, dij = calculate(study.case.ct, study.case.cst, study.pln)
     beam, weights = stf.beams[0], np.eye(1, stf.total_number_of_bixels, 1000)[0]
     points = dij.source.grid.positions_mm(np.arange(120 * 120))
-    for index, scenario in enumerate(dij.scenarios.scenarios):
+    for index, scenario in enumerate(dij.planned.scenarios):
         centre = beam.rays[1000].ray_pos + beam.iso_center + scenario.iso_shift_mm
         expected = np.exp(-np.sum((points - centre) ** 2, axis=1) / 18)
         assert dij.physical_dose.flat[index] @ weights == pytest.approx(expected, abs=1e-8)

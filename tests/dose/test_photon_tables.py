@@ -22,14 +22,15 @@ def photon_plan(gantry, width_mm, grid_mm=None, **settings):
     beams = {"gantry_angles": gantry, "couch_angles": [0] * len(gantry), "bixel_width": width_mm}
     if grid_mm:
         settings["dose_grid"] = {"resolution": dict.fromkeys("xyz", grid_mm)}
-    return PhotonPlan(prop_stf=beams, prop_dose_calc=settings)
+    # By default the toolkit keeps a random sample of the low doses, which is noise in a voxel.
+    return PhotonPlan(prop_stf=beams, prop_dose_calc=settings | {"enable_dij_sampling": False})
 
 
 @pytest.fixture(scope="module")
 def patient(tmp_path_factory):
     """The box without its dose grid."""
     path = tmp_path_factory.mktemp("photons") / "box.toml"
-    path.write_text(BOX.read_text().replace("grid_mm = 4\n", ""))
+    path.write_text(BOX.read_text())
     return path
 
 
@@ -48,7 +49,7 @@ def test_tables_match_the_stock_engine_in_water(width_mm, settings):
     stf = generate_stf(ct, cst, pln)
     dij = calc_dose_influence(ct, cst, stf, pln)
     weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 2
-    body, scenario = structure_on(cst, cst.vois[-1], dij.dose_grid), dij.scenarios.scenarios[1]
+    body, scenario = structure_on(cst, cst.vois[-1], dij.dose_grid), dij.planned.scenarios[1]
     points_mm = body.grid.positions_mm(body.voxels)
     # The toolkit's tracer is not exact at the skin, where the dose rises by 15 % in a millimetre.
     deep = points_mm[:, 1] > points_mm[:, 1].min() + 10
@@ -67,7 +68,7 @@ def three_beams(box):
     stf = generate_stf(*box, pln)
     dij = calc_dose_influence(*box, stf, pln)
     body = structure_on(box[1], box[1].vois[-1], dij.dose_grid)
-    return pln, stf, dij.source.operator({s: [body] for s in dij.scenarios.scenarios})
+    return pln, stf, dij.source.operator({s: [body] for s in dij.planned.scenarios})
 
 
 def test_the_adjoint_is_the_transpose(three_beams):
@@ -126,10 +127,10 @@ def test_a_turn_about_the_beam_rolls_its_bixels():
     [{"use_custom_primary_photon_fluence": True}, {"kernel_cutoff": 60.0}, {"force_penumbra": 0.5}],
 )
 def test_what_tables_do_not_cover_takes_the_stock_engine_with_a_notice(box, three_beams, setting):
-    pln = sm.make_robust(photon_plan([20, 140, 260], 8, 4, **setting), "worst_case", ERRORS)
-    engine = engine_for(pln)
     with pytest.warns(sm.Notice, match=f"do not cover .*{next(iter(setting))}"):
-        source = engine.dose_source(*box, three_beams[1], engine.route(box[0]))
+        pln = sm.make_robust(photon_plan([20, 140, 260], 8, 4, **setting), "worst_case", ERRORS)
+    engine = engine_for(pln)
+    source = engine.dose_source(*box, three_beams[1], engine.route(box[0]))
     assert isinstance(source, StockSource)
 
 

@@ -68,7 +68,7 @@ def assert_tables_match(ct, cst, stf, pln):
     """In flat water, along an axis, both tracers give the same depths: only the dose differs."""
     dij = calc_dose_influence(ct, cst, stf, pln)
     weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 6
-    engine, scenarios = engine_for(pln), dij.scenarios.scenarios
+    engine, scenarios = engine_for(pln), dij.planned.scenarios
     final = engine.final_source(ct, cst, stf, engine.final_route(ct, 2.5))
     body = structure_on(cst, cst.vois[-1], dij.dose_grid)
     operator = dij.source.operator({scenario: [body] for scenario in scenarios})
@@ -124,8 +124,8 @@ def oblique(box):
     pln = sm.make_robust(proton_plan([40, 250], [0, 30], 10, 3), "worst_case", ERRORS)
     dij = calculate(ct, cst, pln)[1]
     target, _, body = (structure_on(cst, voi, dij.dose_grid) for voi in cst.vois)
-    request = {scenario: [target] for scenario in dij.scenarios.scenarios}
-    request[dij.scenarios.scenarios[0]].append(body)
+    request = {scenario: [target] for scenario in dij.planned.scenarios}
+    request[dij.planned.scenarios[0]].append(body)
     return dij.source, request
 
 

@@ -52,7 +52,7 @@ def test_without_its_random_part_the_recipe_falls_short():
 
 
 def test_table_courses_are_the_mean_of_their_fractions(box):
-    pln = sm.make_robust(proton_plan([70, 0], [20, 0], grid_mm=None), "nominal", "nomScen")
+    pln = sm.make_robust(proton_plan([70, 0], [20, 0]), "nominal", "nomScen")
     stf, dij = calculate(*box, pln)
     rng = np.random.default_rng(0)
     weights, points = (
@@ -69,8 +69,8 @@ def test_table_courses_are_the_mean_of_their_fractions(box):
         assert np.abs(dose - truth).mean() < 2e-4 * truth.max()
 
 
-def test_a_static_cloud_goes_on_beyond_the_skin(robust):
-    source, weights = robust[3].source, np.ones((1, robust[3].source.n_spots))
+def test_a_static_cloud_goes_on_beyond_the_skin(on_grid):
+    source, weights = on_grid[3].source, np.ones((1, on_grid[3].source.n_spots))
     dose = source.total_dose(weights[0], NOMINAL).reshape(source.grid.shape)
     inside = np.broadcast_to(np.abs(source.grid.axis_mm(0)) < 52, dose.shape)
     skin = np.flatnonzero(inside)[np.argmax((dose * (source.grid.axis_mm(0) > 48))[inside])]

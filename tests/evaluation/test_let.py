@@ -10,11 +10,12 @@ from pyRadPlan import generate_stf
 from pyRadPlan.dose.engines import get_engine
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.core.scenarios import Scenario
 from scenmargin_plugin.dose.let import VariableRbeDose
 from scenmargin_plugin.toolkit.anatomy import voxel_grid
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 
-from support import BOX, proton_plan
+from support import BOX, one_scenario, proton_plan
 
 
 def mcnamara(dose, let, ratio, fractions):
@@ -39,14 +40,13 @@ def test_the_let_is_the_stock_engines_in_a_scenario(ion):
     weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 3
 
     theirs = get_engine(stock)
-    theirs.calc_let, theirs.mult_scen._rel_range_shift = True, np.array([0.035])
-    theirs.mult_scen._iso_shift = np.array([[2.5, 0, -5]])
-    dij = theirs.calc_dose_influence(ct, cst, stf.model_copy(deep=True))
+    theirs.calc_let, theirs.bio_model = True, None
+    dij = theirs.calc_dose_influence(ct, cst, stf, one_scenario(Scenario((2.5, 0, -5), 0.035)))
     dose, product = (matrix.flat[0] @ weights for matrix in (dij.physical_dose, dij.let_dose))
     voxels = np.flatnonzero(dose > 0.1 * dose.max())
 
     source = engine.final_source(ct, cst, stf, engine.final_route(ct, 2.5))
-    scenarios = sm.toolkit.scenarios.models.scenario_set(errors).scenarios[1:]
+    scenarios = sm.toolkit.scenarios.sets.scenario_set(errors).scenarios[1:]
     probes = source.let_probes(voxel_grid(dij.dose_grid).positions_mm(voxels), scenarios)
     ours = [next(probe.doses(weights[None], scenarios))[2] for probe in probes[::-1]]
     assert np.percentile(np.abs(np.divide(*ours) / (product[voxels] / dose[voxels]) - 1), 99) < 0.02

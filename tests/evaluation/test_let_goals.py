@@ -9,8 +9,8 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.evaluation.goal_syntax import parse_goal
 
 from support import (
+    BOX,
     assert_gradient,
-    box_without_grid,
     calculate,
     optimise,
     proton_plan,
@@ -76,7 +76,7 @@ def test_the_highest_let_needs_a_prescription():
     [
         ({"quantity": "let"}, {}, "LET Deviation"),
         ({"quantity": "rbe_x_dose"}, {}, "Give alpha_beta_gy"),
-        ({"quantity": "let_dose"}, {"grid_mm": 5}, "needs beam tables"),
+        ({"quantity": "let_dose"}, {"engine": "stock"}, "needs beam tables"),
         ({"quantity": "let_dose"}, {"radiation": "photons"}, "photons have none"),
         ({"quantity": "let_dose", "type": "let_deviation"}, {}, "has its own"),
     ],
@@ -87,7 +87,7 @@ def test_what_cannot_be_optimised_is_refused(tmp_path, objective, settings, caus
         {"structure": "Cord", "type": "mean_dose"} | objective,
     ]
     with pytest.raises(sm.InputError, match=cause):
-        sm.plan(box_without_grid(tmp_path), objectives=objectives, **settings)
+        sm.plan(BOX, objectives=objectives, **settings)
 
 
 @pytest.mark.slow
@@ -110,9 +110,9 @@ def test_dose_times_let_is_the_stock_engines_in_the_toolkits_calls():
 
 @pytest.mark.slow
 def test_the_toolkits_calls_trade_let_for_dose(tmp_path):
-    ct, cst = sm.load_case(box_without_grid(tmp_path))
+    ct, cst = sm.load_case(BOX)
     errors = sm.ExplicitScenarios([(0, 2, 0), (0, -2, 0)], [3, -3])
-    pln = sm.make_robust(proton_plan([0, 90], grid_mm=None), "worst_case", errors)
+    pln = sm.make_robust(proton_plan([0, 90]), "worst_case", errors)
     even, found = stock.SquaredDeviation(d_ref=60, priority=1000), []
     for priority in (0, 100):
         cst = with_objectives(cst, CTV=[even], Cord=[sm.LetDeviation(let_ref=4, priority=priority)])
@@ -125,7 +125,7 @@ def test_the_toolkits_calls_trade_let_for_dose(tmp_path):
 
 @pytest.fixture(scope="module")
 def unsteered(tmp_path_factory):
-    case = box_without_grid(tmp_path_factory.mktemp("let"))
+    case = BOX
     settings = {"gantry": [0, 90], "setup_mm": 2, "range_percent": 3, "rbe": 1.1}
     settings |= {"meet_goals": True, "alpha_beta_gy": {"Cord": 3}}
     (plan,) = sm.plan(case, goals=COVERED, **settings).plans.values()
@@ -174,7 +174,7 @@ def test_a_monte_carlo_plans_for_them_and_judges_them(unsteered):
 
 @pytest.mark.slow
 def test_they_are_judged_on_every_image_and_beside_courses(tmp_path):
-    case, goals = box_without_grid(tmp_path), ["Cord LETd 2% <= 1", "CTV D98 >= 90% in 80%"]
+    case, goals = BOX, ["Cord LETd 2% <= 1", "CTV D98 >= 90% in 80%"]
     (other := tmp_path / "dense.toml").write_text(case.read_text().replace("hu = 0", "hu = -100"))
     results = sm.plan(case, goals=goals, images=[other], courses=50, out=tmp_path / "run")
     let, chance = results.goal_results("scenario_margin")

@@ -320,7 +320,7 @@ def test_a_matrad_file_with_several_cubes_has_phases(tmp_path):
 
 def test_images_are_refused_where_they_would_have_no_effect(breathing):
     with pytest.raises(sm.InputError, match="several images needs the default engine and no"):
-        sm.plan(BOX, images="lung")
+        sm.plan(BOX, images="lung", grid_mm=4)
     with pytest.raises(sm.InputError, match="align_rigidly needs images"):
         sm.evaluate(breathing / "run", align_rigidly=True)
 

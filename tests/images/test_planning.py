@@ -92,7 +92,7 @@ def test_under_a_static_dose_a_margin_mode_is_the_itv_with_its_margin(mode, seed
 def moving(tmp_path_factory):
     path = tmp_path_factory.mktemp("moving") / "box.toml"
     tumour = "[[materials]]\nhu = 500\nx_mm = [-12, 8]\ny_mm = [-8, 12]\nz_mm = [-8, 8]\n"
-    path.write_text(BOX.read_text().replace("grid_mm = 4\n", "") + MOTION + tumour)
+    path.write_text(BOX.read_text() + MOTION + tumour)
     return path
 
 
@@ -115,7 +115,7 @@ def in_four_dimensions(cases):
 def phased(moving):
     case = sm.load_case(moving, all_phases=True)
     errors = sm.ExplicitScenarios([(0, 0, 3), (2, -2, 0)], [3, -3])
-    pln = sm.make_robust(proton_plan(grid_mm=None), "scenario_margin", errors)
+    pln = sm.make_robust(proton_plan(), "scenario_margin", errors)
     return (*case, *calculate(*case, pln), pln)
 
 
@@ -124,7 +124,7 @@ def test_each_modes_gradient_on_a_ct_of_two_phases(phased, mode):
     _, cst, stf, dij, pln = phased
     rng, function = (
         np.random.default_rng(0),
-        sm.objective_function(cst, dij, sm.make_robust(pln, mode, pln.mult_scen)),
+        sm.objective_function(cst, dij, sm.make_robust(pln, mode, pln.scenarios)),
     )
     assert_gradient(function, 30 * rng.random(stf.total_number_of_bixels), rng, rtol=2e-5)
 
@@ -144,7 +144,7 @@ def test_a_phase_that_is_the_same_changes_no_objective(moving, mode):
 @pytest.mark.slow
 def test_the_toolkits_calls_cover_the_target_in_every_phase(phased, moving):
     ct, cst, stf, dij, pln = phased
-    assert [scenario.image for scenario in dij.scenarios.scenarios] == [0, 0, 0, 1, 1, 1]
+    assert [scenario.image for scenario in dij.planned.scenarios] == [0, 0, 0, 1, 1, 1]
     assert "images" not in pln.prop_opt
     weights = optimise(ct, cst, stf, dij, pln)[0]
     (plan,) = sm.evaluate(ct, cst, stf, pln, weights, scenarios="nomScen").plans.values()
@@ -203,7 +203,7 @@ def test_a_folder_of_format_4_opens_with_its_images(tmp_path):
 @pytest.mark.slow
 def test_a_run_takes_each_phase_once_though_two_look_alike(tmp_path):
     path = tmp_path / "box.toml"
-    path.write_text(BOX.read_text().replace("grid_mm = 4\n", "") + MOTION.replace("2", "4", 1))
+    path.write_text(BOX.read_text() + MOTION.replace("2", "4", 1))
     study = open_case(path, None, {"images": path, "phases": 25})
     known, settings = series_of(study.pln), study.settings.model_copy(update={"phases": []})
     with pytest.warns(sm.Notice, match="has these images already: Phase 25%"):

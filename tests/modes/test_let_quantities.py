@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from scenmargin_plugin.criteria.quadratic import Quadratic
 from scenmargin_plugin.dose.let import DoseTimesLet, LetExcess, VariableRbeDose
-from scenmargin_plugin.modes import MODES
+from scenmargin_plugin.modes import available_modes
 from scenmargin_plugin.modes.base import Aim
 from scenmargin_plugin.solve.driver import solve
 from scenmargin_plugin.solve.lbfgs import ScaledLbfgs
@@ -55,7 +55,7 @@ def test_scenario_margin_is_the_geometric_margin_in_a_static_cloud(quantity, see
     assert np.abs(scenario_gradient - gradient).max() <= 1e-10 * np.abs(gradient).max()
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", available_modes())
 @settings(max_examples=3)
 @given(seed=seeds, single_field=st.booleans())
 def test_every_gradient_matches_finite_differences(mode, seed, single_field):
@@ -67,7 +67,7 @@ def test_every_gradient_matches_finite_differences(mode, seed, single_field):
     assert_gradient(objective, rng.uniform(0.7, 1.3, 6), rng, 1e-7)
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", available_modes())
 def test_an_even_let_only_scales_the_dose(mode):
     """So the composite worst case still takes both aims in the same scenario."""
     ((target, criterion, _), organ), context, matrices = random_problem(

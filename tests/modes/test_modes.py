@@ -10,7 +10,7 @@ from scenmargin_plugin.criteria.base import VoxelPenalty
 from scenmargin_plugin.criteria.dvh import DoseVolume
 from scenmargin_plugin.criteria.quadratic import Quadratic
 from scenmargin_plugin.criteria.statistics import PowerMean, StandardDeviation
-from scenmargin_plugin.modes import MODES, mode_name
+from scenmargin_plugin.modes import available_modes, mode_name
 from scenmargin_plugin.modes.scenario_margin import margin_weights
 
 from support import assert_gradient
@@ -105,7 +105,7 @@ def test_margin_weights_match_brute_force_between_voxels(seed, partial):
         assert found == pytest.approx(shares.max(axis=0) / shares.sum(axis=0), rel=1e-9)
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", available_modes())
 @pytest.mark.parametrize("name", CRITERIA)
 @settings(max_examples=2)
 @given(seed=seeds)

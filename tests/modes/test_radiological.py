@@ -35,7 +35,7 @@ def water(tmp_path_factory):
 
 
 def weights_of(mode, cst, dij):
-    context = ModeContext.of(dij.scenarios, dij.source)
+    context = ModeContext.of(dij.planned, dij.source)
     return np.array(mode.beam_weights(structure_on(cst, cst.vois[0], dij.dose_grid), context, 0))
 
 

@@ -1,4 +1,4 @@
-"""The names and the smoothed maxima of newer releases of the toolkit, held to their formulas."""
+"""The names and the smoothed maxima of the toolkit, held to their formulas."""
 
 import numpy as np
 import pytest
@@ -9,13 +9,13 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.criteria.quadratic import Quadratic
 from scenmargin_plugin.modes import mode_name
 from scenmargin_plugin.modes.maximum import log_sum_exp, plain_maximum, power_mean
-from scenmargin_plugin.toolkit.anatomy import structure_on
 
-from support import assert_gradient, proton_plan, with_objectives
+from support import assert_gradient, doses_in, proton_plan, with_objectives
 from support.arrays import GRID, context_for, objective_of, random_structure
 
 FORMULAS = [
     ({}, lambda f: np.mean(f**10) ** 0.1),
+    ({"p_norm": 20}, lambda f: np.mean(f**20) ** 0.05),
     ({"max_approximation": "pnorm"}, lambda f: np.mean(f**30) ** (1 / 30)),
     ({"max_approximation": "pnorm", "p_norm": 4}, lambda f: np.mean(f**4) ** 0.25),
     ({"max_approximation": "LogSumExp"}, lambda f: np.log(np.exp(f).sum())),
@@ -33,20 +33,21 @@ def test_the_toolkits_names():
 
 @pytest.mark.parametrize("mode", ["composite_worst_case", "objective_worst_case"])
 @pytest.mark.parametrize(("options", "formula"), FORMULAS)
-def test_the_objective_is_the_formula_of_the_toolkits_own_values(robust, mode, options, formula):
-    _, cst, _, dij, pln = robust
+def test_the_objective_is_the_formula_of_the_toolkits_own_values(on_grid, mode, options, formula):
+    _, cst, _, dij, pln = on_grid
     aims = {
         voi.name: [voi.objectives[0].model_copy(update={"priority": 0.01})] for voi in cst.vois[:2]
     }
     cst, weights = with_objectives(cst, **aims), np.ones(dij.total_num_of_bixels)
     weights *= 50 / (dij.physical_dose.flat[0] @ weights).max()
-    doses, values = [matrix @ weights for matrix in dij.physical_dose.flat], []
+    values = []
     for voi in cst.vois[:2]:
-        voxels = structure_on(cst, voi, dij.dose_grid, overlap=True).voxels
-        values.append([0.01 * voi.objectives[0].compute_objective(d[voxels]) for d in doses])
+        doses = doses_in(voi.name, cst, dij, weights)
+        values.append([0.01 * voi.objectives[0].compute_objective(d) for d in doses])
     values = np.array(values, dtype=float)
     truth = formula(values.sum(axis=0)) if "composite" in mode else sum(map(formula, values))
-    function = sm.objective_function(cst, dij, sm.make_robust(pln, mode, pln.mult_scen, **options))
+    pln = sm.make_robust(proton_plan(grid_mm=4), mode, pln.scenarios, **options)
+    function = sm.objective_function(cst, dij, pln)
     assert function(weights)[0] == pytest.approx(truth, rel=1e-4)
     assert np.ptp(values[0]) > 0.01 * values[0].max()
 
@@ -80,8 +81,8 @@ def test_expected_quantity_scores_the_expected_dose(seed):
     ("options", "cause"),
     [
         ({"max_approximation": "softmax"}, "'logsumexp', 'pnorm' or 'none'"),
-        ({"p_norm": 20}, "needs max_approximation"),
-        ({"max_approximation": "pnorm", "exponent": 20}, "either exponent or"),
+        ({"p_norm": 0}, "p_norm"),
+        ({"max_approximation": "none", "p_norm": 20}, "needs max_approximation"),
     ],
 )
 def test_a_smoothing_that_would_have_no_effect_is_refused(options, cause):

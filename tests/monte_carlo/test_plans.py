@@ -36,7 +36,7 @@ def beams_in_water(folder, machine=None, **more):
     """Return the pencil beam and the Monte Carlo of two beams, and weights that are not even."""
     (folder / "tank.toml").write_text(TANK)
     ct, cst = sm.load_case(folder / "tank.toml")
-    pln = proton_plan((20, 100), (0, 15), spot_mm=6, grid_mm=None)
+    pln = proton_plan((20, 100), (0, 15), spot_mm=6)
     pln = sm.make_robust(pln, "nominal", sm.SetupScenarios(2, "axes"), machine=machine, **more)
     stf, engine = generate_stf(ct, cst, pln), engine_for(pln)
     source = engine.final_source(ct, cst, stf, engine.final_route(ct, 4))

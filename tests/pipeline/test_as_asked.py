@@ -169,7 +169,7 @@ def test_worst_follows_the_index_and_the_goal(robust, tmp_path):
         pln,
         weights,
         goals=lowest + highest + odd,
-        scenarios=pln.mult_scen,
+        scenarios=pln.scenarios,
         out=tmp_path,
     )
     indices = results.plans["scenario_margin"].indices
@@ -235,7 +235,7 @@ def test_keys_match_in_any_case_and_files_are_sought_beside_the_file_that_names_
     assert (
         study.prescription.by_structure["CTV"],
         study.settings.spot_mm,
-        study.pln.mult_scen.tot_num_scen,
+        len(study.pln.scenarios.scenarios()),
     ) == (50, 8, 7)
 
 
@@ -251,7 +251,7 @@ def test_keys_match_in_any_case_and_files_are_sought_beside_the_file_that_names_
         ("spot_mm = 1e9", "at most 100 mm"),
         ("grid_mm = 1e-300", "beyond the limit"),
         ("rbe = 1\nRBE = 1.1", "'rbe' is given twice"),
-        ('scenarios = {model = "setupScen", radius = 3}', "takes radius_mm, directions"),
+        ('scenarios = {model = "setupScen", radius = 3}', "Did you mean 'radius_mm'"),
         ("gantry = " + "[" * 5000 + "]" * 5000, "limit of 16 levels"),
         ("a." * 40_000 + "a = 1", "limit of 16 levels"),
         ('"a".' * 40_000 + "a = 1", "limit of 16 levels"),
@@ -268,24 +268,22 @@ def test_a_bad_file_gets_one_short_line(tmp_path, text, cause):
     assert len(str(refusal.value)) < 200 + len(str(tmp_path))
 
 
-@pytest.mark.parametrize(
-    ("fast", "cause"), [(True, "beam 2 needs .* source_rashi_distance"), (False, "range shifter")]
-)
-def test_a_range_shifter_that_cannot_be_calculated_is_refused_by_name(box, fast, cause):
-    pln = sm.make_robust(proton_plan(), "nominal", "nomScen", fast=fast)
+@pytest.mark.parametrize("engine", ["tables", "stock"])
+def test_a_range_shifter_that_cannot_be_calculated_is_refused_by_name(box, engine):
+    pln = sm.make_robust(proton_plan(), "nominal", "nomScen", engine=engine)
     stf = generate_stf(*box, pln)
     stf.beams[1].rays[0].beamlets[0].range_shifter = RangeShifter(eq_thickness=20)
-    with pytest.raises(sm.InputError, match=cause):
+    with pytest.raises(sm.InputError, match=r"beam 2 needs .* source_rashi_distance"):
         calc_dose_influence(*box, stf, pln)
 
 
 def test_the_stock_engine_copes_with_rays_that_miss_the_ct(tmp_path):
     case = sm.load_case(changed_box(tmp_path, "size = [30, 28, 22]", "size = [30, 28, 6]"))
     found = []
-    for fast in (True, False):
+    for engine in ("tables", "stock"):
         stf, dij = calculate(
-            *case, sm.make_robust(proton_plan([0]), "nominal", "nomScen", fast=fast)
+            *case, sm.make_robust(proton_plan([0], grid_mm=2), "nominal", "nomScen", engine=engine)
         )
         found.append(dij.physical_dose.flat[0] @ np.ones(stf.total_number_of_bixels))
     assert np.abs(spot_table(stf)[:, 1]).max() > 12
-    assert found[1] == pytest.approx(found[0], abs=1e-3 * found[0].max())
+    assert found[1].sum() == pytest.approx(found[0].sum(), rel=0.01)

@@ -14,6 +14,7 @@ import pytest
 import SimpleITK as sitk
 from pyRadPlan import calc_dose_influence
 from pyRadPlan.ct import default_hlut
+from pyRadPlan.scenarios import WorstCaseScenarioModel
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
@@ -22,6 +23,7 @@ from scenmargin_plugin.runs import writer
 from scenmargin_plugin.runs.reader import read_study
 from scenmargin_plugin.study.opening import open_case
 from scenmargin_plugin.toolkit.anatomy import structure_on
+from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
 
 from support import BOX, ROOT
 from support.dicom import BODY, CTV, HEIGHTS, prism, write_case
@@ -44,13 +46,13 @@ def run(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def solved(monkeypatch):
     """Lists the modes as they are optimised."""
-    modes, real = [], optimiser.fluence_optimization
+    modes, real = [], optimiser.minimise
 
     def spy(*arguments, **options):
-        modes.append(arguments[4].prop_opt["mode"])
+        modes.append(arguments[2].prop_opt["mode"])
         return real(*arguments, **options)
 
-    monkeypatch.setattr(optimiser, "fluence_optimization", spy)
+    monkeypatch.setattr(optimiser, "minimise", spy)
     return modes
 
 
@@ -75,7 +77,7 @@ def test_plan_writes_a_folder_that_evaluates_to_the_same_numbers(run, tmp_path):
         stored["format_version"],
         stored["versions"]["pyRadPlan"],
         made["solve"]["converged"],
-    ) == (1, "0.5.0", True)
+    ) == (9, "0.10.2", True)
     assert {
         "weights.npy",
         "dose.nii.gz",
@@ -185,16 +187,15 @@ def test_a_config_sets_objectives_modes_and_the_solver_and_flags_override_it(run
 @pytest.mark.parametrize(
     "model",
     [
-        sm.WorstCaseScenarios(wc_sigma=2),
+        WorstCaseScenarioModel(wc_sigma=2),
         sm.ExplicitScenarios([[1, 2, 3]], [2]),
         sm.SetupScenarios([3, 0, 0]),
     ],
 )
 def test_a_scenario_model_is_a_setting_that_can_be_stored(model):
     stored = json.loads(json.dumps(open_case(BOX, None, {"scenarios": model}).record["scenarios"]))
-    assert np.array_equal(
-        open_case(BOX, None, {"scenarios": stored}).pln.mult_scen.scen_for_prob, model.scen_for_prob
-    )
+    again = open_case(BOX, None, {"scenarios": stored}).pln.scenarios
+    assert scenario_set(again).scenarios == scenario_set(model).scenarios
 
 
 @pytest.mark.slow
@@ -232,7 +233,7 @@ def test_a_starter_config_plans_like_target_and_dose(run, tmp_path):
         "1.68",
     ]
     assert run("inspect", case, "--write-config")[0] == 2
-    options = {"mode": "nominal", "grid_mm": 4, "setup_mm": 0}
+    options = {"mode": "nominal", "setup_mm": 0}
     by_file, by_flags = (
         sm.plan(case, config="plan.toml", **options),
         sm.plan(case, target="ctv", dose_gy=60, **options),
@@ -266,15 +267,16 @@ def test_a_calibration_table_moves_spots_and_dose_alike(tmp_path):
 
 @pytest.mark.slow
 def test_equal_coverage_and_doses_calculated_once(monkeypatch):
-    calculated, real = [], sm.dose.exact.source.ExactSource.calculate
+    kind, stock = sm.toolkit.engines.stock_source.StockSource, {"engine": "stock", "grid_mm": 4}
+    calculated, real = [], kind.beam_matrices
     monkeypatch.setattr(
-        sm.dose.exact.source.ExactSource,
-        "calculate",
-        lambda self, scenarios, chunks: (
-            calculated.extend(scenarios) or real(self, scenarios, chunks)
-        ),
+        kind,
+        "beam_matrices",
+        lambda self, scenario, voxels: calculated.append(scenario) or real(self, scenario, voxels),
     )
-    results = sm.compare(BOX, MODES.split(","), equal_coverage=True, goals="CTV D98 >= 95%")
+    results = sm.compare(
+        BOX, MODES.split(","), equal_coverage=True, goals="CTV D98 >= 95%", **stock
+    )
     assert len(calculated) == len(set(calculated)) == 7
     for name, plan in results.plans.items():
         assert plan.indices["CTV"]["D98"].min() == pytest.approx(57)
@@ -288,7 +290,7 @@ def test_an_interrupted_comparison_carries_on_and_notices_changes(
 ):
     shutil.copy(BOX, tmp_path / "box.toml")
     command = ("compare", "box.toml", "--modes", MODES, "--spot-mm", 14, "--out", "c")
-    spy = optimiser.fluence_optimization
+    spy = optimiser.minimise
 
     def interrupt(*arguments, **options):
         if len(solved) == 2:
@@ -296,7 +298,7 @@ def test_an_interrupted_comparison_carries_on_and_notices_changes(
         return spy(*arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(optimiser, "fluence_optimization", interrupt)
+        patch.setattr(optimiser, "minimise", interrupt)
         assert run(*command)[0] == 130
     assert "differ" in run(*command, "--setup-mm", 3)[2]
     (tmp_path / "box.toml").write_text(BOX.read_text().replace("hu = 900", "hu = 901"))
@@ -371,7 +373,7 @@ def test_a_real_signal_leaves_finished_modes_intact(run, tmp_path, solved, how):
         ("plan BOX --eval-mm 0", "eval_mm"),
         ("plan BOX --eval-mm 0.01", "limit"),
         ("plan BOX --eval-mm 45", "smaller eval_mm"),
-        ("plan BOX --radiation carbon", "rbe_x_dose"),
+        ("plan BOX --radiation carbon", "physical_dose"),
         ("plan BOX --config absent.toml", "no file 'absent.toml'"),
         ("plan BOX --config typo.toml", "Did you mean 'setup_mm'"),
         ("plan BOX --config broken.toml", "line 1"),

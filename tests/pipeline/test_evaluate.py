@@ -18,7 +18,7 @@ from support import BOX, calculate, proton_plan
 @pytest.fixture(scope="module")
 def stock_plan(box):
     """(ct, cst, stf, pln, weights) with nothing of the plugin in them."""
-    pln = proton_plan([90, 20], spot_mm=10)
+    pln = proton_plan([90, 20], spot_mm=10, grid_mm=4)
     stf = generate_stf(*box, pln)
     weights = np.random.default_rng(0).uniform(0.5, 1, stf.total_number_of_bixels)
     dose = calc_dose_influence(*box, stf, pln).physical_dose.flat[0] @ weights
@@ -31,7 +31,7 @@ def test_indices_are_the_toolkits_where_a_dose_model_keeps_its_grid():
     stf, dij = calculate(ct, cst, pln)
     weights = np.random.default_rng(0).uniform(0, 1 / 29, stf.total_number_of_bixels)
     goals = ["ctv D98 >= 87%", "OAR V0.2Gy <= 10%", "OAR D0.05cc <= 0.4 Gy"]
-    results = sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.mult_scen, goals=goals)
+    results = sm.evaluate(ct, cst, stf, pln, weights / 30, scenarios=pln.scenarios, goals=goals)
     found = results.plans["scenario_margin"]
     doses = np.array([matrix @ weights for matrix in dij.physical_dose.flat])
     by_structure = {voi.name: doses[:, voi.indices_numpy] for voi in cst.vois}
@@ -75,8 +75,8 @@ def test_unseen_shifts_are_as_hard_as_the_optimised_ones(stock_plan, directions)
     """Whichever way across a beam is worst for a plan, some unseen shift goes nearly that far."""
     model, stf = sm.SetupScenarios(4, directions, 3), stock_plan[2]
     rows = np.array([scenario.row for scenario in default_scenarios(model, stf, Errors.of(model))])
-    assert rows[: model.tot_num_scen, :3] == pytest.approx(model.iso_shift)
-    unseen = rows[model.tot_num_scen :]
+    assert rows[: len(model.scenarios()), :3] == pytest.approx(model.scenarios().values("setup"))
+    unseen = rows[len(model.scenarios()) :]
     assert np.linalg.norm(unseen[:, :3], axis=1) == pytest.approx(4)
     turns = np.linspace(0, 2 * np.pi, 100)
     for beam in stf.beams:

@@ -16,7 +16,7 @@ from scenmargin_plugin.optimise.optimiser import Optimiser, RepeatedSolver
 from scenmargin_plugin.report.tables import decision_rows
 from scenmargin_plugin.study.opening import open_case
 
-from support import BOX, box_without_grid
+from support import BOX
 from support.reference import stock_indices
 
 OBLIQUE = {"gantry": [65, 340], "couch": [0, 25], "spot_mm": 7, "range_percent": 3}
@@ -25,11 +25,11 @@ OBLIQUE = {"gantry": [65, 340], "couch": [0, 25], "spot_mm": 7, "range_percent":
 @pytest.fixture(scope="module")
 def planned(tmp_path_factory):
     """The results, and (ct, cst, stf, pln, weights)."""
-    case = box_without_grid(tmp_path_factory.mktemp("final"))
+    case = BOX
     results, study = sm.plan(case, mode="worst_case", **OBLIQUE), open_case(case, None, OBLIQUE)
     ct, cst = study.case.ct, study.case.cst
     stf = generate_stf(ct, cst, study.pln)
-    return results, (ct, cst, stf, study.pln, results.plans["worst_case"].weights)
+    return results, (ct, cst, stf, study.pln, results.plans["worst_case"].weights / 30)
 
 
 def indices(results):
@@ -86,12 +86,14 @@ def test_the_table_leads_with_the_worst_of_all_scenarios(planned):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fast", [True, False])
-def test_the_exact_engines_can_judge_too(planned, fast, monkeypatch):
+@pytest.mark.parametrize(
+    "settings", [{"engine": "scenarios_direct"}, {"cut_off_method": "relative"}]
+)
+def test_the_engines_without_tables_can_judge_too(planned, settings, monkeypatch):
     ct, cst, stf, pln, weights = planned[1]
     monkeypatch.setattr("scenmargin_plugin.toolkit.engines.stock_source._WHOLE_MATRIX_BYTES", 0)
     errors = sm.ExplicitScenarios([(4, 0, 3)], [3])
-    exact = sm.make_robust(pln, "nominal", errors, exact=True, fast=fast)
+    exact = sm.make_robust(pln.model_copy(update={"prop_dose_calc": settings}), "nominal", errors)
     with pytest.warns(sm.Notice, match="Without beam tables"):
         found = sm.evaluate(ct, cst, stf, exact, weights, scenarios=errors, eval_mm=4 / 3)
     gaps = np.abs(indices(found) - indices(sm.evaluate(*planned[1], scenarios=errors)))
@@ -121,7 +123,7 @@ def shares(results, mode):
 
 
 def test_hot_spots_are_limited_unless_the_user_wrote_the_objectives(tmp_path):
-    case, mode = box_without_grid(tmp_path), "voxelwise_worst_case"
+    case, mode = BOX, "voxelwise_worst_case"
     floor = [{"structure": "CTV", "type": "squared_underdosing", "d_min": 60}]
     free = sm.plan(case, mode=mode, objectives=floor)
     assert shares(free, mode)[0] > 1.15
@@ -137,7 +139,8 @@ def test_hot_spots_are_limited_unless_the_user_wrote_the_objectives(tmp_path):
     assert is_on(case, target="CTV", dose_gy=50)
     assert not is_on(case)
     assert not is_on("slab", objectives=floor)
-    assert not is_on("slab", grid_mm=4)
+    assert is_on("slab", grid_mm=4)
+    assert not is_on("slab", engine="stock")
 
 
 def test_a_searchs_rounds_hold_hot_spots_down_too(tmp_path):
@@ -145,7 +148,7 @@ def test_a_searchs_rounds_hold_hot_spots_down_too(tmp_path):
     hottest = []
     for limited in (False, True):
         settings = {"mode": "nominal", "objectives": floor, "limit_hot_spots": limited}
-        study = open_case(box_without_grid(tmp_path), None, settings)
+        study = open_case(BOX, None, settings)
         cst, solver = study.case.cst, RepeatedSolver(optimiser := Optimiser(study, 0))
         weights = solver.advance(cst, 1.3 * solver.advance(cst, None, 20).weights, 20).weights
         dose = next(optimiser.dij.source.doses(weights[None], [NOMINAL])).sum(axis=1)

@@ -55,7 +55,7 @@ def test_the_lock_is_held_while_a_run_solves(tmp_path, monkeypatch):
     def intrude(*_, **__):
         sm.plan(BOX, out=tmp_path / "a" / "b", dose_gy=30)
 
-    monkeypatch.setattr(optimiser, "fluence_optimization", intrude)
+    monkeypatch.setattr(optimiser, "minimise", intrude)
     with pytest.raises(sm.InputError, match="Another run is writing"):
         sm.plan(BOX, out=tmp_path / "a" / "b", **QUICK)
     assert not contents(tmp_path)

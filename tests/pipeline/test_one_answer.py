@@ -61,14 +61,11 @@ SAMPLES = {
     "fractions": (5, "--fractions 5"),
     "single_field": (True, "--single-field"),
     "extra_margin_mm": (2, "--extra-margin-mm 0.2cm"),
-    "engine": ("HongPB", None),
-    "fast": (False, "--stock-engine"),
-    "exact": (True, "--exact"),
+    "engine": ("direct", "--engine direct"),
     "limit_hot_spots": (False, "--no-limit-hot-spots"),
     "quantity": ("physical_dose", None),
     "partial_volumes": (True, None),
     "apply_overlap": (False, None),
-    "exponent": (20, None),
     "max_approximation": ("none", "--max-approximation none"),
     "p_norm": (8, "--p-norm 8"),
     "solver": ({"tolerance": 0.1}, None),
@@ -144,7 +141,7 @@ def question(study):
     """Return all that decides what a study is judged on."""
     stf = stored_run(Path("run")).plans["nominal"].stf
     return {
-        "scenarios": study.judging.scenarios(study.pln.mult_scen, stf),
+        "scenarios": study.judging.scenarios(study.pln.scenarios, stf),
         "goals": study.goals,
         "prescription": study.prescription.by_structure,
         "courses": courses_of(study),
@@ -257,7 +254,7 @@ def test_a_repeated_flag_is_never_dropped_in_silence():
 
 @pytest.mark.slow
 def test_an_absolute_range_error_is_in_unseen_scenarios_and_in_courses(tmp_path):
-    model = sm.WorstCaseScenarios(range_rel_sd=0, range_abs_sd=4, shift_sd=(0, 0, 0))
+    model = {"model": "wcScen", "range_rel_sd": 0, "range_abs_sd": 4, "shift_sd": (0, 0, 0)}
     made = sm.plan(BOX, scenarios=model, courses=300, out=tmp_path, **QUICK)
     shifted = sm.evaluate(tmp_path, setup_mm=2, courses=1)
     assert {s.range_abs_mm for s in shifted.scenarios if any(s.iso_shift_mm)} == {-4, 4}

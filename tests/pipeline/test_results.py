@@ -18,7 +18,7 @@ from support import BOX, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
 
-QUICK = {"spot_mm": 14, "eval_mm": 6, "setup_mm": 3, "directions": "axes", "grid_mm": 4}
+QUICK = {"spot_mm": 14, "eval_mm": 6, "setup_mm": 3, "directions": "axes"}
 
 
 def assert_same(one, other):

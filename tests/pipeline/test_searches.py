@@ -13,7 +13,7 @@ from scenmargin_plugin.optimise.objectives import GoalObjectives
 from scenmargin_plugin.optimise.optimiser import RepeatedSolver
 from scenmargin_plugin.study.opening import open_case
 
-from support import BOX, box_without_grid
+from support import BOX
 
 GOALS = ["CTV D98 >= 95%", "CTV nominal D2 <= 107%", "Cord V30Gy <= 35%"]
 QUICK = {"rbe": 1.1, "eval_mm": 4}
@@ -26,7 +26,7 @@ def met(results):
 @pytest.fixture(scope="module")
 def steered(tmp_path_factory):
     folder = tmp_path_factory.mktemp("steered")
-    case, out = box_without_grid(folder), folder / "out"
+    case, out = BOX, folder / "out"
     return case, out, sm.plan(case, goals=GOALS, meet_goals=True, out=out, **QUICK)
 
 
@@ -81,7 +81,7 @@ def test_a_search_carries_on_where_it_was_killed(steered, tmp_path, monkeypatch,
 )
 def test_the_earlier_goal_wins_and_is_named(tmp_path, mode, order):
     goals = ["CTV D98 >= 95%", "Cord D2 <= 25 Gy"][::order]
-    results = sm.plan(box_without_grid(tmp_path), mode=mode, goals=goals, meet_goals=True, **QUICK)
+    results = sm.plan(BOX, mode=mode, goals=goals, meet_goals=True, **QUICK)
     assert met(results) == [[True, False]]
     missed = results.goal_results(mode)[1]
     gap = abs(missed["value"] - missed["limit"])
@@ -91,7 +91,7 @@ def test_the_earlier_goal_wins_and_is_named(tmp_path, mode, order):
 
 @pytest.mark.slow
 def test_a_plan_that_cannot_see_the_errors_says_so(tmp_path):
-    case, goals = box_without_grid(tmp_path), ["CTV D98 >= 95%"]
+    case, goals = BOX, ["CTV D98 >= 95%"]
     results = sm.plan(case, mode="nominal", setup_mm=10, goals=goals, meet_goals=True, **QUICK)
     assert met(results) == [[False]]
     assert any("It is judged under errors" in notice for notice in results.notices)
@@ -100,7 +100,7 @@ def test_a_plan_that_cannot_see_the_errors_says_so(tmp_path):
 @pytest.mark.slow
 def test_goals_of_every_kind_steer_in_other_modes(tmp_path):
     goals = ["CTV vwmin D98 >= 90%", "CTV D98 >= 95% in 90%", "Cord nominal mean <= 20 Gy"]
-    modes, case = ["geometric_margin", "worst_case", "VWWC"], box_without_grid(tmp_path)
+    modes, case = ["geometric_margin", "worst_case", "VWWC"], BOX
     results = sm.compare(
         case, modes, goals=goals, meet_goals=True, courses=200, out=tmp_path / "out", **QUICK
     )
@@ -117,7 +117,7 @@ def test_expected_value_meets_goals_in_its_least_likely_scenarios():
 @pytest.mark.slow
 def test_coverage_is_matched_by_optimising_again(tmp_path):
     words = ["--modes=geometric_margin,scenario_margin", "--match-coverage=94", "--eval-mm=4"]
-    assert main(["compare", str(box_without_grid(tmp_path)), *words, f"--out={tmp_path}/o"]) == 0
+    assert main(["compare", str(BOX), *words, f"--out={tmp_path}/o"]) == 0
     plans = json.loads((tmp_path / "o/result.json").read_text("utf-8"))["plans"]
     for name in plans:
         assert plans[name]["table"]["CTV"]["D98"]["worst"] == pytest.approx(
@@ -141,7 +141,7 @@ def test_coverage_is_matched_by_optimising_again(tmp_path):
 @pytest.mark.slow
 def test_a_margin_that_is_given_is_not_sought(tmp_path):
     given = {"mode": "geometric_margin", "match_coverage": 94, "extra_margin_mm": 1}
-    (plan,) = sm.plan(box_without_grid(tmp_path), **given, **QUICK).plans.values()
+    (plan,) = sm.plan(BOX, **given, **QUICK).plans.values()
     assert {trial["extra_margin_mm"] for trial in plan.solve["search"]["trials"]} == {1}
 
 
@@ -149,7 +149,7 @@ def test_a_margin_that_is_given_is_not_sought(tmp_path):
 def test_a_d95_spends_the_volume_that_it_lets_off_on_less_dose(tmp_path, monkeypatch):
     def outside_gy_l():
         goals = ["CTV D95 >= 95%", "CTV D2 <= 107%"]
-        results = sm.plan(box_without_grid(tmp_path), goals=goals, meet_goals=True, **QUICK)
+        results = sm.plan(BOX, goals=goals, meet_goals=True, **QUICK)
         assert met(results) == [[True, True]]
         return results.plans["scenario_margin"].integral_outside_gy_l[0]
 
@@ -181,7 +181,7 @@ def test_the_mean_leaves_the_prescription_only_for_a_goal_on_the_edge(clauses, m
 def planned(tmp_path_factory):
     out = tmp_path_factory.mktemp("planned")
     errors = {"rotation_deg": (0, 0, 3), "random_mm": 1.5, "range_percent": 2}
-    return out, sm.plan(box_without_grid(out), out=out, **errors, **QUICK)
+    return out, sm.plan(BOX, out=out, **errors, **QUICK)
 
 
 @pytest.mark.slow

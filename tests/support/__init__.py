@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, generate_stf
 from pyRadPlan.dose.engines import get_engine
+from pyRadPlan.scenarios import ScenarioSet
 
+from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.beamlets import spot_rows
 
 ROOT = Path(__file__).parents[2]
@@ -27,8 +29,8 @@ def unpacked(name, folder):
     return folder / name
 
 
-def proton_plan(gantry=(90, 0), couch=None, spot_mm=8, grid_mm=4, **dose_settings):
-    pln = IonPlan(radiation_mode="protons")
+def proton_plan(gantry=(90, 0), couch=None, spot_mm=8, grid_mm=None, **dose_settings):
+    pln = IonPlan(radiation_mode="protons", bio_model="none")
     couch = couch or [0] * len(gantry)
     pln.prop_stf = {
         "gantry_angles": list(gantry),
@@ -38,12 +40,6 @@ def proton_plan(gantry=(90, 0), couch=None, spot_mm=8, grid_mm=4, **dose_setting
     grid = {"dose_grid": {"resolution": dict.fromkeys("xyz", grid_mm)}} if grid_mm else {}
     pln.prop_dose_calc = grid | dose_settings
     return pln
-
-
-def box_without_grid(folder):
-    """Return a copy of the box that takes the default sampling."""
-    (folder / "box.toml").write_text(BOX.read_text().replace("grid_mm = 4\n", ""))
-    return folder / "box.toml"
 
 
 def with_objectives(cst, **objectives):
@@ -58,18 +54,27 @@ def calculate(ct, cst, pln):
 
 
 def optimise(ct, cst, stf, dij, pln):
-    weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := {}))
-    return weights, info["result_info"]
+    result = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := {}))
+    return result.fluence, info["result_info"]
 
 
 def stock_matrix(ct, cst, stf, pln, scenario):
     """Return one scenario's matrix from the unmodified toolkit."""
     engine = get_engine(pln)
     engine.console_progress = False
-    engine.mult_scen._iso_shift = np.array([scenario.iso_shift_mm])
-    engine.mult_scen._rel_range_shift = np.array([scenario.range_rel])
-    engine.mult_scen._abs_range_shift = np.array([scenario.range_abs_mm])
-    return engine.calc_dose_influence(ct, cst, stf.model_copy(deep=True)).physical_dose.flat[0]
+    return engine.calc_dose_influence(ct, cst, stf, one_scenario(scenario)).physical_dose.flat[0]
+
+
+def one_scenario(scenario):
+    """Return the toolkit's set for a shift and a range error, without the plugin's converter."""
+    errors = {"setup": scenario.iso_shift_mm, "range": (scenario.range_abs_mm, scenario.range_rel)}
+    return ScenarioSet.from_points(["ct_phase", "setup", "range"], errors, weights=[1])
+
+
+def errors_of(model):
+    """Return a model's shifts, and its relative and absolute range errors."""
+    listed = model.scenarios()
+    return listed.values("setup"), *listed.values("range").T[::-1]
 
 
 def assert_gradient(function, x, rng, step=1e-6, rtol=2e-6):
@@ -86,3 +91,15 @@ def assert_gradient(function, x, rng, step=1e-6, rtol=2e-6):
 
 def spot_table(stf):
     return np.vstack([spot_rows(beam)[:, :5] for beam in stf.beams])
+
+
+def doses_in(name, cst, dij, weights):
+    """Return the optimiser's doses in a structure's voxels, of shape (scenarios, voxels)."""
+    voi = next(voi for voi in cst.vois if voi.name == name)
+    structure, scenarios = (
+        structure_on(cst, voi, dij.dose_grid, overlap=True),
+        dij.planned.scenarios,
+    )
+    operator = dij.source.operator({scenario: [structure] for scenario in scenarios}).precise()
+    dose = operator.forward(weights).sum(axis=0)
+    return np.array([dose[operator.rows(scenario, structure)] for scenario in scenarios])

@@ -12,7 +12,7 @@ from support import with_objectives
 
 
 def in_mode(pln, mode, *structures, **prop_opt):
-    pln = sm.make_robust(pln, mode, pln.mult_scen, structures or None)
+    pln = sm.make_robust(pln, mode, pln.scenarios, structures or None)
     pln.prop_opt |= prop_opt
     return pln
 

@@ -7,6 +7,8 @@ from pyRadPlan.cst import validate_voi
 from pyRadPlan.dose.engines import get_engine
 from scipy.ndimage import find_objects, map_coordinates
 
+from . import one_scenario
+
 #: Beyond this from the structures along z, the beams of these checks cross no tissue that matters.
 ROOM_MM = 60
 
@@ -60,9 +62,11 @@ def stock_dose(ct, cst, stf, weights, scenario, cut_mm):
     pln = (PhotonPlan if photons else IonPlan)(radiation_mode=stf.beams[0].radiation_mode)
     spacing = ct.grid.resolution_vector  # Voxels that are far smaller than the cut are joined.
     grid = ct.grid.resample(spacing * (cut_mm // spacing))
-    pln.prop_dose_calc = {"dose_grid": grid} | ({} if photons else {"calc_let": False})
+    pln.prop_dose_calc = {"dose_grid": grid, "ignore_outside_densities": True} | (
+        {} if photons else {"calc_let": False}
+    )
     engine = get_engine(pln)
     engine.console_progress = False
-    engine.mult_scen._rel_range_shift = np.array([scenario.range_rel])
-    result = engine.calc_dose_forward(ct, cst, stf, weights[weights > 0])
-    return sitk.GetArrayFromImage(result["physical_dose"])
+    errors = one_scenario(scenario._replace(iso_shift_mm=(0, 0, 0)))
+    result = engine.calc_dose_forward(ct, cst, stf, weights[weights > 0], errors)
+    return sitk.GetArrayFromImage(result["physical_dose"].values)

@@ -2,30 +2,17 @@
 
 import numpy as np
 import pytest
-import SimpleITK as sitk
-from pyRadPlan import calc_dose_influence, generate_stf
+from pyRadPlan import generate_stf
 from pyRadPlan.dose.engines import get_engine
 from pyRadPlan.optimization.objectives import EUD
 from pyRadPlan.optimization.problems import get_problem_from_pln
-from pyRadPlan.raytracer import RayTracerSiddon
 from pyRadPlan.scenarios import create_scenario_model
 from pyRadPlan.stf import get_generator
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.toolkit.anatomy import structure_on
-from scenmargin_plugin.toolkit.density import density_on, patient_of
-from scenmargin_plugin.toolkit.engines.tracer import Tracer
-from scenmargin_plugin.toolkit.scenarios.models import single_scenario
 
 from support import proton_plan
-
-
-def test_the_serial_tracer_is_the_toolkits_to_the_bit(box):
-    ct, cst = box
-    beam = generate_stf(ct, cst, proton_plan([33], [20])).beams[0]
-    density = density_on(patient_of(ct, cst, {}, "protons"), ct.grid)
-    truth = sitk.GetArrayFromImage(RayTracerSiddon([density]).trace_cubes(beam)[0])
-    assert np.array_equal(Tracer(density).depths(beam), truth, equal_nan=True)
 
 
 def test_masks_are_the_toolkits(box):
@@ -49,21 +36,13 @@ def test_importing_the_plugin_changes_no_default():
     )
     assert [algorithm.short_name for algorithm in chosen] == ["IMPT", "HongPB", "nonlin_fluence"]
     assert chosen[2].solver in ("ipopt", "scipy")
-    with pytest.raises(NotImplementedError):
-        create_scenario_model("wcScen")
 
 
 def test_the_faults_that_are_worked_around_are_still_there(box):
     pln = proton_plan([90], spot_mm=15)
     stf = generate_stf(*box, pln)
-    before = stf.beams[0].iso_center.copy()
-    engine = get_engine(pln)
-    engine.mult_scen = single_scenario(sm.core.scenarios.Scenario((0, 3, 0)))
-    engine.calc_dose_influence(*box, stf)
-    assert stf.beams[0].iso_center - before == pytest.approx([0, 3, 0])
-
-    pln.mult_scen = sm.SetupScenarios(20, "axes")
+    pln.scenarios = sm.SetupScenarios(0, range_percent=20)
     assert generate_stf(*box, pln).total_number_of_bixels == stf.total_number_of_bixels
-    with pytest.raises((ValueError, IndexError)):
-        calc_dose_influence(*box, stf, pln)
+    assert create_scenario_model({"model": "wcScen", "wc_sigmas": 3}).wc_sigma == 1
+    assert create_scenario_model("rndScen").seed is None
     assert EUD(k=2, f_diff="linear").compute_objective(np.array([0.0, 4.0])) == 1

@@ -24,7 +24,7 @@ from support.objectives import (
 
 @pytest.fixture(scope="module")
 def fine(box):
-    pln = sm.make_robust(proton_plan(grid_mm=None), "scenario_margin", sm.SetupScenarios(4, "axes"))
+    pln = sm.make_robust(proton_plan(), "scenario_margin", sm.SetupScenarios(4, "axes"))
     with warnings.catch_warnings():
         warnings.simplefilter("error", sm.Notice)
         return (*box, *calculate(*box, pln), pln)
@@ -39,13 +39,11 @@ def weights(fine):
     ("grid_mm", "settings", "options", "expected"),
     [
         (None, {}, {}, (2.5, BEAM_TABLES, POINTS, BEAM_TABLES)),
-        (3.9, {}, {}, (3.9, BEAM_TABLES, VOXELS, BEAM_TABLES)),
-        (4, {}, {}, (4, SPOT_BY_SPOT, VOXELS, BEAM_TABLES)),
-        (None, {}, {"exact": True}, (2.5, SPOT_BY_SPOT, VOXELS, SPOT_BY_SPOT)),
-        (None, {}, {"fast": False}, (5, SPOT_BY_SPOT, VOXELS, BEAM_TABLES)),
-        (None, {}, {"fast": False, "exact": True}, (5, SPOT_BY_SPOT, VOXELS, SPOT_BY_SPOT)),
+        (4, {}, {}, (4, BEAM_TABLES, VOXELS, BEAM_TABLES)),
+        (None, {}, {"engine": "direct"}, (2.5, SPOT_BY_SPOT, VOXELS, SPOT_BY_SPOT)),
+        (None, {}, {"engine": "stock"}, (5, SPOT_BY_SPOT, VOXELS, BEAM_TABLES)),
         (None, {"calc_let": True}, {}, (5, SPOT_BY_SPOT, VOXELS, BEAM_TABLES)),
-        (None, {"dosimetric_lateral_cutoff": 0.9}, {}, (2.5, SPOT_BY_SPOT, VOXELS, SPOT_BY_SPOT)),
+        (None, {"dosimetric_lateral_cutoff": 0.9}, {}, (5, SPOT_BY_SPOT, VOXELS, SPOT_BY_SPOT)),
     ],
 )
 def test_the_route(box, grid_mm, settings, options, expected):
@@ -69,7 +67,7 @@ def test_every_objective_has_its_gradient_in_every_mode(fine, weights, mode):
     cst = all_stock_objectives(ct, cst)
     cst.vois[0].objectives += [sm.PoissonTCP(), sm.DosePainting(prescription=gradient_image(ct))]
     cst.vois[1].objectives += [sm.SerialityNTCP(d50=30), sm.GeneralizedEUD(a=6)]
-    function = sm.objective_function(cst, dij, in_mode(pln, mode, rbe=1.1))
+    function = sm.objective_function(cst, dij, in_mode(pln, mode))
     assert_gradient(function, weights, np.random.default_rng(0), 1e-7, 1e-5)
 
 
@@ -84,7 +82,7 @@ def test_a_margin_mode_is_the_geometric_margin_where_the_dose_is_static(mode):
         sm.DosePainting(prescription=gradient_image(ct)),
     ]
     shifts = sm.ExplicitScenarios([(3.3, 0, 1), (-2, 0, 4.7), (-2, 0, 4.7), (0.4, 0, -6)])
-    pln = sm.make_robust(proton_plan([0], grid_mm=None), mode, shifts)
+    pln = sm.make_robust(proton_plan([0]), mode, shifts)
     stf, dij = calculate(ct, cst, pln)
     weights = np.random.default_rng(0).uniform(0, 1000, stf.total_number_of_bixels)
     for objective in objectives:
@@ -102,7 +100,7 @@ def test_the_ptv_of_scattered_points_is_the_union_of_the_moved_structures():
     ct, cst = sm.load_case("example2-3d")
     cst = with_objectives(cst, CTV=[stock.SquaredDeviation(d_ref=1)])
     shifts = sm.ExplicitScenarios([(0.7, 0, 0), (0, 0, 4)])
-    pln = sm.make_robust(proton_plan([0], grid_mm=None), "geometric_margin", shifts)
+    pln = sm.make_robust(proton_plan([0]), "geometric_margin", shifts)
     stf, dij = calculate(ct, cst, pln)
     value, _ = sm.objective_function(cst, dij, pln)(np.zeros(stf.total_number_of_bixels))
     assert value == pytest.approx(1 + 0.7 / 30 + 4 / 30, rel=0.003)
@@ -113,11 +111,11 @@ def test_the_objective_is_that_of_the_true_dose(fine, weights):
     cst = with_objectives(
         cst, CTV=[stock.MeanDose(f_diff="linear")], Cord=[stock.MeanDose(f_diff="linear")]
     )
-    plan = sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.mult_scen).plans["scenario_margin"]
+    plan = sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.scenarios).plans["scenario_margin"]
     means = plan.indices["CTV"]["mean"] + plan.indices["Cord"]["mean"]
     for same in (dij, pickle.loads(pickle.dumps(dij))):
         value, _ = sm.objective_function(cst, same, in_mode(pln, "expected_value"))(weights)
-        assert value == pytest.approx(pln.mult_scen.scen_prob @ means, rel=0.002)
+        assert value == pytest.approx(pln.scenarios.scenarios().weights @ means, rel=0.002)
 
 
 def test_a_users_objective_works_with_and_without_weights(fine, weights):
@@ -142,7 +140,7 @@ def test_hard_constraints_hold_between_the_optimisers_points(fine, mode, cord_gy
         Body=body,
     )
     weights, info = optimise(ct, cst, stf, dij, in_mode(pln, mode))
-    (plan,) = sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.mult_scen).plans.values()
+    (plan,) = sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.scenarios).plans.values()
     held = slice(1 if mode == "nominal" else None)
     assert info["converged"]
     assert plan.dvhs["CTV"][held].min() > 58 - 0.02 * 60
@@ -185,6 +183,6 @@ def test_an_extra_margin_gives_the_ptv_of_longer_shifts(box, grid_mm):
 def test_a_structure_with_nothing_left_is_refused_before_any_work(box):
     ct, cst = box
     covered = cst.vois[0].model_copy(update={"name": "Inner", "overlap_priority": 99})
-    pln = sm.make_robust(proton_plan(grid_mm=None), "nominal", "nomScen")
+    pln = sm.make_robust(proton_plan(), "nominal", "nomScen")
     with pytest.raises(sm.InputError, match="'Inner' has no voxel left"):
         generate_stf(ct, cst.model_copy(update={"vois": [*cst.vois, covered]}), pln)

@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pytest
 from pyRadPlan import SteeringInformation, calc_dose_influence, generate_stf
-from pyRadPlan.dose.engines import get_engine
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.beams.shifter import Shifter
@@ -14,8 +13,8 @@ from scenmargin_plugin.toolkit.beamlets import metersets, with_spots
 from scenmargin_plugin.toolkit.machines.plans import machine_of
 
 from support import (
+    BOX,
     assert_gradient,
-    box_without_grid,
     calculate,
     optimise,
     proton_plan,
@@ -93,8 +92,8 @@ def test_tables_match_the_sum_of_single_spots(box, room, tmp_path, kind):
     stf, dij = calculate(*box, pln)
     weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 3
     weights[weights < 0.3] = 0
-    body, scenario = structure_on(box[1], box[1].vois[-1], dij.dose_grid), dij.scenarios.listed[1]
-    truth = (dij.physical_dose.flat[1] @ weights)[body.voxels]
+    body, scenario = structure_on(box[1], box[1].vois[-1], dij.dose_grid), dij.planned.scenarios[1]
+    truth = dij.physical_dose.flat[1][body.voxels] @ weights
     operator = dij.source.operator({scenario: [body]})
     planned = operator.forward(weights).sum(axis=0)[operator.rows(scenario, body)]
     judged = final_doses(*box, stf, pln, weights, body.grid.positions_mm(body.voxels), scenario)
@@ -104,9 +103,9 @@ def test_tables_match_the_sum_of_single_spots(box, room, tmp_path, kind):
         assert np.average(found, weights=truth) == pytest.approx(truth @ truth / truth.sum(), 0.006)
 
 
-def test_the_exact_route_plans_and_builds_matrices_for_a_beam_model(box, room):
+def test_the_direct_engine_plans_and_builds_matrices_for_a_beam_model(box, room):
     pln = sm.make_robust(
-        proton_plan([90], None, 12, 6), "nominal", "nomScen", machine=room, exact=True
+        proton_plan([90], None, 12, 6), "nominal", "nomScen", machine=room, engine="direct"
     )
     stf, dij = calculate(*box, pln)
     weights, _ = optimise(*box, stf, dij, pln)
@@ -115,16 +114,16 @@ def test_the_exact_route_plans_and_builds_matrices_for_a_beam_model(box, room):
         60, abs=1.5
     )
     again = pickle.loads(pickle.dumps(dij.source))
-    assert again.matrix(dij.scenarios.listed[0]) @ weights == pytest.approx(dose, abs=1e-3)
+    assert again.matrix(dij.planned.scenarios[0]) @ weights == pytest.approx(dose, abs=1e-3)
 
 
-@pytest.mark.parametrize("fast", [True, False])
-def test_a_mat_machine_is_not_taken_for_its_namesake(box, tmp_path, fast):
+@pytest.mark.parametrize("engine", ["tables", "stock"])
+def test_a_mat_machine_is_not_taken_for_its_namesake(box, tmp_path, engine):
     stock = proton_plan([90], None, 12)
-    generic = generate_stf(*box, sm.make_robust(stock, "nominal", "nomScen"))
-    truth = get_engine(stock).calc_dose_influence(*box, generic).physical_dose.flat[0]
+    generic, usual = calculate(*box, sm.make_robust(stock, "nominal", "nomScen", engine=engine))
+    truth = usual.physical_dose.flat[0]
     machine = write_mat(tmp_path / "Generic.mat", dose_times=2)
-    pln = sm.make_robust(stock, "nominal", "nomScen", machine=machine, fast=fast)
+    pln = sm.make_robust(stock, "nominal", "nomScen", machine=machine, engine=engine)
     stf, dij = calculate(*box, pln)
     ones = np.ones(stf.total_number_of_bixels)
     assert (
@@ -132,7 +131,7 @@ def test_a_mat_machine_is_not_taken_for_its_namesake(box, tmp_path, fast):
         < 2e-4 * (truth @ ones).max()
     )
     assert stock.machine == "Generic"
-    with pytest.raises(OSError, match="does not exist"):
+    with pytest.raises(OSError, match="Could not find"):
         calc_dose_influence(*box, stf, stock)
     with pytest.raises(sm.InputError, match="spots are those of the machine 'Generic'"):
         calc_dose_influence(*box, generic, pln)
@@ -181,8 +180,7 @@ def test_energies_that_do_not_reach_the_target_are_refused(tmp_path):
         ({"range_shifter": ["Thin", "none", 5]}, "3 entries, for 2 beams"),
         ({"range_shifter": -3}, "wet_mm"),
         ({"range_shifter": {"wet_mm": 20, "distance_mm": 10}}, "inside the patient"),
-        ({"fast": False}, "own engine.*does not work with a beam model"),
-        ({"fast": False, "machine": None, "range_shifter": 20}, "not work with a range shifter"),
+        ({"engine": "stock"}, "own engine.*does not work with a beam model"),
         ({"machine": "gone.toml"}, "no file 'gone.toml'"),
     ],
 )
@@ -213,7 +211,7 @@ def test_the_smallest_spot_is_planned_for_and_not_rounded_to(box, tmp_path):
 @pytest.mark.parametrize("mode", ["geometric_margin", "beam_specific_margin", "worst_case"])
 def test_the_gradient_of_single_fields(robust, mode):
     _, cst, stf, dij, pln = robust
-    pln = sm.make_robust(pln, mode, pln.mult_scen, single_field=True)
+    pln = sm.make_robust(pln, mode, pln.scenarios, single_field=True)
     rng = np.random.default_rng(0)
     weights = 30 * rng.random(stf.total_number_of_bixels)
     assert_gradient(sm.objective_function(cst, dij, pln), weights, rng)
@@ -221,7 +219,7 @@ def test_the_gradient_of_single_fields(robust, mode):
 
 @pytest.mark.slow
 def test_single_fields_each_cover_the_target_evenly(tmp_path):
-    spreads, case = {}, box_without_grid(tmp_path)
+    spreads, case = {}, BOX
     for single in (False, True):
         results = sm.plan(case, mode="geometric_margin", spot_mm=5, single_field=single)
         beams = results.plans["geometric_margin"].beam_doses[:, results.structures["CTV"].mask()]

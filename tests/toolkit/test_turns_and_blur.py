@@ -9,16 +9,17 @@ from pyRadPlan import IonPlan, PhotonPlan, calc_dose_influence, generate_stf
 import scenmargin_plugin as sm
 from scenmargin_plugin.core.scenarios import NOMINAL, Scenario
 from scenmargin_plugin.toolkit.engines.choice import engine_for
-from scenmargin_plugin.toolkit.scenarios.models import scenario_set
+from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
+from scenmargin_plugin.toolkit.scenarios.tables import scenario_model
 from scenmargin_plugin.toolkit.stf import make_ray, rotation_of
 
-from support import assert_gradient, calculate, proton_plan, stock_matrix
+from support import assert_gradient, calculate, errors_of, proton_plan, stock_matrix
 
 TURNED = Scenario((2.0, -1.0, 3.0), 0.02, 0.0, (5.0, -8.0, 6.0))
 
 
-def planned(box, model, fast=True, **settings):
-    pln = sm.make_robust(proton_plan(**settings), "scenario_margin", model, fast=fast)
+def planned(box, model, engine="tables", **settings):
+    pln = sm.make_robust(proton_plan(**settings), "scenario_margin", model, engine=engine)
     stf, dij = calculate(*box, pln)
     return stf, dij, pln, np.random.default_rng(0).random(stf.total_number_of_bixels) ** 4
 
@@ -33,22 +34,21 @@ def near_target(dij):
     return points[np.abs(points).max(axis=1) < 28]
 
 
-@pytest.mark.parametrize(
-    "fast", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["exact", "stock"]
-)
+@pytest.mark.parametrize("engine", ["tables", "direct", "stock"])
 @pytest.mark.parametrize(
     ("turn", "gantry", "couch"), [((0, 0, 10), 60, 0), ((0, 10, 0), 70, -10)], ids=["z", "y"]
 )
 def test_turning_the_patient_is_turning_the_gantry_or_the_couch_back(
-    box, fast, turn, gantry, couch
+    box, engine, turn, gantry, couch
 ):
     model = sm.ExplicitScenarios([(0, 0, 0)], rotation_deg=[turn])
-    stf, dij, _, weights = planned(box, model, fast, gantry=[70])
-    other = generate_stf(*box, pln := proton_plan([gantry], [couch]))
+    stf, dij, _, weights = planned(box, model, engine, gantry=[70], grid_mm=4)
+    other = generate_stf(*box, pln := proton_plan([gantry], [couch], grid_mm=4))
     (beam,), (original,) = other.beams, stf.beams
     beam.iso_center = original.iso_center
     beam.rays = [make_ray(beam, ray.ray_pos_bev[::2], ray.beamlets) for ray in original.rays]
-    truth = stock_matrix(*box, other, pln, NOMINAL) @ weights
+    unturned = sm.make_robust(pln, "nominal", "nomScen", engine=engine)
+    truth = calc_dose_influence(*box, other, unturned).physical_dose.flat[0] @ weights
     nominal, found = (matrix @ weights for matrix in dij.physical_dose.flat)
     assert np.abs(nominal - truth).max() > 0.2 * truth.max()
     assert np.percentile(np.abs(found - truth), 99.9) < 1e-3 * truth.max()
@@ -56,37 +56,34 @@ def test_turning_the_patient_is_turning_the_gantry_or_the_couch_back(
 
 def test_a_roll_about_the_beam_moves_its_spots(box):
     model = sm.ExplicitScenarios([(0, 0, 0)], rotation_deg=[(0, 30, 0)])
-    stf, dij, _, weights = planned(box, model, gantry=[0])
+    stf, dij, _, weights = planned(box, model, "stock", gantry=[0], grid_mm=4)
     rolled, (c, s) = stf.model_copy(deep=True), (np.cos(np.pi / 6), np.sin(np.pi / 6))
     beam = rolled.beams[0]
     back = np.array([[c, -s], [s, c]])  # In (x, z), the inverse of a right-handed turn about y.
     beam.rays = [make_ray(beam, back @ ray.ray_pos_bev[::2], ray.beamlets) for ray in beam.rays]
-    truth = stock_matrix(*box, rolled, proton_plan([0]), NOMINAL) @ weights
+    truth = stock_matrix(*box, rolled, proton_plan([0], grid_mm=4), NOMINAL) @ weights
     found = dij.physical_dose.flat[1] @ weights
     assert np.percentile(np.abs(found - truth), 99.9) < 1e-3 * truth.max()
 
 
-def test_tables_agree_with_the_exact_engine_under_any_rotation(box):
+def test_tables_agree_with_single_spots_under_any_rotation(box):
     model = sm.ExplicitScenarios([TURNED.iso_shift_mm], [2], rotation_deg=[TURNED.rotation_deg])
     _, dij, _, weights = planned(box, model, grid_mm=2)
     points = near_target(dij)
     tables = probed(dij.source, weights, [NOMINAL, TURNED], points)
-    truth = probed(dij.source._exact, weights, [TURNED], points)[TURNED]
+    truth = probed(dij.source._spot_by_spot, weights, [TURNED], points)[TURNED]
     assert np.abs(tables[TURNED] - truth).mean() < 0.005 * truth.max()
     assert np.abs(tables[NOMINAL] - truth).mean() > 0.03 * truth.max()
 
 
 @pytest.mark.slow
-def test_the_stock_route_agrees_with_the_exact_one_under_a_rotation_and_a_blur(box):
+def test_the_stock_engine_blurs_a_turned_dose_by_shifts_across_the_beam(box):
     """Each shift moves the toolkit's tracing lattice, so both must take the same shifts."""
     model = sm.ExplicitScenarios([(2, -1, 3)], [2], rotation_deg=[(5, -8, 6)], random_mm=2)
-    stf, dij, pln, weights = planned(box, model, gantry=[70])
-    stock = calc_dose_influence(*box, stf, sm.make_robust(pln, "worst_case", model, fast=False))
+    stf, dij, _, weights = planned(box, model, "stock", gantry=[70], grid_mm=4)
     points, frame = near_target(dij), rotation_of(stf.beams[0])
     truth = mean_over_shifts(dij.source, weights, points, frame, 2, TURNED, 3)
-    found = probed(
-        stock.source, weights, [TURNED, blurred := TURNED._replace(random_mm=2.0)], points
-    )
+    found = probed(dij.source, weights, [TURNED, blurred := TURNED._replace(random_mm=2.0)], points)
     assert np.abs(found[blurred] - truth).mean() < 0.02 * np.abs(found[TURNED] - truth).mean()
 
 
@@ -111,7 +108,7 @@ def test_random_errors_give_the_mean_over_gaussian_shifts(box):
     found = probed(final, weights, [NOMINAL, blurred], points)
     assert np.abs(found[blurred] - truth).max() < 0.003 * truth.max()
     assert np.abs(found[blurred] - truth).max() < 0.1 * np.abs(found[NOMINAL] - truth).max()
-    exact = probed(dij.source._exact, weights, [NOMINAL, blurred], points)
+    exact = probed(dij.source._spot_by_spot, weights, [NOMINAL, blurred], points)
     change = (exact[blurred] - exact[NOMINAL]) - (truth - found[NOMINAL])
     assert np.abs(change).mean() < 0.1 * np.abs(truth - found[NOMINAL]).mean()
     # The dij's first scenario stays the sharp one.
@@ -147,7 +144,7 @@ def test_the_papers_models_turn_and_blur(engine):
 def everything(box):
     shifts, turns = [(3, 0, 0), (0, 2, -2), (3, 0, 0)], [(0, 0, 4), (3, -2, 0), (0, 0, 0)]
     model = sm.ExplicitScenarios(shifts, [0, 3, -3], rotation_deg=turns, random_mm=1.5)
-    return model, *planned(box, model, grid_mm=None)
+    return model, *planned(box, model)
 
 
 @pytest.mark.parametrize("mode", [m for m in sm.available_modes() if "voxelwise" not in m])
@@ -159,7 +156,7 @@ def test_every_mode_has_the_right_gradient_under_all_errors(box, everything, mod
 
 def test_spots_follow_a_rotation(box):
     def rays(turn):
-        pln = proton_plan([0], spot_mm=4, grid_mm=None)
+        pln = proton_plan([0], spot_mm=4)
         pln.prop_stf["iso_center"] = [0, 0, 60]
         model = sm.ExplicitScenarios([(0, 0, 0)], rotation_deg=[(0, turn, 0)])
         (beam,) = generate_stf(*box, sm.make_robust(pln, "worst_case", model)).beams
@@ -175,18 +172,22 @@ def test_the_models_list_their_rotations():
         return scenario_set(model).rotations_deg
 
     crossed = sm.SetupScenarios(3, "axes", 3.5, rotation_deg=2)
-    assert (crossed.tot_num_scen, np.abs(turns(crossed)).max()) == (7 * 3 * 7, 2)
+    assert (len(crossed.scenarios()), np.abs(turns(crossed)).max()) == (7 * 3 * 7, 2)
     assert turns(sm.SetupScenarios(0, rotation_deg=(0, 0, 2)))[:, 2].tolist() == [0, -2, 2]
-    assert sm.WorstCaseScenarios(rotation_deg=1).tot_num_scen == 9 + 6
-    plain, turning = (sm.RandomScenarios(n_samples=3000, rotation_deg=sd) for sd in (0, 2))
-    assert np.array_equal(plain.iso_shift, turning.iso_shift)
+    assert len(turns(scenario_model({"model": "wcScen", "rotation_deg": 1}))) == 9 + 6
+    every = {"model": "wcScen", "combinations": "all", "rotation_deg": (0, 1, 0), "random_mm": 1}
+    assert len(set(scenario_set(scenario_model(every)).scenarios)) == 81 * 3
+    plain, turning = (
+        scenario_model({"model": "rndScen", "n_samples": 3000, "rotation_deg": sd}) for sd in (0, 2)
+    )
+    assert errors_of(plain)[0] == pytest.approx(errors_of(turning)[0], abs=1e-9)
     assert turns(turning).std(axis=0) == pytest.approx([2] * 3, rel=0.05)
     preset = turns(sm.preset_scenarios(3, 3.5, rotation_deg=2))
     assert np.linalg.norm(preset, axis=1) == pytest.approx([0] + [2] * 28)
     assert len(np.unique(preset, axis=0)) == 9
     sampled = np.linalg.norm(turns(sm.random_errors(3000, rotation_deg=2)), axis=1)
     assert np.mean(sampled <= 2) == pytest.approx(0.95, abs=0.015)
-    assert scenario_set(IonPlan(mult_scen=crossed).mult_scen).scenarios[-1].rotation_deg[2] == 2
+    assert scenario_set(IonPlan(scenarios=crossed).scenarios).scenarios[-1].rotation_deg[2] == 2
 
 
 @pytest.mark.parametrize(
@@ -196,7 +197,6 @@ def test_the_models_list_their_rotations():
         (lambda: sm.SetupScenarios(3, rotation_deg=-1), "between 0 and 90"),
         (lambda: sm.SetupScenarios(3, random_mm=np.nan), "finite"),
         (lambda: sm.ExplicitScenarios([(1, 0, 0)], rotation_deg=[(0, 0, 1)] * 2), "each of 1"),
-        (lambda: sm.SetupScenarios(3, random_mm=2).extract_single_scenario(1), "make_robust"),
     ],
 )
 def test_bad_errors_are_refused(make, words):
@@ -205,11 +205,10 @@ def test_bad_errors_are_refused(make, words):
 
 
 @pytest.mark.slow
-def test_a_photon_beam_that_would_have_to_roll_is_mentioned(box):
+def test_a_photon_beam_that_would_have_to_roll_is_mentioned(box, recwarn):
     pln = PhotonPlan(prop_stf={"gantry_angles": [0], "couch_angles": [0], "bixel_width": 15})
-    stf = generate_stf(*box, pln := sm.make_robust(pln, "nominal", "nomScen", exact=True))
+    pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", 8)}}
     for turn, rolls in (((0, 0, 1), False), ((1, 0, 1), True)):
         model = sm.ExplicitScenarios([(0, 0, 0)], rotation_deg=[turn])
-        weights = np.ones(stf.total_number_of_bixels)
-        results = sm.evaluate(*box, stf, pln, weights, scenarios=model, eval_mm=8)
-        assert any("square bixels" in notice for notice in results.notices) == rolls
+        calculate(*box, sm.make_robust(pln, "worst_case", model, engine="stock"))
+        assert any("square bixels" in str(notice.message) for notice in recwarn) == rolls

@@ -8,13 +8,20 @@ import pytest
 import SimpleITK as sitk
 from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, generate_stf, load_tg119
 from pyRadPlan.optimization import objectives as stock
-from pyRadPlan.optimization.problems import get_problem_from_pln
 from pyRadPlan.optimization.solvers import get_available_solvers
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.toolkit.anatomy import structure_on
 
-from support import assert_gradient, calculate, optimise, proton_plan, stock_matrix, with_objectives
+from support import (
+    assert_gradient,
+    calculate,
+    doses_in,
+    optimise,
+    proton_plan,
+    stock_matrix,
+    with_objectives,
+)
 from support.objectives import (
     Quartic,
     WeightedQuartic,
@@ -38,12 +45,6 @@ SOLVERS = [
 ]
 
 
-def doses_in(name, cst, dij, weights):
-    voi = next(voi for voi in cst.vois if voi.name == name)
-    voxels = structure_on(cst, voi, dij.dose_grid, overlap=True).voxels
-    return np.array([(matrix @ weights)[voxels] for matrix in dij.physical_dose.flat])
-
-
 @pytest.fixture(scope="module")
 def weights(robust):
     """Random weights that give the target 60 Gy on average."""
@@ -60,7 +61,7 @@ def test_the_documented_example_beats_the_nominal_plan():
     pln = sm.make_robust(pln, mode="scenario_margin", scenarios=sm.SetupScenarios(radius_mm=5))
     stf = generate_stf(ct, cst, pln)
     dij = calc_dose_influence(ct, cst, stf, pln)
-    weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := {}))
+    weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := {})).fluence
     assert info["result_info"]["objective"] == pytest.approx(
         sm.objective_function(cst, dij, pln)(weights)[0]
     )
@@ -72,18 +73,6 @@ def test_the_documented_example_beats_the_nominal_plan():
     assert covered[0] > covered[1] + 2
     assert results.worst("margin", "Core", "D2") < results.worst("none", "Core", "D2") - 2
     assert dij.dose_grid.resolution_vector.tolist() == [2.5] * 3
-
-
-def test_nominal_is_the_toolkits_own_objective(robust, weights):
-    ct, cst, stf, dij, pln = robust
-    cst = all_stock_objectives(ct, cst)
-    stock_dij = calc_dose_influence(ct, cst, stf, proton_plan())
-    problem = get_problem_from_pln(proton_plan())
-    problem._ct, problem._cst, problem._stf, problem._dij = ct, copy.deepcopy(cst), stf, stock_dij
-    problem._initialize()
-    for matrices in (dij, stock_dij):
-        value = sm.objective_function(cst, matrices, in_mode(pln, "nominal"))(weights)[0]
-        assert value == pytest.approx(float(problem._objective_function(weights)), rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
@@ -119,7 +108,7 @@ def test_gradients_through_the_real_engine(robust, weights, mode):
     cst = all_stock_objectives(ct, cst)
     cst.vois[0].objectives += [sm.PoissonTCP(), sm.DosePainting(prescription=gradient_image(ct))]
     cst.vois[1].objectives += [sm.SerialityNTCP(d50=30), sm.GeneralizedEUD(a=6)]
-    function = sm.objective_function(cst, dij, in_mode(pln, mode, partial_volumes=True, rbe=1.1))
+    function = sm.objective_function(cst, dij, in_mode(pln, mode, partial_volumes=True))
     assert_gradient(function, weights, np.random.default_rng(0), 1e-7, 1e-5)
 
 
@@ -127,23 +116,24 @@ def test_gradients_through_the_real_engine(robust, weights, mode):
 def test_new_objectives_on_the_same_dij_get_whole_doses(box, weights):
     ct, cst = box
     first = with_objectives(cst, CTV=[stock.SquaredDeviation()])
-    pln = sm.make_robust(proton_plan(), "expected_value", sm.SetupScenarios(4, "axes"))
-    stf, dij = calculate(ct, first, pln)
-    assert sum(len(chunk.voxels) for chunk in dij.source._held[dij.scenarios.scenarios[3]]) == len(
-        cst.vois[0].indices
+    pln = sm.make_robust(
+        proton_plan(grid_mm=4), "expected_value", sm.SetupScenarios(4, "axes"), engine="stock"
     )
+    stf, dij = calculate(ct, first, pln)
+    assert len(dij.source._held[dij.planned.scenarios[3]].voxels) == len(cst.vois[0].indices)
 
     second = with_objectives(cst, Body=[stock.SquaredDeviation(d_ref=0)])
     doses = [
-        stock_matrix(ct, cst, stf, proton_plan(), s) @ weights for s in dij.scenarios.scenarios
+        stock_matrix(ct, cst, stf, proton_plan(grid_mm=4), s) @ weights
+        for s in dij.planned.scenarios
     ]
-    body = structure_on(cst, cst.vois[2], dij.dose_grid, overlap=True).voxels
-    expected = pln.mult_scen.scen_prob @ [np.mean(dose[body] ** 2) for dose in doses]
+    body = structure_on(cst, cst.vois[2], dij.dose_grid).voxels
+    expected = pln.scenarios.scenarios().weights @ [np.mean(dose[body] ** 2) for dose in doses]
     assert sm.objective_function(second, dij, in_mode(pln, "expected_value", "body"))(weights)[
         0
     ] == pytest.approx(expected)
     for same in (dij, pickle.loads(pickle.dumps(dij)), copy.deepcopy(dij)):
-        result = same.compute_result_ct_grid(weights, scenario_index=3)["physical_dose"]
+        result = same.compute_result_ct_grid(weights, scenario_index=3)["physical_dose"].values
         assert sitk.GetArrayFromImage(result).ravel() == pytest.approx(doses[3], abs=1e-4)
 
 
@@ -152,16 +142,16 @@ def test_modes_mix_additively_and_the_outer_contour_stays_nominal(robust, weight
     target, cord, body = (voi.objectives for voi in cst.vois)
 
     def value(mode, *structures, **objectives):
-        return sm.objective_function(
-            with_objectives(cst, **objectives), dij, in_mode(pln, mode, *structures)
-        )(weights)[0]
+        alone = in_mode(pln, mode, *structures, apply_overlap=False)
+        return sm.objective_function(with_objectives(cst, **objectives), dij, alone)(weights)[0]
 
     parts = (
         value("scenario_margin", CTV=target)
         + 2 * value("worst_case", Cord=cord)
         + value("nominal", Body=body)
     )
-    wrapped = [sm.RobustObjective(objective=cord[0], mode="COWC", priority=2)]
+    wrapped = [cord[0].model_copy(update={"priority": 2 * cord[0].priority})]
+    wrapped[0].robustness = "COWC"
     assert value("scenario_margin", CTV=target, Cord=wrapped, Body=body) == pytest.approx(parts)
     assert value("worst_case", "Body", Body=body) != pytest.approx(
         value("nominal", Body=body), rel=1e-6
@@ -172,9 +162,9 @@ def test_modes_mix_additively_and_the_outer_contour_stays_nominal(robust, weight
 def test_the_callers_objects_are_unchanged(box):
     ct, cst = box[0], all_stock_objectives(*box)
     plain = proton_plan([90], spot_mm=14)
-    for fast in (True, False):
+    for engine in ("tables", "direct", "stock"):
         pln = sm.make_robust(
-            plain, "beam_specific_margin", sm.ExplicitScenarios([(3, 2, 1)], [0]), fast=fast
+            plain, "beam_specific_margin", sm.ExplicitScenarios([(3, 2, 1)], [0]), engine=engine
         )
         stf = generate_stf(ct, cst, pln)
 
@@ -195,15 +185,15 @@ def test_the_callers_objects_are_unchanged(box):
 
         before = state()
         weights, _ = optimise(ct, cst, stf, calc_dose_influence(ct, cst, stf, pln), pln)
-        sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.mult_scen)
+        sm.evaluate(ct, cst, stf, pln, weights, scenarios=pln.scenarios)
         assert state() == before
     assert plain == proton_plan([90], spot_mm=14)
 
 
-def test_a_users_objective_needs_the_hook_only_for_margins(robust, weights):
-    _, cst, _, dij, pln = robust
+def test_a_users_objective_needs_the_hook_only_for_margins(on_grid, weights):
+    _, cst, _, dij, pln = on_grid
     plain, hooked = (with_objectives(cst, CTV=[kind()]) for kind in (Quartic, WeightedQuartic))
-    expected = pln.mult_scen.scen_prob @ np.mean(
+    expected = pln.scenarios.scenarios().weights @ np.mean(
         (doses_in("CTV", cst, dij, weights) - 60) ** 4, axis=1
     )
     for each in (plain, hooked):
@@ -221,8 +211,8 @@ def test_a_users_objective_needs_the_hook_only_for_margins(robust, weights):
 
 @pytest.mark.parametrize("mode", ["nominal", "scenario_margin", "worst_case"])
 @pytest.mark.slow
-def test_hard_constraints_hold_on_real_doses(robust, mode):
-    ct, cst, stf, dij, pln = robust
+def test_hard_constraints_hold_on_real_doses(on_grid, mode):
+    ct, cst, stf, dij, pln = on_grid
     target, cord, body = (voi.objectives for voi in cst.vois)
     cst = with_objectives(
         cst,
@@ -260,20 +250,13 @@ def test_conflicting_constraints_are_reported(robust):
 
 
 @pytest.mark.slow
-def test_a_painted_prescription_moves_with_the_patient(robust):
-    ct, cst, stf, dij, pln = robust
+def test_a_painted_prescription_moves_with_the_patient(on_grid):
+    ct, cst, stf, dij, pln = on_grid
     cst = with_objectives(cst, CTV=[sm.DosePainting(prescription=gradient_image(ct))])
     weights, _ = optimise(ct, cst, stf, dij, in_mode(pln, "beam_specific_margin"))
     wanted = sitk.GetArrayFromImage(gradient_image(ct)).ravel()[cst.vois[0].indices_numpy]
     # A dose that stood still would miss by 2 Gy in the two shifts along x.
     assert np.abs(doses_in("CTV", cst, dij, weights) - wanted).mean(axis=1).max() < 0.5
-
-
-def test_a_constant_rbe_scales_the_physical_dose(robust):
-    ct, cst, stf, dij, pln = robust
-    assert optimise(ct, cst, stf, dij, in_mode(pln, "nominal", rbe=1.1))[0] == pytest.approx(
-        optimise(ct, cst, stf, dij, in_mode(pln, "nominal"))[0] / 1.1
-    )
 
 
 def test_a_margin_mode_says_that_it_ignores_range_errors(box):
@@ -287,7 +270,7 @@ def test_a_margin_mode_says_that_it_ignores_range_errors(box):
 @pytest.mark.slow
 def test_a_mode_or_spots_without_effect_are_mentioned(robust):
     ct, cst, stf, dij, pln = robust
-    left_out = [sm.RobustObjective(mode="none")]
+    left_out = [stock.SquaredDeviation(robustness="nominal")]
     with pytest.warns(sm.Notice, match="No objective takes the plan's mode"):
         optimise(
             ct,
@@ -300,25 +283,31 @@ def test_a_mode_or_spots_without_effect_are_mentioned(robust):
         calculate(ct, cst, pln.model_copy(update={"prop_stf": {"bixel_width": 15}}))
 
 
-def test_the_stock_problem_refuses_robust_objectives_and_mentions_unused_scenarios(robust):
-    ct, cst, stf, dij, _ = robust
-    pln = proton_plan()
-    pln.prop_opt = {"solver": "scipy", "max_iter": 2}
-    for objective in (sm.RobustObjective(), sm.MaxDoseConstraint()):
-        with pytest.raises(sm.InputError, match="needs the robust problem"):
-            fluence_optimization(ct, with_objectives(cst, CTV=[objective]), stf, dij, pln)
-    with pytest.warns(sm.Notice, match="not robust"):
-        assert fluence_optimization(ct, copy.deepcopy(cst), stf, dij, pln).any()
+def test_the_stock_problem_refuses_constraints_and_takes_the_plugins_dij(box):
+    ct, cst = box
+    pln = proton_plan([90], spot_mm=14, grid_mm=6)
+    pln.prop_opt = {"solver": "scipy", "max_iter": 3}
+    robust = sm.make_robust(pln, "nominal", sm.ExplicitScenarios([(8, 8, 8)]))
+    stf, dij = calculate(ct, cst, robust)
+    with pytest.raises(sm.InputError, match='"problem": "robust_fluence"'):
+        fluence_optimization(ct, with_objectives(cst, CTV=[sm.MaxDoseConstraint()]), stf, dij, pln)
+    plain, averaged = (
+        fluence_optimization(
+            ct, with_objectives(cst, CTV=[stock.SquaredDeviation(robustness=name)]), stf, dij, pln
+        ).fluence
+        for name in ("none", "expected_value")
+    )
+    assert np.abs(plain - averaged).max() > 0.1 * plain.max()
 
 
 def test_a_dij_for_other_scenarios_or_spots_is_refused(robust):
     ct, cst, stf, dij, pln = robust
-    with pytest.raises(sm.InputError, match="nominal only"):
+    with pytest.raises(sm.InputError, match="only the nominal one"):
         optimise(ct, cst, stf, calc_dose_influence(ct, cst, stf, proton_plan()), pln)
     with pytest.raises(sm.InputError, match="other scenarios"):
         optimise(ct, cst, stf, dij, sm.make_robust(pln, "worst_case", sm.SetupScenarios(3, "axes")))
-    with pytest.raises(sm.InputError, match="only the nominal one"):
-        optimise(ct, cst, stf, dij, sm.make_robust(pln, "worst_case", "nomScen"))
+    with pytest.raises(sm.InputError, match=r"RBE of 1, but the plan's is 1\.1"):
+        optimise(ct, cst, stf, dij, sm.make_robust(pln, "worst_case", pln.scenarios, rbe=1.1))
     with pytest.raises(sm.InputError, match="spots"):
         optimise(ct, cst, generate_stf(ct, cst, proton_plan()), dij, pln)
 
@@ -331,7 +320,7 @@ def test_a_dij_for_other_scenarios_or_spots_is_refused(robust):
         ("prop_opt", {"exponnent": 3}, "unknown setting 'exponnent'"),
         ("prop_opt", {"solver": "snopt"}, "Unknown solver"),
         ("prop_opt", {"solver": {"name": "scipy", "tolerence": 1}}, "tolerence"),
-        ("prop_opt", {"quantity": "let"}, "'let'"),
+        ("prop_opt", {"rbe": 1.1}, "unknown setting 'rbe'"),
         ("prop_stf", {"bixel_widht": 3}, "Did you mean 'bixel_width'"),
         ("prop_stf", {"couch_angles": [0]}, "a gantry and a couch angle"),
         ("prop_stf", {"bixel_width": 0.01}, "limit"),
@@ -358,9 +347,10 @@ def test_bad_cases_are_refused(robust):
         generate_stf(ct, cst.model_copy(update={"vois": cst.vois[1:]}), pln)
     with pytest.raises(sm.InputError, match="No structure has an objective"):
         optimise(ct, with_objectives(cst), stf, dij, pln)
+    direct = sm.make_robust(pln, "nominal", "nomScen", engine="direct")
     with pytest.raises(sm.InputError, match="needs beam tables"):
-        optimise(ct, with_objectives(cst, CTV=[stock.MeanDose(quantity="let_dose")]), stf, dij, pln)
-    with pytest.raises(sm.InputError, match="'rbe_x_dose'"):
+        calculate(ct, with_objectives(cst, CTV=[stock.MeanDose(quantity="let_dose")]), direct)
+    with pytest.raises(sm.InputError, match='bio_model = "none"'):
         sm.make_robust(IonPlan(radiation_mode="carbon"), "worst_case", "wcScen")
     with pytest.raises(sm.InputError, match="cover the whole structure"):
         optimise(ct, with_objectives(cst, CTV=[sm.DosePainting()]), stf, dij, pln)

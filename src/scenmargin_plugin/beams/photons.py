@@ -41,10 +41,9 @@ class Bixel(NamedTuple):
 
         The variance may be negative. The shape is (components, offsets, offsets).
         """
-        # As in the toolkit, the square is a whole number of steps, and begins at one. So it can lie
-        # a little off its ray.
+        # As in the toolkit, the square is a whole number of steps.
         count = int(self.width_mm // self.step_mm)
-        square_mm = self.step_mm * (np.arange(count) - np.ceil(self.width_mm / 2 / self.step_mm))
+        square_mm = self.step_mm * (np.arange(count) - (count - 1) / 2)
         variance = self.penumbra_mm**2 + added_variance
         reach_mm = self.cutoff_mm + self.width_mm + 5 * np.sqrt(variance)
         half = int(min(reach_mm, self.radii_mm[-1]) / self.step_mm)

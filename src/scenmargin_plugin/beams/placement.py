@@ -130,7 +130,10 @@ class Placement:
             in_ptv = depths(np.concatenate(moved), NOMINAL).reshape(len(moved), -1)
             nominal_depths = depths(points, scenarios[first[group[0]]])
             for kind, there, ptv in zip(group, moved, in_ptv, strict=True):
-                reals = [scenarios[s].depth(nominal_depths) for s in np.flatnonzero(kinds == kind)]
+                reals = [
+                    scenarios[s].depth(nominal_depths)
+                    for s in np.flatnonzero(kinds == kind).tolist()
+                ]
                 yield self._cells(there) - self._low, ptv, reals
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
-from pyRadPlan import CT, StructureSet, load_patient
+from pyRadPlan import StructureSet, load_patient
 from pyRadPlan.io import get_available_formats, get_importer
 
 from ..core.images import plainly_named
@@ -23,6 +23,9 @@ from ..toolkit.case import Case, check_extent, check_size, distinct_name, make_v
 from .body import with_outer_contour
 from .matrad.reader import read_matrad
 from .phantoms import built_in_phantoms, read_phantom
+
+#: The toolkit's formats in which a case is a folder of images.
+_IMAGES = ("nifti", "nrrd", "meta")
 
 PathLike = str | os.PathLike[str]
 
@@ -108,10 +111,7 @@ def _from_path(
         try:
             return read_dicom(path, series, structure_set)
         except NoDicomError:
-            if not (
-                path.is_dir()
-                and any(get_importer(f).handles_directory(path) for f in get_available_formats())
-            ):
+            if not (path.is_dir() and any(get_importer(f).handles_directory(path) for f in _IMAGES)):
                 raise
     with plainly_named(path) as plain:
         ct, cst = load_patient(plain)
@@ -129,7 +129,7 @@ def in_lps(case: Case) -> Case:
         )
     if np.allclose(case.ct.direction, np.eye(3).ravel(), atol=1e-6):
         return case
-    ct = CT(cube_hu=sitk.DICOMOrient(case.ct.cube_hu, "LPS"))
+    ct = case.ct.model_copy(update={"cube_hu": sitk.DICOMOrient(case.ct.cube_hu, "LPS")})
     if not np.allclose(ct.direction, np.eye(3).ravel(), atol=1e-6):
         raise InputError(
             f"The CT of {case.name!r} is oblique; resample it along the patient's axes."

@@ -4,7 +4,7 @@ import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, StructureSet
 
-from ..core.images import as_image, copy_metadata
+from ..core.images import as_image
 from ..core.messages import InputError, folded, notify
 from ..images.scan import Scan
 from ..toolkit.case import Case, check_size, position_of
@@ -69,8 +69,7 @@ def _with_all_phases(source: PathLike, case: Case) -> tuple[CT, StructureSet]:
         return sitk.JoinSeries([as_image(cube, first.grid) for cube in cubes])
 
     cube_hu = joined([phase.hu.astype(first.hu.dtype) for phase in phases])
-    copy_metadata(case.ct.cube_hu, cube_hu)
-    ct = CT(cube_hu=cube_hu)
+    ct = case.ct.model_copy(update={"cube_hu": cube_hu})
     vois = [
         voi.model_copy(
             update={"mask": joined([_mask(phase, voi.name) for phase in phases]), "grid": ct.grid}

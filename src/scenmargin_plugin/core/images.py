@@ -21,11 +21,6 @@ def as_image(cube: np.ndarray, grid: VoxelGrid) -> sitk.Image:
     return image
 
 
-def copy_metadata(source: sitk.Image, target: sitk.Image) -> None:
-    for key in source.GetMetaDataKeys():
-        target.SetMetaData(key, source.GetMetaData(key))
-
-
 def scratch() -> tempfile.TemporaryDirectory[str]:
     """Return a temporary folder with an ASCII path. The usual one holds the user's name."""
     for place in (tempfile.gettempdir(), *map(os.environ.get, ("PUBLIC", "ProgramData"))):

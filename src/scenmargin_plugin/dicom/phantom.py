@@ -116,7 +116,7 @@ def _structure_set(
         ROIContourSequence=[
             item(
                 ReferencedROINumber=number,
-                ROIDisplayColor=list(voi.visible_color or voi.default_color),
+                ROIDisplayColor=list(voi.color),
                 ContourSequence=_contours(voi, grid, slices),
             )
             for number, voi in vois

@@ -8,10 +8,10 @@ from pathlib import Path
 from pydicom import Dataset
 from pydicom.datadict import dictionary_VR
 from pydicom.valuerep import VALIDATORS
-from pyRadPlan import CT, StructureSet
+from pyRadPlan import StructureSet
 
 from ..core.images import as_image
-from ..toolkit.case import POSITION_KEY, Case
+from ..toolkit.case import Case, positioned
 from ..toolkit.density import with_overrides
 from .datasets import SHARED_KEYWORDS, decimal, item, short_text
 from .image import CtVolume, read_image
@@ -35,8 +35,7 @@ def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Cas
         image, headers, structures = _drawn(files) or _scanned(files, series, structure_set)
     first = headers[0]
     cube = as_image(image.hu, image.grid)
-    cube.SetMetaData(POSITION_KEY, image.position)
-    ct = CT(cube_hu=cube)
+    ct = positioned(cube, image.position)
 
     identity = Dataset()
     for keyword in SHARED_KEYWORDS:

@@ -77,7 +77,8 @@ class DirectSource(StoredSource):
             dose = np.zeros((len(weights), len(self.beams), len(voxels)))
             for beam, members in enumerate(self.beams):
                 of_beam = weights[:, members]
-                for spots, columns in self._columns(beam, scenario, voxels, of_beam.any(axis=0)):
+                wanted = np.asarray(of_beam.any(axis=0))
+                for spots, columns in self._columns(beam, scenario, voxels, wanted):
                     dose[:, beam] += (columns @ of_beam[:, spots].T).T
             yield dose
 

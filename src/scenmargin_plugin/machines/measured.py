@@ -37,7 +37,7 @@ class Measured:
         """Give a curve of the right range and spread what its measured neighbours differ by."""
         place = np.interp(energy_mev, self.energies_mev, np.arange(len(self._curves)))
         shares = np.maximum(1 - np.abs(place - np.arange(len(self._curves))), 0)
-        factor = sum(shares[n] * self._factor(n, derived) for n in np.flatnonzero(shares))
+        factor = sum(shares[n] * self._factor(n, derived) for n in np.flatnonzero(shares).tolist())
         dose = derived.dose * factor
         area, measured_area = (
             np.trapezoid(values, derived.depths_mm) for values in (derived.dose, dose)

@@ -8,7 +8,7 @@ from ..beams.frame import Frame
 from ..core.arrays import Floats, Indices
 from ..core.scenarios import Scenario
 from .physics import LONGEST_MM, Secondaries
-from .protons import LAUNCHED, F, anywhere, compiled, look_up
+from .protons import LAUNCHED, F, anywhere, in_flight, look_up
 
 _LONGEST_MM = F(0.999 * LONGEST_MM)
 
@@ -66,7 +66,7 @@ class BeamErrors(NamedTuple):
         return cls(x_mm, y_mm, z_mm, float(scenario.range_rel), float(scenario.range_abs_mm))
 
 
-@compiled
+@in_flight
 def aim(p: Any, beam: Sources, counts: Indices, spot: int, sent: int, stop: int) -> Any:
     """Put the next protons on their spots' axes. Return how many, and where to go on."""
     n = 0
@@ -81,7 +81,7 @@ def aim(p: Any, beam: Sources, counts: Indices, spot: int, sent: int, stop: int)
     return n, spot, sent
 
 
-@compiled
+@in_flight
 def launch(p: Any, n: int, source: Any, deviates: Floats, rng: Any) -> None:
     """Spread protons about their axes, in the source's plane."""
     for positions, slopes, optics in (
@@ -100,7 +100,7 @@ def launch(p: Any, n: int, source: Any, deviates: Floats, rng: Any) -> None:
     p.weight[:n] = source.weight
 
 
-@compiled
+@in_flight
 def misplace(p: Any, n: int, errors: BeamErrors, integrals: Floats) -> None:
     """Move the protons aside with the isocentre, and give them the error in their range."""
     for i in range(n):

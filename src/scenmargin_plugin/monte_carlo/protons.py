@@ -39,7 +39,7 @@ PROTONS = np.dtype(
 )
 
 #: The loops allocate nothing, and so need not count references, which threads would queue for.
-compiled = compiled(nogil=True, fastmath=True, error_model="numpy", _nrt=False)
+in_flight = compiled(nogil=True, fastmath=True, error_model="numpy", _nrt=False)
 
 
 def normal_deviates(rng: np.random.Generator) -> Floats:
@@ -52,13 +52,13 @@ def _normal_quantiles() -> Floats:
     return (values / values.std()).astype(F)
 
 
-@compiled
+@in_flight
 def anywhere(rng: Any) -> int:
     """Return where a run of deviates begins."""
     return int(rng.random() * (_DEVIATES - ROOM))
 
 
-@compiled
+@in_flight
 def look_up(p: Any, start: int, stop: int, integrals: Floats) -> None:
     """Give protons the running integrals at their ranges."""
     for i in range(start, stop):
@@ -68,7 +68,7 @@ def look_up(p: Any, start: int, stop: int, integrals: Floats) -> None:
         p.scatter_left[i] = integrals[node, 1] + (place - F(node)) * integrals[node, 3]
 
 
-@compiled
+@in_flight
 def recount(p: Any, n: int, before: Floats, after: Floats) -> None:
     """Have protons stand for as many as they did, under another material's survival."""
     for i in range(n):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from .physics import NODES_PER_LIST, Secondaries
-from .protons import NODES_PER_ROOT, ROOM, F, anywhere, compiled, look_up
+from .protons import NODES_PER_ROOT, ROOM, F, anywhere, in_flight, look_up
 from .slabs import UNIT
 
 #: The share of the protons that, in each mm, are asked whether they make a secondary.
@@ -31,7 +31,7 @@ class Slab(NamedTuple):
     density: float
 
 
-@compiled
+@in_flight
 def cross(p: Any, n: int, way_mm: float, slab: Slab, physics: Any, tiles: Floats) -> int:
     """Fly on to the middle of a slab, and do there all that it does. Return the new number."""
     integrals, secondaries, deviates, rng = physics
@@ -44,7 +44,7 @@ def cross(p: Any, n: int, way_mm: float, slab: Slab, physics: Any, tiles: Floats
     return n
 
 
-@compiled
+@in_flight
 def _locate(p: Any, n: int, way_mm: float, slab: Slab) -> None:
     """Find each proton's cell and tile, and the length of its path through the slab."""
     rows, columns = slab.cells.shape
@@ -62,7 +62,7 @@ def _locate(p: Any, n: int, way_mm: float, slab: Slab) -> None:
         p.cell[i] = slab.cells.flat[p.cell[i]]
 
 
-@compiled
+@in_flight
 def _react(
     p: Any,
     n: int,
@@ -103,7 +103,7 @@ def _react(
     return born
 
 
-@compiled
+@in_flight
 def _turned(slope_x: float, slope_z: float, cosine: float, rng: Any) -> Any:
     """Return a direction at some angle with a proton's, in any plane."""
     y = 1 / np.sqrt(1 + slope_x**2 + slope_z**2)
@@ -116,7 +116,7 @@ def _turned(slope_x: float, slope_z: float, cosine: float, rng: Any) -> Any:
     return a + along * x, max(cosine * y - forward, _FLATTEST), b + along * z
 
 
-@compiled
+@in_flight
 def _slow(p: Any, n: int, unit: float) -> None:
     for i in range(n):
         stopping_power = unit * F(np.int32(p.cell[i] & 0xFFFF))
@@ -128,7 +128,7 @@ def _slow(p: Any, n: int, unit: float) -> None:
         p.gain[i] = p.weight[i] / stopping_power
 
 
-@compiled
+@in_flight
 def _score(p: Any, n: int, integrals: Floats, tiles: Floats) -> None:
     for i in range(n):
         node, place = p.node[i], p.place[i]
@@ -138,7 +138,7 @@ def _score(p: Any, n: int, integrals: Floats, tiles: Floats) -> None:
         p.score_left[i] = score_left
 
 
-@compiled
+@in_flight
 def _scatter(p: Any, n: int, first: Floats, second: Floats) -> None:
     for i in range(n):
         material = F(UNIT) * F(np.int32(p.cell[i] >> 16))
@@ -148,7 +148,7 @@ def _scatter(p: Any, n: int, first: Floats, second: Floats) -> None:
         p.slope_z[i] += sigma * second[i]
 
 
-@compiled
+@in_flight
 def clear(p: Any, n: int) -> int:
     """Drop the protons that have stopped, and return how many remain."""
     gone = np.int32(0)

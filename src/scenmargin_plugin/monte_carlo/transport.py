@@ -7,7 +7,7 @@ import numpy as np
 from ..core.arrays import Floats, Indices
 from .launch import BeamErrors, Sources, aim, launch, misplace
 from .physics import Secondaries
-from .protons import PROTONS, F, compiled, look_up, normal_deviates, recount
+from .protons import PROTONS, F, in_flight, look_up, normal_deviates, recount
 from .slabs import BLOCK, STRIDE, Slabs
 from .step import Slab, clear, cross
 
@@ -37,7 +37,7 @@ def transport(
     return scores[0]
 
 
-@compiled
+@in_flight
 def _run(
     protons: np.ndarray,
     beam: Sources,
@@ -64,7 +64,7 @@ def _run(
             )
 
 
-@compiled
+@in_flight
 def _through_shifter(p: Any, n: int, source: Any, beam: Sources, physics: Any) -> Any:
     """Return how many protons there are then, and where along the beam."""
     step_mm, y_mm = float(source.shifter_slab_mm), float(source.plane_mm)
@@ -81,7 +81,7 @@ def _through_shifter(p: Any, n: int, source: Any, beam: Sources, physics: Any) -
     return n, y_mm
 
 
-@compiled
+@in_flight
 def _through_patient(
     p: Any,
     n: int,
@@ -120,7 +120,7 @@ def _through_patient(
             n = clear(p, n)
 
 
-@compiled
+@in_flight
 def _block(x_mm: float, z_mm: float, slabs: Slabs) -> tuple[np.uint32, np.uint32]:
     (_, rows, columns), per_mm = slabs.ends.shape, F(1 / (BLOCK * slabs.width_mm))
     row = min(max((z_mm - F(slabs.z_mm)) * per_mm, F(0)), F(rows - 1))
@@ -128,7 +128,7 @@ def _block(x_mm: float, z_mm: float, slabs: Slabs) -> tuple[np.uint32, np.uint32
     return np.uint32(row), np.uint32(column)
 
 
-@compiled
+@in_flight
 def _entry(p: Any, n: int, y_mm: float, slabs: Slabs) -> int:
     """Return the first slab in which any proton, by where it is heading, is near the patient."""
     first = slabs.cells.shape[1]
@@ -140,7 +140,7 @@ def _entry(p: Any, n: int, y_mm: float, slabs: Slabs) -> int:
     return first
 
 
-@compiled
+@in_flight
 def _stop_behind(p: Any, n: int, slab: int, slabs: Slabs) -> None:
     """End the protons that have left the patient behind."""
     for i in range(n):
@@ -148,7 +148,7 @@ def _stop_behind(p: Any, n: int, slab: int, slabs: Slabs) -> None:
         p.range[i] = F(0) if slab > slabs.ends[1, row, column] else p.range[i]
 
 
-@compiled
+@in_flight
 def _all_reach(p: Any, n: int, range_mm: float) -> bool:
     short = False
     for i in range(n):
@@ -156,7 +156,7 @@ def _all_reach(p: Any, n: int, range_mm: float) -> bool:
     return not short
 
 
-@compiled
+@in_flight
 def _share_out(single: Floats, strides: Floats) -> None:
     """Add the score of each stride to its slabs, in equal parts."""
     for middle in range(STRIDE // 2, len(strides) - STRIDE // 2):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 from pydicom import Dataset
-from pyRadPlan import CT, SteeringInformation, StructureSet
+from pyRadPlan import SteeringInformation, StructureSet
 from pyRadPlan.stf import Beam
 
 from ..beams.materials import Material
@@ -20,7 +20,7 @@ from ..core.messages import InputError
 from ..core.text import FORMAT_VERSION, check_version
 from ..machines.base import Delivery, Machine
 from ..toolkit.beamlets import spot_rows, with_spots
-from ..toolkit.case import POSITION_KEY, Case, make_voi, position_of
+from ..toolkit.case import Case, make_voi, position_of, positioned
 from ..toolkit.density import as_tables, overrides_of, with_overrides
 from ..toolkit.machines.files import restored
 from ..toolkit.machines.stock import built_in
@@ -95,10 +95,10 @@ def read_case(path: Path) -> Case:
         facts, hu = json.loads(str(stored["facts"])), stored["hu"]
         nz, ny, nx = hu.shape
         image = as_image(hu, VoxelGrid((nx, ny, nz), facts["spacing_mm"], facts["origin_mm"]))
-        image.SetMetaData(POSITION_KEY, facts["position"])
         overrides = facts.get("density_overrides", {})
         ct = with_overrides(
-            CT(cube_hu=image), {n: Material(**material) for n, material in overrides.items()}
+            positioned(image, facts["position"]),
+            {n: Material(**material) for n, material in overrides.items()},
         )
         vois = [
             make_voi(mask=np.unpackbits(bits, count=hu.size).reshape(hu.shape), ct=ct, **fields)

@@ -16,7 +16,7 @@ _RENAMED_IN_MODELS = {
 }
 
 #: The sizes that a model had where none were given. They are matRad's.
-_USUAL_SIZES = {"shift_sd": (2.25,) * 3, "range_rel_sd": 3.5, "range_abs_sd": 1.0}
+_USUAL_SIZES: dict[str, Any] = {"shift_sd": (2.25,) * 3, "range_rel_sd": 3.5, "range_abs_sd": 1.0}
 
 _PAPERS_ENGINES = ("gaussian_spots", "bortfeld")
 

@@ -11,6 +11,7 @@ from pyRadPlan.stf import Beam, Beamlet
 
 from ..beams.shifter import Shifter
 from ..core.arrays import Floats, Indices
+from ..core.messages import InputError
 from ..machines.base import PARTICLES_PER_WEIGHT, Machine
 from .stf import make_ray
 
@@ -24,6 +25,15 @@ def shifter_of(beam: Beam, spot: Beamlet) -> Shifter:
     if not shifter.eq_thickness:
         return Shifter()
     return Shifter(shifter.eq_thickness, round(beam.sad - shifter.source_rashi_distance, 6))
+
+
+def check_shifters(number: int, beam: Beam) -> None:
+    for shifter in {shifter_of(beam, spot) for spot in spots_of(beam)}:
+        if shifter.wet_mm and not (shifter.wet_mm > 0 and shifter.distance_mm < beam.sad):
+            raise InputError(
+                f"The range shifter of beam {number} needs an eq_thickness and a "
+                "source_rashi_distance above 0."
+            )
 
 
 def has_shifters(stf: SteeringInformation) -> bool:

@@ -10,6 +10,7 @@ import SimpleITK as sitk
 from pydicom import Dataset
 from pyRadPlan import CT, StructureSet
 from pyRadPlan.cst import validate_voi
+from pyRadPlan.ct import DicomInfo
 
 from ..core.memory import require_memory
 from ..core.messages import InputError, notify
@@ -19,9 +20,6 @@ USUAL_FRACTIONS = 30
 MAX_CT_VOXELS = 1024 * 1024 * 1024
 MAX_STRUCTURES = 500
 MAX_EXTENT_MM, MIN_VOXEL_MM = 3000.0, 0.01
-
-#: The key of Patient Position in a SimpleITK image's metadata.
-POSITION_KEY = "0018|5100"
 
 
 @dataclass(frozen=True)
@@ -86,6 +84,10 @@ def distinct_name(name: str, earlier: Sequence[Any]) -> str:
     return distinct
 
 
+def positioned(image: sitk.Image, position: str) -> CT:
+    """Return a CT that knows its Patient Position, such as "FFS"."""
+    return CT(cube_hu=image, dicom_info=DicomInfo(patient_position=position))
+
+
 def position_of(ct: CT) -> str:
-    image = ct.cube_hu
-    return image.GetMetaData(POSITION_KEY).strip() if image.HasMetaDataKey(POSITION_KEY) else "HFS"
+    return str((ct.dicom_info and ct.dicom_info.patient_position) or "HFS").strip()

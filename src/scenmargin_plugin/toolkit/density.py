@@ -1,10 +1,5 @@
-"""What the beams pass through: CT numbers, a calibration table, and overrides.
+"""What the beams pass through: CT numbers, a calibration table, and overrides."""
 
-Overrides travel in the CT image's metadata, by the name of their structure. So they reach every
-spot generator and engine of the plugin, whatever the calibration, and the CT numbers stay whole.
-"""
-
-import json
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -24,17 +19,22 @@ from ..images.image import Series
 from .anatomy import region_of
 from .case import make_voi
 
-OVERRIDES_KEY = "scenmargin|density_overrides"
-
-#: The toolkit's setting for an image that holds stopping powers in place of CT numbers.
+#: The setting for an image that holds stopping powers in place of CT numbers.
 GIVEN = "use_given_eq_density_cube"
 
 
+class OverriddenCT(CT):
+    """A CT that carries density overrides, by the name of their structure.
+
+    So they reach every spot generator and engine of the plugin, whatever the calibration, and the
+    CT numbers stay whole.
+    """
+
+    density_overrides: dict[str, Material]
+
+
 def overrides_of(ct: CT) -> dict[str, Material]:
-    if not ct.cube_hu.HasMetaDataKey(OVERRIDES_KEY):
-        return {}
-    stored = json.loads(ct.cube_hu.GetMetaData(OVERRIDES_KEY))
-    return {name: Material(**fields) for name, fields in stored.items()}
+    return ct.density_overrides if isinstance(ct, OverriddenCT) else {}
 
 
 def as_tables(overrides: Mapping[str, Material]) -> dict[str, dict[str, float]]:
@@ -45,9 +45,8 @@ def with_overrides(ct: CT, overrides: Mapping[str, Material]) -> CT:
     """Return a CT that has these overrides and no others."""
     if overrides == overrides_of(ct):
         return ct
-    image = sitk.Image(ct.cube_hu)
-    image.SetMetaData(OVERRIDES_KEY, json.dumps(as_tables(overrides)))
-    return CT(cube_hu=image)
+    kept = {"cube_hu": ct.cube_hu, "dicom_info": ct.dicom_info}
+    return OverriddenCT(**kept, density_overrides=overrides) if overrides else CT(**kept)
 
 
 def calibration_of(settings: Mapping[str, Any]) -> Floats:
@@ -107,7 +106,7 @@ def _patient(
 
 
 def as_given_cube(patient: Patient) -> CT:
-    """Return the stopping powers on the whole CT, for a toolkit engine that is told `GIVEN`."""
+    """Return the stopping powers on the whole CT, for an engine that is told `GIVEN`."""
     image = patient.inside.image
     after = np.array(image.size) - patient.low - patient.grid.size
     cube = np.pad(patient.stopping_power(np.float64), np.column_stack((patient.low, after))[::-1])

@@ -5,7 +5,6 @@ import hashlib
 import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
 
-from ..core.images import copy_metadata
 from ..core.messages import InputError
 from ..core.region import Region
 from ..core.scenarios import ScenarioSet
@@ -54,7 +53,7 @@ def in_phase(cst: StructureSet, number: int = 0) -> StructureSet:
     """Return the structures and the CT of one phase."""
     if cst.ct_image.num_of_ct_scen == 1:
         return cst
-    ct = CT(cube_hu=_phase(cst.ct_image.cube_hu, number))
+    ct = cst.ct_image.model_copy(update={"cube_hu": _phase(cst.ct_image.cube_hu, number)})
     vois = [
         voi.model_copy(update={"mask": _phase(voi.mask, number), "grid": ct.grid})
         for voi in cst.vois
@@ -79,11 +78,7 @@ def unfolded(ct: CT, cst: StructureSet, pln: Plan) -> tuple[CT, StructureSet, Pl
 
 
 def _phase(image: sitk.Image, number: int) -> sitk.Image:
-    if image.GetDimension() == 3:
-        return image
-    part = image[:, :, :, number]
-    copy_metadata(image, part)
-    return part
+    return image if image.GetDimension() == 3 else image[:, :, :, number]
 
 
 def _series(ct: CT, cst: StructureSet, first: StructureSet, whole: bool) -> Series:

@@ -80,7 +80,7 @@ def _read(entry: Any, structure: str, fractions: Fractions) -> list[tuple[stock.
             "cannot be used, and is NOT part of the plan."
         )
         return []
-    if kind == "MeanDose" and given[1:2] in ([], ["1"]):  # The toolkit would save a word.
+    if kind == "MeanDose" and given[1:2] in ([], ["1"]):
         objectives = [_for_the_course(objectives[0], structure, fractions)]
     try:
         mode = mode_name(
@@ -129,11 +129,8 @@ def _convert(kind: str, given: list[str], entry: dict[str, Any]) -> list[stock.O
         )
     priority = float(entry["penalty"])
     if kind == "EUD" and len(given) == 3:  # Saved by the toolkit, with its own meaning of k.
-        return [
-            stock.EUD(
-                priority=priority, eud_ref=float(given[0]), k=float(given[1]), f_diff=given[2]
-            )
-        ]
+        numbers = {"eud_ref": float(given[0]), "k": float(given[1])}
+        return [stock.EUD(priority=priority, f_diff=_DIFFERENCES.get(given[2], given[2]), **numbers)]
     if kind == "EUD":
         if float(given[1]) == 0:
             raise ValueError(kind)

@@ -170,7 +170,7 @@ def _read_structure(path: Path, row: Any, number: int, ct: CT, phase: int = 0) -
         if np.size(facts.get(theirs, [])) == 1
     }
     if np.size(colour := facts.get("visibleColor", [])) == 3:
-        fields["visible_color"] = colour
+        fields["color"] = colour
     with explained(f"{path}, structure {name!r}"):
         return make_voi(name, voi_type, mask.swapaxes(1, 2), ct, **fields)
 

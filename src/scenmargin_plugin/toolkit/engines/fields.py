@@ -9,7 +9,7 @@ from ...beams.shifter import Shifter
 from ...beams.tracing import Passage
 from ...core.messages import InputError, notify
 from ...machines.base import Machine
-from ..beamlets import shifter_of, spots_of
+from ..beamlets import check_shifters, shifter_of, spots_of
 from ..stf import frame_of
 
 _WIDE_GAP_MM = 120.0
@@ -18,6 +18,7 @@ _WIDE_GAP_MM = 120.0
 def field_of(
     number: int, beam: Beam, machine: Machine, patient: Patient, skin_density: float
 ) -> Field:
+    check_shifters(number, beam)
     frame = frame_of(beam, machine)
     rays_mm = np.array([ray.ray_pos_bev[::2] for ray in beam.rays], dtype=float)
     passage = Passage.of(patient, frame, rays_mm, skin_density)
@@ -25,7 +26,7 @@ def field_of(
     for n, spot in enumerate(spots_of(beam)):
         sharing.setdefault((spot.energy, shifter_of(beam, spot), spot.focus_ix), []).append(n)
     for shifter in {shifter for _, shifter, _ in sharing if shifter.wet_mm}:
-        _check_place(shifter, number, beam, -float(passage.skins_mm.min()))
+        _check_place(shifter, number, -float(passage.skins_mm.min()))
     layers = [
         (np.array(spots), machine.pencil(machine.matched(energy), shifter, focus, passage.skin_mm))
         for (energy, shifter, focus), spots in sharing.items()
@@ -33,12 +34,7 @@ def field_of(
     return Field(frame, rays_mm[beam.bixel_ray_map], layers, passage)
 
 
-def _check_place(shifter: Shifter, number: int, beam: Beam, skin_mm: float) -> None:
-    if not (shifter.wet_mm > 0 and shifter.distance_mm < beam.sad):
-        raise InputError(
-            f"The range shifter of beam {number} needs an eq_thickness and a "
-            "source_rashi_distance above 0."
-        )
+def _check_place(shifter: Shifter, number: int, skin_mm: float) -> None:
     if shifter.distance_mm < skin_mm - 1:
         raise InputError(
             f"The range shifter of beam {number}, {shifter.distance_mm:g} mm from the isocentre, "

@@ -49,6 +49,9 @@ class SliceEngine(ScenarioEngine):
     #: The axes that its beams may travel along.
     beam_axes: ClassVar[tuple[int, ...]]
 
+    #: It changes nothing, since all is water.
+    ignore_outside_densities: bool = False
+
     def route(self, ct: CT) -> Route:
         if self._pln and machine_of(self._pln).label != GENERIC:
             raise InputError(f"The dose engine {self.short_name!r} is its own machine; set none.")

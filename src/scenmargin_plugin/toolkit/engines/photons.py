@@ -84,7 +84,7 @@ class PhotonScenarioEngine(TableEngine, PhotonPencilBeamSVDEngine):
             data.m,
             data.kernel_betas,
             self.int_conv_resolution,
-            self.geometric_lateral_cutoff,
+            self.geometric_lateral_cutoff + beam.bixel_width / np.sqrt(2),
         )
         return PhotonField(frame, rays_mm[beam.bixel_ray_map], bixel)
 

@@ -21,8 +21,8 @@ from ...core.motion import turn_matrix
 from ...core.scenarios import ZERO, Scenario, ScenarioSet, Vector
 from ...dose.stored.source import ENTRY_BYTES, StoredSource, Voxels
 from ..anatomy import voxel_grid
-from ..beamlets import spots_of
-from ..density import GIVEN, as_given_cube, counts_outside, overrides_of, patient_of
+from ..beamlets import check_shifters, spots_of
+from ..density import GIVEN, as_given_cube, calibration_of, counts_outside, overrides_of, patient_of
 from ..machines.stock import StockMachine
 from ..scenarios.sets import toolkit_set
 from ..stf import frame_of, layout_of, rotation_of, turned
@@ -77,11 +77,15 @@ class StockSource(StoredSource):
         if overrides_of(ct):
             ct = as_given_cube(self._patient)
             cst, self._settings[GIVEN] = cst.model_copy(update={"ct_image": ct}), True
+        if self._settings.get(GIVEN):
+            # The engine would seek that cube where no CT has one, and go on with CT numbers.
+            self._settings |= {"hlut": calibration_of(self._settings), GIVEN: False}
         # Later changes to the caller's objects must not reach rows that are calculated later.
         self._ct, self._cst, self._stf = copy.deepcopy((ct, cst, stf))
-        # The engine warns unless the beams say that they were made for its densities.
-        for beam in self._stf.beams:
-            beam.use_given_eq_density_cube = bool(self._settings.get(GIVEN))
+        for number, beam in enumerate(self._stf.beams, start=1):
+            check_shifters(number, beam)
+            # The engine warns unless the beams say that they were made for its densities.
+            beam.use_given_eq_density_cube = False
             beam.ignore_outside_densities = not counts_outside(settings)
 
     def scenario_dij(self, scenarios: ScenarioSet) -> Dij:

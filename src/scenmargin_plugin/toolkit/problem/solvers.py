@@ -114,6 +114,6 @@ def _run(
 def ending_of(solver: NonLinearOptimizer, info: dict[str, Any]) -> tuple[bool, str]:
     """Return whether one of the toolkit's solvers has converged, and what it says."""
     converged = bool(info.get("success", info.get("status") in _IPOPT_CONVERGED))
-    status = info.get("status")
+    status: Any = info.get("status")
     message = info.get("message") or _IPOPT_MESSAGES.get(status, f"ended with status {status}")
     return converged, f"{solver.short_name}: {message}"
