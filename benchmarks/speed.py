@@ -1,28 +1,22 @@
 """Time and memory against the stock toolkit and others, side by side.
 
-    python benchmarks/speed.py patients machine monte_carlo --data FOLDER --library FILE
-    python benchmarks/speed.py modes images 4dct stored
+    python benchmarks/speed.py patients machine monte_carlo worst_case --data FOLDER --library FILE
+    python benchmarks/speed.py modes images 4dct
 
 Each job runs in a process of its own, so that its peak memory is its own. docs/speed.md says what
-the folder holds, and where the beam library comes from. `stored` is the route for coarse grids,
-against a plain script, and against OpenTPS if installed:
-``pip install --no-deps --ignore-requires-python opentps-core==3.0.1``.
+the folder holds, and where the beam library comes from.
 """
 
 import argparse
 import json
-import multiprocessing
 import subprocess
 import sys
 import tempfile
 import time
 import tomllib
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import speed_baseline as baseline
-import speed_stored as stored
 import tomli_w
 from patients import ARGUMENTS, ERRORS, NECK_GOALS, dcpt_machine
 
@@ -161,33 +155,18 @@ def against_the_stock_plan(jobs):
         row(f"Solving 19, then 190 scenarios: {label}, {steps}", few, many, "solve_s")
 
 
-def alone(job, *arguments):
-    print(f"Running {job.__name__} ...", file=sys.stderr)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(job, *arguments).result()
-
-
-def agree(what, theirs, ours):
-    if abs(ours / theirs - 1) > 1e-5:
-        sys.exit(f"The objectives of {what} differ at the same weights: {theirs} and {ours}.")
-
-
-def stored_matrices():
-    plain = alone(baseline.plain_script)
-    ours = alone(stored.margin_plan, plain["objective"], plain["weights"])
-    agree("the plain script", plain["objective"], ours["objective_at_given"])
-    plain["seconds"] = plain["dose_s"] + plain["solve_s"]
-    row("Plain script: scenario doses", plain, ours, "dose_s")
-    for goal, key in ((plain, "reached_s"), (ours, "solve_s")):
-        label = f"Plain script: doses and solve, ours to {goal['objective']:.1f}"
-        row(label, plain, ours | {"seconds": ours["dose_s"] + ours[key]})
-    if peer := plain["opentps"]:
-        ours = alone(stored.worst_case_race, peer["objective"], peer["weights"])
-        agree("OpenTPS", peer["objective"], ours["objective_at_given"])
-        label = (
-            f"OpenTPS's 200 iterations to {peer['objective']:.0f}, ours to {ours['objective']:.0f}"
-        )
-        row(label, peer, ours)
+def toolkit_worst_case(jobs):
+    case = jobs.data / "necks" / "pt_200.mat"
+    sides = {
+        "same": "the same spots, grid and smoothing",
+        "default": "`make_robust` as it comes",
+    }
+    ours = {side: jobs.run("neck_worst_case", case, side) for side in sides}
+    stock = jobs.run("neck_worst_case", case, "stock")
+    for side, label in sides.items():
+        row(f"`pt_200` in `wcScen`: {label}", stock, ours[side])
+    for side, found in (ours | {"stock": stock}).items():
+        print(side, found, file=sys.stderr)
 
 
 PARTS = {
@@ -197,7 +176,7 @@ PARTS = {
     "images": several_images,
     "4dct": full_size_4dct,
     "monte_carlo": monte_carlo,
-    "stored": lambda _: stored_matrices(),
+    "worst_case": toolkit_worst_case,
 }
 
 
@@ -207,7 +186,7 @@ def main():
     parser.add_argument("--data", type=Path, help="the folder with the public patients")
     parser.add_argument("--library", type=Path, help="MCsquare's BDL_default_DN_RangeShifter.txt")
     options = parser.parse_args()
-    on_patients = [part for part in options.parts if part in ("patients", "machine", "monte_carlo")]
+    on_patients = [part for part in options.parts if part not in ("modes", "images", "4dct")]
     if on_patients and not (options.data and options.library):
         parser.error(f"{on_patients[0]} needs --data and --library")
     print("| Measure | Other side | Plugin | Ratio |\n|---|--:|--:|--:|")

@@ -5,12 +5,14 @@ import sys
 
 import numpy as np
 from pyRadPlan import (
+    IonPlan,
     PhotonPlan,
     calc_dose_influence,
     fluence_optimization,
     generate_stf,
     load_tg119,
 )
+from pyRadPlan.optimization.objectives import SquaredDeviation, SquaredOverdosing
 from speed_case import SCENARIOS, peak_gb, tg119, timed
 
 import scenmargin_plugin as sm
@@ -20,7 +22,8 @@ from scenmargin_plugin.cli import main
 def _plan(ct, cst, stf, pln):
     dij, dose_s = timed(calc_dose_influence, ct, cst, stf, pln)
     _, solve_s = timed(fluence_optimization, ct, cst, stf, dij, pln, opt_info=(info := {}))
-    return {"seconds": dose_s + solve_s, "solve_s": solve_s, "steps": len(info["obj_history"])}
+    found = {"spots": stf.total_number_of_bixels, "objective": info["obj_history"][-1]}
+    return found | {"seconds": dose_s + solve_s, "solve_s": solve_s, "steps": info["num_iter"]}
 
 
 def stock_nominal():
@@ -51,6 +54,30 @@ def robust(mode, grid_mm="", n_scenarios=""):
         shifts = np.random.default_rng(0).standard_normal((int(n_scenarios) - 1, 3))
         scenarios = sm.ExplicitScenarios(5 * shifts / np.linalg.norm(shifts, axis=1)[:, None])
     return _plan(ct, cst, stf, sm.make_robust(pln, mode, scenarios))
+
+
+def neck_worst_case(case, side):
+    """The toolkit gets its faster solver, and no LET, which would double its matrices."""
+    ct, cst = sm.load_case(case)
+    for voi in cst.vois:
+        if voi.voi_type == "TARGET":
+            voi.objectives = [SquaredDeviation(d_ref=float(voi.name[3:]), priority=1000)]
+        else:
+            voi.objectives = [SquaredOverdosing(d_max=30, priority=100)]
+        if voi.name != "BODY":
+            voi.objectives[0].robustness = "composite_worst_case"
+    pln = IonPlan(scenarios="wcScen")
+    pln.prop_stf = {"gantry_angles": [50, 180, 310], "couch_angles": [0] * 3, "bixel_width": 7}
+    if side == "default":
+        pln = sm.make_robust(pln, "worst_case", "wcScen")
+        return _plan(ct, cst, generate_stf(ct, cst, pln), pln)
+    pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", 3)}, "calc_let": False}
+    stf = generate_stf(ct, cst, pln)
+    if side == "same":
+        pln = sm.make_robust(pln, "worst_case", "wcScen", max_approximation="logsumexp")
+    else:
+        pln.prop_opt = {"solver": "scipy"}
+    return _plan(ct, cst, stf, pln)
 
 
 def command(*words):

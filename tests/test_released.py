@@ -1,6 +1,7 @@
 """A program written against a release keeps working.
 
-``support/released.json`` was made from the latest release. Nothing is ever taken out of it.
+``support/released.json`` was made from the latest release. Whatever is taken out of it has an
+upgrade step in ``CHANGELOG.md``.
 """
 
 import inspect

@@ -1,6 +1,7 @@
 """The stages and notices of a run as plain lines, and a sign of life from a long stage."""
 
 import logging
+import math
 import sys
 import threading
 import time
@@ -15,6 +16,9 @@ from .core.messages import Notice
 from .core.text import printable
 from .toolkit.progress import LOG_INTERVAL_S, ConsoleBar
 
+#: The `extra` of a logged stage that lasts as long as the user likes, and needs no reminder.
+WAITS_FOR_USER = {"waits_for_user": True}
+
 
 class _Stages(logging.Handler):
     """Says each stage as it begins, and again while it goes on with no bar to show for it."""
@@ -26,7 +30,8 @@ class _Stages(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._stage = record.getMessage()
-        self._began = self._said = time.monotonic()
+        self._began = time.monotonic()
+        self._said = math.inf if hasattr(record, "waits_for_user") else self._began
         self._say(f"{self._stage} ...")
 
     def remind(self, finished: threading.Event) -> None:

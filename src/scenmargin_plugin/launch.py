@@ -1,14 +1,19 @@
 """`open_gui`, which needs Qt only once it is called."""
 
+import logging
 from typing import Any
 
 from .cases.load import PathLike
+from .console import WAITS_FOR_USER
 from .core.messages import InputError, gist
 from .study.layers import Request
 from .study.opening import CaseLike, read_inputs, study_to_optimise
 from .study.settings import TOOLKIT_WORST_CASE
 from .toolkit.images import with_series
-from .toolkit.problem.formulation import has_objectives
+from .toolkit.problem.formulation import has_objectives, with_modes_spelt_out
+from .toolkit.problem.options import RobustOptions
+
+logger = logging.getLogger(__name__)
 
 
 def open_gui(
@@ -29,6 +34,7 @@ def open_gui(
         WorkspaceManager.instance().set_many(**_workspace(case, Request.of(config, settings)))
     elif config or settings:
         raise InputError("The settings of a plan need a case.")
+    logger.info("Opening the window", extra=WAITS_FOR_USER)
     gui()
 
 
@@ -41,8 +47,11 @@ def _workspace(case: CaseLike, request: Request) -> dict[str, Any]:
         raise InputError(
             f"In the GUI, {TOOLKIT_WORST_CASE} is the robustness 'Composite worst case'."
         )
-    if given.objectives or given.dose_gy or given.images or has_objectives(loaded.cst):
+    ct, cst, pln = loaded.ct, loaded.cst, with_series(given.toolkit_plan(), inputs.phases)
+    if given.objectives or given.dose_gy or given.images or has_objectives(cst):
         study = study_to_optimise(inputs)
-        return {"ct": study.case.ct, "cst": study.case.cst, "pln": study.pln}
-    pln = with_series(given.toolkit_plan(), inputs.phases)
-    return {"ct": loaded.ct, "cst": loaded.cst, "pln": pln}
+        ct, pln = study.case.ct, study.pln
+        cst = with_modes_spelt_out(study.case.cst, RobustOptions.of(pln))
+    # The table of objectives then shows all the robustness that there is.
+    pln.prop_opt = {key: pln.prop_opt[key] for key in pln.prop_opt.keys() - {"mode", "structures"}}
+    return {"ct": ct, "cst": cst, "pln": pln}

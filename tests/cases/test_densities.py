@@ -1,6 +1,8 @@
 """Density overrides, calibration tables, and CT numbers that a table does not reach."""
 
+import copy
 import json
+import pickle
 import tarfile
 import zipfile
 
@@ -12,6 +14,7 @@ from hypothesis import strategies as st
 from pydicom import dcmread
 from pyRadPlan import CT, calc_dose_influence, generate_stf
 from pyRadPlan.ct import default_hlut
+from pyRadPlan.io import save_data
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.beams.materials import Material
@@ -19,6 +22,7 @@ from scenmargin_plugin.cases.calibration import read_calibration
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.dicom.materials import read_material
 from scenmargin_plugin.study.opening import open_case
+from scenmargin_plugin.toolkit.case import position_of
 from scenmargin_plugin.toolkit.density import override_values, patient_of
 
 from support import BOX, ROOT, calculate, proton_plan, real_data, spot_table
@@ -253,3 +257,14 @@ def test_any_further_text_gives_a_sound_table_or_one_line(tmp_path_factory, text
     except sm.InputError as error:
         sound = str(path) in str(error) and "\n" not in str(error)
     assert sound
+
+
+def test_overrides_and_the_position_outlast_copies_of_the_ct(tmp_path):
+    """The toolkit's CT keeps none of an image's metadata."""
+    ct, cst = sm.load_case(BOX, density_overrides={"Cord": 1.5})
+    ct.dicom_info = {"patient_position": "FFS"}
+    for same in (copy.deepcopy(ct), pickle.loads(pickle.dumps(ct)), ct.model_copy(deep=True)):
+        assert override_values(same, {}, "protons") == {"Cord": 1.5}
+        assert position_of(same) == "FFS"
+    save_data(ct=ct, cst=cst, file_name=tmp_path / "case.h5")
+    assert position_of(sm.load_case(tmp_path / "case.h5")[0]) == "FFS"

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from pyRadPlan import SteeringInformation, calc_dose_influence, generate_stf
+from pyRadPlan.machines import load_from_name
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.beams.shifter import Shifter
@@ -225,3 +226,28 @@ def test_single_fields_each_cover_the_target_evenly(tmp_path):
         beams = results.plans["geometric_margin"].beam_doses[:, results.structures["CTV"].mask()]
         spreads[single] = np.abs(np.percentile(beams, [5, 95], axis=1) / 30 - 1).max()
     assert spreads[True] < 0.06 < 0.2 < spreads[False]
+
+
+def test_a_plan_may_hold_one_of_the_toolkits_machine_objects(box):
+    machine = load_from_name("protons", "Generic")
+    for kernel in machine.pb_kernels.values():
+        kernel.idd = 2 * kernel.idd
+    doses = []
+    for held in (machine, "Generic"):
+        (pln := proton_plan([90], None, 14)).machine = held
+        stf, dij = calculate(*box, sm.make_robust(pln, "nominal", "nomScen"))
+        doses.append(dij.physical_dose[0] @ np.ones(stf.total_number_of_bixels))
+    assert doses[0] == pytest.approx(2 * doses[1], rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_the_stock_engine_takes_a_range_shifter_as_the_tables_do(box):
+    doses = []
+    for engine in ("tables", "stock"):
+        options = {"range_shifter": 30, "engine": engine}
+        pln = sm.make_robust(proton_plan([0], None, 6, 2), "nominal", "nomScen", **options)
+        stf, dij = calculate(*box, pln)
+        dose = dij.physical_dose[0] @ np.ones(stf.total_number_of_bixels)
+        target = structure_on(box[1], box[1].vois[0], dij.dose_grid)
+        doses.append(np.percentile(dose[target.voxels], [2, 50, 98]))
+    assert doses[0] == pytest.approx(doses[1], rel=0.02)

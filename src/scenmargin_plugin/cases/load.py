@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import StructureSet, load_patient
-from pyRadPlan.io import get_available_formats, get_importer
+from pyRadPlan.io import get_importer
 
 from ..core.images import plainly_named
 from ..core.messages import InputError, gist, match_name, notify
@@ -111,7 +111,9 @@ def _from_path(
         try:
             return read_dicom(path, series, structure_set)
         except NoDicomError:
-            if not (path.is_dir() and any(get_importer(f).handles_directory(path) for f in _IMAGES)):
+            if not (
+                path.is_dir() and any(get_importer(f).handles_directory(path) for f in _IMAGES)
+            ):
                 raise
     with plainly_named(path) as plain:
         ct, cst = load_patient(plain)

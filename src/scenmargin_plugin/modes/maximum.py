@@ -23,6 +23,11 @@ def power_mean(values: Floats, exponent: float = USUAL_EXPONENT) -> tuple[float,
     return float(mean), (values / mean) ** (exponent - 1) / len(values)
 
 
+def gentle_maximum(values: Floats) -> tuple[float, Floats]:
+    """A power mean that is near the maximum, of the values that are above 0."""
+    return power_mean(np.maximum(values, 0), 3 * USUAL_EXPONENT)
+
+
 def log_sum_exp(values: Floats) -> tuple[float, Floats]:
     """``log(sum(exp(values)))``. The larger the values, the nearer it is to their maximum."""
     return float(logsumexp(values)), softmax(values)

@@ -22,8 +22,12 @@ from ..toolkit.images import scenarios_of
 from ..toolkit.machines.plans import machine_of
 from ..toolkit.objectives.classes import RobustProblemOnly
 from ..toolkit.objectives.quantities import reads_let
-from ..toolkit.objectives.robustness import OPERATORS, Margin, with_mode
-from ..toolkit.problem.formulation import check_objectives, objectives_with_modes
+from ..toolkit.objectives.robustness import OPERATORS, Margin
+from ..toolkit.problem.formulation import (
+    check_objectives,
+    objectives_with_modes,
+    with_modes_spelt_out,
+)
 from ..toolkit.problem.options import RobustOptions
 from ..toolkit.problem.solvers import DefaultSolver, ending_of
 
@@ -75,13 +79,13 @@ class ToolkitWorstCase:
     def plan(self, found: StructureSet | None) -> SpotPlan:
         """`found` has the objectives that a search has found for ``worst_case``, if any has."""
         study, start = self._study, time.perf_counter()
-        cst = found or study.case.cst
+        cst = with_modes_spelt_out(found or study.case.cst, _options(study))
         logger.info("%s: calculating the toolkit's matrices", TOOLKIT_WORST_CASE)
         dij = self._source.scenario_dij(self._scenarios)
         logger.info("Optimising %s", TOOLKIT_WORST_CASE)
         problem = get_problem_from_pln(_toolkit_plan(study))
         problem.obj_history, problem.console_progress = [], False
-        weights, info = problem.solve(study.case.ct, _with_operators(cst, study), self._stf, dij)
+        weights, info = problem.solve(study.case.ct, cst, self._stf, dij)
         converged, message = ending_of(problem.solver, info)
         record = SolveRecord(
             objective=problem.obj_history[-1],
@@ -111,17 +115,6 @@ class ToolkitWorstCase:
 
 def _options(study: Study) -> RobustOptions:
     return RobustOptions.of(study.toolkit_plan(mode=TOOLKIT_WORST_CASE))
-
-
-def _with_operators(cst: StructureSet, study: Study) -> StructureSet:
-    """Return a structure set in which each objective has its mode as its robustness."""
-    objectives: dict[str, list] = {voi.name: [] for voi in cst.vois}
-    for voi, objective, mode in objectives_with_modes(cst, _options(study)):
-        objectives[voi.name].append(
-            objective if objective.scenario_aware else with_mode(objective, mode)
-        )
-    vois = [voi.model_copy(update={"objectives": objectives[voi.name]}) for voi in cst.vois]
-    return cst.model_copy(update={"vois": vois})
 
 
 def _toolkit_plan(study: Study) -> Plan:

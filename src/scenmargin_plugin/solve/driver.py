@@ -1,7 +1,6 @@
 """Runs a solver on a formulation, holding its hard limits."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, TypedDict
 
 import numpy as np
@@ -79,7 +78,8 @@ def solve(
             )
         else:
             if start is None:
-                start = (formulation.cheap_start or partial(uniform_start, objective))()
+                cheap_start = formulation.cheap_start
+                start = cheap_start(watch) if cheap_start else uniform_start(objective)
             weights, converged, message = solver(objective, start, watch)
             solution = Solution(weights, objective.value(weights), converged, message)
     if not (np.isfinite(solution.objective) and np.isfinite(solution.weights).all()):

@@ -28,8 +28,8 @@ class Formulation:
     single_field: bool = False
     #: If given, each spot's least weight. One with NaN there gets no weight.
     floors: Floats | None = None
-    #: If given, it finds a better start than equal weights, at little cost.
-    cheap_start: Callable[[], Floats] | None = None
+    #: If given, it finds a better start than equal weights, at little cost. It takes a watcher.
+    cheap_start: Callable[[Callable[[float], bool]], Floats] | None = None
 
     def uses(self) -> list[tuple[Sample, str]]:
         """Return each distinct pair of a structure and a mode."""

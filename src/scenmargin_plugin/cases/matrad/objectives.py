@@ -130,7 +130,9 @@ def _convert(kind: str, given: list[str], entry: dict[str, Any]) -> list[stock.O
     priority = float(entry["penalty"])
     if kind == "EUD" and len(given) == 3:  # Saved by the toolkit, with its own meaning of k.
         numbers = {"eud_ref": float(given[0]), "k": float(given[1])}
-        return [stock.EUD(priority=priority, f_diff=_DIFFERENCES.get(given[2], given[2]), **numbers)]
+        return [
+            stock.EUD(priority=priority, f_diff=_DIFFERENCES.get(given[2], given[2]), **numbers)
+        ]
     if kind == "EUD":
         if float(given[1]) == 0:
             raise ValueError(kind)

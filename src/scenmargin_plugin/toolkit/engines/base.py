@@ -18,7 +18,6 @@ from ..anatomy import dose_grid_for
 from ..beamlets import spots_of
 from ..density_checks import mention_doubtful_densities
 from ..images import scenarios_of, series_of, unfolded
-from ..machines.stock import GENERIC
 from ..problem.formulation import has_objectives
 from ..problem.options import PROBLEM
 from ..problem.robust import load_rows
@@ -34,8 +33,7 @@ class ScenarioEngine(DoseEngineBase):
     def __init__(self, pln: Plan | None = None) -> None:
         self._settings: dict[str, Any] = {}
         self._pln = None if pln is None else validate_pln(pln)
-        # The base class would refuse a machine that is not in the toolkit's format.
-        super().__init__(self._pln and self._pln.model_copy(update={"machine": GENERIC}))
+        super().__init__(pln)
 
     def apply_config(self, values: Any, **kwargs: Any) -> None:
         """Take settings, refusing the unknown and the invalid where the toolkit only warns."""

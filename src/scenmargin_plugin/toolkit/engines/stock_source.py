@@ -37,8 +37,9 @@ _ION_SPOT_CC = 390.0
 #: A matrix's entry while the toolkit assembles it.
 _BYTES_IN_ASSEMBLY = 40
 
-#: And while it optimises on all scenarios' whole matrices.
-_BYTES_IN_SOLVE = 12
+#: What a scenario's whole matrix takes for each voxel within reach, most of which get no entry. A
+#: neck and a phantom both took 3.
+_BYTES_IN_SOLVE = 3.5
 
 #: About this share of the spots reach any one voxel of a target.
 _REACHING = 0.2
@@ -94,7 +95,7 @@ class StockSource(StoredSource):
 
     def scenario_dij_bytes(self, count: int) -> float:
         """Estimate what the toolkit takes to calculate and optimise so many scenarios."""
-        return self._entries() * (_BYTES_IN_ASSEMBLY + _BYTES_IN_SOLVE * count)
+        return _BYTES_IN_SOLVE * self._entries() * (count + 1)
 
     def dij(
         self, scenario: Scenario, weights: Floats | None = None, beams: slice = slice(None)

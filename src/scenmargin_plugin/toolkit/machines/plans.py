@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pyRadPlan import Plan, SteeringInformation
+from pyRadPlan.machines import Machine as ToolkitMachine
 
 from ...core.messages import InputError, folded
 from ...core.text import located
@@ -12,9 +13,11 @@ from ...machines.base import Machine
 from .files import from_dict, read_machine
 from .stock import GENERIC, StockMachine, built_in
 
-#: ``pln.machine`` takes a name, one of the toolkit's machines, or a dict.
-#: A machine from a file is in a dict, under this key.
-_KEY = "scenmargin"
+
+class MachineFromFile(ToolkitMachine):
+    """Carries a machine in ``pln.machine``, where the toolkit's GUI keeps it."""
+
+    carried: Any
 
 
 def machine_from(given: Any, folder: Path = Path()) -> Machine | None:
@@ -28,19 +31,23 @@ def machine_from(given: Any, folder: Path = Path()) -> Machine | None:
     return read_machine(located(folder, os.fspath(given)))
 
 
-def carried(machine: Machine | None) -> dict[str, Machine] | str:
+def carried(machine: Machine | None) -> MachineFromFile | str:
     """Return what ``pln.machine`` must be."""
-    return GENERIC if machine is None else {_KEY: machine}
+    if machine is None:
+        return GENERIC
+    return MachineFromFile(name=machine.label, radiation_mode=machine.radiation, carried=machine)
 
 
 def machine_of(pln: Plan) -> Machine:
-    if isinstance(pln.machine, str):
-        return built_in(pln.radiation_mode, pln.machine)
-    if isinstance(pln.machine, dict):
-        machine = pln.machine.get(_KEY) or from_dict(pln.machine, "pln.machine")
+    given = pln.machine
+    if isinstance(given, str):
+        return built_in(pln.radiation_mode, given)
+    if isinstance(given, MachineFromFile):
+        machine = given.carried
+    elif isinstance(given, dict):
+        machine = from_dict(given, "pln.machine")
     else:
-        data = pln.machine
-        machine = StockMachine(name=data.name, radiation=data.radiation_mode, data=data)
+        machine = StockMachine(name=given.name, radiation=given.radiation_mode, data=given)
     if machine.radiation != pln.radiation_mode:
         raise InputError(
             f"The machine {machine.name!r} is for {machine.radiation}, but the plan for "

@@ -20,6 +20,8 @@ from ...dose.operator import DoseSource
 from ...images.image import Series
 from ...modes import ACROSS_SCENARIOS, MODES
 from ...modes.base import Aim, ModeContext
+from ...modes.maximum import gentle_maximum
+from ...modes.worst_case import WorstCase
 from ...solve.driver import Solution, Solver, solve
 from ...solve.hot_spots import Guard, solve_without_hot_spots
 from ...solve.lbfgs import ScaledLbfgs, Watcher
@@ -41,7 +43,7 @@ from ..objectives.quantities import (
     constant_rbe,
     reads_let,
 )
-from ..objectives.robustness import mode_of
+from ..objectives.robustness import mode_of, with_mode
 from ..objectives.translate import criterion_for, target_doses
 from .options import RobustOptions
 from .samples import Samples
@@ -92,6 +94,10 @@ class Formulator:
     def formulate(self, cst: StructureSet | None = None) -> Formulation:
         """Collect the objectives, and check that the `dij` can serve them."""
         formulation = self._formulate(cst, PLANNING)
+        has_maximum = any(isinstance(MODES[mode], WorstCase) for _, mode in formulation.aims)
+        is_sharp = has_maximum and self.options.max_approximation != "pnorm"
+        if is_sharp and isinstance(solver_for(self.options), ScaledLbfgs):
+            return replace(formulation, cheap_start=partial(self._smoothed, formulation))
         if not self._pays_to_sketch(formulation):
             return formulation
         return replace(formulation, cheap_start=partial(self._sketched, cst))
@@ -111,8 +117,13 @@ class Formulator:
         read = (MODES[m].reads_scenarios * len(s.shares) for s, m in formulation.uses())
         return sum(read) * len(self.context.scenarios) > _SKETCHED_ABOVE
 
-    def _sketched(self, cst: StructureSet | None) -> Floats:
-        """Return the weights after a few iterations on the sketch."""
+    def _smoothed(self, formulation: Formulation, watch: Watcher) -> Floats:
+        """Return the optimum under a smooth maximum. From afar, a solver crawls along the kinks."""
+        smooth = replace(formulation, context=replace(self.context, maximum=gentle_maximum))
+        return solve(smooth, smooth.operator(self.source), solver_for(self.options), watch).weights
+
+    def _sketched(self, cst: StructureSet | None, watch: Watcher) -> Floats:
+        """Return the weights after a few iterations on the sketch, which are too few to watch."""
         sketch = self.sketch(cst)
         operator = sketch.operator(self.source)
         return solve(sketch, operator, _SKETCHING, lambda _: True).weights
@@ -217,6 +228,16 @@ def objectives_with_modes(
         usual_mode = options.mode if voi.name in robust else "nominal"
         for objective in objectives_of(voi):
             yield voi, objective, mode_of(objective) or usual_mode
+
+
+def with_modes_spelt_out(cst: StructureSet, options: RobustOptions) -> StructureSet:
+    """Return a copy in which each objective that takes the plan's mode has it as its robustness."""
+    objectives: dict[str, list[Any]] = {voi.name: [] for voi in cst.vois}
+    for voi, objective, mode in objectives_with_modes(cst, options):
+        takes_it = mode_of(objective) is None and mode != "nominal"
+        objectives[voi.name].append(with_mode(objective, mode) if takes_it else objective)
+    vois = [voi.model_copy(update={"objectives": objectives[voi.name]}) for voi in cst.vois]
+    return cst.model_copy(update={"vois": vois})
 
 
 def stays_physical(cst: StructureSet, pln: Plan) -> bool:

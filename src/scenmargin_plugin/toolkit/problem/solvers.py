@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pyRadPlan.core import AlgorithmConfig
 from pyRadPlan.optimization.solvers import NonLinearOptimizer, get_available_solvers, get_solver
 
 from ...core.arrays import Floats
@@ -29,6 +30,12 @@ _IPOPT_MESSAGES = {
 }
 
 
+class _DefaultSolverConfig(AlgorithmConfig):
+    max_iter: int = ScaledLbfgs.max_iterations
+    #: Without one, the solver also stops when the DVHs have.
+    tolerance: float | None = None
+
+
 class DefaultSolver(NonLinearOptimizer):
     """The settings of `ScaledLbfgs`, which needs the robust problem's dose operator."""
 
@@ -38,9 +45,12 @@ class DefaultSolver(NonLinearOptimizer):
 
     def __init__(self) -> None:
         super().__init__()
-        self.max_iter = ScaledLbfgs.max_iterations
-        #: Without one, the solver also stops when the DVHs have.
-        self.tolerance: float | None = None
+        vars(self).update(_DefaultSolverConfig())
+
+    @classmethod
+    def config_model(cls) -> type[AlgorithmConfig]:
+        """Leave out the base class's settings, which it has no use for."""
+        return _DefaultSolverConfig
 
     def _solve_problem(self, *args: Any) -> Any:
         raise InputError(f"The solver {self.short_name!r} needs the problem {PROBLEM!r}.")
@@ -81,7 +91,7 @@ def _toolkit_solver(described: Any) -> NonLinearOptimizer:
     name = match_name(name, get_available_solvers(), "solver")
     known = [key for key in vars(get_solver(name)) if not key.startswith("_")]
     if name == DefaultSolver.short_name:
-        known = ["max_iter", "tolerance"]
+        known = list(_DefaultSolverConfig.model_fields)
     kind = f"setting of the solver {name!r}:"
     return get_solver(
         {"name": name, **{match_name(k, known, kind): v for k, v in settings.items()}}

@@ -109,13 +109,16 @@ class SetupScenarios(stock.ScenarioModel):
     name: ClassVar[str] = "Setup Scenarios"
     short_name: ClassVar[str] = "setupScen"
 
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="forbid", alias_generator=None)
 
     # The base class has these as settings, for its Gaussian models.
     setup: ClassVar[Any] = stock.SetupUncertainty()
     range: ClassVar[Any] = stock.RangeUncertainty()
     ct_phase: ClassVar[Any] = stock.CTPhaseUncertainty()
     wc_sigma: ClassVar[float] = 1.0
+    distribution: Annotated[Literal["independent_gaussian"], Field(exclude=True)] = (
+        "independent_gaussian"
+    )
 
     radius_mm: Radii = 5.0
     directions: Directions = "edges"
@@ -123,10 +126,24 @@ class SetupScenarios(stock.ScenarioModel):
     rotation_deg: Turns = 0.0
     random_mm: Blur = 0.0
 
-    def __init__(self, *sizes: Any, **settings: Any) -> None:
-        order = ("radius_mm", "directions", "range_percent", "rotation_deg", "random_mm")
+    def __init__(
+        self,
+        radius_mm: float | Sequence[float] = 5.0,
+        directions: Directions = "edges",
+        range_percent: float = 0.0,
+        rotation_deg: float | Sequence[float] = 0.0,
+        random_mm: float = 0.0,
+        **others: Any,
+    ) -> None:
         with explained("SetupScenarios"):
-            super().__init__(**dict(zip(order[: len(sizes)], sizes, strict=True)), **settings)
+            super().__init__(
+                radius_mm=radius_mm,
+                directions=directions,
+                range_percent=range_percent,
+                rotation_deg=rotation_deg,
+                random_mm=random_mm,
+                **others,
+            )
         self.scenarios()  # Its notices come now, and once.
 
     def to_matrad(self, context: str = "mat-file") -> dict[str, Any]:
