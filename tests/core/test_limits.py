@@ -43,7 +43,7 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch, line, folder, names, n
     [
         ("--spot-mm 0.05", "limit of 1,000,000 spots"),
         ("--spot-mm 1e-300", "limit of 1,000,000 spots"),
-        ("--spot-mm 0.2 --grid-mm 6", "GB of memory is available"),
+        ("--spot-mm 0.5 --engine direct", "GB of memory is available"),
         ("--eval-mm 0.4", "GB of memory is available"),
     ],
 )

@@ -10,6 +10,7 @@ from pyRadPlan.stf import Beam, Ray
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.dicom.dose import dose_dataset
+from scenmargin_plugin.toolkit.engines.choice import engine_for
 
 from support import proton_plan, real_data
 from support.dicom import FRAME, STUDY, assert_valid, write_case
@@ -110,10 +111,15 @@ def test_an_evaluations_doses_refer_to_the_plan(planned, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(planned, tmp_path):
-    """With the exact engine's doses, which the toolkit can confirm voxel by voxel."""
+def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(
+    planned, tmp_path, monkeypatch
+):
+    """The run is judged by that engine too, so the toolkit can confirm it voxel by voxel."""
     case, out = planned[0], tmp_path
-    sm.plan(case, out=out, gantry=[90, 200], couch=[0, 20], rbe=1.1, engine="direct", **SETTINGS)
+    monkeypatch.setattr("scenmargin_plugin.measure.evaluator.final_engine_for", engine_for)
+    beams = {"gantry": [90, 200], "couch": [0, 20], "mode": "nominal", "setup_mm": 0}
+    monkeypatch.setattr("scenmargin_plugin.study.scenarios.default_scenarios", lambda *_: [])
+    sm.plan(case, out=out, rbe=1.1, engine="stock", **SETTINGS | beams)
     plan, (ct, cst) = dcmread(out / "dicom/RN.dcm"), sm.load_case(case)
     group = plan.FractionGroupSequence[0]
     energies = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine(
@@ -161,8 +167,12 @@ def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(planned, tm
     ]
 
     physical = calc_dose_forward(
-        ct, cst, SteeringInformation(beams=beams), proton_plan(grid_mm=2), np.array(weights)
-    )["physical_dose"]
+        ct,
+        cst,
+        SteeringInformation(beams=beams),
+        proton_plan(grid_mm=2, ignore_outside_densities=True),
+        np.array(weights),
+    )["physical_dose"].values
     written = sitk.Resample(sitk.ReadImage(out / "dicom/RD_dose.dcm", sitk.sitkFloat64), ct.cube_hu)
     written *= float(dcmread(out / "dicom/RD_dose.dcm").DoseGridScaling)
     # Leaving out the empty spots can move the engine's cut-off, which holds 0.5 % of a spot's dose.

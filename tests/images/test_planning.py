@@ -157,7 +157,7 @@ def test_the_toolkits_calls_cover_the_target_in_every_phase(phased, moving):
         assert truth.worst("scenario_margin", "CTV", label) == pytest.approx(
             plan.indices["CTV"][label][1], abs=0.1
         )
-    dose = dij.compute_result_ct_grid(weights, scenario_index=3)["physical_dose"]
+    dose = dij.compute_result_ct_grid(weights, scenario_index=3)["physical_dose"].values
     target = sitk.GetArrayFromImage(alone.cst.vois[0].mask) > 0
     assert sitk.GetArrayFromImage(dose)[target].mean() == pytest.approx(60, abs=1)
 

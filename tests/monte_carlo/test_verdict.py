@@ -122,7 +122,7 @@ def test_noise_does_not_bend_even_a_flat_dose(home, tmp_path):
 def test_the_files_say_what_is_simulated_and_open_again(home, judged):
     stored = json.loads((home / "judged/result.json").read_text("utf-8"))
     ((name, record),) = stored["plans"].items()
-    assert (stored["format_version"], record["goals"]) == (7, judged.goal_results(name))
+    assert (stored["format_version"], record["goals"]) == (9, judged.goal_results(name))
     with (home / "judged/metrics.csv").open(encoding="utf-8-sig") as stream:
         kinds = {int(row["scenario"]): row["dose_by"] for row in csv.DictReader(stream)}
     assert [kind == "simulated" for kind in kinds.values()] == record["monte_carlo"]["simulated"]

@@ -51,11 +51,11 @@ def test_an_idle_structure_changes_nothing(tmp_path):
     assert np.array_equal(plain.weights, beside.weights)
     assert np.array_equal(plain.integral_outside_gy_l, beside.integral_outside_gy_l)
 
-    (ct, cst), pln = sm.load_case(case), proton_plan(spot_mm=12)
+    (ct, cst), pln = sm.load_case(case), proton_plan(spot_mm=12, ignore_outside_densities=True)
     robust = sm.make_robust(pln, "nominal", "nomScen", ignore_idle=True)
     assert np.array_equal(optimise(ct, cst, *calculate(ct, cst, robust), robust)[0], plain.weights)
     robust = sm.make_robust(pln, "nominal", "nomScen")
-    with pytest.warns(sm.Notice, match="'GTV' has no objective, but takes voxels from 'Cord'"):
+    with pytest.warns(sm.Notice, match="'GTV' has no objective, but draws spots"):
         optimise(ct, cst, *calculate(ct, cst, robust), robust)
 
 

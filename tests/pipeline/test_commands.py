@@ -126,7 +126,8 @@ def test_a_folder_of_the_first_release_still_opens(tmp_path):
     assert "read on the optimiser's grid" in results.notices[0]
     run = read_study(tmp_path / "run")
     case, stf = run.case, next(iter(run.plans.values())).stf
-    dij = calc_dose_influence(case.ct, case.cst, stf, run.settings.toolkit_plan())
+    stock = run.settings.model_copy(update={"engine": "stock"}).toolkit_plan()
+    dij = calc_dose_influence(case.ct, case.cst, stf, stock)
     target = structure_on(case.cst, case.cst.vois[0], dij.dose_grid).voxels
     for name, plan in results.plans.items():
         # That release read its indices on the optimiser's grid, where they still come out so.
@@ -202,6 +203,7 @@ def test_a_scenario_model_is_a_setting_that_can_be_stored(model):
 def test_hard_constraints_from_a_file_are_reported(run, tmp_path):
     (tmp_path / "plan.toml").write_text(
         """spot_mm = 12
+        grid_mm = 4
         objectives = [
             {structure = "CTV", type = "poisson_tcp", d50 = 50},
             {structure = "CTV", type = "max_dose_constraint", dose_gy = 62},
@@ -211,7 +213,7 @@ def test_hard_constraints_from_a_file_are_reported(run, tmp_path):
     made = result(tmp_path / "p")["plans"]["scenario_margin"]
     assert (status, made["solve"]["converged"]) == (0, True)
     assert f"hard constraint: {made['solve']['max_violation_gy']:.3g} Gy" in out
-    # It holds at the points of the box's 4 mm grid, and the run says how far it fails between.
+    # It holds at the points of the 4 mm grid, and the run says how far it fails between.
     assert made["solve"]["max_violation_gy"] < 0.007
     highest = made["table"]["CTV"]["max"]["worst_optimised"]
     assert f"at the optimiser's points, but the whole structure reaches {highest:.1f}" in err
@@ -233,7 +235,8 @@ def test_a_starter_config_plans_like_target_and_dose(run, tmp_path):
         "1.68",
     ]
     assert run("inspect", case, "--write-config")[0] == 2
-    options = {"mode": "nominal", "setup_mm": 0}
+    # Without beam tables, a target and its dose take the fixed objectives that the file has.
+    options = {"mode": "nominal", "setup_mm": 0, "engine": "direct", "grid_mm": 4, "eval_mm": 4}
     by_file, by_flags = (
         sm.plan(case, config="plan.toml", **options),
         sm.plan(case, target="ctv", dose_gy=60, **options),

@@ -44,7 +44,7 @@ def test_indices_are_the_stock_toolkits_on_the_ct_cut_small(planned):
     results, (ct, cst, stf, _, weights) = planned
     found = results.plans["worst_case"].indices
     for s in (0, found["CTV"]["D98"].argmin()):
-        truths = stock_indices(ct, cst, stf, weights, results.scenarios[s], ["CTV", "Cord"])
+        truths = stock_indices(ct, cst, stf, 30 * weights, results.scenarios[s], ["CTV", "Cord"])
         for name, structure_truths in truths.items():
             for label, truth in structure_truths.items():
                 assert found[name][label][s] == pytest.approx(truth, abs=0.02 * 60)

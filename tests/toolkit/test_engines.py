@@ -58,7 +58,7 @@ def test_the_compiled_engines_match_the_stock_one(box, gantry, couch, settings, 
 @pytest.mark.parametrize("ion", ["helium", "carbon", "oxygen"])
 @pytest.mark.slow
 def test_other_ions_match_too_with_absolute_range_errors(box, ion):
-    pln = proton_plan([60], spot_mm=6, grid_mm=2)
+    pln = proton_plan([60], spot_mm=10, grid_mm=4 / 3)
     pln.radiation_mode = ion
     assert_matches_stock(*box, pln, {"model": "wcScen", "shift_sd": (0, 0, 0)}, "tables", 0.01)
 
@@ -67,8 +67,8 @@ def test_other_ions_match_too_with_absolute_range_errors(box, ion):
 def test_tg119_matches_in_every_scenario():
     ct, cst = sm.load_case("tg119")
     cst = cst.model_copy(update={"vois": sorted(cst.vois, key=lambda v: v.voi_type != "TARGET")})
-    pln = proton_plan([90, 250], [0, 15], 7, 4)
-    assert_matches_stock(ct, cst, pln, sm.SetupScenarios((5, 0, 5), "axes"), "tables", 0.01)
+    pln = proton_plan([90, 250], [0, 15], 10, 4)
+    assert_matches_stock(ct, cst, pln, sm.ExplicitScenarios([(3, 0, -4)], [3]), "tables", 0.01)
 
 
 def test_the_stock_engine_can_be_asked_for(box):

@@ -194,9 +194,10 @@ def test_what_cannot_be_calculated_is_refused(box, room, options, cause):
 def test_the_smallest_spot_is_planned_for_and_not_rounded_to(box, tmp_path):
     def solved(more):
         pln = nominal((90, 0), machine=write_machine(tmp_path, more), rbe=1.1)
+        pln.dose_convention = "total"
         stf, dij = calculate(*box, pln)
         weights = optimise(*box, stf, dij, pln)[0]
-        return weights, 30 * metersets(stf.beams)[0], sm.objective_function(box[1], dij, pln)
+        return weights, metersets(stf.beams)[0], sm.objective_function(box[1], dij, pln)
 
     free, per_mu, objective = solved("")
     least = 7.2  # MU. Spots under that give a fifth of the free plan's protons.

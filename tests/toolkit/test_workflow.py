@@ -228,7 +228,7 @@ def test_hard_constraints_hold_on_real_doses(on_grid, mode):
         0,
     )
     assert info["converged"]
-    assert info["max_violation_gy"] == pytest.approx(missed, abs=1e-6)
+    assert info["max_violation_gy"] == pytest.approx(missed, abs=60 * 2**-21)  # Single precision.
     assert missed < 0.006
 
 

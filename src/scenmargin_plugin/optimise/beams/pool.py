@@ -11,7 +11,7 @@ from ...dose.tables.beams import TableBeams
 from ...dose.tables.joined import JoinedBeams
 from ...dose.tables.source import TableSource
 from ...study.study import Study
-from ...toolkit.engines.choice import TABLES, engine_for, scenario_settings
+from ...toolkit.engines.choice import engine_for, table_settings
 from ...toolkit.engines.dij import ScenarioDij
 from ...toolkit.engines.route import BEAM_TABLES
 from ...toolkit.images import scenarios_of
@@ -55,7 +55,7 @@ class BeamPool:
 
 def _on_tables(pln: Plan) -> Plan:
     """Return the plan with wide spots on beam tables, however the real one is calculated."""
-    dose = scenario_settings(pln, TABLES)
+    dose = table_settings(pln)
     dose.pop("dose_grid", None)
     spacing_mm = min(_WIDENING * pln.prop_stf["bixel_width"], MAX_SPOT_MM)
     spots = pln.prop_stf | {"bixel_width": spacing_mm}

@@ -69,11 +69,15 @@ def final_engine_for(pln: Plan) -> ScenarioEngine:
 
 
 def table_engine_for(pln: Plan) -> ScenarioEngine:
-    """Return the beam tables that can stand for a plan's engine; if there are none, that engine."""
+    return _engine(pln, table_settings(pln))
+
+
+def table_settings(pln: Plan) -> dict[str, Any]:
+    """Return those of the beam tables that can stand for a plan's engine, or else that engine's."""
     settings = {k: v for k, v in pln.prop_dose_calc.items() if k not in _FURTHER_MATRICES}
     if is_direct(pln) or settings.get("engine") == StockScenarioEngine.short_name:
         settings["engine"] = settings.pop("base_engine", None)
-    return engine_for(pln.model_copy(update={"prop_dose_calc": settings}))
+    return scenario_settings(pln.model_copy(update={"prop_dose_calc": settings}))
 
 
 def is_direct(pln: Plan) -> bool:

@@ -45,7 +45,8 @@ class DefaultSolver(NonLinearOptimizer):
 
     def __init__(self) -> None:
         super().__init__()
-        vars(self).update(_DefaultSolverConfig())
+        usual = _DefaultSolverConfig()
+        self.max_iter, self.tolerance = usual.max_iter, usual.tolerance
 
     @classmethod
     def config_model(cls) -> type[AlgorithmConfig]:
