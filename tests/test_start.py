@@ -4,9 +4,11 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import array_api_strict
 import numpy as np
+import pyRadPlan
 import pytest
 from pyRadPlan import settings
 
@@ -74,13 +76,16 @@ def test_it_runs_where_nothing_can_be_written(tmp_path):
     copy = tmp_path / "scenmargin_plugin"
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copytree(ROOT / "phantoms", copy / "phantoms")
-    for folder in [copy, *filter(os.path.isdir, list(copy.rglob("*")))]:
+    toolkit = Path(pyRadPlan.__file__).parent
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(toolkit, tmp_path / toolkit.name, ignore=ignored, copy_function=os.symlink)
+    for folder in filter(Path.is_dir, list(tmp_path.rglob("*"))):
         (folder / "__pycache__").touch()
     (tmp_path / "home").touch()
     code = """
 import numpy as np, scenmargin_plugin.cli as cli
 from scenmargin_plugin.core import compiled, rows
-print(compiled.cache_folder(), rows.take(np.arange(5.0), np.array([3])))
+print(compiled.LASTING_CACHE, rows.take(np.arange(5.0), np.array([3])))
 cli.main(["--help"])
 """
     said = python(code, tmp_path, HOME=str(tmp_path / "home"))

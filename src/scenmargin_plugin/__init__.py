@@ -6,6 +6,8 @@ the toolkit. The public interface is what this module exports; subpackages are i
 
 from importlib.metadata import version
 
+# It finds a place for compiled code, which the toolkit needs as it is imported.
+from .core import compiled as _compiled  # noqa: F401  # isort: skip
 from . import plots
 from .cases.load import built_in_cases
 from .cases.objects import load_case

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .cases.load import PathLike
-from .core.compiled import cache_folder
+from .core.compiled import LASTING_CACHE
 from .core.messages import InputError, collecting_notices, notify
 from .core.parallel import running_on
 from .measure import as_delivered, evaluator_for, measure, quantities_for
@@ -180,7 +180,7 @@ def _run(
     folder = None if out is None else Path(out)
     claim = claimed(folder) if folder else nullcontext()
     with collecting_notices() as notices, running_on(executor), claim:
-        if cache_folder() is None:
+        if LASTING_CACHE is None:
             notify(
                 "No folder for compiled code can be written, so every run compiles it again, which "
                 "takes minutes. Set NUMBA_CACHE_DIR to a folder of your own."

@@ -71,4 +71,5 @@ def _is_simulated(goal: Goal, plan: PlanResult, simulated: list[bool]) -> bool:
     if goal.basis != "worst":
         return {"nominal": True, "courses": False}.get(goal.basis, all(simulated))
     values = readings_of(goal, plan).scenarios
-    return bool((values[simulated] == goal.worst(values)).any())
+    # An estimate for a scenario with the same dose can differ from it by rounding.
+    return bool(np.isclose(values[simulated], goal.worst(values), rtol=1e-4).any())
