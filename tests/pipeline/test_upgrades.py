@@ -37,9 +37,10 @@ def test_no_stored_run_takes_up_the_toolkits_new_defaults(version, tmp_path):
     ("text", "engine", "p_norm"),
     [
         ("fast = true\nexact = false\nexponent = 10.0", "scenarios_fast", 10),
+        ("exact = 'false'", "scenarios_fast", 10),
         ("Exact = true\nexponent = 25", "scenarios_direct", 25),
         ("fast = false\nmax_approximation = 'pnorm'", "scenarios_stock", None),
-        ("exact = true\nradiation = 'photons'", "scenarios_stock", 10),
+        ("exact = true\nradiation = 'Photons'", "scenarios_stock", 10),
     ],
 )
 def test_a_settings_file_keeps_its_engine_and_its_exponent(tmp_path, text, engine, p_norm):

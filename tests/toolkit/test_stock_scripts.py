@@ -137,6 +137,12 @@ def test_margins_on_the_stock_dij_are_those_of_make_robust(script):
         assert found == pytest.approx(truth, rel=1e-4)
 
 
+def test_spots_that_ignore_the_range_error_are_mentioned(script):
+    _, cst, stf, dij, pln = script
+    with pytest.warns(sm.Notice, match="spots may not reach the target"):
+        sm.objective_function(cst, dij, pln, stf)
+
+
 def test_an_objectives_robustness_wins_over_the_plans_mode(script):
     _, cst, stf, dij, pln = script
     weights = np.full(dij.total_num_of_bixels, 20.0)

@@ -350,6 +350,10 @@ def test_bad_cases_are_refused(robust):
     direct = sm.make_robust(pln, "nominal", "nomScen", engine="direct")
     with pytest.raises(sm.InputError, match="needs beam tables"):
         calculate(ct, with_objectives(cst, CTV=[stock.MeanDose(quantity="let_dose")]), direct)
+    with pytest.raises(sm.InputError, match="has no RBE"):
+        optimise(
+            ct, with_objectives(cst, CTV=[stock.MeanDose(quantity="rbe_x_dose")]), stf, dij, pln
+        )
     with pytest.raises(sm.InputError, match='bio_model = "none"'):
         sm.make_robust(IonPlan(radiation_mode="carbon"), "worst_case", "wcScen")
     with pytest.raises(sm.InputError, match="cover the whole structure"):

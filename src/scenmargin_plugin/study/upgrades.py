@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from ..core.keys import with_known_keys
+from ..core.messages import explained, folded
 from ..modes.maximum import USUAL_EXPONENT
 from ..toolkit.engines.choice import DIRECT, STOCK
 from ..toolkit.scenarios.models import explicit_settings, gaussian_errors
@@ -21,15 +23,25 @@ _USUAL_SIZES: dict[str, Any] = {"shift_sd": (2.25,) * 3, "range_rel_sd": 3.5, "r
 _PAPERS_ENGINES = ("gaussian_spots", "bortfeld")
 
 
+class _Gone(BaseModel):
+    fast: bool | None = None
+    exact: bool | None = None
+    exponent: float | None = None
+
+
 def upgraded_file(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keys of a settings file, or of a phantom's plan."""
-    keys = ("fast", "exact", "exponent", "engine", "radiation", "p_norm", "scenarios")
+    keys = (*_Gone.model_fields, "engine", "radiation", "p_norm", "scenarios")
     table = with_known_keys(given, keys)
-    fast, exact, exponent = (table.pop(key, None) for key in keys[:3])
-    if (exact or fast is False) and table.get("engine") not in _PAPERS_ENGINES:
-        table["engine"] = DIRECT if exact and table.get("radiation") != "photons" else STOCK
-    if exponent not in (None, USUAL_EXPONENT):
-        table["p_norm"] = exponent
+    with explained("Settings"):
+        gone = _Gone(**{key: table.pop(key) for key in _Gone.model_fields if key in table})
+    if (gone.exact or gone.fast is False) and folded(
+        str(table.get("engine"))
+    ) not in _PAPERS_ENGINES:
+        is_photons = folded(str(table.get("radiation"))) == "photons"
+        table["engine"] = DIRECT if gone.exact and not is_photons else STOCK
+    if gone.exponent not in (None, USUAL_EXPONENT):
+        table["p_norm"] = gone.exponent
     if isinstance(model := table.get("scenarios"), Mapping):
         table["scenarios"] = {_RENAMED_IN_MODELS.get(key, key): model[key] for key in model}
     return table

@@ -39,6 +39,12 @@ def adopted(dij: Dij, cst: StructureSet, stf: SteeringInformation, pln: Plan) ->
             "The dij has no nominal scenario. As in the toolkit, its first stands in for that: in "
             "objectives without robustness, and in the result."
         )
+    has_stock_spots = pln.prop_stf.get("generator", "IMPT") == "IMPT"
+    if has_stock_spots and planned.has_range_errors and pln.radiation_mode != "photons":
+        notify(
+            "The toolkit's spots may not reach the target in every scenario, above all under a "
+            "relative range error. Those of make_robust do."
+        )
     if overrides_of(cst.ct_image):
         notify("The toolkit's own engine has not applied the CT's density overrides.")
 

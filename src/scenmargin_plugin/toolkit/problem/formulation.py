@@ -40,6 +40,7 @@ from ..objectives.quantities import (
     VARIABLE_RBE,
     alpha_beta_table,
     check_has_let,
+    constant_model,
     constant_rbe,
     reads_let,
 )
@@ -131,12 +132,12 @@ class Formulator:
     def _formulate(self, cst: StructureSet | None, density: Density) -> Formulation:
         samples, aims, limits = self.samples.at_density(density), [], []
         cst = cst or self._cst
-        physical_gy = 1 / self.rbe if stays_physical(cst, self._pln) else 1.0
+        physical_share = 1 / self.rbe if stays_physical(cst, self._pln) else 1.0
         for voi, objective, mode in objectives_with_modes(cst, self.options):
             check_has_errors(mode, self.context.scenarios)
             quantity = self._quantity(voi, objective)
             is_physical = objective.quantity == DOSE and quantity is None
-            factor = physical_gy if is_physical else 1.0
+            factor = physical_share if is_physical else 1.0
             if isinstance(objective, DoseConstraint):
                 held = objective.dose_gy / factor, objective.is_minimum, quantity
                 limits.append((Limit(samples.for_limit(voi), *held), mode))
@@ -155,6 +156,11 @@ class Formulator:
 
     def _quantity(self, voi: Any, objective: Any) -> LetQuantity | None:
         if not _reads_let(objective, options := self.options):
+            if objective.quantity == VARIABLE_RBE and not constant_model(self._pln):
+                raise InputError(
+                    f"{_subject(voi, objective)} asks for the quantity {VARIABLE_RBE!r}, but the "
+                    "plan has no RBE. Give it a constant one, or alpha_beta_gy for McNamara's."
+                )
             return None
         _check_quantity(voi, objective, self._route, options)
         check_has_let(machine_of(self._pln), objective.quantity == VARIABLE_RBE)
