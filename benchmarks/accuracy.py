@@ -24,8 +24,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import numpy as np  # noqa: E402
 
 import scenmargin_plugin as sm  # noqa: E402
-from scenmargin_plugin.core.sampling import FINAL  # noqa: E402
-from scenmargin_plugin.measure import evaluator  # noqa: E402
+from scenmargin_plugin.evaluation import evaluator  # noqa: E402
+from scenmargin_plugin.model.sampling import FINAL  # noqa: E402
 from scenmargin_plugin.runs.reader import read_study  # noqa: E402
 
 from support.reference import stock_indices  # noqa: E402

@@ -18,7 +18,7 @@ import numpy as np  # noqa: E402
 import SimpleITK as sitk  # noqa: E402
 
 import scenmargin_plugin as sm  # noqa: E402
-from scenmargin_plugin.cases.phantoms import built_in_phantoms, read_phantom  # noqa: E402
+from scenmargin_plugin.io.phantoms import built_in_phantoms, read_phantom  # noqa: E402
 from scenmargin_plugin.runs.reader import read_study  # noqa: E402
 from scenmargin_plugin.toolkit.case import make_voi  # noqa: E402
 

@@ -8,7 +8,7 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli.parser import build_parser
-from scenmargin_plugin.study.settings import KEYS, command_flags
+from scenmargin_plugin.settings.settings import KEYS, command_flags
 
 from support import ROOT
 

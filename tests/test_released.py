@@ -12,7 +12,7 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli.parser import build_parser
-from scenmargin_plugin.study.settings import Settings, keys_for
+from scenmargin_plugin.settings.settings import Settings, keys_for
 
 from support import ROOT
 

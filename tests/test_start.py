@@ -84,7 +84,7 @@ def test_it_runs_where_nothing_can_be_written(tmp_path):
     (tmp_path / "home").touch()
     code = """
 import numpy as np, scenmargin_plugin.cli as cli
-from scenmargin_plugin.core import compiled, rows
+from scenmargin_plugin.runtime import compiled, rows
 print(compiled.LASTING_CACHE, rows.take(np.arange(5.0), np.array([3])))
 cli.main(["--help"])
 """

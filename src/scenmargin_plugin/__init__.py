@@ -7,23 +7,23 @@ the toolkit. The public interface is what this module exports; subpackages are i
 from importlib.metadata import version
 
 # It finds a place for compiled code, which the toolkit needs as it is imported.
-from .core import compiled as _compiled  # noqa: F401  # isort: skip
+from .runtime import compiled as _compiled  # noqa: F401  # isort: skip
 from . import plots
-from .cases.load import built_in_cases
-from .cases.objects import load_case
 from .console import on_console
-from .core.about import DISCLAIMER
-from .core.messages import InputError, Notice
 from .evaluation.results import PlanResult
 from .inspection import CaseSummary, inspect, inspect_machine
+from .io.cases import built_in_cases
+from .io.objects import load_case
 from .launch import open_gui
-from .modes import available_modes
+from .objectives.modes import available_modes
 from .paper import reproduce_paper
 from .pipeline import compare, evaluate, open_run, plan
-from .results import Results
 from .runs.phantom import export_phantom
+from .runs.results import Results
+from .runtime.about import DISCLAIMER
+from .settings.settings import command_flags
 from .study.scenarios import preset_scenarios, random_errors
-from .study.settings import command_flags
+from .text.messages import InputError, Notice
 from .toolkit.objectives.classes import (
     DosePainting,
     GeneralizedEUD,

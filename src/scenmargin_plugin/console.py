@@ -12,8 +12,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .core.messages import Notice
-from .core.text import printable
+from .text.files import printable
+from .text.messages import Notice
 from .toolkit.progress import LOG_INTERVAL_S, ConsoleBar
 
 #: The `extra` of a logged stage that lasts as long as the user likes, and needs no reminder.

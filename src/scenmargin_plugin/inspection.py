@@ -5,17 +5,17 @@ from glob import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .cases.load import PathLike
-from .cases.scans import phase_names
-from .core.messages import InputError
-from .core.text import printable
+from .io.cases import PathLike
+from .io.scans import phase_names
 from .report import figures
 from .report.machine import machine_figure, machine_text
 from .report.tables import aligned
 from .runs.folder import atomic_file, check_free, claimed, write_text
+from .settings.sources import UserRequest
 from .study.config_files import starter_config
-from .study.layers import Request
 from .study.opening import CaseLike, read_inputs
+from .text.files import printable
+from .text.messages import InputError
 from .toolkit.anatomy import region_of
 from .toolkit.case import position_of
 from .toolkit.density import as_tables, override_values, overrides_of
@@ -89,7 +89,7 @@ def inspect(
     case, config, overwrite, **settings
         As for `plan`.
     """
-    inputs = read_inputs(case, Request.of(config, settings))
+    inputs = read_inputs(case, UserRequest.of(config, settings))
     if write_config:
         write_text(Path(write_config), starter_config(inputs), overwrite)
     ct, pln, structures = inputs.case.ct, inputs.settings.toolkit_plan(), {}

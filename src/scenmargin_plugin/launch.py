@@ -3,12 +3,12 @@
 import logging
 from typing import Any
 
-from .cases.load import PathLike
 from .console import WAITS_FOR_USER
-from .core.messages import InputError, gist
-from .study.layers import Request
+from .io.cases import PathLike
+from .settings.settings import TOOLKIT_WORST_CASE
+from .settings.sources import UserRequest
 from .study.opening import CaseLike, read_inputs, study_to_optimise
-from .study.settings import TOOLKIT_WORST_CASE
+from .text.messages import InputError, gist
 from .toolkit.images import with_series
 from .toolkit.problem.formulation import has_objectives, with_modes_spelt_out
 from .toolkit.problem.options import RobustOptions
@@ -31,14 +31,14 @@ def open_gui(
             f"The GUI cannot be loaded ({gist(error)}). Install scenmargin-plugin[gui]."
         ) from error
     if case is not None:
-        WorkspaceManager.instance().set_many(**_workspace(case, Request.of(config, settings)))
+        WorkspaceManager.instance().set_many(**_workspace(case, UserRequest.of(config, settings)))
     elif config or settings:
         raise InputError("The settings of a plan need a case.")
     logger.info("Opening the window", extra=WAITS_FOR_USER)
     gui()
 
 
-def _workspace(case: CaseLike, request: Request) -> dict[str, Any]:
+def _workspace(case: CaseLike, request: UserRequest) -> dict[str, Any]:
     inputs = read_inputs(case, request)
     given, loaded = inputs.settings, inputs.case
     if given.chooses_beams:

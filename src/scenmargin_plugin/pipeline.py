@@ -9,29 +9,29 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .cases.load import PathLike
-from .core.compiled import LASTING_CACHE
-from .core.messages import InputError, collecting_notices, notify
-from .core.parallel import running_on
-from .measure import as_delivered, evaluator_for, measure, quantities_for
-from .measure.images import check_scanned
-from .measure.notices import mention_findings, mention_other_views
-from .optimise import optimise, search_for
-from .optimise.beams import beam_search_for
-from .results import Results
+from .evaluation.images import check_scanned
+from .evaluation.measuring import as_delivered, evaluator_for, measure, quantities_for
+from .evaluation.notices import mention_findings, mention_other_views
+from .io.cases import PathLike
+from .planning import optimise, search_for
+from .planning.beams import beam_search_for
 from .runs.checkpoints import Checkpoints
-from .runs.files import MEASURED, RESULT
-from .runs.folder import claimed
+from .runs.files import MEASURED
+from .runs.folder import RESULT, claimed
 from .runs.reader import read_result, read_study
+from .runs.results import Results
 from .runs.results_archive import read_measurements
 from .runs.writer import RunWriter
+from .runtime.compiled import LASTING_CACHE
+from .runtime.parallel import running_on
+from .settings.sources import UserRequest
+from .settings.upgrades import upgraded_record
 from .study.doubts import mention_doubtful_settings
 from .study.finished import study_of_import, study_of_objects, to_evaluate
 from .study.imported import IMPORTED
-from .study.layers import Request
 from .study.opening import CaseLike, open_case
 from .study.study import Study
-from .study.upgrades import upgraded_record
+from .text.messages import InputError, collecting_notices, notify
 from .toolkit.engines.route import PAPER
 
 
@@ -150,7 +150,7 @@ def open_run(folder: PathLike) -> Results:
 def _open_finished(
     subject: tuple[Any, ...], config: PathLike | None, keywords: dict[str, Any]
 ) -> Study:
-    request = Request.of(config, keywords)
+    request = UserRequest.of(config, keywords)
     # A run's settings file may name a plan, which the run then holds.
     is_path = len(subject) == 1 and isinstance(subject[0], str | os.PathLike)
     is_run = is_path and Path(subject[0], RESULT).exists()

@@ -17,10 +17,10 @@ from pyRadPlan.ct import default_hlut
 from pyRadPlan.io import save_data
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.beams.materials import Material
-from scenmargin_plugin.cases.calibration import read_calibration
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.dicom.materials import read_material
+from scenmargin_plugin.io.calibration import read_calibration
+from scenmargin_plugin.io.dicom.materials import read_material
+from scenmargin_plugin.physics.beams.materials import Material
 from scenmargin_plugin.study.opening import open_case
 from scenmargin_plugin.toolkit.case import position_of
 from scenmargin_plugin.toolkit.density import override_values, patient_of

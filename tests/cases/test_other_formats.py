@@ -6,7 +6,7 @@ from pyRadPlan.optimization import objectives as stock
 from scipy.io import loadmat, savemat
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.calibration import read_calibration
+from scenmargin_plugin.io.calibration import read_calibration
 from scenmargin_plugin.toolkit.objectives.robustness import mode_of
 
 from support import BOX, real_data, with_objectives

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.core import memory
+from scenmargin_plugin.runtime import memory
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from scenmargin_plugin.core.messages import counted, rounded
+from scenmargin_plugin.text.messages import counted, rounded
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import weakref
 
 import numpy as np
 
-from scenmargin_plugin.core.parallel import N_THREADS, map_scenarios, map_threads
+from scenmargin_plugin.runtime.parallel import N_THREADS, map_scenarios, map_threads
 
 
 def test_a_busy_pool_keeps_nothing_of_a_finished_call():

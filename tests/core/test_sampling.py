@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenmargin_plugin.core.geometry import VoxelGrid
-from scenmargin_plugin.core.parallel import map_threads
-from scenmargin_plugin.core.region import Region
-from scenmargin_plugin.core.sampling import FINAL, PLANNING, sample_points
-from scenmargin_plugin.evaluation.indices import DVH_VOLUMES, Dvh
-from scenmargin_plugin.evaluation.sorting import in_order
+from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.model.goals.indices import DVH_VOLUMES, Dvh
+from scenmargin_plugin.model.goals.sorting import in_order
+from scenmargin_plugin.model.region import Region
+from scenmargin_plugin.model.sampling import FINAL, PLANNING, sample_points
+from scenmargin_plugin.runtime.parallel import map_threads
 
 SEEDS = st.integers(0, 10**6)
 IMAGE = VoxelGrid((20, 16, 12), (3.0, 0.9, 2.5), (-31.0, 4.2, 100.0))

@@ -9,7 +9,7 @@ from pyRadPlan.stf import Beam, Ray
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.dicom.dose import dose_dataset
+from scenmargin_plugin.io.dicom.dose import dose_dataset
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 
 from support import proton_plan, real_data
@@ -116,7 +116,7 @@ def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(
 ):
     """The run is judged by that engine too, so the toolkit can confirm it voxel by voxel."""
     case, out = planned[0], tmp_path
-    monkeypatch.setattr("scenmargin_plugin.measure.evaluator.final_engine_for", engine_for)
+    monkeypatch.setattr("scenmargin_plugin.evaluation.evaluator.final_engine_for", engine_for)
     beams = {"gantry": [90, 200], "couch": [0, 20], "mode": "nominal", "setup_mm": 0}
     monkeypatch.setattr("scenmargin_plugin.study.scenarios.default_scenarios", lambda *_: [])
     sm.plan(case, out=out, rbe=1.1, engine="stock", **SETTINGS | beams)

@@ -13,9 +13,9 @@ from pydicom.tag import Tag
 from pydicom.uid import RLELossless, SecondaryCaptureImageStorage, generate_uid
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.core.geometry import VoxelGrid
-from scenmargin_plugin.dicom.image import CtVolume
-from scenmargin_plugin.dicom.masks import UnreadableError, structure_mask
+from scenmargin_plugin.io.dicom.image import CtVolume
+from scenmargin_plugin.io.dicom.masks import UnreadableError, structure_mask
+from scenmargin_plugin.model.geometry import VoxelGrid
 
 from support.dicom import (
     BODY,

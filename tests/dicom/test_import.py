@@ -13,7 +13,7 @@ from pydicom.uid import RLELossless
 from pyRadPlan import generate_stf
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.dicom import contours
+from scenmargin_plugin.io.dicom import contours
 from scenmargin_plugin.toolkit.stf import rotation_of
 
 from support import proton_plan, unpacked
@@ -301,7 +301,7 @@ def test_size_limits(tmp_path, monkeypatch):
         sm.load_case(write(tmp_path / "large", [*slices, structure_set(slices)]))
     with zipfile.ZipFile(tmp_path / "bomb.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("zeros", bytes(2_000_000))
-    monkeypatch.setattr("scenmargin_plugin.dicom.scan.MAX_UNPACKED_BYTES", 1_000_000)
+    monkeypatch.setattr("scenmargin_plugin.io.dicom.scan.MAX_UNPACKED_BYTES", 1_000_000)
     with pytest.raises(sm.InputError, match="unpacks to"):
         sm.load_case(tmp_path / "bomb.zip")
 

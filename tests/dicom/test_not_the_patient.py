@@ -7,9 +7,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.body import patient_in
-from scenmargin_plugin.core.messages import collecting_notices
-from scenmargin_plugin.images.padding import unscanned_in
+from scenmargin_plugin.io.body import patient_in
+from scenmargin_plugin.physics.images.padding import unscanned_in
+from scenmargin_plugin.text.messages import collecting_notices
 
 from support.dicom import (
     BODY,

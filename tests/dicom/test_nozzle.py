@@ -8,11 +8,11 @@ import pytest
 from pydicom import dcmread
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.beams.curves import FWHM
-from scenmargin_plugin.beams.shifter import Shifter
-from scenmargin_plugin.cases.load import read_case
-from scenmargin_plugin.core.messages import collecting_notices
-from scenmargin_plugin.dicom.plan_reader import read_plan
+from scenmargin_plugin.io.cases import read_case
+from scenmargin_plugin.io.dicom.plan_reader import read_plan
+from scenmargin_plugin.physics.beams.curves import FWHM
+from scenmargin_plugin.physics.beams.shifter import Shifter
+from scenmargin_plugin.text.messages import collecting_notices
 from scenmargin_plugin.toolkit.beamlets import spot_rows
 from scenmargin_plugin.toolkit.machines.files import read_machine
 

@@ -3,9 +3,9 @@
 import pytest
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.scans import read_scans
-from scenmargin_plugin.core.messages import collecting_notices
-from scenmargin_plugin.dicom.phases import named_phase, projection_of
+from scenmargin_plugin.io.dicom.phases import named_phase, projection_of
+from scenmargin_plugin.io.scans import read_scans
+from scenmargin_plugin.text.messages import collecting_notices
 
 from support.dicom import HEIGHTS, ct_series, make, structure_set, write
 

@@ -11,9 +11,9 @@ from pydicom.uid import RTPlanStorage
 from scipy.spatial.transform import Rotation
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.load import read_case
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.dicom.plan_reader import read_plan
+from scenmargin_plugin.io.cases import read_case
+from scenmargin_plugin.io.dicom.plan_reader import read_plan
 from scenmargin_plugin.toolkit.machines.files import read_machine
 from scenmargin_plugin.toolkit.stf import rotation_of
 

@@ -7,12 +7,12 @@ import pytest
 from pydicom import dcmread
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.beams.shifter import Shifter
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.core.geometry import VoxelGrid
 from scenmargin_plugin.evaluation.agreement import gamma_index
+from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.physics.beams.shifter import Shifter
+from scenmargin_plugin.settings.sources import UserRequest
 from scenmargin_plugin.study.finished import study_of_import
-from scenmargin_plugin.study.layers import Request
 from scenmargin_plugin.toolkit.machines.files import read_machine
 
 from support import unpacked
@@ -133,7 +133,7 @@ def test_the_head_plan_has_eclipses_spot_sizes_and_point_dose(tmp_path):
         for layer in beam.IonControlPointSequence:
             sizes = 2.355 * machine.sigmas_mm(layer.NominalBeamEnergy, shifter)
             assert sizes == pytest.approx(layer.ScanningSpotSize, rel=0.03)
-    run = study_of_import(path.parent, Request.of(None, {"plan": path, "machine": machine}))
+    run = study_of_import(path.parent, UserRequest.of(None, {"plan": path, "machine": machine}))
     stf, weights = run.plans["imported"].stf, run.plans["imported"].weights
     point = stf.beams[0].iso_center[None]
     (dose,) = final_doses(run.case.ct, run.case.cst, stf, run.pln, weights, point)

@@ -10,12 +10,12 @@ from pydicom.uid import (
 from scipy.spatial.transform import Rotation
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.load import read_case
-from scenmargin_plugin.cases.scans import read_scans, scan_of
-from scenmargin_plugin.core.messages import collecting_notices
-from scenmargin_plugin.images.image import Planning
+from scenmargin_plugin.io.cases import read_case
+from scenmargin_plugin.io.scans import read_scans, scan_of
+from scenmargin_plugin.physics.images.matching import ImageMatcher
 from scenmargin_plugin.runs import archive
 from scenmargin_plugin.study.alignment import laid_over
+from scenmargin_plugin.text.messages import collecting_notices
 
 from support.dicom import FRAME, _instance, ct_series, make, structure_set, write
 
@@ -110,7 +110,9 @@ def lay(tmp_path):
             case = archive.read_case(tmp_path / "case.npz")
         (scan,) = read_scans(write(tmp_path / "repeat", [*repeat, *objects]))
         with collecting_notices() as notices:
-            aligned, warp = laid_over(Planning(scan_of(case), ["Body"]), scan, "CTV", None, False)
+            aligned, warp = laid_over(
+                ImageMatcher(scan_of(case), ["Body"]), scan, "CTV", None, False
+            )
 
         def rigidly(points):
             return np.array([aligned.TransformPoint(p) for p in points]) if aligned else points

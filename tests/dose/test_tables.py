@@ -8,14 +8,14 @@ from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.beams.frame import Frame
-from scenmargin_plugin.beams.patient import Patient
-from scenmargin_plugin.beams.tracing import depths_at
-from scenmargin_plugin.core.geometry import Structure, VoxelGrid
-from scenmargin_plugin.core.region import Region
-from scenmargin_plugin.core.scenarios import Scenario
 from scenmargin_plugin.dose.tables.ions import IonKernel
 from scenmargin_plugin.evaluation.sweep import Sweep
+from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
+from scenmargin_plugin.model.region import Region
+from scenmargin_plugin.model.scenarios import Scenario
+from scenmargin_plugin.physics.beams.frame import Frame
+from scenmargin_plugin.physics.beams.patient import Patient
+from scenmargin_plugin.physics.beams.tracing import depths_at
 from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 from scenmargin_plugin.toolkit.stf import make_ray
@@ -155,7 +155,7 @@ def test_there_is_no_dose_outside_the_patient(oblique, box):
     source, request = oblique
     air = ~sitk.GetArrayFromImage(box[1].vois[-1].mask).astype(bool)
     image = VoxelGrid(box[0].size, box[0].cube_hu.GetSpacing(), box[0].cube_hu.GetOrigin())
-    points = image.positions_mm(Structure.from_cube("air", False, image, air).voxels)
+    points = image.positions_mm(GridStructure.from_cube("air", False, image, air).voxels)
     ((_, _, dose),) = source.probe(points, [*request][:1]).doses(
         np.ones((1, source.n_spots)), [*request][:1]
     )

@@ -7,13 +7,13 @@ import pytest
 from scipy.stats import chi, norm
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.core.geometry import VoxelGrid
-from scenmargin_plugin.core.sampling import Points
-from scenmargin_plugin.core.scenarios import NOMINAL, ZERO
 from scenmargin_plugin.dose.courses import Course, EachFraction, StaticCloud
 from scenmargin_plugin.dose.tables.courses import TableCourses
 from scenmargin_plugin.evaluation.courses import Courses, fewest_courses, interval
-from scenmargin_plugin.evaluation.indices import Index
+from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.model.goals.indices import Index
+from scenmargin_plugin.model.sampling import Points
+from scenmargin_plugin.model.scenarios import NOMINAL, ZERO
 
 from support import calculate, proton_plan
 

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.goal_file import read_goals
-from scenmargin_plugin.evaluation.goal_syntax import parse_goal
-from scenmargin_plugin.evaluation.indices import Dvh, Index
+from scenmargin_plugin.io.goal_file import read_goals
+from scenmargin_plugin.model.goals.indices import Dvh, Index
+from scenmargin_plugin.model.goals.syntax import parse_goal
 
 DOSES = dict.fromkeys(("CTV", "Brain Stem", "Lung", "Lung D", "PTV: boost"), 60)
 

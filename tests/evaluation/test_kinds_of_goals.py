@@ -3,13 +3,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scenmargin_plugin.core.geometry import VoxelGrid
-from scenmargin_plugin.core.messages import InputError
-from scenmargin_plugin.core.region import Region
-from scenmargin_plugin.evaluation.conflicts import contradictions
-from scenmargin_plugin.evaluation.goal_syntax import parse_goal
-from scenmargin_plugin.evaluation.goals import Readings
-from scenmargin_plugin.evaluation.indices import Dvh
+from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.model.goals.conflicts import contradictions
+from scenmargin_plugin.model.goals.goal import Readings
+from scenmargin_plugin.model.goals.indices import Dvh
+from scenmargin_plugin.model.goals.syntax import parse_goal
+from scenmargin_plugin.model.region import Region
+from scenmargin_plugin.text.messages import InputError
 
 DOSES = dict.fromkeys(["CTV", "Stem", "Far", "PTV nominal"], 50.0)
 READINGS = Readings(np.array([49.0, 47, 51]), np.array([45.0, 53]), np.arange(41.0, 61))

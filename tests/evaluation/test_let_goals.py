@@ -6,7 +6,7 @@ from pyRadPlan.dose.engines import get_engine
 from pyRadPlan.optimization import objectives as stock
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.evaluation.goal_syntax import parse_goal
+from scenmargin_plugin.model.goals.syntax import parse_goal
 
 from support import (
     BOX,

@@ -12,9 +12,9 @@ from pydicom.uid import SpatialRegistrationStorage, generate_uid
 from scipy.io import savemat
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.phantoms import read_phantom
-from scenmargin_plugin.cases.scans import read_scans
 from scenmargin_plugin.cli import main
+from scenmargin_plugin.io.phantoms import read_phantom
+from scenmargin_plugin.io.scans import read_scans
 from scenmargin_plugin.report.images import image_tables
 
 from support import BOX

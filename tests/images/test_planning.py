@@ -14,14 +14,14 @@ from pyRadPlan.cst import validate_voi
 from scipy.ndimage import binary_dilation
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cases.phantoms import read_phantom
-from scenmargin_plugin.core.geometry import VoxelGrid
-from scenmargin_plugin.core.region import Region
-from scenmargin_plugin.core.sampling import Cloud
-from scenmargin_plugin.criteria.quadratic import Quadratic
 from scenmargin_plugin.dose.operator import DoseOperator
-from scenmargin_plugin.modes.base import Aim
-from scenmargin_plugin.solve.objective import Formulation
+from scenmargin_plugin.io.phantoms import read_phantom
+from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.model.region import Region
+from scenmargin_plugin.model.sampling import Cloud
+from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.modes.base import ObjectiveTerm
+from scenmargin_plugin.solver.objective import Formulation
 from scenmargin_plugin.study.images import with_named_images
 from scenmargin_plugin.study.opening import open_case
 from scenmargin_plugin.toolkit.images import series_of
@@ -83,7 +83,7 @@ def test_under_a_static_dose_a_margin_mode_is_the_itv_with_its_margin(mode, seed
     dose, margin = 40 + 30 * rng.random(GRID.shape), np.zeros((5, 5, 5), dtype=bool)
     margin[tuple(2 + steps.T[::-1])] = True
     truth = ((dose[binary_dilation(masks.any(axis=0), margin)] - 60) ** 2).sum() / masks[0].sum()
-    formulation = Formulation([(Aim(cloud, Quadratic(60, "both"), 1), mode)], [], setting)
+    formulation = Formulation([(ObjectiveTerm(cloud, Quadratic(60, "both"), 1), mode)], [], setting)
     objective = formulation.objective(StaticOperator(dose, formulation.request()))
     assert objective.value(np.ones(1)) == pytest.approx(truth, rel=1e-10)
 

@@ -8,15 +8,16 @@ import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenmargin_plugin.cases.breathing import Breathing
-from scenmargin_plugin.cases.load import read_case
-from scenmargin_plugin.cases.phantoms import breathing_of, built_in_phantoms, read_phantom
-from scenmargin_plugin.cases.scans import scan_of
-from scenmargin_plugin.core.geometry import VoxelGrid
-from scenmargin_plugin.core.region import Region
-from scenmargin_plugin.images.image import Planning
-from scenmargin_plugin.images.scan import Scan, resampled
-from scenmargin_plugin.images.warp import Carrier, Warp, origins_of
+from scenmargin_plugin.io.breathing import Breathing
+from scenmargin_plugin.io.cases import read_case
+from scenmargin_plugin.io.phantoms import breathing_of, built_in_phantoms, read_phantom
+from scenmargin_plugin.io.scans import scan_of
+from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.model.itk import resampled
+from scenmargin_plugin.model.region import Region
+from scenmargin_plugin.model.warp import Carrier, Warp, origins_of
+from scenmargin_plugin.physics.images.matching import ImageMatcher
+from scenmargin_plugin.physics.images.scan import Scan
 
 from support import BOX, unpacked
 
@@ -56,7 +57,7 @@ def test_folding_is_found_where_it_is():
 
 
 def errors_mm(planning, scan, motion, phase, points):
-    image = Planning(planning, []).image_of(scan, None, None)
+    image = ImageMatcher(planning, []).image_of(scan, None, None)
     gaps = image.warp.displacements(points) - motion.displacements(phase, points)
     return np.linalg.norm(gaps, axis=1), image.quality
 
@@ -95,6 +96,6 @@ def test_registration_recovers_a_known_field_in_a_real_noisy_ct(tmp_path):
 def test_a_contour_far_from_the_patient_is_carried_and_does_not_overlap():
     scan = scan_of(read_phantom(BOX))
     far = Region.of(replace(scan.grid, origin_mm=(900.0, 0.0, 0.0)), np.ones(scan.grid.shape))
-    image = Planning(scan, ["Body"]).image_of(replace(scan, regions={"ctv": far}), None, None)
+    image = ImageMatcher(scan, ["Body"]).image_of(replace(scan, regions={"ctv": far}), None, None)
     assert image.quality.overlaps == {"CTV": 0}
     assert image.regions["CTV"].count == scan.regions["CTV"].count

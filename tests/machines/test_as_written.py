@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.beams.shifter import Shifter
-from scenmargin_plugin.cases.calibration import read_calibration
-from scenmargin_plugin.cases.goal_file import read_goals
-from scenmargin_plugin.core.messages import collecting_notices
 from scenmargin_plugin.evaluation import agreement
+from scenmargin_plugin.io.calibration import read_calibration
+from scenmargin_plugin.io.goal_file import read_goals
+from scenmargin_plugin.physics.beams.shifter import Shifter
 from scenmargin_plugin.study.prescription import Prescription
+from scenmargin_plugin.text.messages import collecting_notices
 from scenmargin_plugin.toolkit.machines.files import read_machine
 from scenmargin_plugin.toolkit.machines.stock import built_in
 

@@ -8,10 +8,10 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.beams.curves import DOSE_UNIT
-from scenmargin_plugin.beams.ranges import energy_at, range_at
-from scenmargin_plugin.beams.shifter import Shifter
-from scenmargin_plugin.machines.water import FALL_SIGMAS
+from scenmargin_plugin.physics.beams.curves import DOSE_UNIT
+from scenmargin_plugin.physics.beams.ranges import energy_at, range_at
+from scenmargin_plugin.physics.beams.shifter import Shifter
+from scenmargin_plugin.physics.machines.water import FALL_SIGMAS
 from scenmargin_plugin.toolkit.machines.files import read_machine
 from scenmargin_plugin.toolkit.machines.stock import built_in, generic_water
 

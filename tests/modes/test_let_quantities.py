@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scenmargin_plugin.criteria.quadratic import Quadratic
 from scenmargin_plugin.dose.let import DoseTimesLet, LetExcess, VariableRbeDose
-from scenmargin_plugin.modes import available_modes
-from scenmargin_plugin.modes.base import Aim
-from scenmargin_plugin.solve.driver import solve
-from scenmargin_plugin.solve.lbfgs import ScaledLbfgs
-from scenmargin_plugin.solve.limits import Limit
-from scenmargin_plugin.solve.objective import Formulation
+from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.modes import available_modes
+from scenmargin_plugin.objectives.modes.base import ObjectiveTerm
+from scenmargin_plugin.solver.driver import solve
+from scenmargin_plugin.solver.lbfgs import ScaledLbfgs
+from scenmargin_plugin.solver.limits import Limit
+from scenmargin_plugin.solver.objective import Formulation
 
 from support import assert_gradient
 from support.arrays import (
@@ -32,8 +32,8 @@ QUANTITIES = [DoseTimesLet(1.1), LetExcess(0.5), VariableRbeDose(3.0, 30, 1.1)]
 seeds = st.integers(0, 10_000)
 
 
-def with_let(mode, aims, context, matrices, products, **more):
-    formulation = Formulation([(Aim(*aim), mode) for aim in aims], [], context, **more)
+def with_let(mode, terms, context, matrices, products, **more):
+    formulation = Formulation([(ObjectiveTerm(*term), mode) for term in terms], [], context, **more)
     return formulation.objective(formulation.operator(DenseSource(context, matrices, products)))
 
 
@@ -60,31 +60,31 @@ def test_scenario_margin_is_the_geometric_margin_in_a_static_cloud(quantity, see
 @given(seed=seeds, single_field=st.booleans())
 def test_every_gradient_matches_finite_differences(mode, seed, single_field):
     rng = np.random.default_rng(seed)
-    aims, context, matrices = random_problem(rng, Quadratic(50.0))
-    aims += [(s, Quadratic(40.0, "over"), 0.3, q) for s, *_ in aims for q in QUANTITIES]
+    terms, context, matrices = random_problem(rng, Quadratic(50.0))
+    terms += [(s, Quadratic(40.0, "over"), 0.3, q) for s, *_ in terms for q in QUANTITIES]
     products = matrices * rng.uniform(1, 4, matrices.shape)
-    objective = with_let(mode, aims, context, matrices, products, single_field=single_field)
+    objective = with_let(mode, terms, context, matrices, products, single_field=single_field)
     assert_gradient(objective, rng.uniform(0.7, 1.3, 6), rng, 1e-7)
 
 
 @pytest.mark.parametrize("mode", available_modes())
 def test_an_even_let_only_scales_the_dose(mode):
-    """So the composite worst case still takes both aims in the same scenario."""
+    """So the composite worst case still takes both terms in the same scenario."""
     ((target, criterion, _), organ), context, matrices = random_problem(
         np.random.default_rng(5), Quadratic(50.0)
     )
-    aims = [(target, Quadratic(4 * 50.0), 1.0, DoseTimesLet()), organ]
+    terms = [(target, Quadratic(4 * 50.0), 1.0, DoseTimesLet()), organ]
     expected = objective_of(mode, [(target, criterion, 4**2), organ], context, matrices)
-    found = with_let(mode, aims, context, matrices, 4 * matrices)
+    found = with_let(mode, terms, context, matrices, 4 * matrices)
     assert found.value(np.ones(6)) == pytest.approx(expected.value(np.ones(6)), rel=1e-12)
 
 
 def test_a_hard_limit_holds_the_dose_times_let():
     rng = np.random.default_rng(2)
-    (aim, (organ, *_)), context, matrices = random_problem(rng, Quadratic(50.0))
+    (term, (organ, *_)), context, matrices = random_problem(rng, Quadratic(50.0))
     products = matrices * rng.uniform(1, 4, matrices.shape)
     limits = [(Limit(organ, 120.0, False, DoseTimesLet()), "worst_case")]
-    formulation = Formulation([(Aim(*aim), "nominal")], limits, context)
+    formulation = Formulation([(ObjectiveTerm(*term), "nominal")], limits, context)
     operator = formulation.operator(DenseSource(context, matrices, products))
     solution = solve(formulation, operator, ScaledLbfgs(), lambda _: True)
     assert (products @ solution.weights).sum(axis=1)[:, organ.voxels].max() == pytest.approx(

@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from pyRadPlan.optimization import objectives as stock
 from scipy.ndimage import map_coordinates
 
-from scenmargin_plugin.core.geometry import Structure, VoxelGrid
-from scenmargin_plugin.criteria.base import VoxelPenalty
-from scenmargin_plugin.criteria.dvh import DoseVolume
-from scenmargin_plugin.criteria.quadratic import Quadratic
-from scenmargin_plugin.criteria.statistics import PowerMean, StandardDeviation
-from scenmargin_plugin.modes import available_modes, mode_name
-from scenmargin_plugin.modes.scenario_margin import margin_weights
+from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
+from scenmargin_plugin.objectives.criteria.base import VoxelPenalty
+from scenmargin_plugin.objectives.criteria.dvh import DoseVolume
+from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.criteria.statistics import PowerMean, StandardDeviation
+from scenmargin_plugin.objectives.modes import available_modes, mode_name
+from scenmargin_plugin.objectives.modes.scenario_margin import margin_weights
 
 from support import assert_gradient
 from support.arrays import (
@@ -120,9 +120,9 @@ def test_every_gradient_matches_finite_differences(mode, name, seed):
 
 
 def test_the_ways_of_combining_scenarios_match_their_formulas():
-    aims, context, matrices = random_problem(np.random.default_rng(3), Quadratic(50.0))
+    terms, context, matrices = random_problem(np.random.default_rng(3), Quadratic(50.0))
     dose = matrices.sum(axis=(1, 3))
-    (target, _, _), (organ, _, _) = aims
+    (target, _, _), (organ, _, _) = terms
 
     def scores(in_target, in_organ):
         first = 3 * (in_target[..., target.voxels] - 50) ** 2 @ target.shares / target.volume
@@ -141,7 +141,7 @@ def test_the_ways_of_combining_scenarios_match_their_formulas():
         "VWWC_INV": sum(scores(dose.max(axis=0), dose.min(axis=0))),
     }
     for alias, value in expected.items():
-        assert objective_of(mode_name(alias), aims, context, matrices).value(
+        assert objective_of(mode_name(alias), terms, context, matrices).value(
             np.ones(6)
         ) == pytest.approx(value, rel=1e-12)
 
@@ -153,7 +153,7 @@ class ThreeHalves(VoxelPenalty):
 
 def appendix(criterion):
     """One voxel, beams along x and y, and a shift of one voxel along y."""
-    voxel = Structure.from_cube(
+    voxel = GridStructure.from_cube(
         "voxel", True, VoxelGrid((1, 1, 1), (1, 1, 1), (0, 0, 0)), np.ones((1, 1, 1))
     )
     context = context_for([(0, 0, 0), (0, 1, 0)], [(1, 0, 0), (0, 1, 0)])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.core.geometry import Structure, VoxelGrid
-from scenmargin_plugin.modes import MODES
-from scenmargin_plugin.modes.base import ModeContext
+from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
+from scenmargin_plugin.objectives.modes import MODES
+from scenmargin_plugin.objectives.modes.base import ModeContext
 from scenmargin_plugin.toolkit.anatomy import structure_on
 
 from support import assert_gradient, calculate, proton_plan
@@ -84,7 +84,7 @@ def test_behind_a_density_edge_the_weights_are_a_brute_force_count():
     depths = np.cumsum(density, axis=1)
     mask = np.zeros(grid.shape)
     mask[0, 16:28, 4:11] = 1
-    structure = Structure.from_cube("CTV", True, grid, mask)
+    structure = GridStructure.from_cube("CTV", True, grid, mask)
     moves = np.array([(0, 0, 0), (2, 0, 0), (-1, 0, 0), (3, 2, 0), (0, -3, 0)])
     context = context_for(moves, [(0, 1, 0)], depths=[depths])
 

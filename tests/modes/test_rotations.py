@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from scenmargin_plugin.core.geometry import Structure, VoxelGrid
-from scenmargin_plugin.core.messages import InputError
-from scenmargin_plugin.core.region import Region
-from scenmargin_plugin.core.sampling import Cloud, scatter
-from scenmargin_plugin.criteria.quadratic import Quadratic
 from scenmargin_plugin.dose.operator import DoseOperator
-from scenmargin_plugin.modes.base import Aim, ModeContext
-from scenmargin_plugin.solve.objective import Formulation
+from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
+from scenmargin_plugin.model.region import Region
+from scenmargin_plugin.model.sampling import Cloud, scatter
+from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.modes.base import ModeContext, ObjectiveTerm
+from scenmargin_plugin.solver.objective import Formulation
+from scenmargin_plugin.text.messages import InputError
 
 from support.arrays import CENTRE_MM, context_for
 
@@ -62,7 +62,7 @@ class Static(DoseOperator):
 
 
 def value(mode, sample, context, dose=lambda points, s: field(in_room(points, s))):
-    formulation = Formulation([(Aim(sample, Quadratic(40.0), 1.0), mode)], [], context)
+    formulation = Formulation([(ObjectiveTerm(sample, Quadratic(40.0), 1.0), mode)], [], context)
     return formulation.objective(Static(formulation.request(), dose)).value(np.ones(1))
 
 
@@ -84,7 +84,7 @@ def drawn(seed):
 def test_quarter_turns_give_exactly_the_turned_and_shifted_ptv(mode):
     shifts = np.array([(0, 0, 0), (2, 0, 3), (0, -4, 0), (0, 0, 0), (2, 2, 0)])
     context = context_for(shifts, turns=[(0, 0, angle) for angle in (0, 0, 90, -90, 90)])
-    box = Structure.from_cube("box", True, GRID, in_box(POINTS).reshape(GRID.shape))
+    box = GridStructure.from_cube("box", True, GRID, in_box(POINTS).reshape(GRID.shape))
     ptv = np.any([in_box(in_room(POINTS, s, True)) for s in context.scenarios.scenarios], axis=0)
     truth = ((field(POINTS[ptv]) - 40) ** 2).sum() / box.volume
     assert value(mode, box, context) == pytest.approx(truth, rel=1e-10)

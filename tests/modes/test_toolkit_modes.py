@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.criteria.quadratic import Quadratic
-from scenmargin_plugin.modes import mode_name
-from scenmargin_plugin.modes.maximum import log_sum_exp, plain_maximum, power_mean
+from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.modes import mode_name
+from scenmargin_plugin.objectives.modes.maximum import log_sum_exp, plain_maximum, power_mean
 
 from support import assert_gradient, doses_in, proton_plan, with_objectives
 from support.arrays import GRID, context_for, objective_of, random_structure
@@ -35,10 +35,10 @@ def test_the_toolkits_names():
 @pytest.mark.parametrize(("options", "formula"), FORMULAS)
 def test_the_objective_is_the_formula_of_the_toolkits_own_values(on_grid, mode, options, formula):
     _, cst, _, dij, pln = on_grid
-    aims = {
+    terms = {
         voi.name: [voi.objectives[0].model_copy(update={"priority": 0.01})] for voi in cst.vois[:2]
     }
-    cst, weights = with_objectives(cst, **aims), np.ones(dij.total_num_of_bixels)
+    cst, weights = with_objectives(cst, **terms), np.ones(dij.total_num_of_bixels)
     weights *= 50 / (dij.physical_dose.flat[0] @ weights).max()
     values = []
     for voi in cst.vois[:2]:

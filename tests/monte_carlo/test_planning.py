@@ -5,7 +5,7 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.measure.monte_carlo import evaluator
+from scenmargin_plugin.evaluation.monte_carlo import evaluator
 
 from support.lung import brute_force, only, write_case
 

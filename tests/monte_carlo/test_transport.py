@@ -7,21 +7,26 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenmargin_plugin.beams.curves import Spectrum, distal_mm, fall_mm
-from scenmargin_plugin.beams.frame import Frame
-from scenmargin_plugin.beams.patient import Patient
-from scenmargin_plugin.beams.pencil import InAir
-from scenmargin_plugin.beams.ranges import energy_at, range_at, stopping_power
-from scenmargin_plugin.beams.shifter import Shifter
-from scenmargin_plugin.core.geometry import VoxelGrid
-from scenmargin_plugin.core.parallel import running_on
-from scenmargin_plugin.core.region import Region
-from scenmargin_plugin.core.scenarios import NOMINAL, Scenario
-from scenmargin_plugin.monte_carlo.clouds import DoseCloud
-from scenmargin_plugin.monte_carlo.nozzle import Nozzle, NozzleLayer
-from scenmargin_plugin.monte_carlo.nuclear import REACTIONS, into_oxygen, off_oxygen, on_hydrogen
-from scenmargin_plugin.monte_carlo.physics import physics_of
-from scenmargin_plugin.monte_carlo.simulator import Batch, Simulator
+from scenmargin_plugin.dose.monte_carlo.clouds import DoseCloud
+from scenmargin_plugin.dose.monte_carlo.nozzle import Nozzle, NozzleLayer
+from scenmargin_plugin.dose.monte_carlo.nuclear import (
+    REACTIONS,
+    into_oxygen,
+    off_oxygen,
+    on_hydrogen,
+)
+from scenmargin_plugin.dose.monte_carlo.physics import physics_of
+from scenmargin_plugin.dose.monte_carlo.simulator import Batch, Simulator
+from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.model.region import Region
+from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
+from scenmargin_plugin.physics.beams.curves import Spectrum, distal_mm, fall_mm
+from scenmargin_plugin.physics.beams.frame import Frame
+from scenmargin_plugin.physics.beams.patient import Patient
+from scenmargin_plugin.physics.beams.pencil import InAir
+from scenmargin_plugin.physics.beams.ranges import energy_at, range_at, stopping_power
+from scenmargin_plugin.physics.beams.shifter import Shifter
+from scenmargin_plugin.runtime.parallel import running_on
 
 #: The tank's surface is at the isocentre, and the beam runs along y.
 GRID = VoxelGrid((40, 70, 40), (4.0, 4.0, 4.0), (-78.0, 2.0, -78.0))

@@ -10,10 +10,10 @@ from pyRadPlan.stf import RangeShifter
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.cli.parser import parse
-from scenmargin_plugin.core.messages import collecting_notices
+from scenmargin_plugin.settings.sources import merge
 from scenmargin_plugin.study.doubts import mention_doubtful_settings
-from scenmargin_plugin.study.layers import merge
 from scenmargin_plugin.study.opening import open_case
+from scenmargin_plugin.text.messages import collecting_notices
 from scenmargin_plugin.toolkit.engines.pencil_beam import FastScenarioEngine
 
 from support import BOX, calculate, optimise, proton_plan, spot_table

@@ -14,18 +14,18 @@ import tomli_w
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.beams.directions import Direction, all_round
-from scenmargin_plugin.core.messages import collecting_notices
 from scenmargin_plugin.dose.tables.joined import JoinedBeams
-from scenmargin_plugin.evaluation.beam_choice import directions_of
-from scenmargin_plugin.optimise.beams import BeamSearch
-from scenmargin_plugin.optimise.beams.advice import mention_poor_beams
-from scenmargin_plugin.optimise.beams.survey import Survey
-from scenmargin_plugin.optimise.beams.trial import Trial
-from scenmargin_plugin.optimise.optimiser import Optimiser
+from scenmargin_plugin.physics.beams.directions import Direction, all_round
+from scenmargin_plugin.planning.beams import BeamSearch
+from scenmargin_plugin.planning.beams.advice import mention_poor_beams
+from scenmargin_plugin.planning.beams.survey import Survey
+from scenmargin_plugin.planning.beams.trial import Trial
+from scenmargin_plugin.planning.optimiser import Optimiser
 from scenmargin_plugin.runs.checkpoints import Checkpoints
-from scenmargin_plugin.study.layers import merge
+from scenmargin_plugin.settings.sources import merge
+from scenmargin_plugin.study.beam_choice import directions_of
 from scenmargin_plugin.study.opening import open_case
+from scenmargin_plugin.text.messages import collecting_notices
 from scenmargin_plugin.toolkit.machines.plans import machine_from
 from scenmargin_plugin.toolkit.problem.formulation import Formulator
 

@@ -18,7 +18,7 @@ from pyRadPlan.scenarios import WorstCaseScenarioModel
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.optimise import optimiser
+from scenmargin_plugin.planning import optimiser
 from scenmargin_plugin.runs import writer
 from scenmargin_plugin.runs.reader import read_study
 from scenmargin_plugin.study.opening import open_case
@@ -147,7 +147,7 @@ def test_ctrl_c_promises_to_carry_on_only_where_that_is_so(run, monkeypatch, wor
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("scenmargin_plugin.cases.load.read_phantom", interrupt)
+    monkeypatch.setattr("scenmargin_plugin.io.cases.read_phantom", interrupt)
     status, _, err = run(*words.split())
     assert (status, "carries on" in err) == (130, resumes)
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.study.layers import merge
+from scenmargin_plugin.settings.sources import merge
 from scenmargin_plugin.study.opening import open_case
 
 from support import BOX

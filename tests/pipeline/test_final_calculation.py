@@ -9,10 +9,10 @@ from pyRadPlan import generate_stf
 from scipy.ndimage import map_coordinates
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.core.sampling import FINAL
-from scenmargin_plugin.core.scenarios import NOMINAL
-from scenmargin_plugin.measure import evaluator
-from scenmargin_plugin.optimise.optimiser import Optimiser, RepeatedSolver
+from scenmargin_plugin.evaluation import evaluator
+from scenmargin_plugin.model.sampling import FINAL
+from scenmargin_plugin.model.scenarios import NOMINAL
+from scenmargin_plugin.planning.optimiser import Optimiser, RepeatedSolver
 from scenmargin_plugin.report.tables import decision_rows
 from scenmargin_plugin.study.opening import open_case
 

@@ -11,8 +11,8 @@ import pytest
 import SimpleITK as sitk
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.core.images import read_image
-from scenmargin_plugin.optimise import optimiser
+from scenmargin_plugin.model.itk import read_image
+from scenmargin_plugin.planning import optimiser
 from scenmargin_plugin.runs.folder import claimed, staged
 
 from support import BOX

@@ -14,14 +14,14 @@ import tomli_w
 
 import scenmargin_plugin as sm
 from scenmargin_plugin import pipeline
-from scenmargin_plugin.cases.load import read_case
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.cli.parser import parse
-from scenmargin_plugin.measure import QUANTITIES
-from scenmargin_plugin.measure.courses import courses_of
+from scenmargin_plugin.evaluation.measuring import QUANTITIES
+from scenmargin_plugin.evaluation.quantities.probabilities import courses_of
+from scenmargin_plugin.io.cases import read_case
 from scenmargin_plugin.runs.reader import read_study
+from scenmargin_plugin.settings.settings import KEYS, CaseSettings, declaration_of, keys_for
 from scenmargin_plugin.study import finished, opening
-from scenmargin_plugin.study.settings import KEYS, CaseSettings, declaration_of, keys_for
 from scenmargin_plugin.toolkit.problem.options import RobustOptions
 
 from support import BOX

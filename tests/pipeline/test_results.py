@@ -12,7 +12,7 @@ import SimpleITK as sitk
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.measure.evaluator import Evaluator
+from scenmargin_plugin.evaluation.evaluator import Evaluator
 
 from support import BOX, ROOT
 

@@ -9,8 +9,8 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.optimise.objectives import GoalObjectives
-from scenmargin_plugin.optimise.optimiser import RepeatedSolver
+from scenmargin_plugin.planning.objectives import GoalObjectives
+from scenmargin_plugin.planning.optimiser import RepeatedSolver
 from scenmargin_plugin.study.opening import open_case
 
 from support import BOX
@@ -154,7 +154,7 @@ def test_a_d95_spends_the_volume_that_it_lets_off_on_less_dose(tmp_path, monkeyp
         return results.plans["scenario_margin"].integral_outside_gy_l[0]
 
     lifted = outside_gy_l()
-    monkeypatch.setattr("scenmargin_plugin.optimise.objectives._LIFTED_BETWEEN", (0, 0))
+    monkeypatch.setattr("scenmargin_plugin.planning.objectives._LIFTED_BETWEEN", (0, 0))
     assert lifted < outside_gy_l()
 
 

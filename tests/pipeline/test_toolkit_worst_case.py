@@ -7,7 +7,7 @@ import pytest
 from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, generate_stf
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.optimise import optimiser
+from scenmargin_plugin.planning import optimiser
 from scenmargin_plugin.study.opening import open_case
 
 from support import BOX

@@ -8,8 +8,8 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.runs.reader import read_study
+from scenmargin_plugin.settings.upgrades import upgraded_record
 from scenmargin_plugin.study.opening import open_case
-from scenmargin_plugin.study.upgrades import upgraded_record
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
 from scenmargin_plugin.toolkit.scenarios.tables import scenario_model
 

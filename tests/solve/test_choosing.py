@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
-from scenmargin_plugin.beams.directions import Direction, all_round, separations_deg
-from scenmargin_plugin.optimise.beams.pursuit import surcharge
-from scenmargin_plugin.solve.choosing import Choosing
+from scenmargin_plugin.physics.beams.directions import Direction, all_round, separations_deg
+from scenmargin_plugin.planning.beams.steered import surcharge
+from scenmargin_plugin.solver.choosing import Choosing
 
 RING = all_round([0])[::3]
 APART = separations_deg(RING)

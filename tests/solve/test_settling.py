@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.solve.settling import Settling
+from scenmargin_plugin.solver.settling import Settling
 
 from support import calculate, optimise, proton_plan
 

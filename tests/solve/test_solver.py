@@ -4,21 +4,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, minimize, nnls
 
-from scenmargin_plugin.core.geometry import Structure, VoxelGrid
-from scenmargin_plugin.criteria.quadratic import Quadratic
-from scenmargin_plugin.modes.base import Aim
-from scenmargin_plugin.solve.driver import solve
-from scenmargin_plugin.solve.lbfgs import ScaledLbfgs
-from scenmargin_plugin.solve.limits import Limit
-from scenmargin_plugin.solve.objective import Formulation
+from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
+from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.modes.base import ObjectiveTerm
+from scenmargin_plugin.solver.driver import solve
+from scenmargin_plugin.solver.lbfgs import ScaledLbfgs
+from scenmargin_plugin.solver.limits import Limit
+from scenmargin_plugin.solver.objective import Formulation
 
 from support.arrays import DenseOperator, context_for
 
 LINE = VoxelGrid((80, 1, 1), (1, 1, 1), (0, 0, 0))
 X = np.arange(80)
-TARGET = Structure.from_cube("target", True, LINE, (X >= 30) & (X < 50))
-ORGAN = Structure.from_cube("organ", False, LINE, (X >= 58) & (X < 66))
-BODY = Structure.from_cube("body", False, LINE, X >= 0)
+TARGET = GridStructure.from_cube("target", True, LINE, (X >= 30) & (X < 50))
+ORGAN = GridStructure.from_cube("organ", False, LINE, (X >= 58) & (X < 66))
+BODY = GridStructure.from_cube("body", False, LINE, X >= 0)
 SETTING = context_for([(0, 0, 0), (2, 0, 0), (-1, 0, 0)])
 
 
@@ -31,9 +31,11 @@ def spots(seed=0):
     )
 
 
-def run(aims, limits=(), matrices=None, solver=ScaledLbfgs(), watch=lambda value: True):  # noqa: B008
+def run(terms, limits=(), matrices=None, solver=ScaledLbfgs(), watch=lambda value: True):  # noqa: B008
     operator = DenseOperator(SETTING.scenarios.scenarios, spots() if matrices is None else matrices)
-    formulation = Formulation([(Aim(*aim), "nominal") for aim in aims], list(limits), SETTING)
+    formulation = Formulation(
+        [(ObjectiveTerm(*term), "nominal") for term in terms], list(limits), SETTING
+    )
     return solve(formulation, operator, solver, watch)
 
 
@@ -118,7 +120,7 @@ def test_limits_alone_are_enough():
 
 
 def test_conflicting_limits_are_named():
-    beside = Structure.from_cube("beside", False, LINE, X == 50)
+    beside = GridStructure.from_cube("beside", False, LINE, X == 50)
     solution = run(
         usual_aims(),
         [(Limit(TARGET, 57, True), "worst_case"), (Limit(beside, 5, False), "worst_case")],

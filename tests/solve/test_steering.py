@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenmargin_plugin.solve.steering import Steering, rank
+from scenmargin_plugin.solver.steering import Steering, rank
 
 
 def settle(limits, at_least, places):

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from scenmargin_plugin.core.geometry import Structure, VoxelGrid
-from scenmargin_plugin.core.scenarios import Scenario, ScenarioSet
-from scenmargin_plugin.criteria.dvh import DoseVolume
-from scenmargin_plugin.criteria.quadratic import Painted, Quadratic
-from scenmargin_plugin.criteria.response import Complication, TumourControl
-from scenmargin_plugin.criteria.statistics import PowerMean, StandardDeviation
 from scenmargin_plugin.dose.operator import DoseOperator
-from scenmargin_plugin.modes.base import Aim, ModeContext
-from scenmargin_plugin.solve.objective import Formulation
+from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
+from scenmargin_plugin.model.scenarios import Scenario, ScenarioSet
+from scenmargin_plugin.objectives.criteria.dvh import DoseVolume
+from scenmargin_plugin.objectives.criteria.quadratic import Painted, Quadratic
+from scenmargin_plugin.objectives.criteria.response import Complication, TumourControl
+from scenmargin_plugin.objectives.criteria.statistics import PowerMean, StandardDeviation
+from scenmargin_plugin.objectives.modes.base import ModeContext, ObjectiveTerm
+from scenmargin_plugin.solver.objective import Formulation
 
 GRID = VoxelGrid((11, 10, 9), (2.0, 3.0, 2.5), (0.0, 0.0, 0.0))
 CENTRE_MM = np.array([10.0, 13.5, 10.0])
@@ -94,7 +94,7 @@ def random_structure(rng, partial, is_target=True):
     inner[:] = rng.random(inner.shape) < 0.5
     if partial:
         inner *= np.minimum(rng.uniform(0.05, 1.5, inner.shape), 1)
-    return Structure.from_cube("shape", is_target, GRID, cube)
+    return GridStructure.from_cube("shape", is_target, GRID, cube)
 
 
 def lopsided_steps(rng, count=5):
@@ -121,13 +121,13 @@ def random_problem(rng, criterion):
     )
     matrices = rng.random((4, 2, GRID.n_voxels, 6)) * 100 / 6
     matrices[:, 0, :, 3:] = matrices[:, 1, :, :3] = 0
-    aims = [
+    terms = [
         (random_structure(rng, True), criterion, 3.0),
         (random_structure(rng, False, False), Quadratic(45.0, "over"), 0.01),
     ]
-    return aims, context, matrices
+    return terms, context, matrices
 
 
-def objective_of(mode, aims, context, matrices):
-    formulation = Formulation([(Aim(*aim), mode) for aim in aims], [], context)
+def objective_of(mode, terms, context, matrices):
+    formulation = Formulation([(ObjectiveTerm(*term), mode) for term in terms], [], context)
     return formulation.objective(DenseOperator(context.scenarios.scenarios, matrices))

@@ -5,7 +5,7 @@ from importlib import resources
 import numpy as np
 from scipy.io import loadmat, savemat
 
-from scenmargin_plugin.core.scenarios import NOMINAL
+from scenmargin_plugin.model.scenarios import NOMINAL
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 
 ENERGIES = np.array([50.0, 70, 100, 140, 180])

@@ -6,8 +6,8 @@ import SimpleITK as sitk
 from pyRadPlan import PhotonPlan, calc_dose_forward, calc_dose_influence, generate_stf
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.core.scenarios import Scenario
 from scenmargin_plugin.dose.operator import all_voxels
+from scenmargin_plugin.model.scenarios import Scenario
 from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.engines.stock_source import StockSource
 

@@ -7,7 +7,7 @@ import pytest
 from pyRadPlan import IonPlan, PhotonPlan, calc_dose_influence, generate_stf
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.core.scenarios import NOMINAL, Scenario
+from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
 from scenmargin_plugin.toolkit.scenarios.tables import scenario_model

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from ..core.arrays import Floats, Mask
-from ..core.geometry import VoxelGrid, interpolate
-from ..core.scenarios import NOMINAL, Scenario
+from ..model.geometry import VoxelGrid, interpolate
+from ..model.scenarios import NOMINAL, Scenario
+from ..runtime.arrays import Floats, Mask
 from .operator import DoseSource
 from .probe import Probe
 

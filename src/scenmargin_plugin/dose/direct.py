@@ -11,15 +11,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..beams.frame import Frame, beam_layout
-from ..beams.patient import Patient
-from ..beams.pencil import Field, Pencil
-from ..beams.tracing import depth_cube, depths_at
-from ..core.arrays import Floats, Indices, Mask
-from ..core.compiled import compiled
-from ..core.geometry import VoxelGrid
-from ..core.memory import require_memory
-from ..core.scenarios import NOMINAL, ZERO, Scenario, Vector
+from ..model.geometry import VoxelGrid
+from ..model.scenarios import NOMINAL, ZERO, Scenario, Vector
+from ..physics.beams.frame import Frame, beam_layout
+from ..physics.beams.patient import Patient
+from ..physics.beams.pencil import Field, Pencil
+from ..physics.beams.tracing import depth_cube, depths_at
+from ..runtime.arrays import Floats, Indices, Mask
+from ..runtime.compiled import compiled
+from ..runtime.memory import require_memory
 from .stored.source import ENTRY_BYTES, StoredSource, Voxels
 
 #: A Gaussian is cut off where it has only this share of its spot's dose left.

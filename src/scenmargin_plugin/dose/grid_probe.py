@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask
-from ..core.geometry import interpolate
-from ..core.scenarios import Scenario, group_by_pose
+from ..model.geometry import interpolate
+from ..model.scenarios import Scenario, group_by_pose
+from ..runtime.arrays import Floats, Mask
 from .probe import Probe
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..runtime.arrays import Floats
 
 
 class Derived(NamedTuple):
@@ -75,7 +75,7 @@ class VariableRbeDose(LetQuantity):
         linear, root = (share * (a * dose + b * product) for a, b in (low, high))
         effect = linear + root**2
         beyond = np.sqrt(ratio**2 / 4 + effect)
-        slopes = (
+        derivatives = (
             (a + 2 * root * b) / (2 * self.rbe * beyond) for a, b in zip(low, high, strict=True)
         )
-        return Derived(self.fractions * effect / (beyond + ratio / 2), *slopes)
+        return Derived(self.fractions * effect / (beyond + ratio / 2), *derivatives)

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Floats, Indices, Mask
-from ..core.geometry import Structure, VoxelGrid
-from ..core.sampling import Sample
-from ..core.scenarios import ZERO, Scenario, Vector
+from ..model.geometry import GridStructure, VoxelGrid
+from ..model.sampling import Sample
+from ..model.scenarios import ZERO, Scenario, Vector
+from ..runtime.arrays import Floats, Indices, Mask
 from .grid_probe import GridProbe
 from .probe import Probe
 
 #: The samples whose dose is wanted in each scenario.
-Request = Mapping[Scenario, Sequence[Sample]]
+DoseRequest = Mapping[Scenario, Sequence[Sample]]
 
 #: Told how many steps are done, and of how many.
 Progress = Callable[[int, int], None]
@@ -27,12 +27,12 @@ def quiet(done: int, total: int) -> None:
 
 def voxels_of(sample: Sample) -> Indices:
     """Return a sample's voxels, for a source that knows no other points."""
-    if not isinstance(sample, Structure):
+    if not isinstance(sample, GridStructure):
         raise TypeError("Only beam tables give the dose between the voxels of a grid.")
     return sample.voxels
 
 
-def all_voxels(request: Request) -> dict[Scenario, Indices]:
+def all_voxels(request: DoseRequest) -> dict[Scenario, Indices]:
     """Return the distinct voxels that are wanted in each scenario."""
     merged = {
         s: np.sort(np.concatenate([*map(voxels_of, samples)])) for s, samples in request.items()
@@ -41,7 +41,7 @@ def all_voxels(request: Request) -> dict[Scenario, Indices]:
 
 
 def working_bytes(n_rows: int, n_beams: int) -> int:
-    """Return what a solve needs for its vectors of doses, slopes and indices."""
+    """Return what a solve needs for its vectors of doses, gradients and indices."""
     return n_rows * (96 + 24 * n_beams)
 
 
@@ -77,8 +77,8 @@ class DoseOperator(ABC):
         """Return the dose, of shape (beams, rows)."""
 
     @abstractmethod
-    def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
-        """Return the transposed product with `slopes`, of shape (beams, rows).
+    def adjoint(self, dose_gradient: Floats, squared: bool = False) -> Floats:
+        """Return the transposed product with `dose_gradient`, of shape (beams, rows).
 
         With `squared`, the entries are squared first, which gives the diagonal of a Hessian.
         That serves only to scale the spots, and may be rough.
@@ -109,10 +109,10 @@ class OperatorSource(ABC):
         return int(self.beams[-1].stop)
 
     @abstractmethod
-    def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
+    def operator(self, request: DoseRequest, progress: Progress = quiet) -> DoseOperator:
         """Return an operator that holds at least the requested rows."""
 
-    def let_operator(self, request: Request) -> DoseOperator:
+    def let_operator(self, request: DoseRequest) -> DoseOperator:
         """Return what `operator` does, for the dose times its LET."""
         raise TypeError("Only beam tables give the LET.")
 
@@ -158,7 +158,7 @@ class DoseSource(OperatorSource):
         """Return what reads the dose, and what reads it times its LET."""
         raise TypeError("Only beam tables give the LET.")
 
-    def load(self, request: Request, progress: Progress = quiet) -> None:
+    def load(self, request: DoseRequest, progress: Progress = quiet) -> None:
         """Calculate ahead of `operator` whatever the source keeps between requests."""
 
     def total_dose(self, weights: Floats, scenario: Scenario) -> Floats:

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
-from ..core.arrays import Floats
-from ..core.scenarios import Scenario
+from ..model.scenarios import Scenario
+from ..runtime.arrays import Floats
 
 
 class Probe(ABC):

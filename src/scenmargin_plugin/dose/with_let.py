@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices, Mask
-from ..core.sampling import Sample
-from ..core.scenarios import Scenario
-from .operator import DoseOperator, LetRows, Request
+from ..model.sampling import Sample
+from ..model.scenarios import Scenario
+from ..runtime.arrays import Floats, Indices, Mask
+from .operator import DoseOperator, DoseRequest, LetRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class WithLet(DoseOperator):
     let_rows: LetRows
 
     @classmethod
-    def of(cls, dose: DoseOperator, product: DoseOperator, request: Request) -> "WithLet":
+    def of(cls, dose: DoseOperator, product: DoseOperator, request: DoseRequest) -> "WithLet":
         """`request` is what the product was made for. The dose holds at least that."""
         pairs = [(scenario, sample) for scenario in request for sample in request[scenario]]
         doses, products = (np.concatenate([o.rows(*p) for p in pairs]) for o in (dose, product))
@@ -36,8 +36,8 @@ class WithLet(DoseOperator):
     def forward(self, weights: Floats) -> Floats:
         return np.hstack((self.dose.forward(weights), self.product.forward(weights) / LetRows.UNIT))
 
-    def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
-        by_dose, by_product = np.split(slopes, [self.dose.n_rows], axis=1)
+    def adjoint(self, dose_gradient: Floats, squared: bool = False) -> Floats:
+        by_dose, by_product = np.split(dose_gradient, [self.dose.n_rows], axis=1)
         more = self.product.adjoint(by_product, squared) / LetRows.UNIT ** (1 + squared)
         return self.dose.adjoint(by_dose, squared) + more
 

@@ -1,1 +1,1 @@
-"""What finished plans give in each scenario: indices, DVHs, extreme doses and clinical goals."""
+"""What finished plans give in each scenario: indices, DVHs, cubes and goals."""

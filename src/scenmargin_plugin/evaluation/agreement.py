@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask
-from ..core.geometry import VoxelGrid
-from ..core.messages import InputError
+from ..model.geometry import VoxelGrid
+from ..runtime.arrays import Floats, Mask
+from ..text.messages import InputError
 
 #: Points count where the reference has this share of its maximum.
 LEAST_SHARE = 0.1

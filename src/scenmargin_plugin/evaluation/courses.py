@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 from scipy.special import betaincinv
 
-from ..core.arrays import Floats
-from ..core.parallel import map_scenarios
-from ..core.sampling import Points
-from ..core.scenarios import Scenario, Vector
 from ..dose.courses import Course, CourseDoses
 from ..dose.operator import Progress, quiet
-from .indices import Dvh, Index
+from ..model.goals.indices import Dvh, Index
+from ..model.sampling import Points
+from ..model.scenarios import Scenario, Vector
+from ..runtime.arrays import Floats
+from ..runtime.parallel import map_scenarios
 
 CONFIDENCE = 0.95
 

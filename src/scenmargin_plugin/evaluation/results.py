@@ -6,15 +6,15 @@ from typing import Any, Literal, NamedTuple, TypedDict
 import numpy as np
 import SimpleITK as sitk
 
-from ..core.arrays import Floats, Mask
-from ..core.geometry import Structure, VoxelGrid
-from ..core.scenarios import Scenario
-from ..solve.driver import SolveRecord
+from ..model.geometry import GridStructure, VoxelGrid
+from ..model.goals.goal import Goal, Readings
+from ..model.goals.indices import LET_UNIT, standard_indices
+from ..model.scenarios import Scenario
+from ..runtime.arrays import Floats, Mask
+from ..solver.driver import SolveRecord
+from ..study.beam_choice import BeamChoice
 from .agreement import Agreement
-from .beam_choice import BeamChoice
 from .courses import Courses, interval
-from .goals import Goal, Readings
-from .indices import LET_UNIT, standard_indices
 
 RunKind = Literal["plan", "comparison", "evaluation"]
 
@@ -225,7 +225,7 @@ class Measurements:
     grid: VoxelGrid
     case_name: str
     ct_image: sitk.Image
-    structures: dict[str, Structure]
+    structures: dict[str, GridStructure]
     #: The structures that tables and figures show, the main target first.
     shown: list[str]
     outer: list[str]

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask
-from ..core.compiled import compiled
-from ..core.memory import require_memory
-from ..core.parallel import map_scenarios, single_threaded_blas, tasks_in_flight
-from ..core.sampling import Points
-from ..core.scenarios import Scenario, group_by_pose, group_by_view, range_error
 from ..dose.operator import DoseSource, Progress, quiet
 from ..dose.probe import Probe
-from .indices import DVH_VOLUMES, Dvh, Index
+from ..model.goals.indices import DVH_VOLUMES, Dvh, Index
+from ..model.sampling import Points
+from ..model.scenarios import Scenario, group_by_pose, group_by_view, range_error
+from ..runtime.arrays import Floats, Mask
+from ..runtime.compiled import compiled
+from ..runtime.memory import require_memory
+from ..runtime.parallel import map_scenarios, single_threaded_blas, tasks_in_flight
 
 #: A task sets up each plan afresh, and may be sent to a worker. These keep that worth while.
 _LEAST_SHIFTS, _MOST_TASKS = 8, 48

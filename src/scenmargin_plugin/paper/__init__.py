@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..cases.load import PathLike
-from ..core.text import FORMAT_VERSION
+from ..io.cases import PathLike
 from ..report.figures import save
 from ..runs.folder import check_free, claimed, staged
+from ..text.files import FORMAT_VERSION
 from .examples import solve_example
 from .figures import figures
 from .statements import statements_table

@@ -8,11 +8,11 @@ import numpy as np
 from pyRadPlan import calc_dose_influence, generate_stf
 from pyRadPlan.core import ProgressReporter
 
-from ..core.arrays import Floats, Mask
-from ..core.geometry import Structure, VoxelGrid
-from ..core.scenarios import ScenarioSet
-from ..modes import MODES
-from ..modes.geometric import expand
+from ..model.geometry import GridStructure, VoxelGrid
+from ..model.scenarios import ScenarioSet
+from ..objectives.modes import MODES
+from ..objectives.modes.geometric import expand
+from ..runtime.arrays import Floats, Mask
 from ..study.opening import open_case
 from ..toolkit.anatomy import structure_on
 from ..toolkit.problem.robust import minimise
@@ -40,7 +40,7 @@ class Example:
     number: int
     grid: VoxelGrid
     scenarios: ScenarioSet
-    structures: dict[str, Structure]
+    structures: dict[str, GridStructure]
     plans: dict[str, Solved]
 
     def mask(self, name: str) -> Mask:

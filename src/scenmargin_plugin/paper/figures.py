@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..core.arrays import Floats
-from ..evaluation.indices import DVH_VOLUMES
+from ..model.goals.indices import DVH_VOLUMES
 from ..report.style import COLOURS, line_style
+from ..runtime.arrays import Floats
 from .examples import Example
 
 _DOSE_LABEL = "Dose (% of prescription)"

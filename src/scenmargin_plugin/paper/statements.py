@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..runtime.arrays import Floats
 from .examples import Example
 
 Measures = dict[str, float]

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..beams.directions import STEP_DEG, listed
-from ..core.text import printable
-from ..evaluation.beam_choice import BeamChoice, DirectionRecord, directions_of
+from ..physics.beams.directions import STEP_DEG, listed
+from ..study.beam_choice import BeamChoice, DirectionRecord, directions_of
+from ..text.files import printable
 from .style import COLOURS, add_legend
 
 CAPTION = (

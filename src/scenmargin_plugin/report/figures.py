@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
-from ..core.scenarios import Scenario
 from ..evaluation.agreement import Agreement
 from ..evaluation.results import CUBES, Measurements
+from ..model.scenarios import Scenario
 from . import plots
 from .fonts import make_legible
 from .style import add_legend, contour_styles, literal

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from ..core.messages import counted
-from ..evaluation.goals import Goal, Readings
 from ..evaluation.results import INTERPLAY, Measurements, PlanResult, readings_of
+from ..model.goals.goal import Goal, Readings
+from ..text.messages import counted
 from .tables import aligned
 
 

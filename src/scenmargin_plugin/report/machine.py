@@ -3,13 +3,13 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..beams.curves import DOSE_UNIT, distal_mm, fall_mm
-from ..beams.pencil import Pencil
-from ..beams.shifter import Shifter
-from ..core.arrays import Floats
-from ..core.text import printable
-from ..machines.base import Machine
-from ..machines.shifters import placed
+from ..physics.beams.curves import DOSE_UNIT, distal_mm, fall_mm
+from ..physics.beams.pencil import Pencil
+from ..physics.beams.shifter import Shifter
+from ..physics.machines.base import Machine
+from ..physics.machines.shifters import placed
+from ..runtime.arrays import Floats
+from ..text.files import printable
 from .style import COLOURS, add_legend, line_style, literal
 from .tables import aligned
 

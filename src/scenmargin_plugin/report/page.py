@@ -13,10 +13,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 from plotly.offline import get_plotlyjs
 
-from ..core.about import DISCLAIMER, versions
-from ..core.messages import counted, notify
-from ..evaluation.beam_choice import BeamChoice
 from ..evaluation.results import CUBES, INTERPLAY, Measurements
+from ..runtime.about import DISCLAIMER, versions
+from ..study.beam_choice import BeamChoice
+from ..text.messages import counted, notify
 from . import beams, figures, viewer
 from .images import image_tables
 from .tables import decision_rows

@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.image import AxesImage
 
-from ..core.arrays import Floats
-from ..core.geometry import VoxelGrid
-from ..core.messages import InputError, match_name
-from ..core.region import Region
 from ..evaluation.agreement import MOST_GAMMA, Agreement
-from ..evaluation.indices import DVH_VOLUMES
 from ..evaluation.results import CUBES, Measurements
+from ..model.geometry import VoxelGrid
+from ..model.goals.indices import DVH_VOLUMES
+from ..model.region import Region
+from ..runtime.arrays import Floats
+from ..text.messages import InputError, match_name
 from .style import add_legend, contour_styles, line_style
 
 #: The axis across the picture, the axis up it, and the axis through it.

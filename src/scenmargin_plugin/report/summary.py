@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ..core.text import printable
 from ..evaluation.results import Measurements
+from ..text.files import printable
 from .beams import choice_text
 from .images import images_text
 from .tables import comparison_text, plan_text

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.hot_spots import HOT_SPOT_CC, HOT_SPOT_LABEL
-from ..core.messages import counted, rounded
-from ..core.text import printable
-from ..evaluation.let import unit_of
+from ..evaluation.readings import unit_of
 from ..evaluation.results import Measurements, PlanResult
-from ..solve.driver import SolveRecord
+from ..model.hot_spots import HOT_SPOT_CC, HOT_SPOT_LABEL
+from ..solver.driver import SolveRecord
+from ..text.files import printable
+from ..text.messages import counted, rounded
 
 
 class Row(NamedTuple):

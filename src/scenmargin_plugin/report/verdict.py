@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
-from ..core.arrays import Floats
-from ..core.messages import counted, rounded
-from ..core.text import printable
 from ..evaluation.agreement import Agreement
 from ..evaluation.courses import Courses
-from ..evaluation.goals import Goal
 from ..evaluation.results import Measurements
+from ..model.goals.goal import Goal
+from ..runtime.arrays import Floats
+from ..text.files import printable
+from ..text.messages import counted, rounded
 from .tables import aligned
 
 #: Plans whose worst D98 differs by less than this share of the prescription cover alike.

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from ..core.geometry import VoxelGrid
-from ..core.region import Region, slices
-from ..core.text import printable
-from ..evaluation.indices import DVH_VOLUMES
 from ..evaluation.results import Measurements
+from ..model.geometry import VoxelGrid
+from ..model.goals.indices import DVH_VOLUMES
+from ..model.region import Region, slices
+from ..text.files import printable
 from .style import COLOURS
 
 #: Doses are rounded to a power of ten, of which the highest has at least so many.

@@ -12,13 +12,13 @@ from pydicom import Dataset
 from pyRadPlan import SteeringInformation, StructureSet
 from pyRadPlan.stf import Beam
 
-from ..beams.materials import Material
-from ..core.arrays import Indices, Mask
-from ..core.geometry import VoxelGrid
-from ..core.images import as_image
-from ..core.messages import InputError
-from ..core.text import FORMAT_VERSION, check_version
-from ..machines.base import Delivery, Machine
+from ..model.geometry import VoxelGrid
+from ..model.itk import as_image
+from ..physics.beams.materials import Material
+from ..physics.machines.base import Delivery, Machine
+from ..runtime.arrays import Indices, Mask
+from ..text.files import FORMAT_VERSION, check_version
+from ..text.messages import InputError
 from ..toolkit.beamlets import spot_rows, with_spots
 from ..toolkit.case import Case, make_voi, position_of, positioned
 from ..toolkit.density import as_tables, overrides_of, with_overrides

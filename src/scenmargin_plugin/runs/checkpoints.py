@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from pyRadPlan import SteeringInformation
 
-from ..core.messages import InputError, notify
-from ..core.text import FORMAT_VERSION
+from ..settings.settings import CourseSettings, GoalSettings, OutputSettings, keys_of
 from ..study.plan import SpotPlan
-from ..study.settings import CourseSettings, GoalSettings, OutputSettings, keys_of
 from ..study.study import Study, as_json
+from ..text.files import FORMAT_VERSION
+from ..text.messages import InputError, notify
 from ..toolkit.anatomy import region_of
 from ..toolkit.beamlets import spot_rows
 from ..toolkit.case import position_of

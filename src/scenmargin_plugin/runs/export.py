@@ -7,11 +7,11 @@ from pydicom import dcmread
 from pydicom.errors import InvalidDicomError
 from pydicom.uid import generate_uid
 
-from ..core.messages import notify
-from ..dicom.dose import dose_dataset, mark_as_extreme
-from ..dicom.ion_plan import ion_plan_dataset
 from ..evaluation.results import Measurements
+from ..io.dicom.dose import dose_dataset, mark_as_extreme
+from ..io.dicom.ion_plan import ion_plan_dataset
 from ..study.study import Study
+from ..text.messages import notify
 from ..toolkit.engines.choice import final_engine_for
 from ..toolkit.machines.plans import machine_behind
 

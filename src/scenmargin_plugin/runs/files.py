@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..evaluation.results import CUBES, RunKind
-from .folder import SEAL as RESULT
+from .folder import RESULT as RESULT
 
 CASE, SPOTS, WEIGHTS, CONFIG = "case.npz", "spots.npz", "weights.npy", "plan.toml"
 MACHINE, IMAGES, MEASURED = "machine.npz", "images.npz", "results.npz"

@@ -11,10 +11,10 @@ from typing import IO
 
 from filelock import FileLock, Timeout
 
-from ..core.messages import InputError, gist
+from ..text.messages import InputError, gist
 
 #: Its presence says that a folder's run is whole, so it leaves first and arrives last.
-SEAL = "result.json"
+RESULT = "result.json"
 
 _LOCK, _STAGING = ".scenmargin-lock", ".scenmargin-staging"
 
@@ -80,7 +80,7 @@ def write_text(path: Path, text: str, overwrite: bool) -> None:
 def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
     """Yield an empty folder. When the block ends well, its files move into a `claimed` folder.
 
-    The files of an earlier run there, which its seal lists or `replacing` matches, go. Any
+    The files of an earlier run there, which its result lists or `replacing` matches, go. Any
     others stay. If one file cannot be moved, none is.
     """
     staging = folder / _STAGING
@@ -89,7 +89,7 @@ def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
     try:
         yield staging
         new = files_in(staging)
-        old = {*new, *(listed_in_seal(folder) if SEAL in new else ())}
+        old = {*new, *(listed_in_result(folder) if RESULT in new else ())}
         old |= {
             path.relative_to(folder).as_posix()
             for pattern in replacing
@@ -106,9 +106,9 @@ def files_in(folder: Path) -> list[str]:
     )
 
 
-def listed_in_seal(folder: Path) -> set[str]:
+def listed_in_result(folder: Path) -> set[str]:
     try:
-        listed = set(json.loads((folder / SEAL).read_text("utf-8"))["files"])
+        listed = set(json.loads((folder / RESULT).read_text("utf-8"))["files"])
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return set()
     # Only files that are really there, so that an edited list cannot reach outside the folder.
@@ -119,10 +119,10 @@ def _exchange(folder: Path, staging: Path, old: list[str], new: list[str]) -> No
     aside = folder / _ASIDE
     try:
         aside.mkdir()
-        _move(_seal_last(old)[::-1], folder, aside)
+        _move(_result_last(old)[::-1], folder, aside)
         (staging / _ARRIVING).write_text(json.dumps(new), "utf-8")
         (staging / _ARRIVING).replace(aside / _ARRIVING)
-        _move(_seal_last(new), staging, folder)
+        _move(_result_last(new), staging, folder)
         aside.replace(staging / _ASIDE)
     except BaseException:
         _put_back(folder)
@@ -136,16 +136,16 @@ def _put_back(folder: Path) -> None:
         return
     if (aside / _ARRIVING).exists():
         new = json.loads((aside / _ARRIVING).read_text("utf-8"))
-        for name in _seal_last(set(new) & set(files_in(folder)))[::-1]:
+        for name in _result_last(set(new) & set(files_in(folder)))[::-1]:
             (folder / name).unlink()
         (aside / _ARRIVING).unlink()
         _prune(folder, new)
-    _move(_seal_last(files_in(aside)), aside, folder)
+    _move(_result_last(files_in(aside)), aside, folder)
     shutil.rmtree(aside)
 
 
-def _seal_last(names: Iterable[str]) -> list[str]:
-    return sorted(names, key=lambda name: (name == SEAL, name))
+def _result_last(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: (name == RESULT, name))
 
 
 def _move(names: Iterable[str], source: Path, target: Path) -> None:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.geometry import VoxelGrid
-from ..core.region import Region
-from ..images.image import Image, Quality, Series
-from ..images.warp import Warp
+from ..model.geometry import VoxelGrid
+from ..model.images import FurtherImage, FurtherImages, RegistrationQuality
+from ..model.region import Region
+from ..model.warp import Warp
 from .archive import WITH_IMAGES, opened
 
 
-def write_series(path: Path, series: Series) -> None:
+def write_series(path: Path, series: FurtherImages) -> None:
     arrays: dict[str, Any] = {}
 
     def kept(array: np.ndarray) -> str:
@@ -42,7 +42,7 @@ def write_series(path: Path, series: Series) -> None:
     np.savez_compressed(path, format_version=WITH_IMAGES, facts=facts, **arrays)
 
 
-def read_series(path: Path) -> Series:
+def read_series(path: Path) -> FurtherImages:
     with opened(path) as stored:
 
         def region(entry: Mapping[str, Any]) -> Region:
@@ -50,7 +50,7 @@ def read_series(path: Path) -> Series:
 
         facts = json.loads(str(stored["facts"]))
         images = (
-            Image(
+            FurtherImage(
                 entry["name"],
                 entry["is_phase"],
                 _grid(entry),
@@ -58,11 +58,11 @@ def read_series(path: Path) -> Series:
                 region(entry["unscanned"]),
                 {name: region(each) for name, each in entry["regions"].items()},
                 Warp(_grid(entry["warp"]), stored[entry["warp"]["vectors"]]),
-                Quality(**entry["quality"]),
+                RegistrationQuality(**entry["quality"]),
             )
             for entry in facts["images"]
         )
-        return Series(**facts | {"images": tuple(images)})
+        return FurtherImages(**facts | {"images": tuple(images)})
 
 
 def _grid(holder: Mapping[str, Any]) -> VoxelGrid:

@@ -5,10 +5,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..core.about import DISCLAIMER, versions
-from ..core.hot_spots import HOT_SPOT_CC
-from ..evaluation.let import unit_of
+from ..evaluation.readings import unit_of
 from ..evaluation.results import Measurements
+from ..model.hot_spots import HOT_SPOT_CC
+from ..runtime.about import DISCLAIMER, versions
 from .archive import NEWEST
 
 

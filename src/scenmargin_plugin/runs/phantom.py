@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ..cases.load import PathLike, read_case
-from ..cases.phantoms import breathing_of
-from ..cases.scans import later_phases, phantom_file
-from ..core.images import write_image
-from ..core.messages import counted
-from ..dicom.phantom import FILE_PATTERNS, write_phantom
+from ..io.cases import PathLike, read_case
+from ..io.dicom.phantom import FILE_PATTERNS, write_phantom
+from ..io.phantoms import breathing_of
+from ..io.scans import later_phases, phantom_file
+from ..model.itk import write_image
+from ..text.messages import counted
 from ..toolkit.anatomy import voxel_grid
 from .folder import check_free, claimed, staged
 

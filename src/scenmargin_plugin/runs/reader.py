@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..core.messages import InputError
-from ..core.text import check_version
-from ..evaluation.beam_choice import BeamChoice
-from ..images.image import Series
-from ..machines.base import Machine
+from ..model.images import FurtherImages
+from ..physics.machines.base import Machine
+from ..settings.settings import KEYS, ImageSettings, OutputSettings, Settings, keys_of
+from ..settings.sources import merge
+from ..settings.upgrades import upgraded_record
+from ..study.beam_choice import BeamChoice
 from ..study.imported import IMPORTED
-from ..study.layers import merge
 from ..study.levels import DoseLevels
 from ..study.plan import SpotPlan, valid_weights
 from ..study.prescription import Prescription
 from ..study.scenarios import Errors, Judging
-from ..study.settings import KEYS, ImageSettings, OutputSettings, Settings, keys_of
 from ..study.study import Study
-from ..study.upgrades import upgraded_record
+from ..text.files import check_version
+from ..text.messages import InputError
 from ..toolkit.case import Case
 from ..toolkit.engines.dij import checked_weights
 from ..toolkit.images import with_series
@@ -57,7 +57,7 @@ def read_study(folder: Path) -> Study:
         record, imported = result["settings"], result["settings"].get("imported")
         settings = _settings(record, folder)
         has_images = files.IMAGES in result.get("files", ())
-        images = read_series(folder / files.IMAGES) if has_images else Series()
+        images = read_series(folder / files.IMAGES) if has_images else FurtherImages()
         plans, pln = _plans(result, folder, settings.machine), settings.toolkit_plan()
         planned = list(dict.fromkeys(table["structure"] for table in record["objectives"]))
         prescription = _prescription(result, case)

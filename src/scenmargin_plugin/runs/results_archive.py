@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from ..core.geometry import Structure, VoxelGrid
-from ..core.images import as_image, read_image
-from ..core.scenarios import Scenario
 from ..evaluation.agreement import Agreement
-from ..evaluation.beam_choice import BeamChoice
 from ..evaluation.courses import Courses
-from ..evaluation.goals import Goal
-from ..evaluation.indices import Index
 from ..evaluation.results import CUBES, Measurements, PlanResult
+from ..model.geometry import GridStructure, VoxelGrid
+from ..model.goals.goal import Goal
+from ..model.goals.indices import Index
+from ..model.itk import as_image, read_image
+from ..model.scenarios import Scenario
+from ..study.beam_choice import BeamChoice
 from .archive import WITH_RESULTS, opened
 from .files import plan_folder
 
@@ -49,7 +49,7 @@ def write_measurements(path: Path, results: Measurements) -> None:
         if isinstance(value, sitk.Image):
             grid = VoxelGrid(value.GetSize(), value.GetSpacing(), value.GetOrigin())
             return {"image": plain([sitk.GetArrayViewFromImage(value), grid])}
-        if isinstance(value, Structure):
+        if isinstance(value, GridStructure):
             return {"structure": plain([value.name, value.is_target, value.grid, value.mask()])}
         for tag, kind in _TYPES.items():
             if isinstance(value, kind):
@@ -87,7 +87,7 @@ def read_measurements(path: Path, listed: list[str]) -> Measurements:
             if isinstance(content, dict):
                 return _TYPES.get(tag, dict)(**{key: restored(content[key]) for key in content})
             if tag in ("image", "structure"):
-                return (as_image if tag == "image" else Structure.from_cube)(*restored(content))
+                return (as_image if tag == "image" else GridStructure.from_cube)(*restored(content))
             return stored[content] if tag == "array" else tuple(restored(content))
 
         results: Measurements = restored(json.loads(str(stored["facts"])))

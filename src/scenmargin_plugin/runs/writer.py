@@ -7,21 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.images import as_image, write_image
-from ..core.messages import InputError, notify
-from ..core.parallel import meanwhile
 from ..evaluation.results import CUBES, Measurements
+from ..model.itk import as_image, write_image
 from ..report import figures
 from ..report.beams import choice_figure
 from ..report.page import report_html
+from ..runtime.parallel import meanwhile
 from ..study.config_files import OBJECTIVE_IMAGE, found_config, objective_images
 from ..study.plan import pooled_spots
 from ..study.study import Study
+from ..text.messages import InputError, notify
 from ..toolkit.machines.plans import machine_behind
 from . import archive, files
 from .checkpoints import Checkpoints, digest
 from .export import write_dicom
-from .folder import check_free, files_in, listed_in_seal, staged
+from .folder import check_free, files_in, listed_in_result, staged
 from .image_archive import write_series
 from .numbers import result_record, write_csv
 from .reader import read_result
@@ -50,8 +50,8 @@ class RunWriter:
         patient = case.name, case.identity and case.identity.to_json_dict()
         doses = [np.fromfile(file, np.uint8) for file in references if study.modes]
         self._inputs = digest(checkpoints.fingerprint, study.record, patient, doses)
-        begun, sealed = bool(checkpoints.files()), (path / files.RESULT).exists()
-        repeated = kind == "comparison" and begun and sealed and not overwrite
+        begun, finished = bool(checkpoints.files()), (path / files.RESULT).exists()
+        repeated = kind == "comparison" and begun and finished and not overwrite
         self._done = repeated and read_result(path).get("inputs") == self._inputs
 
         plans, self._with_config = [*study.plans, *study.modes], _with_config(study)
@@ -62,9 +62,9 @@ class RunWriter:
         ]
         names = [*files.file_patterns(kind, plans), *configs]
         names += [files.BEAMS] * _has_choice(study)
-        # Files beside checkpoints, without the result that seals them, are from a write cut short.
-        check_free(path, names, overwrite or self._done or (begun and not sealed))
-        replaced = {(path / name).resolve() for name in [*configs, *listed_in_seal(path)]}
+        # Files beside checkpoints, without a result, are from a write cut short.
+        check_free(path, names, overwrite or self._done or (begun and not finished))
+        replaced = {(path / name).resolve() for name in [*configs, *listed_in_result(path)]}
         inputs = [(study.config, "settings"), (study.settings.plan, "plan")]
         for file, role in (*inputs, *((dose, "reference") for dose in references)):
             if file and file.resolve() in replaced:

@@ -7,11 +7,7 @@ import numpy as np
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
-from ..beams.placement import thinned
-from ..cases.scans import read_warp
-from ..core.arrays import Floats
-from ..core.messages import InputError, notify
-from ..dicom.registrations import (
+from ..io.dicom.registrations import (
     Deformation,
     applied,
     deformation_between,
@@ -19,17 +15,21 @@ from ..dicom.registrations import (
     mention_unused,
     rigid_between,
 )
-from ..images.image import Planning
-from ..images.registration import rigid
-from ..images.scan import Scan
-from ..images.warp import Warp
+from ..io.scans import read_warp
+from ..model.warp import Warp
+from ..physics.beams.placement import thinned
+from ..physics.images.matching import ImageMatcher
+from ..physics.images.registration import rigid
+from ..physics.images.scan import Scan
+from ..runtime.arrays import Floats
+from ..text.messages import InputError, notify
 
 #: Four points that are enough to fix a rigid motion.
 _AXES = 100 * np.eye(4, 3)
 
 
 def laid_over(
-    planning: Planning, scan: Scan, target: str, field: Path | None, align_rigidly: bool
+    planning: ImageMatcher, scan: Scan, target: str, field: Path | None, align_rigidly: bool
 ) -> tuple[sitk.Transform | None, Warp | None]:
     """Return the rigid way from the planning CT's points to the scan's, and what is left to move.
 
@@ -57,7 +57,7 @@ def laid_over(
 
 
 def _alignment(
-    planning: Planning, scan: Scan, deformation: Deformation | None, asked: bool
+    planning: ImageMatcher, scan: Scan, deformation: Deformation | None, asked: bool
 ) -> Floats:
     subject, fixed = f"The image {scan.name!r}", planning.scan
     if asked:
@@ -104,7 +104,7 @@ def _nearest_rigid(motion: Callable[[Floats], Floats], points_mm: Floats) -> Flo
     return matrix
 
 
-def _covering(warp: Warp, planning: Planning, target: str) -> Warp:
+def _covering(warp: Warp, planning: ImageMatcher, target: str) -> Warp:
     low, high = warp.grid.ends_mm() + np.outer([-1, 1], warp.grid.spacing_mm)
     first, last = planning.scan.regions[target].grid.ends_mm()
     if (first < low).any() or (last > high).any():

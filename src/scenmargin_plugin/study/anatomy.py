@@ -6,11 +6,11 @@ from functools import cached_property
 
 from pyRadPlan import StructureSet
 
-from ..core.arrays import Mask
-from ..core.geometry import Structure
-from ..core.messages import InputError
-from ..core.region import Region
-from ..core.sampling import FINAL, NEAR_MM, Density, Points, sample_points
+from ..model.geometry import GridStructure
+from ..model.region import Region
+from ..model.sampling import FINAL, NEAR_MM, Points, Sampling, sample_points
+from ..runtime.arrays import Mask
+from ..text.messages import InputError
 from ..toolkit.anatomy import outer_contours, region_of, structure_on, voxels_with_dose
 from ..toolkit.engines.route import VOXELS, Route
 
@@ -60,17 +60,17 @@ class Anatomy:
     def _near(self) -> Region:
         return self.targets.surroundings(NEAR_MM + _USUAL_MARGIN_MM)
 
-    def on_grid(self, name: str, route: Route) -> Structure:
+    def on_grid(self, name: str, route: Route) -> GridStructure:
         return structure_on(self._cst, self._vois[name], route.grid)
 
     def with_dose(self, route: Route) -> Mask:
         return voxels_with_dose(Region.union(self.regions.values()), route.grid)
 
-    def points(self, region: Region, route: Route, density: Density = FINAL) -> Points:
+    def points(self, region: Region, route: Route, sampling: Sampling = FINAL) -> Points:
         """Return scattered points. A dose model that has only the CT's grid gets its voxels."""
         if route.sampling is VOXELS:
             return Points(region.centres_mm(), region.count, region.volume_cc)
-        return sample_points(region, self._near, density)
+        return sample_points(region, self._near, sampling)
 
     def check_filled(self, names: Collection[str]) -> None:
         if empty := [name for name in names if name in self.empty]:

@@ -8,14 +8,14 @@ from typing import Any
 import SimpleITK as sitk
 import tomli_w
 
-from ..core.messages import InputError
-from ..core.text import FORMAT_VERSION
+from ..settings.settings import BeamChoiceSettings, keys_of
+from ..settings.sources import SETUP_KEYS, merge
+from ..text.files import FORMAT_VERSION
+from ..text.messages import InputError
 from ..toolkit.density import as_tables, overrides_of
 from ..toolkit.problem.formulation import has_objectives
-from .layers import SETUP_KEYS, merge
 from .objectives import objective_entries
 from .opening import Inputs, study_to_optimise
-from .settings import BeamChoiceSettings, keys_of
 from .study import Study
 
 _ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions"}

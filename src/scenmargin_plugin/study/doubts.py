@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ..core.messages import notify, rounded
-from ..core.units import MOST_USUAL_GY
-from ..evaluation.conflicts import contradictions
-from ..evaluation.goals import of_dose
+from ..model.goals.conflicts import contradictions
+from ..model.goals.goal import of_dose
+from ..settings.settings import BeamChoiceSettings, Settings, keys_of
+from ..text.messages import notify, rounded
+from ..text.units import MOST_USUAL_GY
 from ..toolkit.engines.route import PAPER, POINTS
 from ..toolkit.images import scenarios_of
 from ..toolkit.objectives.classes import objectives_of
 from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
 from ..toolkit.objectives.translate import dose_parameters
-from .settings import BeamChoiceSettings, Settings, keys_of
 from .study import Study
 
 #: Smaller lengths were probably given in cm, and a smaller dose for each fraction is a fraction's.

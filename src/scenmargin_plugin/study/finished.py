@@ -8,27 +8,8 @@ import numpy as np
 from pyRadPlan import validate_cst, validate_ct, validate_pln, validate_stf
 from pyRadPlan.scenarios import ScenarioModel
 
-from ..core.messages import InputError, explained, match_name, notify
-from ..core.scenarios import Scenario
-from ..toolkit.case import Case
-from ..toolkit.density import counts_outside
-from ..toolkit.images import series_of, unfolded
-from ..toolkit.objectives.classes import objectives_of
-from ..toolkit.objectives.quantities import VARIABLE_RBE
-from ..toolkit.problem.formulation import stays_physical
-from ..toolkit.scenarios.sets import MAX_SCENARIOS
-from ..toolkit.scenarios.tables import scenario_model
-from .doubts import mention_odd_prescription, mention_physical_doses
-from .images import with_named_images
-from .imported import finished_plans, import_record
-from .layers import SETUP_KEYS, Layer, Request, as_layer, merge
-from .levels import NO_LEVELS, DoseLevels, fall_under
-from .objectives import organs, planned_structures, to_judge
-from .opening import CaseLike, read_inputs
-from .plan import SpotPlan, valid_weights
-from .prescription import Prescription
-from .scenarios import USUAL_RANGE_PERCENT, Errors, Judging, errors_of
-from .settings import (
+from ..model.scenarios import Scenario
+from ..settings.settings import (
     KEYS,
     CaseSettings,
     CourseSettings,
@@ -40,6 +21,25 @@ from .settings import (
     keys_for,
     keys_of,
 )
+from ..settings.sources import SETUP_KEYS, GivenSettings, UserRequest, as_given, merge
+from ..text.messages import InputError, explained, match_name, notify
+from ..toolkit.case import Case
+from ..toolkit.density import counts_outside
+from ..toolkit.images import series_of, unfolded
+from ..toolkit.objectives.classes import objectives_of
+from ..toolkit.objectives.quantities import VARIABLE_RBE
+from ..toolkit.problem.formulation import stays_physical
+from ..toolkit.scenarios.sets import MAX_SCENARIOS
+from ..toolkit.scenarios.tables import scenario_model
+from .doubts import mention_odd_prescription, mention_physical_doses
+from .images import with_named_images
+from .imported import finished_plans, import_record
+from .levels import NO_LEVELS, DoseLevels, fall_under
+from .objectives import organs, planned_structures, to_judge
+from .opening import CaseLike, read_inputs
+from .plan import SpotPlan, valid_weights
+from .prescription import Prescription
+from .scenarios import USUAL_RANGE_PERCENT, Errors, Judging, errors_of
 from .study import Study
 
 _ERRORS, _FURTHER_ERRORS = keys_of(ErrorSettings), {"rotation_deg", "random_mm"}
@@ -83,12 +83,12 @@ def _asks_for_rbe(voi: Any) -> bool:
     return any(objective.quantity == VARIABLE_RBE for objective in objectives_of(voi))
 
 
-def study_of_import(source: CaseLike, request: Request) -> Study:
+def study_of_import(source: CaseLike, request: UserRequest) -> Study:
     """Open a case, and the RT Ion Plan that the settings name."""
     given, keys = request.file | request.keywords, keys_of(CaseSettings, ImportSettings)
     no_errors = {"mode": "nominal", "setup_mm": 0, "quantity": "physical_dose"}
     keywords = {key: given[key] for key in given.keys() & {*keys, "dose_gy"}} | no_errors
-    case, _, _, settings, phases, imported = read_inputs(source, Request(None, {}, keywords))
+    case, _, _, settings, phases, imported = read_inputs(source, UserRequest(None, {}, keywords))
     assert imported is not None
     pln, table = settings.toolkit_plan(), settings.levels_gy
     named = settings.target or max(table, key=table.__getitem__, default=None)
@@ -112,7 +112,7 @@ def study_of_import(source: CaseLike, request: Request) -> Study:
     )
 
 
-def to_evaluate(study: Study, request: Request) -> Study:
+def to_evaluate(study: Study, request: UserRequest) -> Study:
     """Return a study of finished plans, with the settings that `evaluate` was given."""
     given = _taken(study, request)
     described = given.pop("scenarios", None)
@@ -160,7 +160,7 @@ def _with_prescription(study: Study, dose_gy: float | dict[str, float]) -> Study
     )
 
 
-def _taken(study: Study, request: Request) -> Layer:
+def _taken(study: Study, request: UserRequest) -> GivenSettings:
     """Return the settings that ask something of an evaluation."""
     opened = keys_of(CaseSettings, ImportSettings)
     takes = {key for _, key in keys_for("evaluate")} - opened
@@ -216,11 +216,11 @@ def _judging(study: Study, asked: Settings, described: Any) -> Judging:
     return Judging(errors, course_sigmas, chosen, with_default)
 
 
-def _listed(described: Any, further_errors: Layer) -> list[Scenario]:
+def _listed(described: Any, further_errors: GivenSettings) -> list[Scenario]:
     if not (models := described if isinstance(described, list | tuple) else [described]):
         raise InputError("The list of scenario models is empty.")
     scenarios: list[Scenario] = []
-    for model in (as_layer({"scenarios": model})["scenarios"] for model in models):
+    for model in (as_given({"scenarios": model})["scenarios"] for model in models):
         if further_errors or not isinstance(model, ScenarioModel):
             table = merge({"scenarios": model}).scenarios or {}
             model = scenario_model(table | further_errors)

@@ -5,15 +5,16 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
-from ..cases.scans import read_scans, scan_of
-from ..core.messages import InputError, counted, folded, notify
-from ..images.image import Image, Planning, Series
-from ..images.padding import SKIN_HU
-from ..images.scan import Scan
+from ..io.scans import read_scans, scan_of
+from ..model.images import FurtherImage, FurtherImages
+from ..physics.images.matching import ImageMatcher
+from ..physics.images.padding import SKIN_HU
+from ..physics.images.scan import Scan
+from ..settings.settings import Settings
+from ..text.messages import InputError, counted, folded, notify
 from ..toolkit.anatomy import outer_contours
 from ..toolkit.case import Case
 from .alignment import laid_over
-from .settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -26,21 +27,23 @@ _POOR_CONTOUR, _POOR_TISSUE, _POOR_FOLDS = 0.8, 0.95, 0.002
 _TELLING_CC = 2.0
 
 
-def with_named_images(known: Series, settings: Settings, case: Case, target: str) -> Series:
+def with_named_images(
+    known: FurtherImages, settings: Settings, case: Case, target: str
+) -> FurtherImages:
     """Add the images that the settings name to those that a case or a run has already."""
     needing = ["phases", "fields", "align_rigidly", *["share_errors"] * (not known.images)]
     if settings.images:
         return known + _matched(settings, case, target, known)
     if idle := [key for key in needing if getattr(settings, key)]:
         raise InputError(f"{idle[0]} needs images.")
-    return known + Series(share_errors=settings.share_errors)
+    return known + FurtherImages(share_errors=settings.share_errors)
 
 
-def _matched(settings: Settings, case: Case, target: str, known: Series) -> Series:
+def _matched(settings: Settings, case: Case, target: str, known: FurtherImages) -> FurtherImages:
     """Return the images that the settings name, less the planning CT and any `known` ones."""
     outer = [voi.name for voi in outer_contours(case.cst)]
-    planning = Planning(scan_of(case), outer, settings.count_outside)
-    images, had, is_phase, fields = list[Image](), list[str](), False, list(settings.fields)
+    planning = ImageMatcher(scan_of(case), outer, settings.count_outside)
+    images, had, is_phase, fields = list[FurtherImage](), list[str](), False, list(settings.fields)
     for scan in _scans(settings):
         if scan.is_same(planning.scan):
             is_phase |= scan.is_phase
@@ -66,7 +69,7 @@ def _matched(settings: Settings, case: Case, target: str, known: Series) -> Seri
     if fields:
         given = counted(len(settings.fields), "field")
         raise InputError(f"There cannot be {given} for {counted(len(images), 'image')}.")
-    return Series(tuple(images), is_phase, settings.share_errors)
+    return FurtherImages(tuple(images), is_phase, settings.share_errors)
 
 
 def _scans(settings: Settings) -> Iterator[Scan]:
@@ -105,7 +108,7 @@ def _check_comparable(scan: Scan, planning: Scan) -> None:
         )
 
 
-def _mention_doubts(image: Image, scan: Scan, planning: Scan, target: str) -> None:
+def _mention_doubts(image: FurtherImage, scan: Scan, planning: Scan, target: str) -> None:
     quality, subject = image.quality, f"The image {image.name!r}"
     if scan.kv and planning.kv and scan.kv != planning.kv:
         notify(

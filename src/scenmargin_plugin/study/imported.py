@@ -7,14 +7,14 @@ from typing import Any, TypedDict
 
 from pyRadPlan.stf import Beam
 
-from ..beams.position import to_room
-from ..core.messages import notify
-from ..dicom.plan_reader import ImportedPlan
+from ..io.dicom.plan_reader import ImportedPlan
+from ..physics.beams.position import to_room
+from ..settings.settings import Settings
+from ..text.messages import notify
 from ..toolkit.beamlets import shifter_of, spots_of
 from ..toolkit.case import Case, position_of
 from ..toolkit.problem.formulation import has_objectives
 from .plan import SpotPlan
-from .settings import Settings
 
 #: What it is called among a run's plans.
 IMPORTED = "imported"

@@ -11,9 +11,9 @@ import numpy as np
 from pyRadPlan import StructureSet
 from scipy.ndimage import distance_transform_edt
 
-from ..core.messages import InputError, match_name, notify
-from ..core.region import Region, slices
-from ..images.image import Series
+from ..model.images import FurtherImages
+from ..model.region import Region, slices
+from ..text.messages import InputError, match_name, notify
 from ..toolkit.anatomy import as_targets, region_of
 from ..toolkit.case import make_voi
 from .scenarios import Errors
@@ -88,7 +88,7 @@ class DoseLevels:
                 vois.append(make_voi(part, "TARGET", mask, cst.ct_image, overlap_priority=rank))
         return cst.model_copy(update={"vois": vois})
 
-    def added_to_images(self, series: Series) -> Series:
+    def added_to_images(self, series: FurtherImages) -> FurtherImages:
         """Give each image the parts, made from the levels as they lie there."""
         images = []
         for image in series.images:

@@ -8,7 +8,7 @@ import numpy as np
 from pyRadPlan import StructureSet
 from pyRadPlan.optimization.objectives import Objective, SquaredDeviation
 
-from ..core.messages import notify
+from ..text.messages import notify
 from ..toolkit.objectives.classes import objectives_of
 from ..toolkit.objectives.translate import dose_parameters, prescription_gy, target_doses
 

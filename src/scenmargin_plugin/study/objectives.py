@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from pyRadPlan import StructureSet
 
-from ..cases.entries import ObjectiveEntry, entry_of, with_objectives
-from ..core.messages import InputError, match_name, notify
-from ..core.region import Region
+from ..io.entries import ObjectiveEntry, entry_of, with_objectives
+from ..model.region import Region
+from ..settings.settings import Settings
+from ..text.messages import InputError, match_name, notify
 from ..toolkit.anatomy import as_targets, outer_contours, region_of, structure_on
 from ..toolkit.case import Case
 from ..toolkit.engines.route import BEAM_TABLES, POINTS, Route
@@ -17,7 +18,6 @@ from ..toolkit.problem.formulation import has_objectives
 from .levels import DoseLevels
 from .objective_doses import aimed_at, named_dose, with_every_dose
 from .prescription import Prescription
-from .settings import Settings
 
 #: Anything smaller, half a lens, is a marker, whose one voxel must not weigh as much as an organ.
 _SMALLEST_ORGAN_CC = 0.05

@@ -7,25 +7,25 @@ from typing import NamedTuple
 
 from pyRadPlan import CT, StructureSet
 
-from ..cases.load import PathLike, read_case
-from ..cases.overrides import with_chosen_overrides
-from ..core.messages import InputError, notify
-from ..dicom.plan_reader import ImportedPlan, read_plan
 from ..evaluation.results import RunKind
-from ..images.image import Series
+from ..io.cases import PathLike, read_case
+from ..io.dicom.plan_reader import ImportedPlan, read_plan
+from ..io.overrides import with_chosen_overrides
+from ..model.images import FurtherImages
+from ..settings.settings import Settings, keys_for
+from ..settings.sources import GivenSettings, UserRequest, as_given, merge
+from ..settings.upgrades import upgraded_file
+from ..text.messages import InputError, notify
 from ..toolkit.case import Case
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import check_takes_images
 from ..toolkit.images import series_of, unfolded, with_series
 from .images import with_named_images
 from .imported import finished_plans, import_record, settings_from
-from .layers import Layer, Request, as_layer, merge
 from .levels import DoseLevels, fall_under
 from .objectives import planned_structures, prescribe, takes_defaults, with_hot_spot_limit
 from .scenarios import Errors, Judging
-from .settings import Settings, keys_for
 from .study import Study
-from .upgrades import upgraded_file
 
 logger = logging.getLogger(__name__)
 
@@ -36,20 +36,20 @@ class Inputs(NamedTuple):
     """A case as it was read, and the settings that go with it."""
 
     case: Case
-    request: Request
+    request: UserRequest
     #: The phantom's settings, the file's, the keywords, and those of an imported plan.
-    layers: list[Layer]
+    layers: list[GivenSettings]
     settings: Settings
     #: The later phases of a CT that has several.
-    phases: Series
+    phases: FurtherImages
     imported: ImportedPlan | None
 
 
 def open_case(
-    source: CaseLike, config: PathLike | None, keywords: Layer, kind: RunKind = "plan"
+    source: CaseLike, config: PathLike | None, keywords: GivenSettings, kind: RunKind = "plan"
 ) -> Study:
     """Return the study of `plan` or `compare`."""
-    request, command = Request.of(config, keywords), "plan" if kind == "plan" else "compare"
+    request, command = UserRequest.of(config, keywords), "plan" if kind == "plan" else "compare"
     if kind == "plan" and "plan" in request.file | request.keywords:
         raise InputError("An imported plan is for evaluate, or for compare.")
     unused = (request.file | request.keywords).keys() - {key for _, key in keys_for(command)}
@@ -59,7 +59,7 @@ def open_case(
     return study_to_optimise(read_inputs(source, request), kind)
 
 
-def read_inputs(source: CaseLike, request: Request) -> Inputs:
+def read_inputs(source: CaseLike, request: UserRequest) -> Inputs:
     early = merge(request.file, request.keywords)
     pln = early.toolkit_plan()  # Faults in the settings show before a large case is read.
     logger.info("Reading the case")
@@ -69,7 +69,7 @@ def read_inputs(source: CaseLike, request: Request) -> Inputs:
         else read_case(source, early.series, early.structure_set, early.fractions)
     )
     ct, cst, pln = unfolded(case.ct, case.cst, pln)
-    layers = [as_layer(upgraded_file(case.defaults), case.folder), request.file, request.keywords]
+    layers = [as_given(upgraded_file(case.defaults), case.folder), request.file, request.keywords]
     settings = merge(*layers)
     case = with_chosen_overrides(replace(case, ct=ct, cst=cst), settings.density_overrides)
     imported = (

@@ -7,9 +7,9 @@ from typing import Any, Unpack
 import numpy as np
 from pyRadPlan import SteeringInformation
 
-from ..core.arrays import Floats, Indices
-from ..core.messages import InputError
-from ..solve.driver import SolveRecord
+from ..runtime.arrays import Floats, Indices
+from ..solver.driver import SolveRecord
+from ..text.messages import InputError
 from ..toolkit.beamlets import joined
 from ..toolkit.engines.dij import checked_weights
 

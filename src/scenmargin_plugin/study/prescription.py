@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from pyRadPlan import StructureSet
 
-from ..core.messages import InputError, match_name
-from ..core.text import recoded
-from ..evaluation.goal_syntax import parse_goal
-from ..evaluation.goals import Goal
+from ..model.goals.goal import Goal
+from ..model.goals.syntax import parse_goal
+from ..text.files import recoded
+from ..text.messages import InputError, match_name
 from ..toolkit.anatomy import planned_targets
 from ..toolkit.objectives.translate import target_doses
 from .levels import NO_LEVELS, DoseLevels

@@ -8,9 +8,9 @@ import numpy as np
 from pyRadPlan import SteeringInformation
 from pyRadPlan.scenarios import ScenarioModel
 
-from ..core.arrays import Floats
-from ..core.messages import InputError
-from ..core.scenarios import NOMINAL, ZERO, Scenario
+from ..model.scenarios import NOMINAL, ZERO, Scenario
+from ..runtime.arrays import Floats
+from ..text.messages import InputError
 from ..toolkit.scenarios.models import (
     ExplicitScenarios,
     SetupScenarios,

@@ -10,12 +10,12 @@ from typing import Any, Self
 import SimpleITK as sitk
 from pyRadPlan import Plan, StructureSet
 
-from ..evaluation.beam_choice import BeamChoice, directions_of
-from ..evaluation.goals import Goal, of_let
-from ..evaluation.let import LEAST_DOSE
+from ..evaluation.readings import LEAST_DOSE
 from ..evaluation.results import RunKind
-from ..images.image import Series
-from ..modes import MODES
+from ..model.goals.goal import Goal, of_let
+from ..model.images import FurtherImages
+from ..objectives.modes import MODES
+from ..settings.settings import TOOLKIT_WORST_CASE, Settings, formulated_as
 from ..toolkit.case import Case
 from ..toolkit.engines.choice import engine_for
 from ..toolkit.engines.route import Route
@@ -28,12 +28,12 @@ from ..toolkit.objectives.quantities import (
 )
 from ..toolkit.stf import with_directions
 from .anatomy import Anatomy
+from .beam_choice import BeamChoice, directions_of
 from .imported import ImportRecord
 from .objectives import objective_entries, planned_structures
 from .plan import SpotPlan
 from .prescription import Prescription
 from .scenarios import Judging
-from .settings import TOOLKIT_WORST_CASE, Settings, formulated_as
 from .tissue import Tissue
 
 
@@ -52,7 +52,7 @@ class Study:
     planned: list[str]
     judging: Judging
     #: The further images that the plans are judged on. Those of `pln` come first.
-    images: Series = field(default_factory=Series)
+    images: FurtherImages = field(default_factory=FurtherImages)
     modes: list[str] = field(default_factory=list)
     plans: dict[str, SpotPlan] = field(default_factory=dict)
     imported: ImportRecord | None = None

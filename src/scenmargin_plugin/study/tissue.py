@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..core.sampling import Points
 from ..dose.let import VariableRbeDose
-from ..evaluation.let import LetReading
+from ..evaluation.readings import LetReading
+from ..model.sampling import Points
+from ..runtime.arrays import Floats
 from .anatomy import Anatomy
 
 

@@ -9,11 +9,11 @@ from pyRadPlan import CT, StructureSet
 from pyRadPlan.core import Grid, resample_image
 from pyRadPlan.cst import validate_voi
 
-from ..core.arrays import Floats, Mask
-from ..core.geometry import Structure, VoxelGrid
-from ..core.images import as_image
-from ..core.messages import InputError
-from ..core.region import Region
+from ..model.geometry import GridStructure, VoxelGrid
+from ..model.itk import as_image
+from ..model.region import Region
+from ..runtime.arrays import Floats, Mask
+from ..text.messages import InputError
 from .objectives.classes import objectives_of
 
 MAX_DOSE_VOXELS = 100_000_000
@@ -99,13 +99,13 @@ def ahead_of(voi: Any, cst: StructureSet) -> list[Any]:
 
 def structure_on(
     cst: StructureSet, voi: Any, grid: Grid, overlap: bool = False, partial_volumes: bool = False
-) -> Structure:
+) -> GridStructure:
     """Put a structure on the dose grid, less what structures of higher priority claim of it."""
     mask = voi.mask
     if overlap and (ahead := ahead_of(voi, cst)):
         mask = sitk.MaskNegated(mask, union_mask(ahead))
     cube = _shares(mask, voxel_grid(grid)) if partial_volumes else mask_on(mask, grid)
-    return Structure.from_cube(voi.name, voi.voi_type == "TARGET", voxel_grid(grid), cube)
+    return GridStructure.from_cube(voi.name, voi.voi_type == "TARGET", voxel_grid(grid), cube)
 
 
 def _shares(mask: sitk.Image, grid: VoxelGrid) -> Floats:

@@ -7,11 +7,11 @@ import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, SteeringInformation, StructureSet
 
-from ..beams.corridor import Corridor
-from ..core.arrays import Indices, Mask
-from ..core.geometry import VoxelGrid
-from ..core.messages import notify
-from ..images.padding import SKIN_HU, unscanned_in
+from ..model.geometry import VoxelGrid
+from ..physics.beams.corridor import Corridor
+from ..physics.images.padding import SKIN_HU, unscanned_in
+from ..runtime.arrays import Indices, Mask
+from ..text.messages import notify
 from .anatomy import voxel_grid
 from .density import calibration_of, counts_outside, overrides_of
 from .stf import corridor_of

@@ -9,10 +9,10 @@ import numpy as np
 from pyRadPlan import SteeringInformation
 from pyRadPlan.stf import Beam, Beamlet
 
-from ..beams.shifter import Shifter
-from ..core.arrays import Floats, Indices
-from ..core.messages import InputError
-from ..machines.base import PARTICLES_PER_WEIGHT, Machine
+from ..physics.beams.shifter import Shifter
+from ..physics.machines.base import PARTICLES_PER_WEIGHT, Machine
+from ..runtime.arrays import Floats, Indices
+from ..text.messages import InputError
 from .stf import make_ray
 
 

@@ -12,8 +12,8 @@ from pyRadPlan import CT, StructureSet
 from pyRadPlan.cst import validate_voi
 from pyRadPlan.ct import DicomInfo
 
-from ..core.memory import require_memory
-from ..core.messages import InputError, notify
+from ..runtime.memory import require_memory
+from ..text.messages import InputError, notify
 
 USUAL_FRACTIONS = 30
 

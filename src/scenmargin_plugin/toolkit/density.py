@@ -9,13 +9,13 @@ import SimpleITK as sitk
 from pyRadPlan import CT, StructureSet
 from pyRadPlan.ct import default_hlut
 
-from ..beams.materials import DENSEST, Material
-from ..beams.patient import Patient
-from ..core.arrays import Floats
-from ..core.images import as_image
-from ..core.messages import InputError
-from ..core.region import Region
-from ..images.image import Series
+from ..model.images import FurtherImages
+from ..model.itk import as_image
+from ..model.region import Region
+from ..physics.beams.materials import DENSEST, Material
+from ..physics.beams.patient import Patient
+from ..runtime.arrays import Floats
+from ..text.messages import InputError
 from .anatomy import region_of
 from .case import make_voi
 
@@ -85,7 +85,7 @@ def patient_of(ct: CT, cst: StructureSet, settings: Mapping[str, Any], radiation
 
 
 def further_patients(
-    ct: CT, series: Series, settings: Mapping[str, Any], radiation: str
+    ct: CT, series: FurtherImages, settings: Mapping[str, Any], radiation: str
 ) -> list[Patient]:
     """Return the patient in each further image, with the planning CT's overrides."""
     values = override_values(ct, settings, radiation)

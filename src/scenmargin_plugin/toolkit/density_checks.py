@@ -7,9 +7,9 @@ import numpy as np
 import SimpleITK as sitk
 from pyRadPlan import CT, SteeringInformation, StructureSet
 
-from ..beams.materials import DENSEST, calibration_fault
-from ..core.messages import notify, rounded
-from ..core.region import Region
+from ..model.region import Region
+from ..physics.beams.materials import DENSEST, calibration_fault
+from ..text.messages import notify, rounded
 from .anatomy import planned_targets, region_of
 from .beam_paths import mention_beam_paths
 from .density import GIVEN, calibration_of, patient_of

@@ -5,24 +5,25 @@ import hashlib
 import SimpleITK as sitk
 from pyRadPlan import CT, Plan, StructureSet
 
-from ..core.messages import InputError
-from ..core.region import Region
-from ..core.scenarios import ScenarioSet
-from ..images.image import Planning, Series
-from ..images.scan import Scan
+from ..model.images import FurtherImages
+from ..model.region import Region
+from ..model.scenarios import ScenarioSet
+from ..physics.images.matching import ImageMatcher
+from ..physics.images.scan import Scan
+from ..text.messages import InputError
 from .anatomy import outer_contours, region_of, voxel_grid
 from .density import counts_outside
 from .scenarios.sets import MAX_SCENARIOS, scenario_set
 
 #: The last CT of several phases that was matched, since each of the toolkit's calls needs it.
-_matched: dict[str, Series] = {}
+_matched: dict[str, FurtherImages] = {}
 
 
-def series_of(pln: Plan | None) -> Series:
-    return (pln.prop_opt.get("images") if pln else None) or Series()
+def series_of(pln: Plan | None) -> FurtherImages:
+    return (pln.prop_opt.get("images") if pln else None) or FurtherImages()
 
 
-def with_series(pln: Plan, series: Series) -> Plan:
+def with_series(pln: Plan, series: FurtherImages) -> Plan:
     return pln.model_copy(update={"prop_opt": {**pln.prop_opt, "images": series}})
 
 
@@ -73,7 +74,7 @@ def unfolded(ct: CT, cst: StructureSet, pln: Plan) -> tuple[CT, StructureSet, Pl
     if (series := _matched.get(key := digest.hexdigest())) is None:
         _matched.clear()
         series = _matched[key] = _series(ct, cst, first, whole)
-    shared = Series(share_errors=bool(pln.prop_opt.get("share_errors")))
+    shared = FurtherImages(share_errors=bool(pln.prop_opt.get("share_errors")))
     return first.ct_image, first, with_series(pln, series + shared)
 
 
@@ -81,11 +82,11 @@ def _phase(image: sitk.Image, number: int) -> sitk.Image:
     return image if image.GetDimension() == 3 else image[:, :, :, number]
 
 
-def _series(ct: CT, cst: StructureSet, first: StructureSet, whole: bool) -> Series:
+def _series(ct: CT, cst: StructureSet, first: StructureSet, whole: bool) -> FurtherImages:
     grid, cubes = voxel_grid(first.ct_image.grid), sitk.GetArrayViewFromImage(ct.cube_hu)
     drawn = {voi.name: region_of(voi) for voi in first.vois}
     outer = [voi.name for voi in outer_contours(first)]
-    planning = Planning(Scan("", grid, cubes[0], drawn), outer, whole)
+    planning = ImageMatcher(Scan("", grid, cubes[0], drawn), outer, whole)
     masks = {
         v.name: sitk.GetArrayViewFromImage(v.mask) for v in cst.vois if v.mask.GetDimension() == 4
     }
@@ -99,4 +100,4 @@ def _series(ct: CT, cst: StructureSet, first: StructureSet, whole: bool) -> Seri
         )
         for n in range(1, len(cubes))
     )
-    return Series(tuple(planning.image_of(scan, None, None) for scan in scans), True)
+    return FurtherImages(tuple(planning.image_of(scan, None, None) for scan in scans), True)

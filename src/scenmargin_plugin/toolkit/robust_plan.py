@@ -8,9 +8,9 @@ from pyRadPlan.dose.engines import get_available_engines
 from pyRadPlan.scenarios import ScenarioModel
 from pyRadPlan.stf.generators import get_available_generators
 
-from ..core.messages import InputError, explained, match_name, notify
-from ..machines.shifters import read_choices
-from ..modes.maximum import USUAL_EXPONENT
+from ..objectives.modes.maximum import USUAL_EXPONENT
+from ..physics.machines.shifters import read_choices
+from ..text.messages import InputError, explained, match_name, notify
 from .engines.base import RADIATION_MODES
 from .engines.choice import scenario_settings
 from .engines.paper import SliceEngine

@@ -10,13 +10,13 @@ from pyRadPlan import Plan
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 from pyRadPlan.stf import Beam, Ray
 
-from ..beams.corridor import Corridor
-from ..beams.directions import Direction
-from ..beams.frame import Frame, beam_layout
-from ..core.arrays import Floats
-from ..core.motion import turn_matrix
-from ..core.scenarios import Vector
-from ..machines.base import Machine
+from ..model.motion import turn_matrix
+from ..model.scenarios import Vector
+from ..physics.beams.corridor import Corridor
+from ..physics.beams.directions import Direction
+from ..physics.beams.frame import Frame, beam_layout
+from ..physics.machines.base import Machine
+from ..runtime.arrays import Floats
 
 _rotation = lru_cache(get_beam_rotation_matrix)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import gamma, pbdv
 
-from ...core.arrays import Floats
+from ...runtime.arrays import Floats
 
 #: Range = ALPHA * energy**P.
 ALPHA, P = 0.0022, 1.77

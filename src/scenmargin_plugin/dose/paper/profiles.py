@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...core.arrays import Floats, Indices
-from ...core.geometry import VoxelGrid
-from ...core.scenarios import Scenario
+from ...model.geometry import VoxelGrid
+from ...model.scenarios import Scenario
+from ...runtime.arrays import Floats, Indices
 from .bortfeld import depth_dose
 
 SPOT_SIGMA_MM = 3.0

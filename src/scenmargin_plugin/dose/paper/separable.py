@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...core.arrays import Floats, Indices
-from ...core.geometry import VoxelGrid
-from ...core.memory import require_memory
-from ...core.motion import turn_matrix
-from ...core.sampling import Sample
-from ...core.scenarios import ZERO, Scenario, Vector
-from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, voxels_of
+from ...model.geometry import VoxelGrid
+from ...model.motion import turn_matrix
+from ...model.sampling import Sample
+from ...model.scenarios import ZERO, Scenario, Vector
+from ...runtime.arrays import Floats, Indices
+from ...runtime.memory import require_memory
+from ..operator import DoseOperator, DoseRequest, DoseSource, Progress, all_voxels, quiet, voxels_of
 from .profiles import Profile
 
 
@@ -44,7 +44,7 @@ class SeparableSource(DoseSource):
         x, y = (p.turned_factor(grid, scenario, points, self.centre_mm) for p in profiles)
         return _Factors(x, y, True)
 
-    def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
+    def operator(self, request: DoseRequest, progress: Progress = quiet) -> DoseOperator:
         return SeparableOperator(self, all_voxels(request))
 
     def doses(
@@ -88,9 +88,11 @@ class _Factors(NamedTuple):
             return np.einsum("nk,nk->n", self.y @ layout, self.x)
         return (self.y @ layout @ self.x.T).ravel()
 
-    def transposed(self, slopes: Floats, squared: bool) -> Floats:
+    def transposed(self, dose_gradient: Floats, squared: bool) -> Floats:
         x, y = (self.x**2, self.y**2) if squared else (self.x, self.y)
-        return (y.T * slopes if self.by_voxel else y.T @ slopes.reshape(len(y), -1)) @ x
+        return (
+            y.T * dose_gradient if self.by_voxel else y.T @ dose_gradient.reshape(len(y), -1)
+        ) @ x
 
 
 class _Box(NamedTuple):
@@ -135,11 +137,11 @@ class SeparableOperator(DoseOperator):
                 dose[beam, box.rows] = box.factors[beam].dose(layout)
         return dose
 
-    def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
+    def adjoint(self, dose_gradient: Floats, squared: bool = False) -> Floats:
         gradient = np.empty(self.n_spots)
         for beam, (x, y) in enumerate(self._source.profiles):
             layout = np.zeros((len(y.knots), len(x.knots)))
             for box in self._boxes.values():
-                layout += box.factors[beam].transposed(slopes[beam, box.rows], squared)
+                layout += box.factors[beam].transposed(dose_gradient[beam, box.rows], squared)
             gradient[self._source.beams[beam]] = layout[y.of_spot, x.of_spot]
         return gradient

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...core.arrays import Floats, Indices, Mask
-from ...core.parallel import map_threads
-from ...core.sampling import Sample
-from ...core.scenarios import Scenario
+from ...model.sampling import Sample
+from ...model.scenarios import Scenario
+from ...runtime.arrays import Floats, Indices, Mask
+from ...runtime.parallel import map_threads
 from ..operator import DoseOperator, voxels_of
 
 #: A narrowed copy is made only if it has no more than this share of the spots.
@@ -81,9 +81,9 @@ class SparseOperator(DoseOperator):
         map_threads(fill, self._blocks)
         return dose
 
-    def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
+    def adjoint(self, dose_gradient: Floats, squared: bool = False) -> Floats:
         def product(block: _MatrixBlock) -> Floats | float:
-            if not (by_row := slopes[block.beam, block.rows]).any():
+            if not (by_row := dose_gradient[block.beam, block.rows]).any():
                 return 0.0
             matrix = block.matrix.power(2) if squared else block.matrix
             return matrix.T @ by_row.astype(matrix.dtype)

@@ -9,11 +9,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...core.arrays import Floats, Indices
-from ...core.memory import require_memory
-from ...core.parallel import map_scenarios
-from ...core.scenarios import Scenario
-from ..operator import DoseOperator, DoseSource, Progress, Request, all_voxels, quiet, working_bytes
+from ...model.scenarios import Scenario
+from ...runtime.arrays import Floats, Indices
+from ...runtime.memory import require_memory
+from ...runtime.parallel import map_scenarios
+from ..operator import (
+    DoseOperator,
+    DoseRequest,
+    DoseSource,
+    Progress,
+    all_voxels,
+    quiet,
+    working_bytes,
+)
 from .operator import NARROWED_SHARE, SparseOperator, StoredRows
 
 #: The voxels whose dose is wanted in each scenario.
@@ -49,10 +57,10 @@ class StoredSource(DoseSource):
             beams = [(matrix[:, spots] @ weights[:, spots].T).T for spots in self.beams]
             yield np.stack(beams, axis=1)[:, :, slice(None) if voxels is None else voxels]
 
-    def load(self, request: Request, progress: Progress = quiet) -> None:
+    def load(self, request: DoseRequest, progress: Progress = quiet) -> None:
         self.operator(request, progress)
 
-    def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
+    def operator(self, request: DoseRequest, progress: Progress = quiet) -> DoseOperator:
         asked, missing = all_voxels(request), {}
         for scenario, voxels in asked.items():
             held = self._held[scenario].voxels if scenario in self._held else voxels[:0]

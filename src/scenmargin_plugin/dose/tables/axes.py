@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import make_lsq_spline
 
-from ...core.arrays import Floats, Indices
+from ...runtime.arrays import Floats, Indices
 
 #: A table is stored in slabs of so many depths, which fill one cache line. Each slab repeats the
 #: last three of the one before, so that any four neighbours lie in one slab.

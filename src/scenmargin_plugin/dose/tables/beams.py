@@ -6,22 +6,22 @@ from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from ...beams.tracing import depth_cube
-from ...core.arrays import Floats
-from ...core.geometry import VoxelGrid
-from ...core.memory import require_memory
-from ...core.motion import turn_matrix
-from ...core.sampling import Sample
-from ...core.scenarios import ZERO, Scenario, Vector
-from ..operator import DoseOperator, OperatorSource, Progress, Request, quiet, working_bytes
+from ...model.geometry import VoxelGrid
+from ...model.motion import turn_matrix
+from ...model.sampling import Sample
+from ...model.scenarios import ZERO, Scenario, Vector
+from ...physics.beams.tracing import depth_cube
+from ...runtime.arrays import Floats
+from ...runtime.memory import require_memory
+from ..operator import DoseOperator, DoseRequest, OperatorSource, Progress, quiet, working_bytes
+from .coordinates import BeamCoordinates
 from .kernel import Kernel
 from .operator import TableOperator
-from .sight import Sight
 from .tables import Tables
 
 
-class _Seen(WeakKeyDictionary[Sample, dict[tuple[Scenario, ...], list[Sight]]]):
-    """The sights of the samples that are still in use. A worker has no use for them."""
+class _Seen(WeakKeyDictionary[Sample, dict[tuple[Scenario, ...], list[BeamCoordinates]]]):
+    """The coordinates of the samples that are still in use. A worker has no use for them."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Seen, ()
@@ -36,18 +36,20 @@ class KernelSource(OperatorSource):
         """Together they hold all the beams, in order."""
 
     @abstractmethod
-    def sights(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[Sight]: ...
+    def coordinates(
+        self, sample: Sample, scenarios: Sequence[Scenario]
+    ) -> list[BeamCoordinates]: ...
 
-    def operator(self, request: Request, progress: Progress = quiet) -> DoseOperator:
+    def operator(self, request: DoseRequest, progress: Progress = quiet) -> DoseOperator:
         operator = self._operator(request, Tables.kernels)
         progress(1, 1)
         return operator
 
-    def let_operator(self, request: Request) -> DoseOperator:
+    def let_operator(self, request: DoseRequest) -> DoseOperator:
         return self._operator(request, Tables.let_kernels)
 
     def _operator(
-        self, request: Request, kernels_of: Callable[[Tables, float], list[Kernel]]
+        self, request: DoseRequest, kernels_of: Callable[[Tables, float], list[Kernel]]
     ) -> DoseOperator:
         rows = sum(len(sample.shares) for samples in request.values() for sample in samples)
         require_memory(
@@ -59,7 +61,7 @@ class KernelSource(OperatorSource):
             blur: [kernel for tables in self.beam_tables for kernel in kernels_of(tables, blur)]
             for blur in dict.fromkeys(scenario.random_mm for scenario in request)
         }
-        return TableOperator(kernels, self.beams, request, self.sights)
+        return TableOperator(kernels, self.beams, request, self.coordinates)
 
 
 class TableBeams(KernelSource):
@@ -84,12 +86,12 @@ class TableBeams(KernelSource):
     def one_by_one(self) -> list["TableBeams"]:
         return [TableBeams(self.tables.of_beam(n), self.grid) for n in range(len(self.beams))]
 
-    def sights(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[Sight]:
+    def coordinates(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[BeamCoordinates]:
         """Trace a sample once, however many operators read it."""
         known = self._seen.setdefault(sample, {})
         if (key := tuple(scenarios)) not in known:
             points_mm = sample.cells * self.grid.spacing_mm + self.grid.origin_mm
-            known[key] = self.tables.sights(points_mm, scenarios)
+            known[key] = self.tables.coordinates(points_mm, scenarios)
         return known[key]
 
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:

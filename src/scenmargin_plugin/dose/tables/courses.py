@@ -13,14 +13,14 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy.spatial.transform import Rotation
 
-from ...beams.frame import Frame
-from ...beams.tracing import depths_at
-from ...core.arrays import Floats
-from ...core.memory import require_memory
-from ...core.parallel import single_threaded_blas
+from ...physics.beams.frame import Frame
+from ...physics.beams.tracing import depths_at
+from ...runtime.arrays import Floats
+from ...runtime.memory import require_memory
+from ...runtime.parallel import single_threaded_blas
 from ..courses import Course, CourseDoses
+from .coordinates import BeamCoordinates
 from .filled import FilledTables
-from .sight import Sight
 from .tables import Tables
 
 #: The lattice's step. Over 10 cm, a ray between two of its tilts is within 0.9 mm of one.
@@ -69,12 +69,12 @@ class TableCourses:
                     share * self._depths[beam, node]
                     for node, share in _nodes(unturned, turn).items()
                 )
-                sight = Sight(frame, self._kernels[beam].axes, points, places)
+                seen = BeamCoordinates(frame, self._kernels[beam].axes, points, places)
                 errors[:, :3] = shifts_mm @ unturned.rotation
                 for tables, dose in zip(plans, total, strict=True):
                     # Every fraction adds to the same row.
                     rows = as_strided(dose, (len(errors), len(dose)), (0, dose.itemsize))
-                    sight.add_doses(tables[beam], errors, rows)
+                    seen.add_doses(tables[beam], errors, rows)
             yield total / len(shifts_mm)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Floats
-from ...core.memory import require_memory
-from ...core.parallel import map_threads
+from ...runtime.arrays import Floats
+from ...runtime.memory import require_memory
+from ...runtime.parallel import map_threads
 from .kernel import Kernel
 
 

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...beams.pencil import Field
-from ...core.arrays import Floats, Indices, Mask
-from ...core.vectors import aligned_zeros
+from ...physics.beams.pencil import Field
+from ...runtime.arrays import Floats, Indices, Mask
+from ...runtime.vectors import aligned_zeros
 from .axes import Axes, DepthScale, Lattice
+from .gaussians import GaussianSeries, Mixture
 from .kernel import Fineness, Kernel, Part
 from .knots import Knots, sharing
 from .layers import Layer, layers_of
 from .products import Factors, Mix, Profiles, coarsen, occupied, refine
-from .series import GaussianSeries, Mixture
 
 #: A table reaches at least so many of the widest core's sigmas, but not beyond the cut-off.
 _REACH_SIGMAS = 3.6
@@ -92,13 +92,13 @@ class IonKernel(Kernel):
 
     def transposed(self, table: Floats, part: Part) -> Floats:
         slabs, tables = self._slabs(part), self._with_coarser(table)
-        slopes = np.zeros(len(self._spots_mm))
+        gradient = np.zeros(len(self._spots_mm))
         for n, level in enumerate(self._levels):
             on_knots = level.factors.transposed(tables[n], level.wanted, slabs)
-            slopes += level.collecting @ on_knots.ravel()
+            gradient += level.collecting @ on_knots.ravel()
             if n + 1 < len(tables):
                 coarsen(*level.refining, tables[n + 1], tables[n], slabs)
-        return slopes
+        return gradient
 
     def single(self) -> "IonKernel":
         made = copy.copy(self)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from ...beams.frame import beam_layout
-from ...core.arrays import Floats
-from ...core.sampling import Sample
-from ...core.scenarios import ZERO, Scenario, Vector
+from ...model.sampling import Sample
+from ...model.scenarios import ZERO, Scenario, Vector
+from ...physics.beams.frame import beam_layout
+from ...runtime.arrays import Floats
 from .beams import KernelSource, TableBeams
-from .sight import Sight
+from .coordinates import BeamCoordinates
 from .tables import Tables
 
 
@@ -31,5 +31,5 @@ class JoinedBeams(KernelSource):
     def on_image(self, image: int) -> "JoinedBeams":
         return JoinedBeams([part.on_image(image) for part in self._parts])
 
-    def sights(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[Sight]:
-        return [part.sights(sample, scenarios)[0] for part in self._parts]
+    def coordinates(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[BeamCoordinates]:
+        return [part.coordinates(sample, scenarios)[0] for part in self._parts]

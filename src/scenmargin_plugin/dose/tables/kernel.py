@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Mask
-from ...core.vectors import aligned_zeros
+from ...runtime.arrays import Floats, Mask
+from ...runtime.vectors import aligned_zeros
 from .axes import Axes
-from .series import Grading
+from .gaussians import Grading
 
 
 class Fineness(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...core.arrays import Floats, Indices
+from ...runtime.arrays import Floats, Indices
 from .axes import Lattice
 
 

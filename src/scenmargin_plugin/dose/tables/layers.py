@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...beams.curves import fall_mm
-from ...beams.pencil import Field
-from ...core.arrays import Floats, Indices
+from ...physics.beams.curves import fall_mm
+from ...physics.beams.pencil import Field
+from ...runtime.arrays import Floats, Indices
 
 
 class Layer(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Indices
-from ...core.compiled import compiled
-from ...core.vectors import add_to, load, total, zeros
+from ...runtime.arrays import Floats, Indices
+from ...runtime.compiled import compiled
+from ...runtime.vectors import add_to, load, total, zeros
 from .axes import BINS_PER_MM, SLAB, STEPS_PER_SLAB, Axes, Lattice
 
 #: Points that are located together, in loops that the compiler turns into vector operations. The
@@ -79,18 +79,18 @@ def spread(
     points: Floats,
     places: Indices,
     errors: Floats,
-    slopes: Floats,
+    dose_gradient: Floats,
 ) -> None:
-    """The transpose of `look_up`: add the slopes to the entries that they were read from."""
+    """The transpose of `look_up`: add the dose_gradient to the entries that they were read from."""
     block, cubic, values = _empty_block(table), _cubic(table), np.empty(_BLOCK, table.dtype)
     corners, _, across, ways = block
     next_v = SLAB * axes.u.size
     for first in range(0, points.shape[1], _BLOCK):
         block_places, located = places[first : first + _BLOCK], np.intp(-1)
         for s in range(len(errors)):
-            slope, pulled = slopes[s], False
+            pull, pulled = dose_gradient[s], False
             for n in range(len(block_places)):
-                values[n] = slope[block_places[n]]
+                values[n] = pull[block_places[n]]
                 pulled |= values[n] != 0
             if not pulled:
                 continue

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask
-from ...core.parallel import N_THREADS, map_threads
-from ...core.sampling import Sample
-from ...core.scenarios import Scenario, range_error
-from ..operator import DoseOperator, Request
+from ...model.sampling import Sample
+from ...model.scenarios import Scenario, range_error
+from ...runtime.arrays import Floats, Indices, Mask
+from ...runtime.parallel import N_THREADS, map_threads
+from ..operator import DoseOperator, DoseRequest
+from .coordinates import BeamCoordinates
 from .kernel import Kernel, Part
-from .sight import Sight
 
 #: The row of every point that no beam reaches.
 _UNREACHED = 0
@@ -22,7 +22,7 @@ _UNREACHED = 0
 class _Work(NamedTuple):
     """Some points of one sample for one beam, and the rows of that sample: scenario by scenario."""
 
-    sight: Sight
+    seen: BeamCoordinates
     errors: Floats
     rows: slice
 
@@ -40,8 +40,8 @@ class TableOperator(DoseOperator):
         self,
         kernels: Mapping[float, Sequence[Kernel]],
         beams: Sequence[slice],
-        request: Request,
-        see: Callable[[Sample, Sequence[Scenario]], list[Sight]],
+        request: DoseRequest,
+        see: Callable[[Sample, Sequence[Scenario]], list[BeamCoordinates]],
     ) -> None:
         """`kernels` has each beam's, for each random error in the request."""
         self._blurs, self._beams = list(kernels), beams
@@ -66,18 +66,20 @@ class TableOperator(DoseOperator):
             scenarios.sort(key=range_error)
             self._add(sample, scenarios, see(sample, scenarios))
 
-    def _add(self, sample: Sample, scenarios: list[Scenario], sights: list[Sight]) -> None:
+    def _add(
+        self, sample: Sample, scenarios: list[Scenario], coordinates: list[BeamCoordinates]
+    ) -> None:
         reached = np.zeros(len(sample.shares), dtype=bool)
-        for sight in sights:
-            reached[sight.places] = True
+        for seen in coordinates:
+            reached[seen.places] = True
         places, count = np.where(reached, np.cumsum(reached) - 1, -1), int(reached.sum())
         rows = slice(self.n_rows, self.n_rows + count * len(scenarios))
         self.n_rows = rows.stop
         for n, scenario in enumerate(scenarios):
             self._places[scenario, sample] = places, rows.start + n * count
         first_channel = self._blurs.index(scenarios[0].random_mm) * self.n_beams
-        for channel, sight in enumerate(sights, start=first_channel):
-            in_rows = sight._replace(places=places[sight.places].astype(np.uint32))
+        for channel, seen in enumerate(coordinates, start=first_channel):
+            in_rows = seen._replace(places=places[seen.places].astype(np.uint32))
             for part, portion in enumerate(in_rows.parts(self._n_parts)):
                 self._work[channel, part].append(_Work(portion, portion.errors(scenarios), rows))
 
@@ -113,12 +115,12 @@ class TableOperator(DoseOperator):
         def read(task: tuple[int, int]) -> None:
             table, beam_dose = tables[task[0]], dose[task[0] % self.n_beams]
             for work in self._work[task]:
-                work.sight.add_doses(table, work.errors, work.by_scenario(beam_dose))
+                work.seen.add_doses(table, work.errors, work.by_scenario(beam_dose))
 
         self._in_turn(fill, read)
         return dose
 
-    def adjoint(self, slopes: Floats, squared: bool = False) -> Floats:
+    def adjoint(self, dose_gradient: Floats, squared: bool = False) -> Floats:
         if squared and not self._squared:  # In place, so that copies of this operator have them.
             self._squared += map_threads(lambda kernel: kernel.squared().single(), self._double)
         kernels = self._squared if squared else self._kernels
@@ -126,12 +128,14 @@ class TableOperator(DoseOperator):
         gradients = np.zeros((len(self._blurs), self._n_parts, self.n_spots))
 
         def spread(task: tuple[int, int]) -> None:
-            beam_slopes = np.require(slopes[task[0] % self.n_beams], np.float64, "C").view()
-            beam_slopes.flags.writeable = (
-                False  # Broadcast slopes are so, and one version is compiled.
+            beam_gradient = np.require(
+                dose_gradient[task[0] % self.n_beams], np.float64, "C"
+            ).view()
+            beam_gradient.flags.writeable = (
+                False  # Broadcast dose_gradient are so, and one version is compiled.
             )
             for work in self._work[task]:
-                work.sight.add_slopes(tables[task], work.errors, work.by_scenario(beam_slopes))
+                work.seen.add_gradient(tables[task], work.errors, work.by_scenario(beam_gradient))
 
         def add_up(task: tuple[int, int]) -> None:
             channel, part = task

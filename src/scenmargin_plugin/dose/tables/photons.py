@@ -6,8 +6,8 @@ import math
 import numpy as np
 from scipy import fft
 
-from ...beams.photons import PhotonField
-from ...core.arrays import Floats
+from ...physics.beams.photons import PhotonField
+from ...runtime.arrays import Floats
 from .axes import SLAB, Axes, DepthScale, Lattice
 from .kernel import Fineness, Kernel, Part
 from .knots import Knots, sharing

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...core.arrays import Floats
-from ...core.scenarios import Scenario, group_by_view
+from ...model.scenarios import Scenario, group_by_view
+from ...runtime.arrays import Floats
 from ..probe import Probe
+from .coordinates import BeamCoordinates
 from .filled import FilledTables
 from .kernel import Kernel
-from .sight import Sight
 from .tables import Tables
 
 #: Scenarios that are read in one pass, so that they share what is fetched of the table.
@@ -26,7 +26,7 @@ class TableProbe(Probe):
         blurs = {view.random_mm for view in views}
         self._tables = {blur: _filled(tables.kernels(blur), tables) for blur in blurs}
         self._kept = {
-            view: tables.sights(points_mm, in_view)
+            view: tables.coordinates(points_mm, in_view)
             for view, in_view in views.items()
             if not any(view.rotation_deg)
         }
@@ -38,32 +38,35 @@ class TableProbe(Probe):
         made._tables = {blur: _filled(tables.let_kernels(blur), tables) for blur in self._tables}
         return made
 
-    def _sights(self, scenarios: Sequence[Scenario]) -> list[Sight]:
+    def _coordinates(self, scenarios: Sequence[Scenario]) -> list[BeamCoordinates]:
         if (view := scenarios[0].view) in self._kept or not self._to_trace:
             return self._kept[view]
         tables, points_mm = self._to_trace
-        return tables.sights(points_mm, scenarios)
+        return tables.coordinates(points_mm, scenarios)
 
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario]
     ) -> Iterator[tuple[int, Scenario, Floats]]:
         doses = np.empty((min(_TOGETHER, len(scenarios)), self.n_points), np.float32)
         for view, group in group_by_view(scenarios).items():
-            sights = self._sights(group)
+            coordinates = self._coordinates(group)
             for plan, tables in enumerate(self._tables[view.random_mm].of(weights)):
                 for first in range(0, len(group), _TOGETHER):
                     batch = group[first : first + _TOGETHER]
                     doses.fill(0)
-                    for sight, table in zip(sights, tables, strict=True):
-                        sight.add_doses(table, sight.errors(batch), doses)
+                    for seen, table in zip(coordinates, tables, strict=True):
+                        seen.add_doses(table, seen.errors(batch), doses)
                     yield from ((plan, *pair) for pair in zip(batch, doses, strict=False))
 
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
-        sights, plans = self._sights([scenario]), self._tables[scenario.random_mm].of(weights)
-        doses = np.zeros((len(weights), len(sights), 1, self.n_points), np.float32)
+        coordinates, plans = (
+            self._coordinates([scenario]),
+            self._tables[scenario.random_mm].of(weights),
+        )
+        doses = np.zeros((len(weights), len(coordinates), 1, self.n_points), np.float32)
         for tables, plan in zip(plans, doses, strict=True):
-            for sight, table, dose in zip(sights, tables, plan, strict=True):
-                sight.add_doses(table, sight.errors([scenario]), dose)
+            for seen, table, dose in zip(coordinates, tables, plan, strict=True):
+                seen.add_doses(table, seen.errors([scenario]), dose)
         return doses[:, :, 0]
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Indices
-from ...core.compiled import compiled
-from ...core.vectors import add_to, aligned_zeros, load, store, total, zeros
+from ...runtime.arrays import Floats, Indices
+from ...runtime.compiled import compiled
+from ...runtime.vectors import add_to, aligned_zeros, load, store, total, zeros
 from .axes import SLAB
 
 
@@ -87,9 +87,9 @@ class Factors(NamedTuple):
 
     def transposed(self, table: Floats, spans: Indices, slabs: Indices) -> Floats:
         """Run `fill` backward, to some spans of knots such as `occupied` gives."""
-        slopes = np.zeros(self.layout, table.dtype)
-        _transposed(self, spans, self._row(), table, slabs, slopes)
-        return slopes
+        gradient = np.zeros(self.layout, table.dtype)
+        _transposed(self, spans, self._row(), table, slabs, gradient)
+        return gradient
 
     def _row(self) -> Floats:
         """Return room for one row of knots in one slab, indexed [Gaussian, u, depth]."""
@@ -154,12 +154,12 @@ def _transposed(
     mixed: Floats,
     table: Floats,
     slabs: Indices,
-    slopes: Floats,
+    gradient: Floats,
 ) -> None:
     (mix, u, v), (n_gaussians, n_u, _) = factors, mixed.shape
     in_use = np.empty((n_gaussians, 2), np.uint32)
     for slab in slabs:
-        for row in range(len(slopes)):
+        for row in range(len(gradient)):
             _gaussians_in_use(mix, slab, spans[row], in_use)
             for gaussian in range(n_gaussians):
                 first, stop = in_use[gaussian, 0], in_use[gaussian, 1]
@@ -167,11 +167,11 @@ def _transposed(
                     for knot in range(first, stop):
                         store(mixed, SLAB * (gaussian * n_u + knot), zeros(mixed, SLAB))
                     _collect_row(u, v, gaussian, row, first, stop, mixed[gaussian], table[slab])
-            for layer in range(slopes.shape[1]):
+            for layer in range(gradient.shape[1]):
                 for term in range(mix.starts[slab, layer], mix.starts[slab, layer + 1]):
                     doses, at = load(mix.doses, SLAB * term, SLAB), mix.gaussians[term] * n_u
                     for knot in range(spans[row, layer, 0], spans[row, layer, 1]):
-                        slopes[row, layer, knot] += total(
+                        gradient[row, layer, knot] += total(
                             doses * load(mixed, SLAB * (at + knot), SLAB)
                         )
 
@@ -231,8 +231,8 @@ def _collect_row(
     to_u, reaching, to_v = u.values[gaussian], u.knots[gaussian], v.values[gaussian, row]
     top, bottom, n_u = v.entries[gaussian, row, 0], v.entries[gaussian, row, 1], slab.shape[1]
     for i in range(u.entries[gaussian, first, 0], u.entries[gaussian, stop - 1, 1]):
-        slope = zeros(slab, SLAB)
+        pull = zeros(slab, SLAB)
         for j in range(top, bottom):
-            slope += load(slab, SLAB * (j * n_u + i), SLAB) * to_v[j]
+            pull += load(slab, SLAB * (j * n_u + i), SLAB) * to_v[j]
         for k in range(max(reaching[i, 0], first), min(reaching[i, 1], stop)):
-            add_to(knots, SLAB * k, slope * to_u[k, i])
+            add_to(knots, SLAB * k, pull * to_u[k, i])

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from ...beams.patient import Patient
-from ...core.arrays import Floats, Indices, Mask
-from ...core.scenarios import Scenario
+from ...model.scenarios import Scenario
+from ...physics.beams.patient import Patient
+from ...runtime.arrays import Floats, Indices, Mask
 from ..operator import DoseSource
 from ..probe import Probe
 from .beams import TableBeams

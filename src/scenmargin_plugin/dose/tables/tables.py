@@ -3,16 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ...beams.frame import Frame, beam_layout
-from ...beams.patient import Patient
-from ...beams.pencil import Field
-from ...beams.photons import PhotonField
-from ...core.arrays import Floats
-from ...core.memory import require_memory
-from ...core.parallel import N_THREADS, map_threads, single_threaded_blas
-from ...core.scenarios import Scenario
+from ...model.scenarios import Scenario
+from ...physics.beams.frame import Frame, beam_layout
+from ...physics.beams.patient import Patient
+from ...physics.beams.pencil import Field
+from ...physics.beams.photons import PhotonField
+from ...runtime.arrays import Floats
+from ...runtime.memory import require_memory
+from ...runtime.parallel import N_THREADS, map_threads, single_threaded_blas
+from .coordinates import BeamCoordinates
 from .kernel import Kernel
-from .sight import Sight
 
 
 class Tables:
@@ -62,12 +62,14 @@ class Tables:
         """Return the beams' frames as a turned patient sees them."""
         return [field.frame.turned(turn, self.centre_mm) for field in self.fields]
 
-    def sights(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> list[Sight]:
+    def coordinates(
+        self, points_mm: Floats, scenarios: Sequence[Scenario]
+    ) -> list[BeamCoordinates]:
         """Return what each beam sees of some points, in scenarios that share a view."""
         frames, kernels = self.frames(scenarios[0].turn), self.kernels(scenarios[0].random_mm)
         with single_threaded_blas():
             return [
-                Sight.of(
+                BeamCoordinates.of(
                     self.patients[scenarios[0].image], frame, kernel.axes, points_mm, scenarios
                 )
                 for frame, kernel in zip(frames, kernels, strict=True)

@@ -9,11 +9,11 @@ from pyRadPlan.dose.engines import DoseEngineBase
 from pyRadPlan.result import PlanResult
 from pyRadPlan.scenarios import validate_scenario_model
 
-from ...beams.shifter import Shifter
-from ...core.arrays import Floats
-from ...core.messages import InputError, explained, match_name, notify
 from ...dose.operator import DoseSource
-from ...machines.base import Machine
+from ...physics.beams.shifter import Shifter
+from ...physics.machines.base import Machine
+from ...runtime.arrays import Floats
+from ...text.messages import InputError, explained, match_name, notify
 from ..anatomy import dose_grid_for
 from ..beamlets import spots_of
 from ..density_checks import mention_doubtful_densities

@@ -9,7 +9,7 @@ from pyRadPlan.dose.engines import (
     get_available_engines,
 )
 
-from ...core.messages import InputError, match_name, notify
+from ...text.messages import InputError, match_name, notify
 from .base import ScenarioEngine
 from .pencil_beam import DirectScenarioEngine, FastScenarioEngine
 from .photons import PhotonScenarioEngine

@@ -12,13 +12,13 @@ from pyRadPlan.dij import Dij
 from pyRadPlan.result import PlanResult
 from scipy import sparse
 
-from ...core.arrays import Floats
-from ...core.memory import require_memory
-from ...core.messages import InputError
-from ...core.scenarios import NOMINAL, Scenario, ScenarioSet
 from ...dose.operator import DoseSource
 from ...dose.stored.source import ENTRY_BYTES
-from ...images.image import Series
+from ...model.images import FurtherImages
+from ...model.scenarios import NOMINAL, Scenario, ScenarioSet
+from ...runtime.arrays import Floats
+from ...runtime.memory import require_memory
+from ...text.messages import InputError
 from ..beamlets import least_weights
 from ..images import series_of
 from ..objectives.quantities import constant_model
@@ -86,7 +86,7 @@ class ScenarioDij(Dij):
     _planned: ScenarioSet = PrivateAttr()
     _route: Route = PrivateAttr()
     _least_weights: Floats = PrivateAttr()
-    _series: Series = PrivateAttr()
+    _series: FurtherImages = PrivateAttr()
 
     @classmethod
     def of(
@@ -135,7 +135,7 @@ class ScenarioDij(Dij):
         return self._route
 
     @property
-    def series(self) -> Series:
+    def series(self) -> FurtherImages:
         return self._series
 
     @property

@@ -3,12 +3,12 @@
 import numpy as np
 from pyRadPlan.stf import Beam
 
-from ...beams.patient import Patient
-from ...beams.pencil import Field
-from ...beams.shifter import Shifter
-from ...beams.tracing import Passage
-from ...core.messages import InputError, notify
-from ...machines.base import Machine
+from ...physics.beams.patient import Patient
+from ...physics.beams.pencil import Field
+from ...physics.beams.shifter import Shifter
+from ...physics.beams.tracing import Passage
+from ...physics.machines.base import Machine
+from ...text.messages import InputError, notify
 from ..beamlets import check_shifters, shifter_of, spots_of
 from ..stf import frame_of
 

@@ -6,12 +6,12 @@ import numpy as np
 from pyRadPlan import SteeringInformation
 from pyRadPlan.stf import Beam
 
-from ...beams.pencil import Field
+from ...dose.monte_carlo.nozzle import Nozzle, NozzleLayer
+from ...dose.monte_carlo.simulator import Simulator
 from ...dose.operator import DoseSource
 from ...dose.tables.source import TableSource
-from ...machines.base import Machine
-from ...monte_carlo.nozzle import Nozzle, NozzleLayer
-from ...monte_carlo.simulator import Simulator
+from ...physics.beams.pencil import Field
+from ...physics.machines.base import Machine
 from ..beamlets import shifter_of, spots_of
 
 

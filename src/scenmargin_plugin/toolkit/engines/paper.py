@@ -6,14 +6,14 @@ import numpy as np
 from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.stf import Beam
 
-from ...beams.shifter import Shifter
-from ...core.arrays import Floats
-from ...core.geometry import VoxelGrid
-from ...core.messages import InputError
 from ...dose.operator import DoseSource
 from ...dose.paper.profiles import SPOT_SIGMA_MM, Profile
 from ...dose.paper.separable import SeparableSource
-from ...machines.base import Machine
+from ...model.geometry import VoxelGrid
+from ...physics.beams.shifter import Shifter
+from ...physics.machines.base import Machine
+from ...runtime.arrays import Floats
+from ...text.messages import InputError
 from ..anatomy import dose_grid_for, voxel_grid
 from ..beamlets import has_shifters, spots_of
 from ..density import overrides_of

@@ -9,15 +9,15 @@ from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.core import Grid
 from pyRadPlan.dose.engines import ParticleHongPencilBeamEngine
 
-from ...beams.curves import AIR
-from ...beams.patient import Patient
-from ...beams.pencil import Field
-from ...core.messages import InputError
 from ...dose.direct import DirectSource
 from ...dose.operator import DoseSource
 from ...dose.tables.ions import IonKernel
 from ...dose.tables.kernel import Fineness, Kernel
-from ...machines.base import Machine
+from ...physics.beams.curves import AIR
+from ...physics.beams.patient import Patient
+from ...physics.beams.pencil import Field
+from ...physics.machines.base import Machine
+from ...text.messages import InputError
 from ..anatomy import dose_grid_for, voxel_grid, voxels_with_dose
 from ..density import GIVEN, patient_of
 from ..machines.plans import machine_behind, machine_of, stock_machine

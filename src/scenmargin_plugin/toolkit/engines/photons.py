@@ -10,14 +10,14 @@ from pyRadPlan.core import Grid
 from pyRadPlan.dose.engines import PhotonPencilBeamSVDEngine
 from pyRadPlan.stf import Beam, FieldShape
 
-from ...beams.curves import FWHM
-from ...beams.patient import Patient
-from ...beams.photons import Bixel, PhotonField
-from ...beams.tracing import Passage
-from ...core.messages import InputError
 from ...dose.operator import DoseSource
 from ...dose.tables.kernel import Fineness, Kernel
 from ...dose.tables.photons import PhotonKernel
+from ...physics.beams.curves import FWHM
+from ...physics.beams.patient import Patient
+from ...physics.beams.photons import Bixel, PhotonField
+from ...physics.beams.tracing import Passage
+from ...text.messages import InputError
 from ..beamlets import spots_of
 from ..density import GIVEN, given_case
 from ..machines.plans import machine_behind, stock_machine

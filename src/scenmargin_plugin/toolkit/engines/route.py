@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pyRadPlan.core import Grid
 
-from ...core.messages import InputError, notify
+from ...text.messages import InputError, notify
 
 #: The step of the default sampling, and of the dose grid that goes with it.
 FINE_MM = 2.5
@@ -22,20 +22,20 @@ class Calculation(Enum):
     PAPER = auto()
 
 
-class Sampling(Enum):
+class SampledAt(Enum):
     VOXELS = auto()
     #: Points scattered inside the structures.
     POINTS = auto()
 
 
 BEAM_TABLES, SPOT_BY_SPOT, PAPER = Calculation
-VOXELS, POINTS = Sampling
+VOXELS, POINTS = SampledAt
 
 
 class Route(NamedTuple):
     grid: Grid
     calculation: Calculation = SPOT_BY_SPOT
-    sampling: Sampling = VOXELS
+    sampling: SampledAt = VOXELS
     #: True for a `Dij` of the toolkit's that holds matrices of dose times LET.
     stores_let: bool = False
 

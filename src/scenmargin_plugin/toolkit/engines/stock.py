@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.dose.engines import get_available_engines
 
-from ...core.messages import InputError, match_name
+from ...text.messages import InputError, match_name
 from ..anatomy import dose_grid_for
 from ..machines.plans import machine_behind, machine_of, stock_machine
 from .base import RADIATION_MODES, ScenarioEngine, check_settings

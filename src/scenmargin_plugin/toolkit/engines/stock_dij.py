@@ -10,12 +10,12 @@ from pyRadPlan.dij import Dij
 from pyRadPlan.scenarios import NominalScenarioModel
 from scipy import sparse
 
-from ...beams.tracing import depth_cube
-from ...core.arrays import Floats
-from ...core.messages import InputError, notify
-from ...core.scenarios import ZERO, Scenario, Vector
-from ...dose.operator import DoseOperator, DoseSource, Request
+from ...dose.operator import DoseOperator, DoseRequest, DoseSource
 from ...dose.stored.source import ENTRY_BYTES, StoredSource, Voxels
+from ...model.scenarios import ZERO, Scenario, Vector
+from ...physics.beams.tracing import depth_cube
+from ...runtime.arrays import Floats
+from ...text.messages import InputError, notify
 from ..anatomy import voxel_grid
 from ..density import overrides_of, patient_of
 from ..images import in_phase
@@ -87,7 +87,7 @@ class DijSource(StoredSource):
             )
         return sparse.csc_array(self._matrices[scenario])
 
-    def let_operator(self, request: Request) -> DoseOperator:
+    def let_operator(self, request: DoseRequest) -> DoseOperator:
         return self.let.operator(request)
 
     def on_image(self, image: int) -> DoseSource:

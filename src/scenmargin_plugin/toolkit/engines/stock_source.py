@@ -14,12 +14,12 @@ from pyRadPlan.dose.engines import DoseEngineBase
 from pyRadPlan.stf import Beam
 from scipy import sparse
 
-from ...beams.tracing import depth_cube
-from ...core.arrays import Floats, Indices
-from ...core.messages import notify
-from ...core.motion import turn_matrix
-from ...core.scenarios import ZERO, Scenario, ScenarioSet, Vector
 from ...dose.stored.source import ENTRY_BYTES, StoredSource, Voxels
+from ...model.motion import turn_matrix
+from ...model.scenarios import ZERO, Scenario, ScenarioSet, Vector
+from ...physics.beams.tracing import depth_cube
+from ...runtime.arrays import Floats, Indices
+from ...text.messages import notify
 from ..anatomy import voxel_grid
 from ..beamlets import check_shifters, spots_of
 from ..density import GIVEN, as_given_cube, calibration_of, counts_outside, overrides_of, patient_of

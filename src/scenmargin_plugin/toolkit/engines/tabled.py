@@ -8,13 +8,13 @@ from typing import Any
 from pyRadPlan import CT, SteeringInformation, StructureSet
 from pyRadPlan.core import Grid
 
-from ...beams.patient import Patient
-from ...core.arrays import Mask
 from ...dose.operator import DoseSource
 from ...dose.tables.kernel import FINAL, PLANNING, Fineness, Kernel
 from ...dose.tables.source import TableSource
 from ...dose.tables.tables import Tables
-from ...images.image import Series
+from ...model.images import FurtherImages
+from ...physics.beams.patient import Patient
+from ...runtime.arrays import Mask
 from ..anatomy import dose_grid_for, voxels_with_dose
 from ..density import further_patients, patient_of
 from ..images import series_of
@@ -41,7 +41,7 @@ class TableEngine(ScenarioEngine):
     def final_source(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
     ) -> DoseSource:
-        return self._source(ct, cst, stf, route.grid, FINAL, Series())
+        return self._source(ct, cst, stf, route.grid, FINAL, FurtherImages())
 
     def _source(
         self,
@@ -50,7 +50,7 @@ class TableEngine(ScenarioEngine):
         stf: SteeringInformation,
         grid: Grid,
         fineness: Fineness,
-        series: Series,
+        series: FurtherImages,
     ) -> DoseSource:
         physics = self._settings, stf.beams[0].radiation_mode
         patients = [patient_of(ct, cst, *physics), *further_patients(ct, series, *physics)]

@@ -11,14 +11,14 @@ import numpy as np
 from pymatreader import read_mat
 from pyRadPlan.machines import validate_machine
 
-from ...core.images import scratch
-from ...core.messages import InputError, gist
-from ...machines.base import Machine
-from ...machines.beam_model import BeamModel
-from ...machines.description import Description
-from ...machines.mcsquare import is_library, read_library
-from ...machines.modelled import ModelledMachine
-from ...machines.tables import read_beam_table, read_depth_doses
+from ...model.itk import scratch
+from ...physics.machines.base import Machine
+from ...physics.machines.beam_model import BeamModel
+from ...physics.machines.description import Description
+from ...physics.machines.mcsquare import is_library, read_library
+from ...physics.machines.modelled import ModelledMachine
+from ...physics.machines.tables import read_beam_table, read_depth_doses
+from ...text.messages import InputError, gist
 from .matrad import Metersets, for_the_toolkit
 from .stock import StockMachine, generic_water
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Floats
-from ...core.messages import InputError, notify
+from ...runtime.arrays import Floats
+from ...text.messages import InputError, notify
 
 #: The curves over `depths` of the single and of the double Gaussian.
 _LATERAL_MODELS = (("sigma",), ("sigma1", "sigma2", "weight"))

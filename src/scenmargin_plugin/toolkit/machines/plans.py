@@ -7,9 +7,9 @@ from typing import Any
 from pyRadPlan import Plan, SteeringInformation
 from pyRadPlan.machines import Machine as ToolkitMachine
 
-from ...core.messages import InputError, folded
-from ...core.text import located
-from ...machines.base import Machine
+from ...physics.machines.base import Machine
+from ...text.files import located
+from ...text.messages import InputError, folded
 from .files import from_dict, read_machine
 from .stock import GENERIC, StockMachine, built_in
 

@@ -9,12 +9,12 @@ import numpy as np
 from pyRadPlan.machines import load_from_name
 from scipy.interpolate import make_interp_spline
 
-from ...beams.curves import AIR, DOSE_UNIT, GRAY_MM3_PER_MEV, Curve, Spectrum
-from ...beams.pencil import InAir
-from ...core.arrays import Floats
-from ...core.messages import InputError
-from ...machines.base import Machine
-from ...machines.water import FALL_SIGMAS, Water
+from ...physics.beams.curves import AIR, DOSE_UNIT, GRAY_MM3_PER_MEV, Curve, Spectrum
+from ...physics.beams.pencil import InAir
+from ...physics.machines.base import Machine
+from ...physics.machines.water import FALL_SIGMAS, Water
+from ...runtime.arrays import Floats
+from ...text.messages import InputError
 
 GENERIC = "Generic"
 

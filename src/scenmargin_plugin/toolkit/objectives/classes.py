@@ -13,18 +13,18 @@ from pyRadPlan.optimization.objectives import (
 )
 from pyRadPlan.optimization.objectives._objective import ParameterMetadata
 
-from ...core.arrays import Floats
-from ...core.messages import InputError, notify
-from ...criteria.base import Criterion
-from ...criteria.quadratic import Side
-from ...criteria.response import Complication, TumourControl
-from ...criteria.statistics import PowerMean
+from ...objectives.criteria.base import Criterion
+from ...objectives.criteria.quadratic import Side
+from ...objectives.criteria.response import Complication, TumourControl
+from ...objectives.criteria.statistics import PowerMean
+from ...runtime.arrays import Floats
+from ...text.messages import InputError, notify
 
 _DOSE, _NUMBER = ParameterMetadata(kind="reference"), ParameterMetadata()
 
-Dose = Annotated[float, Field(ge=0), _DOSE]
+ObjectiveDose = Annotated[float, Field(ge=0), _DOSE]
 HalfResponseDose = Annotated[float, Field(gt=0), _DOSE]
-Gamma = Annotated[float, Field(gt=0, le=50), _NUMBER]
+ResponseSlope = Annotated[float, Field(gt=0, le=50), _NUMBER]
 
 
 class _PluginObjective(Objective):
@@ -59,7 +59,7 @@ class GeneralizedEUD(CriterionObjective):
     """
 
     name: Literal["Generalized EUD"] = "Generalized EUD"
-    eud_ref: Dose = 0.0
+    eud_ref: ObjectiveDose = 0.0
     a: Annotated[float, _NUMBER] = 3.5
     side: Annotated[Side, ParameterMetadata(kind=["both", "under", "over"])] = "both"
 
@@ -82,7 +82,7 @@ class PoissonTCP(CriterionObjective):
 
     name: Literal["Poisson TCP"] = "Poisson TCP"
     d50: HalfResponseDose = 50.0
-    gamma: Gamma = 2.0
+    gamma: ResponseSlope = 2.0
 
     def criterion(self) -> Criterion:
         return TumourControl(self.d50, self.gamma)
@@ -93,7 +93,7 @@ class SerialityNTCP(CriterionObjective):
 
     name: Literal["Relative Seriality NTCP"] = "Relative Seriality NTCP"
     d50: HalfResponseDose = 65.0
-    gamma: Gamma = 2.0
+    gamma: ResponseSlope = 2.0
     seriality: Annotated[float, Field(gt=0), _NUMBER] = 1.0
 
     def criterion(self) -> Criterion:
@@ -137,7 +137,7 @@ class DoseConstraint(RobustProblemOnly):
     """A hard limit on every voxel's dose, in every scenario that the mode reads."""
 
     is_minimum: ClassVar[bool]
-    dose_gy: Dose
+    dose_gy: ObjectiveDose
 
 
 class MinDoseConstraint(DoseConstraint):
@@ -145,7 +145,7 @@ class MinDoseConstraint(DoseConstraint):
 
     name: Literal["Min Dose Constraint"] = "Min Dose Constraint"
     is_minimum = True
-    dose_gy: Dose = 0.0
+    dose_gy: ObjectiveDose = 0.0
 
 
 class MaxDoseConstraint(DoseConstraint):
@@ -153,7 +153,7 @@ class MaxDoseConstraint(DoseConstraint):
 
     name: Literal["Max Dose Constraint"] = "Max Dose Constraint"
     is_minimum = False
-    dose_gy: Dose = 60.0
+    dose_gy: ObjectiveDose = 60.0
 
 
 OBJECTIVES = (

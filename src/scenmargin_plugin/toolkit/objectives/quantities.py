@@ -7,8 +7,8 @@ from pyRadPlan import Plan
 from pyRadPlan.biology.models import ConstantRBEModel, EmptyModel
 from pyRadPlan.optimization.objectives import Objective
 
-from ...core.messages import InputError, folded, match_name
-from ...machines.base import Machine
+from ...physics.machines.base import Machine
+from ...text.messages import InputError, folded, match_name
 from .classes import LetDeviation
 
 #: The toolkit's names. With an alpha over beta, the last is the dose under McNamara's RBE.

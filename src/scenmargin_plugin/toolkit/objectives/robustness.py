@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NoReturn
 from pyRadPlan.optimization.objectives import Objective
 from pyRadPlan.optimization.robustness import NoRobustness, RobustnessOperator
 
-from ...core.messages import InputError
-from ...modes import ACROSS_SCENARIOS, MODES, TOOLKIT_NAMES, mode_name
+from ...objectives.modes import ACROSS_SCENARIOS, MODES, TOOLKIT_NAMES, mode_name
+from ...text.messages import InputError
 
 
 class Margin(RobustnessOperator):

@@ -11,13 +11,13 @@ from pyRadPlan.core import Grid, resample_array, resample_image
 from pyRadPlan.optimization import objectives as stock
 from scipy.ndimage import distance_transform_edt
 
-from ...core.arrays import Floats
-from ...core.geometry import Structure
-from ...core.messages import InputError
-from ...criteria.base import Criterion, Score
-from ...criteria.dvh import DoseVolume
-from ...criteria.quadratic import Painted, Quadratic
-from ...criteria.statistics import PowerMean, StandardDeviation
+from ...model.geometry import GridStructure
+from ...objectives.criteria.base import Criterion, Score
+from ...objectives.criteria.dvh import DoseVolume
+from ...objectives.criteria.quadratic import Painted, Quadratic
+from ...objectives.criteria.statistics import PowerMean, StandardDeviation
+from ...runtime.arrays import Floats
+from ...text.messages import InputError
 from .classes import CriterionObjective, DosePainting, LetDeviation, objectives_of
 from .quantities import DOSE_TIMES_LET
 
@@ -40,7 +40,7 @@ _STOCK: dict[type, Callable[[Any], Criterion]] = {
 def criterion_for(
     objective: stock.Objective, name: str, on_grid: Callable[[], Any], grid: Grid
 ) -> Criterion:
-    """Return the criterion for an objective. `on_grid` gives its `Structure` on the dose grid."""
+    """Return the criterion for an objective."""
     numbers = [v for v in (objective.priority, *objective.parameters) if isinstance(v, float)]
     if not np.isfinite(numbers).all() or (type(objective) is stock.EUD and objective.k == 0):
         raise InputError(
@@ -72,7 +72,7 @@ def _mimicked_cube(reference: sitk.Image | tuple[Floats, Grid], grid: Grid) -> F
     return np.asarray(cube, np.float64).reshape(grid.dimensions[::-1])
 
 
-def _painted_cube(image: sitk.Image, structure: Structure, grid: Grid) -> Floats:
+def _painted_cube(image: sitk.Image, structure: GridStructure, grid: Grid) -> Floats:
     image = sitk.Cast(image, sitk.sitkFloat64)
     known = resample_image(image, sitk.sitkLinear, target_grid=grid, extrapolate=np.nan)
     inside = sitk.GetArrayFromImage(known).ravel()[structure.voxels]

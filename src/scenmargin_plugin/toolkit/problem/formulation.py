@@ -10,24 +10,25 @@ from typing import Any
 import numpy as np
 from pyRadPlan import Plan, StructureSet
 
-from ...core.arrays import Floats
-from ...core.messages import InputError, match_name, notify
-from ...core.sampling import PLANNING, SKETCH, Density
-from ...core.scenarios import ScenarioSet
-from ...criteria.base import Criterion, OfScaledDose
 from ...dose.let import DoseTimesLet, LetExcess, LetQuantity, VariableRbeDose
 from ...dose.operator import DoseSource
-from ...images.image import Series
-from ...modes import ACROSS_SCENARIOS, MODES
-from ...modes.base import Aim, ModeContext
-from ...modes.maximum import gentle_maximum
-from ...modes.worst_case import WorstCase
-from ...solve.driver import Solution, Solver, solve
-from ...solve.hot_spots import Guard, solve_without_hot_spots
-from ...solve.lbfgs import ScaledLbfgs, Watcher
-from ...solve.limits import Limit
-from ...solve.objective import Formulation
-from ...solve.smallest_spot import with_floors
+from ...model.images import FurtherImages
+from ...model.sampling import PLANNING, SKETCH, Sampling
+from ...model.scenarios import ScenarioSet
+from ...objectives.criteria.base import Criterion, OfScaledDose
+from ...objectives.modes import ACROSS_SCENARIOS, MODES
+from ...objectives.modes.base import ModeContext, ObjectiveTerm
+from ...objectives.modes.maximum import gentle_maximum
+from ...objectives.modes.worst_case import WorstCase
+from ...runtime.arrays import Floats
+from ...solver.driver import Solution, solve
+from ...solver.floors import Solver
+from ...solver.hot_spots import HotSpotCeiling, solve_without_hot_spots
+from ...solver.lbfgs import Callback, ScaledLbfgs
+from ...solver.limits import Limit
+from ...solver.objective import Formulation
+from ...solver.smallest_spot import with_floors
+from ...text.messages import InputError, match_name, notify
 from ..anatomy import outer_contours
 from ..engines.dij import ScenarioDij
 from ..engines.route import BEAM_TABLES, POINTS, Route
@@ -95,7 +96,7 @@ class Formulator:
     def formulate(self, cst: StructureSet | None = None) -> Formulation:
         """Collect the objectives, and check that the `dij` can serve them."""
         formulation = self._formulate(cst, PLANNING)
-        has_maximum = any(isinstance(MODES[mode], WorstCase) for _, mode in formulation.aims)
+        has_maximum = any(isinstance(MODES[mode], WorstCase) for _, mode in formulation.terms)
         is_sharp = has_maximum and self.options.max_approximation != "pnorm"
         if is_sharp and isinstance(solver_for(self.options), ScaledLbfgs):
             return replace(formulation, cheap_start=partial(self._smoothed, formulation))
@@ -118,19 +119,19 @@ class Formulator:
         read = (MODES[m].reads_scenarios * len(s.shares) for s, m in formulation.uses())
         return sum(read) * len(self.context.scenarios) > _SKETCHED_ABOVE
 
-    def _smoothed(self, formulation: Formulation, watch: Watcher) -> Floats:
+    def _smoothed(self, formulation: Formulation, watch: Callback) -> Floats:
         """Return the optimum under a smooth maximum. From afar, a solver crawls along the kinks."""
         smooth = replace(formulation, context=replace(self.context, maximum=gentle_maximum))
         return solve(smooth, smooth.operator(self.source), solver_for(self.options), watch).weights
 
-    def _sketched(self, cst: StructureSet | None, watch: Watcher) -> Floats:
+    def _sketched(self, cst: StructureSet | None, watch: Callback) -> Floats:
         """Return the weights after a few iterations on the sketch, which are too few to watch."""
         sketch = self.sketch(cst)
         operator = sketch.operator(self.source)
         return solve(sketch, operator, _SKETCHING, lambda _: True).weights
 
-    def _formulate(self, cst: StructureSet | None, density: Density) -> Formulation:
-        samples, aims, limits = self.samples.at_density(density), [], []
+    def _formulate(self, cst: StructureSet | None, sampling: Sampling) -> Formulation:
+        samples, aims, limits = self.samples.at_sampling(sampling), [], []
         cst = cst or self._cst
         physical_share = 1 / self.rbe if stays_physical(cst, self._pln) else 1.0
         for voi, objective, mode in objectives_with_modes(cst, self.options):
@@ -151,7 +152,7 @@ class Formulator:
             sample = samples.for_aim(voi, criterion.needs_voxels)
             if factor != 1:
                 criterion = OfScaledDose(criterion, factor)
-            aims.append((Aim(sample, criterion, objective.priority, quantity), mode))
+            aims.append((ObjectiveTerm(sample, criterion, objective.priority, quantity), mode))
         return Formulation(aims, limits, self.context, self.options.single_field)
 
     def _quantity(self, voi: Any, objective: Any) -> LetQuantity | None:
@@ -173,7 +174,7 @@ class Formulator:
         return VariableRbeDose(ratio, self._pln.result_dose_factor, self.rbe)
 
     @cached_property
-    def guard(self) -> Guard | None:
+    def guard(self) -> HotSpotCeiling | None:
         """What keeps hot spots down, if the options ask for that and the `dij` can do it."""
         if not self.options.limit_hot_spots:
             return None
@@ -189,10 +190,10 @@ class Formulator:
         for name, dose_gy in sorted(self.options.hot_spot_levels_gy.items(), key=itemgetter(1)):
             region = self.samples.region(vois[match_name(name, vois, "structure")])
             levels[region.contains(patient.positions_mm)] = dose_gy / max(doses)
-        return Guard(patient, max(doses), levels, self.samples.targets.volume_cc)
+        return HotSpotCeiling(patient, max(doses), levels, self.samples.targets.volume_cc)
 
     def solve(
-        self, formulation: Formulation, solver: Solver, watch: Watcher, start: Floats | None = None
+        self, formulation: Formulation, solver: Solver, watch: Callback, start: Floats | None = None
     ) -> Solution:
         if self._least.any():
             operator = formulation.operator(self.source)
@@ -215,7 +216,7 @@ def check_has_errors(mode: str, scenarios: ScenarioSet) -> None:
 
 def check_objectives(cst: StructureSet, route: Route, options: RobustOptions) -> None:
     """Find the faults of a plan's objectives before any long work."""
-    samples = Samples(cst, route, options, 0, options.images or Series())
+    samples = Samples(cst, route, options, 0, options.images or FurtherImages())
     for voi, objective, mode in objectives_with_modes(cst, options):
         samples.check(voi)
         _check_quantity(voi, objective, route, options)

@@ -13,9 +13,9 @@ from pydantic import (
 )
 from pyRadPlan import Plan
 
-from ...core.messages import explained
-from ...modes import mode_name
-from ...modes.maximum import Maximum, log_sum_exp, plain_maximum, power_mean
+from ...objectives.modes import mode_name
+from ...objectives.modes.maximum import Maximum, log_sum_exp, plain_maximum, power_mean
+from ...text.messages import explained
 from ..objectives.quantities import constant_model
 
 PROBLEM = "robust_fluence"
@@ -47,7 +47,7 @@ class RobustOptions(BaseModel):
     hot_spot_levels_gy: dict[str, PositiveFloat] = {}
     ignore_idle: bool = False
     single_field: bool = False
-    #: A `Series`, which the plugin itself puts there.
+    #: A `FurtherImages`, which the plugin itself puts there.
     images: Any = None
     share_errors: bool = False
     extra_margin_mm: ExtraMargin = 0.0

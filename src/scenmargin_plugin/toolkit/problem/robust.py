@@ -20,12 +20,12 @@ from pyRadPlan.core import AlgorithmConfig, ProgressReporter
 from pyRadPlan.dij import Dij, validate_dij
 from pyRadPlan.optimization.problems import PlanningProblem
 
-from ...core.arrays import Floats
-from ...core.messages import InputError, notify
-from ...core.units import MOST_USUAL_GY
-from ...modes import MODES, available_modes
-from ...solve.driver import SolveRecord
-from ...solve.objective import Formulation
+from ...objectives.modes import MODES, available_modes
+from ...runtime.arrays import Floats
+from ...solver.driver import SolveRecord
+from ...solver.objective import Formulation
+from ...text.messages import InputError, notify
+from ...text.units import MOST_USUAL_GY
 from ..engines.dij import ScenarioDij, checked_weights
 from ..engines.route import BEAM_TABLES
 from ..engines.stock_dij import adopted
@@ -170,7 +170,7 @@ def _mention_blind_spots(formulation: Formulation, plans_mode: str) -> None:
             "on a structure that is not robust."
         )
     if formulation.context.scenarios.has_range_errors:
-        for mode in dict.fromkeys(mode for _, mode in formulation.aims):
+        for mode in dict.fromkeys(mode for _, mode in formulation.terms):
             if MODES[mode].ignores_range:
                 notify(
                     f"The weights of {mode!r} do not account for range errors; those of "

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from pyRadPlan import StructureSet
 
-from ...core.geometry import Structure
-from ...core.messages import InputError
-from ...core.region import Region
-from ...core.sampling import (
+from ...model.geometry import GridStructure
+from ...model.images import FurtherImages
+from ...model.region import Region
+from ...model.sampling import (
     NEAR_MM,
     PLANNING,
     Cloud,
-    Density,
     Sample,
+    Sampling,
     sample_points,
     surface_points,
 )
-from ...images.image import Series
+from ...text.messages import InputError
 from ..anatomy import ahead_of, in_play, region_of, structure_on, voxel_grid
 from ..engines.route import POINTS, Route
 from .options import RobustOptions
@@ -36,7 +36,7 @@ class Samples:
         route: Route,
         options: RobustOptions,
         margin_mm: float,
-        series: Series,
+        series: FurtherImages,
         regions: Mapping[str, Region] | None = None,
         phases: Sequence[StructureSet] = (),
     ) -> None:
@@ -44,32 +44,34 @@ class Samples:
 
         `phases` are the structures in the later phases of a CT, which are read on one dose grid.
         """
-        self._phases = [Samples(phase, route, options, margin_mm, Series()) for phase in phases]
+        self._phases = [
+            Samples(phase, route, options, margin_mm, FurtherImages()) for phase in phases
+        ]
         self._regions, self.has_images = regions, bool(series.images)
         self._further = [
-            (Samples(cst, route, options, margin_mm, Series(), image.regions), image.warp)
+            (Samples(cst, route, options, margin_mm, FurtherImages(), image.regions), image.warp)
             for image in series.images
         ]
         self._cst, self._route, self._options, self._margin_mm = cst, route, options, margin_mm
         self._in_play = in_play(cst, options.ignore_idle)
-        self._density, self._made = PLANNING, dict[tuple[Any, ...], Any]()
+        self._sampling, self._made = PLANNING, dict[tuple[Any, ...], Any]()
 
-    def at_density(self, density: Density) -> "Samples":
-        """Return the samples of the same structures at another density."""
+    def at_sampling(self, sampling: Sampling) -> "Samples":
+        """Return the samples of the same structures at another sampling."""
         other = copy.copy(self)
-        other._density, other.near = density, self.near
-        other._further = [(samples.at_density(density), warp) for samples, warp in self._further]
+        other._sampling, other.near = sampling, self.near
+        other._further = [(samples.at_sampling(sampling), warp) for samples, warp in self._further]
         return other
 
     def for_aim(self, voi: Any, needs_voxels: bool) -> Sample:
         if self._route.sampling is POINTS and not needs_voxels:
-            return self._once(self._cloud, voi, self._density)
+            return self._once(self._cloud, voi, self._sampling)
         return self._once(self._voxels, voi)
 
-    def cloud(self, name: str, density: Density) -> Cloud:
-        """Return the points that a structure's objectives have at a density."""
+    def cloud(self, name: str, sampling: Sampling) -> Cloud:
+        """Return the points that a structure's objectives have at a sampling."""
         voi = next(voi for voi in self._cst.vois if voi.name == name)
-        return self._once(self.at_density(density)._cloud, voi, density)
+        return self._once(self.at_sampling(sampling)._cloud, voi, sampling)
 
     def for_limit(self, voi: Any) -> Sample:
         return self._once(
@@ -119,20 +121,20 @@ class Samples:
             raise _covered(voi)
         return region
 
-    def _cloud(self, voi: Any, density: Density) -> Cloud:
+    def _cloud(self, voi: Any, sampling: Sampling) -> Cloud:
         """An objective on a large organ is a mean over many points. So the further images share as
         many as the planning CT has, each at other places."""
-        cloud, count = self._once(self._points_here, voi, density), len(self._further)
-        is_shared = not cloud.is_target and density.is_large(cloud.region)
+        cloud, count = self._once(self._points_here, voi, sampling), len(self._further)
+        is_shared = not cloud.is_target and sampling.is_large(cloud.region)
         further = [
-            samples._points_here(voi, density.shared(number, count) if is_shared else density)
+            samples._points_here(voi, sampling.shared(number, count) if is_shared else sampling)
             for number, (samples, _) in enumerate(self._further)
         ]
         return self._on_images(cloud, further)
 
-    def _points_here(self, voi: Any, density: Density) -> Cloud:
+    def _points_here(self, voi: Any, sampling: Sampling) -> Cloud:
         region = self._once(self._claimed, voi)
-        return self.scattered(voi.name, voi.voi_type == "TARGET", region, density)
+        return self.scattered(voi.name, voi.voi_type == "TARGET", region, sampling)
 
     def _on_images(self, cloud: Cloud, further: Sequence[Any]) -> Cloud:
         """Give a cloud its counterparts. A share is the same volume in all, so a structure that
@@ -149,8 +151,8 @@ class Samples:
             )
         return replace(cloud, elsewhere=tuple(elsewhere))
 
-    def scattered(self, name: str, is_target: bool, region: Region, density: Density) -> Cloud:
-        points, grid = sample_points(region, self.near, density), voxel_grid(self._route.grid)
+    def scattered(self, name: str, is_target: bool, region: Region, sampling: Sampling) -> Cloud:
+        points, grid = sample_points(region, self.near, sampling), voxel_grid(self._route.grid)
         cells, weights = (points.positions_mm - grid.origin_mm) / grid.spacing_mm, points.weights
         return Cloud(
             name, is_target, grid, cells, weights, region, region.volume_cc / weights.sum()
@@ -163,14 +165,14 @@ class Samples:
         cloud = replace(cloud, cells=cells, shares=np.ones(len(cells)))
         return self._on_images(cloud, [samples.for_limit(voi) for samples, _ in self._further])
 
-    def _voxels(self, voi: Any) -> Structure:
+    def _voxels(self, voi: Any) -> GridStructure:
         in_phases = (
             samples._voxels_here(next(v for v in samples._cst.vois if v.name == voi.name))
             for samples in self._phases
         )
         return replace(self._voxels_here(voi), elsewhere=tuple(in_phases))
 
-    def _voxels_here(self, voi: Any) -> Structure:
+    def _voxels_here(self, voi: Any) -> GridStructure:
         cst, grid, options = self._cst, self._route.grid, self._options
         structure = structure_on(cst, voi, grid, options.apply_overlap, options.partial_volumes)
         if len(structure.voxels):

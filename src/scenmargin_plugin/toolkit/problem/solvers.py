@@ -8,14 +8,14 @@ import numpy as np
 from pyRadPlan.core import AlgorithmConfig
 from pyRadPlan.optimization.solvers import NonLinearOptimizer, get_available_solvers, get_solver
 
-from ...core.arrays import Floats
-from ...core.keys import with_known_keys
-from ...core.messages import InputError, match_name
-from ...solve.driver import Solver
-from ...solve.lbfgs import Outcome, ScaledLbfgs, Watcher
-from ...solve.objective import Objective
-from ...solve.scaling import spot_units
-from ...solve.settling import VISIBLE_CHANGE
+from ...runtime.arrays import Floats
+from ...solver.floors import Solver
+from ...solver.lbfgs import Callback, Outcome, ScaledLbfgs
+from ...solver.objective import ObjectiveFunction
+from ...solver.scaling import spot_units
+from ...solver.settling import VISIBLE_CHANGE
+from ...text.keys import with_known_keys
+from ...text.messages import InputError, match_name
 from .options import PROBLEM, RobustOptions
 
 #: The toolkit's solvers see an objective that starts at this value. Their tolerances turn absolute
@@ -100,9 +100,9 @@ def _toolkit_solver(described: Any) -> NonLinearOptimizer:
 
 
 def _run(
-    solver: NonLinearOptimizer, objective: Objective, start: Floats, watch: Watcher
+    solver: NonLinearOptimizer, objective: ObjectiveFunction, start: Floats, callback: Callback
 ) -> Outcome:
-    objective = Objective(objective.operator.precise(), objective.terms)
+    objective = ObjectiveFunction(objective.operator.precise(), objective.summands)
     scale = (abs(objective.value(start)) or 1) / _START_VALUE
     units = spot_units(objective, start, scale)
     latest: list[Any] = [None, None]
@@ -117,7 +117,7 @@ def _run(
     solver.objective = lambda scaled: np.asarray(evaluate(scaled)[0])
     solver.gradient = lambda scaled: evaluate(scaled)[1]
     solver.bounds = (0.0, np.inf)
-    solver.status_callback = lambda objective=np.nan, **_: watch(objective * scale)
+    solver.status_callback = lambda objective=np.nan, **_: callback(objective * scale)
     scaled, info = solver.solve(start / units)
     return Outcome(np.maximum(scaled, 0) * units, *ending_of(solver, info))
 

@@ -9,9 +9,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from pyRadPlan import scenarios as stock
 from scipy.special import chdtri
 
-from ...core.arrays import Floats
-from ...core.messages import InputError, explained, notify
-from ...core.scenarios import Scenario
+from ...model.scenarios import Scenario
+from ...runtime.arrays import Floats
+from ...text.messages import InputError, explained, notify
 from .sets import (
     MAX_RANDOM_MM,
     MAX_RANGE_PERCENT,
@@ -52,7 +52,7 @@ Turns = Annotated[float | tuple[float, ...], _sizes((3,), "an angle", MAX_ROTATI
 Blur = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_RANDOM_MM)]
 Length = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_SHIFT_MM)]
 Percent = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_RANGE_PERCENT)]
-Directions = Annotated[
+ShiftDirections = Annotated[
     Literal["axes", "edges", "corners", "all"], BeforeValidator(lambda given: str(given).lower())
 ]
 
@@ -121,7 +121,7 @@ class SetupScenarios(stock.ScenarioModel):
     )
 
     radius_mm: Radii = 5.0
-    directions: Directions = "edges"
+    directions: ShiftDirections = "edges"
     range_percent: Percent = 0.0
     rotation_deg: Turns = 0.0
     random_mm: Blur = 0.0
@@ -129,7 +129,7 @@ class SetupScenarios(stock.ScenarioModel):
     def __init__(
         self,
         radius_mm: float | Sequence[float] = 5.0,
-        directions: Directions = "edges",
+        directions: ShiftDirections = "edges",
         range_percent: float = 0.0,
         rotation_deg: float | Sequence[float] = 0.0,
         random_mm: float = 0.0,

@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 from pyRadPlan import scenarios as stock
 
-from ...core.arrays import Floats
-from ...core.messages import InputError
-from ...core.scenarios import NOMINAL, Scenario, ScenarioSet
+from ...model.scenarios import NOMINAL, Scenario, ScenarioSet
+from ...runtime.arrays import Floats
+from ...text.messages import InputError
 
 MAX_SCENARIOS = 10_000
 MAX_SHIFT_MM = 100.0

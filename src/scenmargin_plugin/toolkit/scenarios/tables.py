@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import BaseModel
 from pyRadPlan import scenarios as stock
 
-from ...core.keys import with_known_keys
-from ...core.messages import InputError, explained, match_name, notify
-from ...core.scenarios import ZERO
+from ...model.scenarios import ZERO
+from ...text.keys import with_known_keys
+from ...text.messages import InputError, explained, match_name, notify
 from .models import (
     Blur,
     ExplicitScenarios,

@@ -18,9 +18,9 @@ from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 from pyRadPlan.stf import Beam, Ray
 from pyRadPlan.stf.generators import StfGeneratorExternalBeamRayBixel
 
-from ...beams.position import from_room
-from ...core.arrays import Floats
-from ...core.messages import InputError, match_name
+from ...physics.beams.position import from_room
+from ...runtime.arrays import Floats
+from ...text.messages import InputError, match_name
 from ..anatomy import in_play, region_of
 from ..case import position_of
 from ..density import GIVEN, counts_outside

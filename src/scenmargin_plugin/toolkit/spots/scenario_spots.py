@@ -8,16 +8,16 @@ import numpy as np
 from pyRadPlan import CT, Plan, SteeringInformation, StructureSet, validate_pln
 from pyRadPlan.stf import Beam, IonSpot, PhotonBixel, Ray
 
-from ...beams.placement import Covered, Placement
-from ...beams.shifter import Shifter
-from ...beams.tracing import Passage, depths_at
-from ...core.arrays import Floats, Mask
-from ...core.memory import require_memory
-from ...core.messages import InputError, notify
-from ...core.region import Region
-from ...core.scenarios import Scenario
-from ...machines.layers import Layers
-from ...machines.shifters import placed, read_choices
+from ...model.region import Region
+from ...model.scenarios import Scenario
+from ...physics.beams.placement import Covered, Placement
+from ...physics.beams.shifter import Shifter
+from ...physics.beams.tracing import Passage, depths_at
+from ...physics.machines.layers import Layers
+from ...physics.machines.shifters import placed, read_choices
+from ...runtime.arrays import Floats, Mask
+from ...runtime.memory import require_memory
+from ...text.messages import InputError, notify
 from ..anatomy import region_of
 from ..beamlets import spot_fields
 from ..density import further_patients, patient_of

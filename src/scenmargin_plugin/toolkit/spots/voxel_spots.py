@@ -7,10 +7,10 @@ from pyRadPlan import CT, StructureSet
 from pyRadPlan.stf import Beam, IonSpot, Ray
 from scipy.ndimage import distance_transform_edt
 
-from ...core.arrays import Floats
-from ...core.region import Region
 from ...dose.paper.bortfeld import energy_for_peak
 from ...dose.paper.profiles import edge_depths
+from ...model.region import Region
+from ...runtime.arrays import Floats
 from ..anatomy import region_of
 from ..engines.paper import axis_of, slice_grid
 from ..stf import make_ray, rotation_of

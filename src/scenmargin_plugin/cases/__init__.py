@@ -1,1 +1,0 @@
-"""Reading a case: built-in phantoms, DICOM, matRad files and the toolkit's other formats."""

@@ -1,1 +1,0 @@
-"""What every later stage shares: grids, structures, error scenarios, messages and threads."""

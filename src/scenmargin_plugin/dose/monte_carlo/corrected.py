@@ -1,0 +1,155 @@
+"""The pencil beam, put right by the Monte Carlo of one plan.
+
+For that plan it is the Monte Carlo's dose. For plans near it, such as an optimiser's next steps,
+the pencil beam supplies the change.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from ...model.sampling import Sample
+from ...model.scenarios import ZERO, Scenario, Vector
+from ...runtime.arrays import Floats, Indices, Mask
+from ..courses import Course, CourseDoses
+from ..operator import DoseOperator, DoseRequest, DoseSource, Progress, quiet
+from ..probe import Probe
+from .estimates import Differences, Simulated
+
+
+class CorrectedProbe(Probe):
+    def __init__(
+        self,
+        simulated: Simulated,
+        pencil_beam: Probe,
+        points_mm: Floats,
+        scenarios: Sequence[Scenario],
+    ) -> None:
+        """The pencil beam's probe must also know the scenarios that are `needed_for` these."""
+        self.n_points, self._points_mm, self._pencil_beam = len(points_mm), points_mm, pencil_beam
+        self._differences = Differences(simulated, pencil_beam, points_mm, scenarios)
+        self._first = {s: simulated.precise[s] for s in scenarios[:1] if s in simulated.precise}
+
+    def doses(
+        self, weights: Floats, scenarios: Sequence[Scenario]
+    ) -> Iterator[tuple[int, Scenario, Floats]]:
+        for plan, scenario, dose in self._pencil_beam.doses(weights, scenarios):
+            yield plan, scenario, self._differences.added_to(dose, weights[plan], scenario)
+
+    def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
+        """Only the first scenario is known beam by beam, and for multiples of the plan."""
+        doses = np.array([cloud.dose(self._points_mm) for cloud in self._first[scenario].clouds])
+        return np.multiply.outer(self._differences.scale(weights), doses, dtype=np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedCourses:
+    """Gives each course the difference that its systematic errors have."""
+
+    pencil_beam: CourseDoses
+    differences: Differences
+    weights: Floats
+
+    def __call__(self, courses: Sequence[Course]) -> Iterator[Floats]:
+        for (systematic, _), doses in zip(courses, self.pencil_beam(courses), strict=True):
+            pairs = zip(doses, self.weights, strict=True)
+            yield np.array([self.differences.added_to(*pair, systematic) for pair in pairs])
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedOperator(DoseOperator):
+    """Scales a dose that is too high, and adds to one that is too low, so none turns negative."""
+
+    pencil_beam: DoseOperator
+    factors: Floats
+    #: What each beam adds.
+    offsets: Floats
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            {n: getattr(self.pencil_beam, n) for n in ("n_spots", "n_beams", "n_rows")}
+        )
+
+    def rows(self, scenario: Scenario, sample: Sample) -> Indices:
+        return self.pencil_beam.rows(scenario, sample)
+
+    def forward(self, weights: Floats) -> Floats:
+        return self.pencil_beam.forward(weights) * self.factors + self.offsets
+
+    def adjoint(self, dose_gradient: Floats, squared: bool = False) -> Floats:
+        return self.pencil_beam.adjoint(dose_gradient * self.factors ** (1 + squared), squared)
+
+    def narrowed(self, spots: Mask) -> "CorrectedOperator":
+        return replace(self, pencil_beam=self.pencil_beam.narrowed(spots))
+
+    def precise(self) -> "CorrectedOperator":
+        return replace(self, pencil_beam=self.pencil_beam.precise())
+
+
+class CorrectedSource(DoseSource):
+    def __init__(self, pencil_beam: DoseSource, simulated: Simulated) -> None:
+        self.pencil_beam, self.simulated = pencil_beam, simulated
+        self.grid, self.beams = pencil_beam.grid, pencil_beam.beams
+        self.beam_axes, self.centre_mm = pencil_beam.beam_axes, pencil_beam.centre_mm
+        self._known = WeakKeyDictionary[Sample, dict[tuple[Hashable, ...], Differences]]()
+
+    def differences(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> Differences:
+        probe = self.pencil_beam.probe(points_mm, self.simulated.needed_for(scenarios))
+        return Differences(self.simulated, probe, points_mm, scenarios)
+
+    def probe(
+        self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None
+    ) -> Probe:
+        wanted = [*scenarios, *self.simulated.needed_for(scenarios)]
+        probe = self.pencil_beam.probe(points_mm, wanted, inside)
+        return CorrectedProbe(self.simulated, probe, points_mm, scenarios)
+
+    def let_probes(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> tuple[Probe, Probe]:
+        wanted = [*scenarios, *self.simulated.needed_for(scenarios)]
+        dose, product = self.pencil_beam.let_probes(points_mm, wanted)
+        return (
+            CorrectedProbe(self.simulated, dose, points_mm, scenarios),
+            CorrectedProbe(self.simulated.times_let(), product, points_mm, scenarios),
+        )
+
+    def operator(self, request: DoseRequest, progress: Progress = quiet) -> DoseOperator:
+        operator = self.pencil_beam.operator(request, progress)
+        return self._corrected(operator, request, CorrectedSource.differences)
+
+    def let_operator(self, request: DoseRequest) -> DoseOperator:
+        operator = self.pencil_beam.let_operator(request)
+        return self._corrected(operator, request, CorrectedSource._let_differences)
+
+    def _let_differences(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> Differences:
+        _, probe = self.pencil_beam.let_probes(points_mm, self.simulated.needed_for(scenarios))
+        return Differences(self.simulated.times_let(), probe, points_mm, scenarios)
+
+    def _corrected(
+        self, operator: DoseOperator, request: DoseRequest, find: Callable[..., Differences]
+    ) -> DoseOperator:
+        doses, gaps = operator.forward(self.simulated.weights), np.zeros(operator.n_rows)
+        for sample in dict.fromkeys(sample for samples in request.values() for sample in samples):
+            scenarios = tuple(s for s, samples in request.items() if sample in samples)
+            if (key := (find, scenarios)) not in (known := self._known.setdefault(sample, {})):
+                points_mm = sample.cells * self.grid.spacing_mm + self.grid.origin_mm
+                known[key] = find(self, points_mm, scenarios)
+            for scenario in scenarios:
+                gaps[operator.rows(scenario, sample)] = known[key].in_scenario(scenario)
+        # Points without dose may share a row, which must stay empty.
+        total = doses.sum(axis=0)
+        shares = np.divide(gaps, total, out=np.zeros_like(gaps), where=total > 0)
+        return CorrectedOperator(operator, 1 + shares.clip(-1, 0), doses * shares.clip(min=0))
+
+    def doses(
+        self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
+    ) -> Iterator[Floats]:
+        raise TypeError("The Monte Carlo's doses are read through a probe.")
+
+    def matrix(self, scenario: Scenario) -> sparse.csc_array:
+        raise TypeError("The Monte Carlo has no influence matrix.")
+
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        return self.pencil_beam.depths(beam, rotation_deg)

@@ -1,0 +1,239 @@
+"""The final calculation: finished plans, read in a study's scenarios on each of its images."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from pyRadPlan import CT, SteeringInformation, StructureSet
+from pyRadPlan.core import ProgressReporter
+
+from ..dose.operator import DoseSource
+from ..model.goals.goal import Goal
+from ..model.goals.indices import Index
+from ..model.images import FurtherImage
+from ..model.region import Region
+from ..model.sampling import FINAL, Sampling
+from ..model.scenarios import Scenario
+from ..runtime.arrays import Floats
+from ..study.anatomy import Anatomy, Combined
+from ..study.plan import SpotPlan, sharing_spots
+from ..study.study import Study
+from ..toolkit.engines.choice import final_engine_for, table_engine_for
+from ..toolkit.engines.route import BEAM_TABLES, Route
+from ..toolkit.progress import progress_bar
+from .images import case_on, on_all_images
+from .sweep import Sweep, Swept, SweptStructure, widen
+
+#: The indices to read, by structure.
+Wanted = Mapping[str | Combined, Sequence[Index]]
+
+Offsets = Mapping[tuple[str | Combined, Index], Mapping[Scenario, float]]
+
+_FEW_POINTS = 30
+
+
+class FinalEngine(Protocol):
+    """Calculates the doses that plans are judged on. Every scenario engine is one."""
+
+    def final_route(self, ct: CT, eval_mm: float) -> Route: ...
+
+    def final_source(
+        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
+    ) -> DoseSource: ...
+
+
+class ImageDoses(NamedTuple):
+    """One image of the patient, the doses of some spots in it, and its scenarios."""
+
+    #: None for the planning CT.
+    image: FurtherImage | None
+    anatomy: Anatomy
+    route: Route
+    source: DoseSource
+    scenarios: Sequence[Scenario]
+    #: What must be added to some indices of some structures, where the dose is an estimate.
+    offsets: Offsets = MappingProxyType({})
+
+    def offsets_of(self, name: str | Combined, index: Index) -> Floats:
+        offsets = self.offsets.get((name, index), {})
+        return np.array([offsets.get(scenario, 0.0) for scenario in self.scenarios])
+
+    def sweep(
+        self, wanted: Wanted, sampling: Sampling = FINAL, further_mm: Floats | None = None
+    ) -> "ImageSweep":
+        """Prepare to read some structures, and further points that are the planning CT's."""
+        regions = {key: region for key in wanted if (region := self.anatomy[key]).count}
+        indices: dict[Region, list[Index]] = {}
+        for key, region in regions.items():  # The patient is often one of the structures.
+            indices.setdefault(region, []).extend(wanted[key])
+        structures = [
+            (self.anatomy.points(region, self.route, _sampling(region, asked, sampling)), asked)
+            for region, asked in indices.items()
+        ]
+        if self.image and further_mm is not None:
+            further_mm = self.image.warp(further_mm)
+        inside = self.anatomy.with_dose(self.route)
+        sweep = Sweep(self.source, inside, self.scenarios, structures, further_mm)
+        return ImageSweep(self, sweep, {key: list(indices).index(regions[key]) for key in regions})
+
+
+def _sampling(region: Region, indices: Sequence[Index], asked: Sampling) -> Sampling:
+    """Read as closely as ever for an index that rests on a few points."""
+    point_cc = min(asked.step_mm**3 / 1000, region.volume_cc / asked.least_points)
+    tails_cc = (index.tail_cc(region.volume_cc) for index in indices)
+    return FINAL if min(tails_cc, default=0) < _FEW_POINTS * point_cc else asked
+
+
+class ImageSweep(NamedTuple):
+    doses: ImageDoses
+    sweep: Sweep
+    #: The number of each wanted structure in the sweep.
+    places: dict[str | Combined, int]
+
+    def run(self, weights: Floats) -> Swept:
+        with progress_bar(ProgressReporter(), "Evaluating") as advance:
+            return self.sweep.run(weights, advance)
+
+    def by_name(self, swept: Swept) -> dict[str | Combined, SweptStructure]:
+        found = {key: swept.structures[place] for key, place in self.places.items()}
+        for name, index in self.doses.offsets:
+            if name in found and index in (indices := found[name].indices):
+                values = indices[index] + self.doses.offsets_of(name, index)
+                found[name] = found[name]._replace(indices=indices | {index: values})
+        return found
+
+
+class Readout(NamedTuple):
+    """What some plans gave on all images."""
+
+    #: What each image gave by itself, the planning CT first.
+    images: list[dict[str | Combined, SweptStructure]]
+    #: The planning CT's, with the voxelwise extremes of all images.
+    overall: dict[str | Combined, SweptStructure]
+    #: Those extremes at the further points, of shape (plans, 2, points).
+    extremes: Floats
+
+    @classmethod
+    def of(cls, planning: ImageSweep, others: Iterable[ImageSweep], weights: Floats) -> "Readout":
+        """The weights, of shape (plans, spots), include the RBE."""
+
+        def read(image: ImageSweep) -> dict[str | Combined, SweptStructure]:
+            found = image.run(weights)
+            if (carried := image.sweep.further(found.extremes)).size:
+                widen(swept.extremes, carried)
+            return image.by_name(found)
+
+        swept = planning.run(weights)
+        images = [planning.by_name(swept), *map(read, others)]
+        overall = planning.sweep.with_extremes(swept) if len(images) > 1 else swept
+        return cls(images, planning.by_name(overall), planning.sweep.further(swept.extremes))
+
+    def values(self, key: str | Combined, index: Index) -> Floats:
+        """Return an index, of shape (plans, scenarios)."""
+        return np.hstack([image[key].indices[index] for image in self.images])
+
+
+#: Plans that are read at once: what reads them, the spots that they share, and their names.
+Together = tuple["Evaluator", SteeringInformation, list[str]]
+
+
+def coverage_of(study: Study) -> Goal:
+    """Return the main target's worst D98 as a goal, whose limit is any coverage to be matched."""
+    sought_gy = (study.settings.match_coverage or 0) / 100 * (study.prescription.dose_gy or 0)
+    return Goal("", study.prescription.target, "D98", Index("D", 98), True, sought_gy)
+
+
+class Evaluator:
+    """Reads as much of a study's plans as is wanted: one goal for a search, or all for a report.
+
+    This one's doses are linear in the weights, so it reads any plan. A Monte Carlo simulates one
+    plan at a time, and so every plan is read through `at` or `by_plan`.
+    """
+
+    #: True if `at` gives other doses than this does, which an optimiser must then catch up with.
+    needs_plan = False
+
+    def __init__(self, study: Study, engine: FinalEngine | None = None) -> None:
+        self.study, self.engine = study, engine or final_engine_for(study.pln)
+        self.route = self.engine.final_route(study.case.ct, study.settings.eval_mm)
+        #: The spots that were last read, and their doses in the planning CT.
+        self._latest: tuple[SteeringInformation, ImageDoses] | None = None
+
+    def at(self, stf: SteeringInformation, weights: Floats) -> "Evaluator":
+        """Return what reads one plan truly, and those near it well."""
+        return self
+
+    def by_plan(self, plans: Mapping[str, SpotPlan]) -> Iterator[Together]:
+        return ((self, stf, names) for stf, names in sharing_spots(plans))
+
+    def for_search(self, goals: Sequence[Goal]) -> "Evaluator":
+        """Return one that reads these goals, and shares no random numbers with the verdict."""
+        return self
+
+    def corrected(self, source: DoseSource) -> DoseSource:
+        """Return an optimiser's doses, brought in line with those that are read here."""
+        return source
+
+    def safety_margin(self, goal: Goal) -> float:
+        """Return how far inside its limit a value must be, for the verdict's to be inside too."""
+        return 0.0
+
+    @cached_property
+    def on_tables(self) -> "Evaluator":
+        """That for what only beam tables give, whatever the plan's engine."""
+        if self.route.calculation is BEAM_TABLES:
+            return self
+        return Evaluator(self.study, table_engine_for(self.study.pln))
+
+    def scenarios(self, stf: SteeringInformation) -> list[Scenario]:
+        """Return the scenarios of all images, in the order of the results."""
+        study = self.study
+        return on_all_images(study, study.judging.scenarios(study.pln.scenarios, stf))
+
+    def on_image(self, stf: SteeringInformation, number: int) -> ImageDoses:
+        if number:
+            return self._doses(stf, number)
+        if self._latest is None or self._latest[0] is not stf:
+            self._latest = stf, self._doses(stf, 0)
+        return self._latest[1]
+
+    def planning_ct(self, stf: SteeringInformation) -> ImageDoses:
+        return self.on_image(stf, 0)
+
+    def other_images(self, stf: SteeringInformation) -> Iterator[ImageDoses]:
+        """Yield one at a time, which takes little memory."""
+        return map(partial(self.on_image, stf), range(1, len(self.study.images.images) + 1))
+
+    def reader(
+        self,
+        stf: SteeringInformation,
+        wanted: Wanted,
+        sampling: Sampling = FINAL,
+        voxelwise: bool = False,
+        scenarios: Sequence[Scenario] | None = None,
+    ) -> Callable[[Floats], Readout]:
+        """Return what reads (plans, spots) weights, as often as a search asks.
+
+        The extremes span all images only if `voxelwise`. With `scenarios`, only those are read,
+        in the planning CT.
+        """
+        doses, others = self.planning_ct(stf), self.other_images(stf)
+        if scenarios:
+            doses, others = doses._replace(scenarios=scenarios), iter(())
+        planning = doses.sweep(wanted, sampling)
+        points_mm = planning.sweep.points_mm if voxelwise else None
+        sweeps = [image.sweep(wanted, sampling, points_mm) for image in others]
+        return lambda weights: Readout.of(planning, sweeps, self.study.rbe * weights)
+
+    def _doses(self, stf: SteeringInformation, number: int) -> ImageDoses:
+        study, route = self.study, self.route
+        image, case, anatomy = None, study.case, study.anatomy
+        if number:
+            case = case_on(image := study.images.images[number - 1], case)
+            anatomy = Anatomy(case.cst, study.planned)
+            route = self.engine.final_route(case.ct, study.settings.eval_mm)
+        scenarios = [s._replace(image=0) for s in self.scenarios(stf) if s.image == number]
+        source = self.engine.final_source(case.ct, case.cst, stf, route)
+        return ImageDoses(image, anatomy, route, source, scenarios)

@@ -1,0 +1,133 @@
+"""Evaluators whose doses are the Monte Carlo's."""
+
+import copy
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from pyRadPlan import SteeringInformation
+
+from ...dose.monte_carlo.corrected import CorrectedSource
+from ...dose.monte_carlo.estimates import Simulated
+from ...dose.operator import DoseSource
+from ...model.goals.goal import Goal
+from ...model.goals.indices import Index
+from ...model.scenarios import NOMINAL
+from ...runtime.arrays import Floats
+from ...study.plan import SpotPlan
+from ...study.study import Study
+from ...text.messages import InputError
+from ...toolkit.engines.choice import table_engine_for
+from ...toolkit.engines.monte_carlo import simulator_for
+from ...toolkit.engines.route import BEAM_TABLES, PAPER
+from ...toolkit.machines.plans import machine_behind
+from ..evaluator import Evaluator, ImageDoses, Together, coverage_of
+from .deciding import Findings, ImageSimulation
+from .precision import GoalPoints, Reading
+
+logger = logging.getLogger(__name__)
+
+#: The random numbers that plans are judged on, and those that a search sees.
+_JUDGING, _SEARCHING = 0, 1
+
+#: A search keeps so many statistical errors inside a limit. The verdict has an error of its own, so
+#: that is two sigmas of their difference.
+_SAFE_ERRORS = 3.0
+
+
+class MonteCarloEvaluator(Evaluator):
+    """Reads as the pencil beam does, until it is given a plan to simulate."""
+
+    needs_plan = True
+
+    def __init__(self, study: Study) -> None:
+        if (radiation := study.pln.radiation_mode) != "protons":
+            raise InputError(f"The Monte Carlo is for protons; it cannot simulate {radiation}.")
+        super().__init__(study, table_engine_for(study.pln))
+        if PAPER in (study.route.calculation, self.route.calculation):
+            raise InputError("The Monte Carlo needs a machine; the paper's dose models have none.")
+        if self.route.calculation is not BEAM_TABLES:
+            raise InputError("The Monte Carlo needs beam tables, which do not cover this engine.")
+        self._goals, self._stream, self._simulated = study.goals, _JUDGING, list[SimulatedPlan]()
+
+    def for_search(self, goals: Sequence[Goal]) -> "MonteCarloEvaluator":
+        other = copy.copy(self)
+        other._goals, other._stream, other._simulated = list(goals), _SEARCHING, []
+        return other
+
+    def at(self, stf: SteeringInformation, weights: Floats) -> "SimulatedPlan":
+        """Only the latest plan's simulations are kept."""
+        if not any(p.stf is stf and np.array_equal(p.weights, weights) for p in self._simulated):
+            self._simulated.clear()
+            study, seed = self.study, (self.study.settings.seed, self._stream)
+            with_let = study.optimises_let if self._stream == _SEARCHING else study.reports_let
+            self._simulated.append(SimulatedPlan(self, stf, weights, self._goals, seed, with_let))
+        return self._simulated[0]
+
+    def by_plan(self, plans: Mapping[str, SpotPlan]) -> Iterator[Together]:
+        for name, plan in plans.items():
+            yield self.at(plan.stf, plan.weights), plan.stf, [name]
+
+
+class SimulatedPlan(Evaluator):
+    """Reads one plan, on all images. For plans near it, the pencil beam supplies the change."""
+
+    def __init__(
+        self,
+        pencil_beam: Evaluator,
+        stf: SteeringInformation,
+        weights: Floats,
+        goals: Sequence[Goal],
+        seed: tuple[int, ...],
+        with_let: bool,
+    ) -> None:
+        super().__init__(pencil_beam.study, pencil_beam.engine)
+        self.pencil_beam, self.stf, self.weights = pencil_beam, stf, weights.copy()
+        study, self.images = self.study, list[Findings]()
+        machine = machine_behind(stf, study.pln)
+        # The coverage is reported, whatever the goals are.
+        goals, dose_gy = [coverage_of(study), *goals], self._dose_gy()
+        for number in range(1 + len(study.images.images)):
+            doses = pencil_beam.on_image(stf, number)
+            logger.info("Simulating protons%s", f" in {doses.image.name}" if doses.image else "")
+            points = GoalPoints(goals, doses, study.tissue, dose_gy)
+            simulation = ImageSimulation(
+                doses,
+                simulator_for(doses.source, stf, machine, with_let),
+                study.rbe * weights,
+                points,
+                (*seed, number),
+            )
+            self.images.append(simulation.run())
+        self.simulated = Simulated.on_images([image.simulated for image in self.images])
+
+    def _dose_gy(self) -> float:
+        """Return the prescription, or else what stands for it: the target's median dose."""
+        target, median = self.study.prescription.target, Index("D", 50)
+        if dose_gy := self.study.prescription.dose_gy:
+            return dose_gy
+        read = self.pencil_beam.reader(self.stf, {target: [median]}, scenarios=[NOMINAL])
+        return float(read(self.weights[None]).values(target, median)[0, 0]) or 1.0
+
+    def on_image(self, stf: SteeringInformation, number: int) -> ImageDoses:
+        doses = self.pencil_beam.on_image(stf, number)
+        simulated, _, offsets = self.images[number]
+        return doses._replace(source=CorrectedSource(doses.source, simulated), offsets=offsets)
+
+    def corrected(self, source: DoseSource) -> DoseSource:
+        return CorrectedSource(source, self.simulated)
+
+    def noise(self, goal: Goal) -> Reading:
+        """Return a goal's reading in the worst of what is simulated, on any image."""
+        if goal.basis in ("nominal", "courses"):
+            return self.images[0].readings[NOMINAL][goal]
+        found = (
+            readings[goal]
+            for image in self.images
+            for scenario, readings in image.readings.items()
+            if (scenario is None) == (goal.basis != "worst")
+        )
+        return (min if goal.at_least else max)(found)
+
+    def safety_margin(self, goal: Goal) -> float:
+        return _SAFE_ERRORS * self.noise(goal).error

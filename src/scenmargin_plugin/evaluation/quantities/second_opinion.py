@@ -1,0 +1,75 @@
+"""What is reported of a Monte Carlo besides its doses: how sure it is, and the pencil beam's."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from pyRadPlan import SteeringInformation
+
+from ...model.goals.goal import Goal
+from ...model.sampling import FINAL
+from ...model.scenarios import NOMINAL
+from ...runtime.parallel import single_threaded_blas
+from ...study.study import Study
+from ...text.messages import notify
+from ..goal_values import goal_readers
+from ..monte_carlo.evaluator import SimulatedPlan
+from ..monte_carlo.precision import MOST_BIAS
+from ..results import GoalOpinion, MonteCarloRecord, PlanResult, readings_of
+from .base import Plans, Quantity, as_cubes
+
+
+class SecondOpinion(Quantity):
+    evaluator: SimulatedPlan
+
+    @staticmethod
+    def is_asked_for(study: Study) -> bool:
+        return bool(study.settings.monte_carlo)
+
+    def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
+        ((name, plan),), evaluator, goals = plans.items(), self.evaluator, self.study.goals
+        found, scenarios = evaluator.simulated, evaluator.scenarios(stf)
+        simulated = [scenario in found.precise for scenario in scenarios]
+        values = (
+            goal_readers(evaluator.pencil_beam, stf, goals)(FINAL)(plan.weights) if goals else []
+        )
+        opinions = [
+            GoalOpinion(
+                pencil_beam=value,
+                simulated=_is_simulated(goal, plan, simulated),
+                error=(noise := evaluator.noise(goal)).error,
+                bias_percent=100 * noise.bias,
+            )
+            for goal, value in zip(goals, values, strict=True)
+        ]
+        for goal, opinion in zip(goals, opinions, strict=True):
+            if opinion["bias_percent"] > 100 * MOST_BIAS:
+                notify(
+                    f"In {name}, noise may move {goal.text!r} by {opinion['bias_percent']:.1f} % "
+                    "of the prescription, even with the most protons. A goal on a larger volume is "
+                    "steadier."
+                )
+        run = {**found.anchors, **found.precise}
+        record = MonteCarloRecord(
+            simulated=simulated,
+            protons=[run[s].protons if s in run else 0 for s in scenarios],
+            goals=opinions,
+        )
+        yield replace(plan, monte_carlo=record, pencil_beam_dose=self._pencil_beam(plan, stf))
+
+    def _pencil_beam(self, plan: PlanResult, stf: SteeringInformation) -> np.ndarray:
+        _, anatomy, route, source, *_ = self.evaluator.pencil_beam.planning_ct(stf)
+        inside = anatomy.with_dose(route)
+        with single_threaded_blas():
+            probe = source.probe(source.grid.positions_mm(np.flatnonzero(inside)), [NOMINAL])
+            ((*_, dose),) = probe.doses(self.study.rbe * plan.weights[None], [NOMINAL])
+        return as_cubes(dose, inside)
+
+
+def _is_simulated(goal: Goal, plan: PlanResult, simulated: list[bool]) -> bool:
+    """Say whether a goal's value rests on simulated scenarios alone."""
+    if goal.basis != "worst":
+        return {"nominal": True, "courses": False}.get(goal.basis, all(simulated))
+    values = readings_of(goal, plan).scenarios
+    # An estimate for a scenario with the same dose can differ from it by rounding.
+    return bool(np.isclose(values[simulated], goal.worst(values), rtol=1e-4).any())

@@ -1,0 +1,1 @@
+"""Reading cases, images, plans and goals, and writing DICOM."""

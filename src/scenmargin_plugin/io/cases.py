@@ -1,0 +1,157 @@
+"""One door for every kind of case."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from pyRadPlan import StructureSet, load_patient
+from pyRadPlan.io import get_importer
+
+from ..model.itk import plainly_named
+from ..text.files import check_named
+from ..text.messages import InputError, gist, match_name, notify
+from ..toolkit.case import Case, check_extent, check_size, distinct_name, make_voi
+from .body import with_outer_contour
+from .dicom.reader import read_dicom
+from .dicom.scan import NoDicomError
+from .matrad.reader import read_matrad
+from .phantoms import built_in_phantoms, read_phantom
+
+#: The toolkit's formats in which a case is a folder of images.
+_IMAGES = ("nifti", "nrrd", "meta")
+
+PathLike = str | os.PathLike[str]
+
+
+def built_in_cases() -> list[str]:
+    """Return the names that `load_case` knows."""
+    return ["tg119", *built_in_phantoms()]
+
+
+def read_case(
+    case: PathLike,
+    series: str | None = None,
+    structure_set: str | None = None,
+    fractions: int | None = None,
+) -> Case:
+    """`fractions` sets the balance of a matRad file's objectives, if it has no plan of its own."""
+    path, name = Path(case), os.fspath(case)
+    check_named(name)
+    if is_built_in(case) or not path.exists():
+        if path.suffix or len(path.parts) != 1:
+            raise InputError(f"There is no file or folder {name!r}.")
+        known = match_name(name, built_in_cases(), "file or built-in case")
+        if path.exists() and not (path / "solved").is_dir():
+            notify(f"{name!r} is the built-in case. For your own of that name, write ./{name}.")
+        loaded = replace(_built_in(known), built_in=True)
+    else:
+        with readable(path):
+            loaded = _from_path(path, series, structure_set, fractions)
+    if loaded.identity is None and (series or structure_set):
+        raise InputError(
+            f"{name} is no DICOM case, so it has no series or structure sets to choose from."
+        )
+    check_extent(loaded.ct)
+    return replace(loaded, cst=with_outer_contour(loaded.ct, _with_distinct_names(loaded.cst)))
+
+
+@contextmanager
+def readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        # The readers underneath fail in every way there is on a damaged file.
+        cause = (
+            gist(error)
+            if isinstance(error, PermissionError)
+            else "it is damaged, or is no case in the format that its name says"
+        )
+        raise InputError(f"{path} cannot be read: {cause}. Export it again.") from error
+
+
+def is_built_in(case: PathLike) -> bool:
+    """A bare built-in name wins over a folder of that name, such as an earlier run's output."""
+    return isinstance(case, str) and case.lower() in built_in_cases()
+
+
+def may_be_dicom(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    return path.is_dir() or suffix == ".zip" or (not suffix and zipfile.is_zipfile(path))
+
+
+def _built_in(name: str) -> Case:
+    if name != "tg119":
+        return read_phantom(built_in_phantoms()[name])
+    with resources.as_file(resources.files("pyRadPlan.data.phantoms") / "TG119.mat") as path:
+        return replace(read_matrad(path, built_in=True), name=name)
+
+
+def _from_path(
+    path: Path, series: str | None, structure_set: str | None, fractions: int | None
+) -> Case:
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    if suffix == ".toml":
+        return read_phantom(path)
+    if suffix == ".mat":
+        return in_lps(read_matrad(path, fractions))
+    if suffix == ".dcm":
+        raise InputError(
+            f"{path} is one DICOM file; give the folder that holds the CT and the structure set."
+        )
+    if may_be_dicom(path):
+        try:
+            return read_dicom(path, series, structure_set)
+        except NoDicomError:
+            if not (
+                path.is_dir() and any(get_importer(f).handles_directory(path) for f in _IMAGES)
+            ):
+                raise
+    with plainly_named(path) as plain:
+        ct, cst = load_patient(plain)
+    if cst is None or not cst.vois:
+        raise InputError(f"{path} holds no structures.")
+    check_size(ct.size[::-1], len(cst.vois))
+    return in_lps(Case(path.resolve().stem, ct, cst))
+
+
+def in_lps(case: Case) -> Case:
+    """Reorder the voxels along the LPS axes, which is all that the toolkit's ray tracer handles."""
+    if case.ct.num_of_ct_scen != 1:
+        raise InputError(
+            f"The CT of {case.name!r} has several phases. Save each, and give them as images."
+        )
+    if np.allclose(case.ct.direction, np.eye(3).ravel(), atol=1e-6):
+        return case
+    ct = case.ct.model_copy(update={"cube_hu": sitk.DICOMOrient(case.ct.cube_hu, "LPS")})
+    if not np.allclose(ct.direction, np.eye(3).ravel(), atol=1e-6):
+        raise InputError(
+            f"The CT of {case.name!r} is oblique; resample it along the patient's axes."
+        )
+    kept = ("alpha_x", "beta_x", "overlap_priority", "objectives")
+    vois = [
+        make_voi(
+            voi.name,
+            voi.voi_type,
+            sitk.GetArrayFromImage(sitk.DICOMOrient(voi.mask, "LPS")),
+            ct,
+            **{name: getattr(voi, name) for name in kept},
+        )
+        for voi in case.cst.vois
+    ]
+    return replace(case, ct=ct, cst=case.cst.model_copy(update={"vois": vois, "ct_image": ct}))
+
+
+def _with_distinct_names(cst: StructureSet) -> StructureSet:
+    vois: list[Any] = []
+    for voi in cst.vois:
+        vois.append(voi.model_copy(update={"name": distinct_name(voi.name, vois)}))
+    return cst.model_copy(update={"vois": vois})

@@ -1,0 +1,1 @@
+"""What a plan is made of: grids, structures, images, scenarios, objectives and goals."""

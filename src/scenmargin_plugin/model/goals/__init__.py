@@ -1,0 +1,1 @@
+"""Clinical goals, and the dose indices that they limit."""

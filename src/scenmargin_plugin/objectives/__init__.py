@@ -1,0 +1,1 @@
+"""From objectives and scenarios to the terms that a solver minimises."""

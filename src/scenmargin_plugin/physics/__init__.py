@@ -1,0 +1,1 @@
+"""Beams, machines and spots, and the registration of images."""

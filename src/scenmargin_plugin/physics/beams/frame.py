@@ -1,0 +1,45 @@
+"""A beam's own coordinates."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.arrays import Floats
+
+
+class Frame(NamedTuple):
+    """Its origin is the isocentre, and the beam travels along its second axis."""
+
+    #: The columns are the axes, in LPS.
+    rotation: Floats
+    iso_mm: Floats
+    #: The distances to the isocentre from the two virtual sources, for the first and third axis.
+    sources_mm: tuple[float, float]
+
+    def seen(self, points_mm: Floats) -> Floats:
+        """Return the patient's points in this frame."""
+        return (points_mm - self.iso_mm) @ self.rotation
+
+    def turned(self, turn: Floats, centre_mm: Floats) -> "Frame":
+        """Return the frame as a patient sees it who has turned about a centre."""
+        iso_mm = self.iso_mm + (turn.T - np.eye(3)) @ (self.iso_mm - centre_mm)
+        return Frame(turn.T @ self.rotation, iso_mm, self.sources_mm)
+
+    def widening(self, along_mm: Floats) -> Floats:
+        """Return how much wider the field is at some distances beyond the isocentre, both ways."""
+        return 1 + along_mm[:, None] / self.sources_mm
+
+    def across(self, seen_mm: Floats) -> Floats:
+        """Project points of this frame from the sources onto the isocentre plane."""
+        return seen_mm[:, ::2] / self.widening(seen_mm[:, 1])
+
+
+def beam_layout(
+    counts: Sequence[int], frames: Sequence[Frame]
+) -> tuple[list[slice], Floats, Floats]:
+    """Return each beam's spots among all, its direction of travel, and the mean isocentre."""
+    stops = np.cumsum([0, *counts]).tolist()
+    axes = np.array([frame.rotation[:, 1] for frame in frames])
+    centre_mm = np.mean([frame.iso_mm for frame in frames], axis=0)
+    return list(map(slice, stops[:-1], stops[1:])), np.round(axes, 15), centre_mm

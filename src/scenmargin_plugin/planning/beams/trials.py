@@ -1,0 +1,169 @@
+"""The trial plans of one search. Each is run once, and kept for a command that carries on."""
+
+import logging
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import starmap
+
+import numpy as np
+
+from ...model.sampling import SKETCH
+from ...physics.beams.directions import Direction, listed
+from ...runs.checkpoints import Checkpoints, digest
+from ...runtime.arrays import Floats
+from ...runtime.parallel import map_scenarios
+from ...solver.objective import Formulation
+from ...study.study import Study
+from ...text.messages import InputError, hushed
+from .pool import BeamPool
+from .purpose import ForGoals, purpose_of
+from .reading import TrialReader
+from .steered import SteeredSet
+from .trial import HealthyTissue, Trial, TrialResult, to_score, to_solve
+
+logger = logging.getLogger(__name__)
+
+#: The iterations of screening a set, of a round of steering, and of any other trial.
+_SCREENING, _ROUND, _THOROUGH = 10, 20, 50
+
+#: A shortlist has the best set for each of these weights of the objectives against the tissue,
+#: since screening cannot tell how hard the goals will be to meet.
+_WEIGHTS = (1.0, 0.3, 0.1)
+
+#: After so many rounds of steering, only so many of the sets that compete go on.
+_ROUNDS_FOR_ALL, _FINALISTS = 4, 2
+
+BeamSet = tuple[Direction, ...]
+
+
+class Trials:
+    """A set starts from the plans of its beams alone, so the order of trials does not matter."""
+
+    def __init__(self, study: Study, mode: str) -> None:
+        self.purpose = purpose = purpose_of(study, mode)
+        #: It has the objectives of the trials, in which a goal may name a further target.
+        self.study = study.with_objectives(purpose.solved)
+        self._pool = BeamPool(self.study, study.toolkit_plan(mode=mode, **purpose.options))
+        self._outcomes: dict[tuple[BeamSet, int], TrialResult] = {}
+        self._costs: dict[BeamSet, float] = {}
+
+    def __len__(self) -> int:
+        """The number of sets that have been tried."""
+        return len({*self._costs, *(beams for beams, _ in self._outcomes)})
+
+    def cost_alone(self, direction: Direction) -> float | None:
+        """Return that of one beam without any steering, if it has been tried."""
+        outcome = self._outcomes.get(((direction,), _THOROUGH))
+        return outcome and outcome.value + self.purpose.price * outcome.integral_dose
+
+    def shortlist(self, sets: Sequence[BeamSet], kept: Checkpoints) -> list[BeamSet]:
+        """Return the few sets that look best in screening, the most promising first."""
+        outcomes = self._run(sets, _SCREENING if len(sets[0]) > 1 else _THOROUGH, kept)
+        values, integral_doses = np.array([outcome[:2] for outcome in outcomes]).T
+        picked: list[int] = []
+        for weight in _WEIGHTS[: len(sets)]:
+            costs = weight * values + self.purpose.price * integral_doses
+            costs[picked] = np.inf
+            picked.append(int(costs.argmin()))
+        return [sets[n] for n in picked]
+
+    def costs(self, sets: Sequence[BeamSet], kept: Checkpoints) -> list[float]:
+        """Return what each set costs at best. That compares between sets of any size."""
+        if not isinstance(self.purpose, ForGoals):
+            return [outcome.value for outcome in self._run(sets, _THOROUGH, kept)]
+        for beams in set(sets) - self._costs.keys():
+            if stored := kept.load_numbers(_name(beams), "cost"):
+                self._costs[beams] = float(stored[0])
+        self._run_alone(sets, kept)
+        with hushed():
+            new = {b: self._steered(b, self.purpose) for b in sets if b not in self._costs}
+            self._steer(new)
+        for beams, steered in new.items():
+            logger.info("Beams: the cost of %s is %.4g", listed(beams), steered.cost)
+            kept.save_numbers(_name(beams), cost=steered.cost)
+            self._costs[beams] = steered.cost
+        return [self._costs[beams] for beams in sets]
+
+    def _steer(self, steered_sets: dict[BeamSet, SteeredSet]) -> None:
+        running = list(steered_sets.items())
+        for done in range(max((steered.rounds for _, steered in running), default=0)):
+            if done == _ROUNDS_FOR_ALL:
+                running = sorted(running, key=lambda pair: pair[1].cost)[:_FINALISTS]
+            outcomes = map_scenarios(Trial.run, starmap(self._next_round, running))
+            for (beams, steered), outcome in zip(running, outcomes, strict=True):
+                steered.take(outcome)
+                logger.debug("%s, round %d: %.6g", listed(beams), done + 1, steered.cost)
+
+    def _steered(self, beams: BeamSet, purpose: ForGoals) -> SteeredSet:
+        source, formulator, goals = self._pool.joined(beams), self._pool.formulator, purpose.goals
+        clouds = {g.structure: formulator.samples.cloud(g.structure, SKETCH) for g in goals}
+        read = TrialReader(
+            self.study, goals, clouds, formulator.context.scenarios.with_nominal, source
+        )
+        return SteeredSet(purpose, read, self._start(beams))
+
+    def _run_alone(self, sets: Sequence[BeamSet], kept: Checkpoints) -> None:
+        self._run([(one,) for beams in sets for one in beams], _THOROUGH, kept)
+
+    def _run(
+        self, sets: Sequence[BeamSet], iterations: int, kept: Checkpoints
+    ) -> list[TrialResult]:
+        if len(sets[0]) > 1:
+            self._run_alone(sets, kept)
+        known = self._outcomes
+        for key in {(beams, iterations) for beams in sets} - known.keys():
+            if stored := kept.load_numbers(_name(*key), *TrialResult._fields):
+                known[key] = TrialResult(float(stored[0]), float(stored[1]), stored[2])
+        new = [beams for beams in dict.fromkeys(sets) if (beams, iterations) not in known]
+        with hushed():
+            self._pool.place(one for beams in new for one in beams)
+            outcomes = map_scenarios(Trial.run, (self._unsteered(b, iterations) for b in new))
+            for beams, outcome in zip(new, outcomes, strict=True):
+                logger.debug("%s, %d steps: %.6g, %.1f", listed(beams), iterations, *outcome[:2])
+                kept.save_numbers(_name(beams, iterations), **outcome._asdict())
+                known[beams, iterations] = outcome
+        return [known[beams, iterations] for beams in sets]
+
+    def _start(self, beams: BeamSet) -> Floats:
+        alone = [self._outcomes[(one,), _THOROUGH].weights for one in beams]
+        return np.concatenate(alone) / len(beams)
+
+    def _unsteered(self, beams: BeamSet, iterations: int) -> Trial:
+        start = self._start(beams) if len(beams) > 1 else None
+        return self._trial(beams, start, iterations, *self._first_sketches)
+
+    def _next_round(self, beams: BeamSet, steered: SteeredSet) -> Trial:
+        solved = self._pool.formulator.sketch(steered.structure_set)
+        return self._trial(beams, steered.weights, _ROUND, solved)
+
+    def _trial(
+        self,
+        beams: BeamSet,
+        start: Floats | None,
+        iterations: int,
+        solved: Formulation,
+        scored: Formulation | None = None,
+    ) -> Trial:
+        source = self._pool.joined(beams)
+        solved.request()  # So that all trials share the points that a mode adds.
+        context = solved.context.with_beams(source)
+        formulations = to_solve(solved, context), scored and to_score(scored, context)
+        return Trial(*formulations, self._tissue, source, start, iterations)
+
+    @cached_property
+    def _first_sketches(self) -> tuple[Formulation, Formulation]:
+        sketch = self._pool.formulator.sketch
+        return sketch(self.purpose.solved), sketch(self.purpose.scored)
+
+    @cached_property
+    def _tissue(self) -> HealthyTissue:
+        anatomy, samples = self.study.anatomy, self._pool.formulator.samples
+        if not (healthy := anatomy.patient.without(anatomy.targets)).count:
+            raise InputError("Choosing the beams needs an outer contour around the targets.")
+        return HealthyTissue(
+            samples.scattered("tissue", False, healthy, SKETCH), self.purpose.power
+        )
+
+
+def _name(*key: object) -> str:
+    return f"beams.{digest(key)}"

@@ -1,0 +1,1 @@
+"""How the work runs: compiled loops, threads, memory and progress."""

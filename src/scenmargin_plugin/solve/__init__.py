@@ -1,1 +1,0 @@
-"""From aims and limits to spot weights."""

@@ -1,0 +1,1 @@
+"""From terms and limits to spot weights."""
