@@ -20,7 +20,6 @@ import SimpleITK as sitk  # noqa: E402
 import scenmargin_plugin as sm  # noqa: E402
 from scenmargin_plugin.io.phantoms import built_in_phantoms, read_phantom  # noqa: E402
 from scenmargin_plugin.runs.reader import read_study  # noqa: E402
-from scenmargin_plugin.toolkit.case import make_voi  # noqa: E402
 
 SEEN, UNSEEN = (0, 20, 50), (10, 30, 40)
 COVERAGE, CLOSE_ENOUGH, MOST_TRIALS = 95.0, 0.3, 4

@@ -9,9 +9,6 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from scenmargin_plugin.toolkit.beamlets import metersets, spot_rows
-from scenmargin_plugin.toolkit.stf import layout_of
-
 #: Its builds for AVX are quicker, but run only on Intel's processors.
 PROGRAM = os.environ.get("MCSQUARE_PROGRAM", "MCsquare_linux")
 

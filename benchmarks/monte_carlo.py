@@ -25,14 +25,15 @@ from patients import NECK_GOALS, dcpt_machine  # noqa: E402
 from scipy.ndimage import binary_dilation, correlate1d, distance_transform_edt  # noqa: E402
 
 import scenmargin_plugin as sm  # noqa: E402
-from scenmargin_plugin.dose.monte_carlo.simulator import Batch  # noqa: E402
+from scenmargin_plugin.dose.monte_carlo.simulator import (
+    Batch,
+    simulator_for,
+)
 from scenmargin_plugin.evaluation.agreement import gamma_index  # noqa: E402
 from scenmargin_plugin.evaluation.evaluator import Evaluator  # noqa: E402
 from scenmargin_plugin.evaluation.monte_carlo.advice import unevenness_mm  # noqa: E402
 from scenmargin_plugin.model.geometry import VoxelGrid  # noqa: E402
 from scenmargin_plugin.runs.reader import read_study  # noqa: E402
-from scenmargin_plugin.toolkit.beamlets import has_shifters  # noqa: E402
-from scenmargin_plugin.toolkit.engines.monte_carlo import simulator_for  # noqa: E402
 from scenmargin_plugin.toolkit.machines.plans import machine_of  # noqa: E402
 
 TANK = """

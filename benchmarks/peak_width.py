@@ -14,9 +14,9 @@ from unittest.mock import patch
 from scipy.optimize import brentq
 
 from scenmargin_plugin.dose.paper import bortfeld
+from scenmargin_plugin.dose.paper.engine import voxel_spots
 from scenmargin_plugin.paper.examples import solve_example
 from scenmargin_plugin.paper.statements import measure
-from scenmargin_plugin.toolkit.spots import voxel_spots
 
 ROW = "{proximal:.0f} | {distal:.0f} | {geometric_low:.0f} to {geometric_high:.0f}"
 

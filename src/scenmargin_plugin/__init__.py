@@ -22,7 +22,6 @@ from .runs.phantom import export_phantom
 from .runs.results import Results
 from .runtime.about import DISCLAIMER
 from .settings.settings import command_flags
-from .study.scenarios import preset_scenarios, random_errors
 from .text.messages import InputError, Notice
 from .toolkit.objectives.classes import (
     DosePainting,
@@ -72,7 +71,5 @@ __all__ = [
     "open_run",
     "plan",
     "plots",
-    "preset_scenarios",
-    "random_errors",
     "reproduce_paper",
 ]

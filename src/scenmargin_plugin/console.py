@@ -12,9 +12,9 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .runtime.progress import LOG_INTERVAL_S, ConsoleBar
 from .text.files import printable
 from .text.messages import Notice
-from .toolkit.progress import LOG_INTERVAL_S, ConsoleBar
 
 #: The `extra` of a logged stage that lasts as long as the user likes, and needs no reminder.
 WAITS_FOR_USER = {"waits_for_user": True}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .io.cases import PathLike
 from .io.scans import phase_names
+from .model.materials import as_tables
 from .report import figures
 from .report.machine import machine_figure, machine_text
 from .report.tables import aligned
@@ -16,9 +17,6 @@ from .study.config_files import starter_config
 from .study.opening import CaseLike, read_inputs
 from .text.files import printable
 from .text.messages import InputError
-from .toolkit.anatomy import region_of
-from .toolkit.case import position_of
-from .toolkit.density import as_tables, override_values, overrides_of
 from .toolkit.machines.plans import machine_from
 from .toolkit.machines.stock import built_in
 
@@ -92,19 +90,23 @@ def inspect(
     inputs = read_inputs(case, UserRequest.of(config, settings))
     if write_config:
         write_text(Path(write_config), starter_config(inputs), overwrite)
-    ct, pln, structures = inputs.case.ct, inputs.settings.toolkit_plan(), {}
-    for voi in inputs.case.cst.vois:
-        volume = (region := region_of(voi)).count, region.volume_cc
-        structures[voi.name] = StructureSummary(voi.voi_type, *volume, len(voi.objectives))
-    values = override_values(ct, pln.prop_dose_calc, pln.radiation_mode)
+    loaded = inputs.case
+    structures = {
+        name: StructureSummary(
+            each.type, each.region.count, each.region.volume_cc, len(loaded.objectives_of(name))
+        )
+        for name, each in loaded.structures.items()
+    }
+    values = inputs.settings.plan_setup().engine.densities.overrides(loaded)
+    overrides = as_tables(loaded.density_overrides)
     return CaseSummary(
-        inputs.case.name,
-        tuple(ct.size),
-        ct.cube_hu.GetSpacing(),
-        position_of(ct),
+        loaded.name,
+        loaded.grid.size,
+        loaded.grid.spacing_mm,
+        loaded.position,
         structures,
-        [] if isinstance(case, tuple) else phase_names(case, inputs.case),
-        {n: given | {"relative": values[n]} for n, given in as_tables(overrides_of(ct)).items()},
+        [] if isinstance(case, tuple) else phase_names(case, loaded),
+        {name: given | {"relative": values[name]} for name, given in overrides.items()},
     )
 
 

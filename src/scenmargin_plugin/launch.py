@@ -5,13 +5,15 @@ from typing import Any
 
 from .console import WAITS_FOR_USER
 from .io.cases import PathLike
-from .settings.settings import TOOLKIT_WORST_CASE
+from .settings.settings import KEYS, TOOLKIT_WORST_CASE
 from .settings.sources import UserRequest
 from .study.opening import CaseLike, read_inputs, study_to_optimise
-from .text.messages import InputError, gist
-from .toolkit.images import with_series
-from .toolkit.problem.formulation import has_objectives, with_modes_spelt_out
-from .toolkit.problem.options import RobustOptions
+from .text.messages import InputError
+from .toolkit.case import toolkit_objects
+from .toolkit.engines.choice import dose_settings
+from .toolkit.gui import course_plan, gui_window
+from .toolkit.objectives.convert import with_modes_spelt_out
+from .toolkit.robust_plan import make_robust
 
 logger = logging.getLogger(__name__)
 
@@ -23,19 +25,12 @@ def open_gui(
 
     A case is opened in it with a robust plan set. The arguments are those of `plan`.
     """
-    try:
-        from pyRadPlan.gui.apps import gui
-        from pyRadPlan.gui.workspace import WorkspaceManager
-    except ImportError as error:
-        raise InputError(
-            f"The GUI cannot be loaded ({gist(error)}). Install scenmargin-plugin[gui]."
-        ) from error
-    if case is not None:
-        WorkspaceManager.instance().set_many(**_workspace(case, UserRequest.of(config, settings)))
-    elif config or settings:
+    show = gui_window()
+    if case is None and (config or settings):
         raise InputError("The settings of a plan need a case.")
+    objects = {} if case is None else _workspace(case, UserRequest.of(config, settings))
     logger.info("Opening the window", extra=WAITS_FOR_USER)
-    gui()
+    show(objects)
 
 
 def _workspace(case: CaseLike, request: UserRequest) -> dict[str, Any]:
@@ -47,11 +42,18 @@ def _workspace(case: CaseLike, request: UserRequest) -> dict[str, Any]:
         raise InputError(
             f"In the GUI, {TOOLKIT_WORST_CASE} is the robustness 'Composite worst case'."
         )
-    ct, cst, pln = loaded.ct, loaded.cst, with_series(given.toolkit_plan(), inputs.phases)
-    if given.objectives or given.dose_gy or given.images or has_objectives(cst):
+    setup = given.plan_setup()
+    if given.objectives or given.dose_gy or given.images or loaded.objectives:
         study = study_to_optimise(inputs)
-        ct, pln = study.case.ct, study.pln
-        cst = with_modes_spelt_out(study.case.cst, RobustOptions.of(pln))
-    # The table of objectives then shows all the robustness that there is.
-    pln.prop_opt = {key: pln.prop_opt[key] for key in pln.prop_opt.keys() - {"mode", "structures"}}
+        given, setup = study.settings, study.setup
+        # The table of objectives then shows all the robustness that there is.
+        loaded = with_modes_spelt_out(study.case, setup.options)
+    options = setup.options.model_dump(include={"apply_overlap", "hot_spot_levels_gy"})
+    dose = dose_settings(setup.engine.densities, given.grid_mm)
+    pln = course_plan(given.beam_setup(), given.fractions, dose, options | {"solver": given.solver})
+    # An option of make_robust is the setting of the same name.
+    keywords = {key: getattr(given, key) for key in KEYS & (make_robust.__kwdefaults__ or {})}
+    pln = make_robust(pln, "nominal", given.scenario_table(), ignore_idle=True, **keywords)
+    del pln.prop_opt["mode"]
+    ct, cst = toolkit_objects(loaded)
     return {"ct": ct, "cst": cst, "pln": pln}

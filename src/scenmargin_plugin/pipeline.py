@@ -13,6 +13,7 @@ from .evaluation.images import check_scanned
 from .evaluation.measuring import as_delivered, evaluator_for, measure, quantities_for
 from .evaluation.notices import mention_findings, mention_other_views
 from .io.cases import PathLike
+from .model.itk import as_image
 from .planning import optimise, search_for
 from .planning.beams import beam_search_for
 from .runs.checkpoints import Checkpoints
@@ -32,7 +33,6 @@ from .study.imported import IMPORTED
 from .study.opening import CaseLike, open_case
 from .study.study import Study
 from .text.messages import InputError, collecting_notices, notify
-from .toolkit.engines.route import PAPER
 
 
 def plan(
@@ -103,7 +103,7 @@ def evaluate(
     """Recalculate finished plans in error scenarios.
 
     Call it as ``evaluate(folder)`` for the output of `plan` or `compare`, or as
-    ``evaluate(ct, cst, stf, pln, result)`` for any toolkit plan. `result` is the toolkit's
+    ``evaluate(ct, cst, spots, pln, result)`` for any toolkit plan. `result` is the toolkit's
     `PlanResult`, its weights, or a dict of several by name; doses are then reported as the plan's
     ``dose_convention`` and constant RBE say. ``evaluate(case, plan="RN.dcm", machine=...)`` imports
     a plan; its `out` is a run like that of `plan`, which can be evaluated again.
@@ -144,7 +144,9 @@ def open_run(folder: PathLike) -> Results:
         n: plan if n == IMPORTED else replace(plan, uid=None) for n, plan in study.plans.items()
     }
     study = replace(study, kind=measured.kind, plans=plans, recorded=measured.settings)
-    return Results(**vars(replace(measured, ct_image=study.case.ct.cube_hu)), _study=study)
+    return Results(
+        **vars(replace(measured, ct_image=as_image(study.case.hu, study.case.grid))), _study=study
+    )
 
 
 def _open_finished(
@@ -161,14 +163,14 @@ def _open_finished(
         study = study_of_objects(*subject)
     elif is_path:
         study = read_study(Path(subject[0]))
-        if "eval_mm" not in study.recorded and study.route.calculation is not PAPER:
+        if "eval_mm" not in study.recorded and study.setup.engine.models_patient:
             notify(
                 "The run's own figures were read on the optimiser's grid, which flatters a plan. "
                 "These are read finely, and replace them."
             )
     else:
         raise InputError(
-            "Give evaluate a folder, the five objects ct, cst, stf, pln and result, or a case "
+            "Give evaluate a folder, the five objects ct, cst, spots, pln and result, or a case "
             "and a plan."
         )
     return to_evaluate(study, request)
@@ -199,7 +201,7 @@ def _run(
             search.optimiser.aim(beam_search.run(checkpoints))
             study, beam_search = search.optimiser.study, None  # That frees its trials.
         check_scanned(
-            study, search.optimiser.stf if search else next(iter(study.plans.values())).stf
+            study, search.optimiser.spots if search else next(iter(study.plans.values())).spots
         )
         made = optimise(search, checkpoints) if search else {}
         optimisers_doses = search and search.optimiser.release()

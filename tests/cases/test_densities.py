@@ -20,10 +20,8 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.io.calibration import read_calibration
 from scenmargin_plugin.io.dicom.materials import read_material
-from scenmargin_plugin.physics.beams.materials import Material
+from scenmargin_plugin.model.materials import Material
 from scenmargin_plugin.study.opening import open_case
-from scenmargin_plugin.toolkit.case import position_of
-from scenmargin_plugin.toolkit.density import override_values, patient_of
 
 from support import BOX, ROOT, calculate, proton_plan, real_data, spot_table
 from support.dicom import (

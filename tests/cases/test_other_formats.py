@@ -7,7 +7,6 @@ from scipy.io import loadmat, savemat
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.io.calibration import read_calibration
-from scenmargin_plugin.toolkit.objectives.robustness import mode_of
 
 from support import BOX, real_data, with_objectives
 

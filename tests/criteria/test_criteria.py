@@ -7,7 +7,6 @@ from pyRadPlan.optimization import objectives as stock
 import scenmargin_plugin as sm
 from scenmargin_plugin.objectives.criteria.response import Complication, TumourControl
 from scenmargin_plugin.objectives.criteria.statistics import PowerMean
-from scenmargin_plugin.toolkit.objectives.translate import criterion_for
 
 from support import assert_gradient
 from support.arrays import CRITERIA

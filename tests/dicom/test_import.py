@@ -14,7 +14,6 @@ from pyRadPlan import generate_stf
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.io.dicom import contours
-from scenmargin_plugin.toolkit.stf import rotation_of
 
 from support import proton_plan, unpacked
 from support.dicom import (

@@ -13,7 +13,6 @@ from scenmargin_plugin.io.dicom.plan_reader import read_plan
 from scenmargin_plugin.physics.beams.curves import FWHM
 from scenmargin_plugin.physics.beams.shifter import Shifter
 from scenmargin_plugin.text.messages import collecting_notices
-from scenmargin_plugin.toolkit.beamlets import spot_rows
 from scenmargin_plugin.toolkit.machines.files import read_machine
 
 from support import ROOT

@@ -15,7 +15,6 @@ from scenmargin_plugin.cli import main
 from scenmargin_plugin.io.cases import read_case
 from scenmargin_plugin.io.dicom.plan_reader import read_plan
 from scenmargin_plugin.toolkit.machines.files import read_machine
-from scenmargin_plugin.toolkit.stf import rotation_of
 
 from support import ROOT, spot_table
 from support.dicom import assert_valid, make, write_case

@@ -6,7 +6,6 @@ from pyRadPlan import PhotonPlan, calc_dose_influence, generate_stf
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
-from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 from scenmargin_plugin.toolkit.engines.stock_source import StockSource
 

@@ -16,9 +16,8 @@ from scenmargin_plugin.model.scenarios import Scenario
 from scenmargin_plugin.physics.beams.frame import Frame
 from scenmargin_plugin.physics.beams.patient import Patient
 from scenmargin_plugin.physics.beams.tracing import depths_at
-from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.engines.choice import engine_for
-from scenmargin_plugin.toolkit.stf import make_ray
+from scenmargin_plugin.toolkit.spots.convert import make_ray
 
 from support import calculate, proton_plan
 

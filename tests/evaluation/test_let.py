@@ -12,8 +12,8 @@ from pyRadPlan.dose.engines import get_engine
 import scenmargin_plugin as sm
 from scenmargin_plugin.dose.let import VariableRbeDose
 from scenmargin_plugin.model.scenarios import Scenario
-from scenmargin_plugin.toolkit.anatomy import voxel_grid
 from scenmargin_plugin.toolkit.engines.choice import engine_for
+from scenmargin_plugin.toolkit.grids import voxel_grid
 
 from support import BOX, one_scenario, proton_plan
 

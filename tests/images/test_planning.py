@@ -20,11 +20,10 @@ from scenmargin_plugin.model.geometry import VoxelGrid
 from scenmargin_plugin.model.region import Region
 from scenmargin_plugin.model.sampling import Cloud
 from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.formulation import Formulation
 from scenmargin_plugin.objectives.modes.base import ObjectiveTerm
-from scenmargin_plugin.solver.objective import Formulation
 from scenmargin_plugin.study.images import with_named_images
 from scenmargin_plugin.study.opening import open_case
-from scenmargin_plugin.toolkit.images import series_of
 
 from support import BOX, ROOT, assert_gradient, calculate, optimise, proton_plan
 from support.arrays import context_for

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 from scenmargin_plugin.dose.let import DoseTimesLet, LetExcess, VariableRbeDose
 from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.formulation import Formulation
+from scenmargin_plugin.objectives.limits import Limit
 from scenmargin_plugin.objectives.modes import available_modes
 from scenmargin_plugin.objectives.modes.base import ObjectiveTerm
 from scenmargin_plugin.solver.driver import solve
 from scenmargin_plugin.solver.lbfgs import ScaledLbfgs
-from scenmargin_plugin.solver.limits import Limit
-from scenmargin_plugin.solver.objective import Formulation
 
 from support import assert_gradient
 from support.arrays import (

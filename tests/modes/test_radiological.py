@@ -7,7 +7,6 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
 from scenmargin_plugin.objectives.modes import MODES
 from scenmargin_plugin.objectives.modes.base import ModeContext
-from scenmargin_plugin.toolkit.anatomy import structure_on
 
 from support import assert_gradient, calculate, proton_plan
 from support.arrays import context_for

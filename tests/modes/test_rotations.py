@@ -11,8 +11,8 @@ from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
 from scenmargin_plugin.model.region import Region
 from scenmargin_plugin.model.sampling import Cloud, scatter
 from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.formulation import Formulation
 from scenmargin_plugin.objectives.modes.base import ModeContext, ObjectiveTerm
-from scenmargin_plugin.solver.objective import Formulation
 from scenmargin_plugin.text.messages import InputError
 
 from support.arrays import CENTRE_MM, context_for

@@ -7,11 +7,10 @@ from pyRadPlan import generate_stf
 import scenmargin_plugin as sm
 from scenmargin_plugin.dose.monte_carlo.corrected import CorrectedSource
 from scenmargin_plugin.dose.monte_carlo.estimates import Simulated, anchors_among
-from scenmargin_plugin.dose.monte_carlo.simulator import Batch
+from scenmargin_plugin.dose.monte_carlo.simulator import Batch, simulator_for
 from scenmargin_plugin.model.sampling import Cloud
 from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
 from scenmargin_plugin.toolkit.engines.choice import engine_for
-from scenmargin_plugin.toolkit.engines.monte_carlo import simulator_for
 from scenmargin_plugin.toolkit.machines.plans import machine_of
 
 from support import assert_gradient, proton_plan

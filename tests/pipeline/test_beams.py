@@ -15,6 +15,7 @@ from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.dose.tables.joined import JoinedBeams
+from scenmargin_plugin.objectives.formulator import Formulator
 from scenmargin_plugin.physics.beams.directions import Direction, all_round
 from scenmargin_plugin.planning.beams import BeamSearch
 from scenmargin_plugin.planning.beams.advice import mention_poor_beams
@@ -27,7 +28,6 @@ from scenmargin_plugin.study.beam_choice import directions_of
 from scenmargin_plugin.study.opening import open_case
 from scenmargin_plugin.text.messages import collecting_notices
 from scenmargin_plugin.toolkit.machines.plans import machine_from
-from scenmargin_plugin.toolkit.problem.formulation import Formulator
 
 from support import ROOT
 from support.machines import write_machine

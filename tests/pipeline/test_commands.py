@@ -22,7 +22,6 @@ from scenmargin_plugin.planning import optimiser
 from scenmargin_plugin.runs import writer
 from scenmargin_plugin.runs.reader import read_study
 from scenmargin_plugin.study.opening import open_case
-from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
 
 from support import BOX, ROOT

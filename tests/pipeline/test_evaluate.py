@@ -9,8 +9,7 @@ from pyRadPlan.analysis import DX, VX, Mean
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.study.opening import open_case
-from scenmargin_plugin.study.scenarios import Errors, default_scenarios
-from scenmargin_plugin.toolkit.stf import rotation_of
+from scenmargin_plugin.study.scenarios import default_scenarios
 
 from support import BOX, calculate, proton_plan
 

@@ -12,7 +12,7 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.evaluation import evaluator
 from scenmargin_plugin.model.sampling import FINAL
 from scenmargin_plugin.model.scenarios import NOMINAL
-from scenmargin_plugin.planning.optimiser import Optimiser, RepeatedSolver
+from scenmargin_plugin.planning.optimiser import Optimiser
 from scenmargin_plugin.report.tables import decision_rows
 from scenmargin_plugin.study.opening import open_case
 

@@ -10,7 +10,6 @@ import pytest
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.planning.objectives import GoalObjectives
-from scenmargin_plugin.planning.optimiser import RepeatedSolver
 from scenmargin_plugin.study.opening import open_case
 
 from support import BOX

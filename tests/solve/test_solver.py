@@ -6,11 +6,11 @@ from scipy.optimize import LinearConstraint, minimize, nnls
 
 from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
 from scenmargin_plugin.objectives.criteria.quadratic import Quadratic
+from scenmargin_plugin.objectives.formulation import Formulation
+from scenmargin_plugin.objectives.limits import Limit
 from scenmargin_plugin.objectives.modes.base import ObjectiveTerm
 from scenmargin_plugin.solver.driver import solve
 from scenmargin_plugin.solver.lbfgs import ScaledLbfgs
-from scenmargin_plugin.solver.limits import Limit
-from scenmargin_plugin.solver.objective import Formulation
 
 from support.arrays import DenseOperator, context_for
 

@@ -9,9 +9,6 @@ from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, genera
 from pyRadPlan.dose.engines import get_engine
 from pyRadPlan.scenarios import ScenarioSet
 
-from scenmargin_plugin.toolkit.anatomy import structure_on
-from scenmargin_plugin.toolkit.beamlets import spot_rows
-
 ROOT = Path(__file__).parents[2]
 BOX = Path(__file__).with_name("box.toml")
 

@@ -9,8 +9,8 @@ from scenmargin_plugin.objectives.criteria.dvh import DoseVolume
 from scenmargin_plugin.objectives.criteria.quadratic import Painted, Quadratic
 from scenmargin_plugin.objectives.criteria.response import Complication, TumourControl
 from scenmargin_plugin.objectives.criteria.statistics import PowerMean, StandardDeviation
+from scenmargin_plugin.objectives.formulation import Formulation
 from scenmargin_plugin.objectives.modes.base import ModeContext, ObjectiveTerm
-from scenmargin_plugin.solver.objective import Formulation
 
 GRID = VoxelGrid((11, 10, 9), (2.0, 3.0, 2.5), (0.0, 0.0, 0.0))
 CENTRE_MM = np.array([10.0, 13.5, 10.0])

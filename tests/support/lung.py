@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from scenmargin_plugin.dose.monte_carlo.simulator import Batch
+from scenmargin_plugin.dose.monte_carlo.simulator import Batch, simulator_for
 from scenmargin_plugin.evaluation.evaluator import Evaluator
 from scenmargin_plugin.runs.reader import read_study
-from scenmargin_plugin.toolkit.engines.monte_carlo import simulator_for
 from scenmargin_plugin.toolkit.machines.plans import machine_of
 
 CASE = """

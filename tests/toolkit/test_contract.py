@@ -10,7 +10,6 @@ from pyRadPlan.scenarios import create_scenario_model
 from pyRadPlan.stf import get_generator
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.toolkit.anatomy import structure_on
 
 from support import proton_plan
 

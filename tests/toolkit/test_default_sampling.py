@@ -9,8 +9,7 @@ from pyRadPlan import calc_dose_influence, generate_stf
 from pyRadPlan.optimization import objectives as stock
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.toolkit.engines.choice import engine_for, final_engine_for
-from scenmargin_plugin.toolkit.engines.route import BEAM_TABLES, POINTS, SPOT_BY_SPOT, VOXELS
+from scenmargin_plugin.toolkit.engines.choice import engine_for
 
 from support import assert_gradient, calculate, optimise, proton_plan, with_objectives
 from support.objectives import (

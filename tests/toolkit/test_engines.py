@@ -8,7 +8,6 @@ from pyRadPlan import PhotonPlan, calc_dose_forward, calc_dose_influence, genera
 import scenmargin_plugin as sm
 from scenmargin_plugin.dose.operator import all_voxels
 from scenmargin_plugin.model.scenarios import Scenario
-from scenmargin_plugin.toolkit.anatomy import structure_on
 from scenmargin_plugin.toolkit.engines.stock_source import StockSource
 
 from support import calculate, errors_of, optimise, proton_plan, stock_matrix

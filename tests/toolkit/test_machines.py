@@ -9,8 +9,6 @@ from pyRadPlan.machines import load_from_name
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.physics.beams.shifter import Shifter
-from scenmargin_plugin.toolkit.anatomy import structure_on
-from scenmargin_plugin.toolkit.beamlets import metersets, with_spots
 from scenmargin_plugin.toolkit.machines.plans import machine_of
 
 from support import (

@@ -11,7 +11,7 @@ from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
 from scenmargin_plugin.toolkit.engines.choice import engine_for
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
 from scenmargin_plugin.toolkit.scenarios.tables import scenario_model
-from scenmargin_plugin.toolkit.stf import make_ray, rotation_of
+from scenmargin_plugin.toolkit.spots.convert import make_ray
 
 from support import assert_gradient, calculate, errors_of, proton_plan, stock_matrix
 

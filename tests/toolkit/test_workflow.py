@@ -11,7 +11,6 @@ from pyRadPlan.optimization import objectives as stock
 from pyRadPlan.optimization.solvers import get_available_solvers
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.toolkit.anatomy import structure_on
 
 from support import (
     assert_gradient,

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from ..model.geometry import VoxelGrid, interpolate
-from ..model.scenarios import NOMINAL, Scenario
-from ..runtime.arrays import Floats, Mask
-from .operator import DoseSource
+from ..model.scenarios import Scenario
+from ..runtime.arrays import Floats
 from .probe import Probe
 
 
@@ -23,6 +21,8 @@ class Course(NamedTuple):
 
 #: Yields each course's dose at some points, of shape (plans, points). It can be pickled.
 CourseDoses = Callable[[Sequence[Course]], Iterator[Floats]]
+#: Gives them for weights of shape (plans, spots).
+CourseSource = Callable[[Floats], CourseDoses]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +50,6 @@ class StaticCloud:
     cubes: Sequence[Floats]
     centre_mm: Floats
     points_mm: Floats
-
-    @classmethod
-    def of(
-        cls, source: DoseSource, inside: Mask, points_mm: Floats, weights: Floats
-    ) -> "StaticCloud":
-        """Take the nominal dose, continued beyond the skin: the patient takes that along."""
-        grid, totals = source.grid, next(source.doses(weights, [NOMINAL])).sum(axis=1)
-        nearest = distance_transform_edt(
-            ~inside, grid.spacing_mm[::-1], return_distances=False, return_indices=True
-        )
-        cubes = [dose.reshape(grid.shape)[tuple(nearest)] for dose in totals]
-        return cls(grid, cubes, source.centre_mm, points_mm)
 
     def __call__(self, courses: Sequence[Course]) -> Iterator[Floats]:
         for systematic, shifts_mm in courses:

@@ -5,17 +5,18 @@ afresh, and a spot has the width that it has at each voxel's own distance.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from ..model.dose_grid import voxels_with_dose
 from ..model.geometry import VoxelGrid
 from ..model.scenarios import NOMINAL, ZERO, Scenario, Vector
 from ..physics.beams.frame import Frame, beam_layout
 from ..physics.beams.patient import Patient
-from ..physics.beams.pencil import Field, Pencil
+from ..physics.beams.pencil import IonField, Pencil
 from ..physics.beams.tracing import depth_cube, depths_at
 from ..runtime.arrays import Floats, Indices, Mask
 from ..runtime.compiled import compiled
@@ -33,23 +34,16 @@ _TOGETHER = 128
 
 
 class DirectSource(StoredSource):
-    def __init__(
-        self,
-        patient: Patient,
-        fields: Sequence[Field],
-        grid: VoxelGrid,
-        with_dose: Callable[[], Mask],
-    ) -> None:
-        """`with_dose` marks the grid's voxels that are in the patient."""
+    def __init__(self, patient: Patient, fields: Sequence[IonField], grid: VoxelGrid) -> None:
         super().__init__()
-        self.grid, self._patient, self._fields, self._with_dose = grid, patient, fields, with_dose
+        self.grid, self._patient, self._fields = grid, patient, fields
         self.beams, self.beam_axes, self.centre_mm = beam_layout(
             [len(field.spots_mm) for field in fields], [field.frame for field in fields]
         )
 
     @cached_property
     def _inside(self) -> Mask:
-        return self._with_dose().ravel()
+        return voxels_with_dose(self._patient.inside, self.grid).ravel()
 
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
         frame = self._frame(beam, Scenario(rotation_deg=rotation_deg))

@@ -1,28 +1,24 @@
 """The two interfaces between dose calculation and everything downstream."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import distance_transform_edt
 
 from ..model.geometry import GridStructure, VoxelGrid
 from ..model.sampling import Sample
-from ..model.scenarios import ZERO, Scenario, Vector
+from ..model.scenarios import NOMINAL, ZERO, Scenario, Vector
 from ..runtime.arrays import Floats, Indices, Mask
+from ..runtime.progress import Progress, quiet
+from .courses import CourseSource, StaticCloud
 from .grid_probe import GridProbe
 from .probe import Probe
 
 #: The samples whose dose is wanted in each scenario.
 DoseRequest = Mapping[Scenario, Sequence[Sample]]
-
-#: Told how many steps are done, and of how many.
-Progress = Callable[[int, int], None]
-
-
-def quiet(done: int, total: int) -> None:
-    """Show no progress."""
 
 
 def voxels_of(sample: Sample) -> Indices:
@@ -157,6 +153,24 @@ class DoseSource(OperatorSource):
     def let_probes(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> tuple[Probe, Probe]:
         """Return what reads the dose, and what reads it times its LET."""
         raise TypeError("Only beam tables give the LET.")
+
+    def courses(
+        self, points_mm: Floats, systematic: Sequence[Scenario], inside: Mask
+    ) -> CourseSource:
+        """Return what gives the dose of whole courses at some points, for their systematic errors.
+
+        Here the nominal dose stays put. It goes on beyond the skin, which the patient takes along.
+        """
+        nearest = distance_transform_edt(
+            ~inside, self.grid.spacing_mm[::-1], return_distances=False, return_indices=True
+        )
+
+        def static_cloud(weights: Floats) -> StaticCloud:
+            totals = next(self.doses(weights, [NOMINAL])).sum(axis=1)
+            cubes = [dose.reshape(self.grid.shape)[tuple(nearest)] for dose in totals]
+            return StaticCloud(self.grid, cubes, self.centre_mm, points_mm)
+
+        return static_cloud
 
     def load(self, request: DoseRequest, progress: Progress = quiet) -> None:
         """Calculate ahead of `operator` whatever the source keeps between requests."""

@@ -4,14 +4,12 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from ..model.geometry import VoxelGrid
 from ..runtime.arrays import Floats, Mask
-from ..text.messages import InputError
 
 #: Points count where the reference has this share of its maximum.
 LEAST_SHARE = 0.1
@@ -62,14 +60,6 @@ class Agreement:
     def figures(self) -> dict[str, Any]:
         names = ("name", "plan", "beams", "rbe", "percent", "distance_mm")
         return {name: getattr(self, name) for name in (*names, "pass_percent", "dose_ratio")}
-
-
-def check_has_gamma() -> None:
-    if not find_spec("pymedphys"):
-        raise InputError(
-            "reference_dose needs PyMedPhys for its gamma analysis, and that installs on Python up "
-            "to 3.12 only. Install the plugin in Python 3.11 or 3.12, or leave the setting out."
-        )
 
 
 def gamma_index(

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import betaincinv
 
 from ..dose.courses import Course, CourseDoses
-from ..dose.operator import Progress, quiet
 from ..model.goals.indices import Dvh, Index
 from ..model.sampling import Points
 from ..model.scenarios import Scenario, Vector
 from ..runtime.arrays import Floats
 from ..runtime.parallel import map_scenarios
+from ..runtime.progress import Progress, quiet
 
 CONFIDENCE = 0.95
 

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.core import ProgressReporter
 
+from ..dose.engine import DoseEngine
 from ..dose.operator import DoseSource
 from ..model.goals.goal import Goal
 from ..model.goals.indices import Index
@@ -16,15 +15,15 @@ from ..model.images import FurtherImage
 from ..model.region import Region
 from ..model.sampling import FINAL, Sampling
 from ..model.scenarios import Scenario
+from ..physics.spots.spots import Spots
 from ..runtime.arrays import Floats
+from ..runtime.progress import progress_bar
+from ..solver.plan import SpotPlan, sharing_spots
 from ..study.anatomy import Anatomy, Combined
-from ..study.plan import SpotPlan, sharing_spots
 from ..study.study import Study
-from ..toolkit.engines.choice import final_engine_for, table_engine_for
-from ..toolkit.engines.route import BEAM_TABLES, Route
-from ..toolkit.progress import progress_bar
-from .images import case_on, on_all_images
+from .images import on_all_images
 from .sweep import Sweep, Swept, SweptStructure, widen
+from .tissue import Tissue
 
 #: The indices to read, by structure.
 Wanted = Mapping[str | Combined, Sequence[Index]]
@@ -34,23 +33,13 @@ Offsets = Mapping[tuple[str | Combined, Index], Mapping[Scenario, float]]
 _FEW_POINTS = 30
 
 
-class FinalEngine(Protocol):
-    """Calculates the doses that plans are judged on. Every scenario engine is one."""
-
-    def final_route(self, ct: CT, eval_mm: float) -> Route: ...
-
-    def final_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
-    ) -> DoseSource: ...
-
-
 class ImageDoses(NamedTuple):
     """One image of the patient, the doses of some spots in it, and its scenarios."""
 
     #: None for the planning CT.
     image: FurtherImage | None
     anatomy: Anatomy
-    route: Route
+    tissue: Tissue
     source: DoseSource
     scenarios: Sequence[Scenario]
     #: What must be added to some indices of some structures, where the dose is an estimate.
@@ -68,19 +57,23 @@ class ImageDoses(NamedTuple):
         indices: dict[Region, list[Index]] = {}
         for key, region in regions.items():  # The patient is often one of the structures.
             indices.setdefault(region, []).extend(wanted[key])
-        structures = [
-            (self.anatomy.points(region, self.route, _sampling(region, asked, sampling)), asked)
+        anatomy = self.anatomy
+        readings = [
+            self.tissue.reading(
+                anatomy, anatomy.points(region, _sampling(region, asked, sampling)), asked
+            )
             for region, asked in indices.items()
         ]
         if self.image and further_mm is not None:
             further_mm = self.image.warp(further_mm)
-        inside = self.anatomy.with_dose(self.route)
-        sweep = Sweep(self.source, inside, self.scenarios, structures, further_mm)
+        sweep = Sweep(self.source, anatomy.with_dose, self.scenarios, readings, further_mm)
         return ImageSweep(self, sweep, {key: list(indices).index(regions[key]) for key in regions})
 
 
 def _sampling(region: Region, indices: Sequence[Index], asked: Sampling) -> Sampling:
-    """Read as closely as ever for an index that rests on a few points."""
+    """Read as closely as ever for an index that may rest on a few points, as the LET's can."""
+    if any(index.reads_let for index in indices):
+        return FINAL
     point_cc = min(asked.step_mm**3 / 1000, region.volume_cc / asked.least_points)
     tails_cc = (index.tail_cc(region.volume_cc) for index in indices)
     return FINAL if min(tails_cc, default=0) < _FEW_POINTS * point_cc else asked
@@ -92,9 +85,10 @@ class ImageSweep(NamedTuple):
     #: The number of each wanted structure in the sweep.
     places: dict[str | Combined, int]
 
-    def run(self, weights: Floats) -> Swept:
-        with progress_bar(ProgressReporter(), "Evaluating") as advance:
-            return self.sweep.run(weights, advance)
+    def run(self, weights: Floats, least_gy: Floats | None = None) -> Swept:
+        least = self.doses.tissue.least_gy if least_gy is None else least_gy
+        with progress_bar("Evaluating") as advance:
+            return self.sweep.run(weights, advance, least)
 
     def by_name(self, swept: Swept) -> dict[str | Combined, SweptStructure]:
         found = {key: swept.structures[place] for key, place in self.places.items()}
@@ -116,16 +110,22 @@ class Readout(NamedTuple):
     extremes: Floats
 
     @classmethod
-    def of(cls, planning: ImageSweep, others: Iterable[ImageSweep], weights: Floats) -> "Readout":
-        """The weights, of shape (plans, spots), include the RBE."""
+    def of(
+        cls,
+        planning: ImageSweep,
+        others: Iterable[ImageSweep],
+        weights: Floats,
+        least_gy: Floats | None = None,
+    ) -> "Readout":
+        """The weights, of shape (plans, spots), include the RBE. `least_gy` is a sweep's."""
 
         def read(image: ImageSweep) -> dict[str | Combined, SweptStructure]:
-            found = image.run(weights)
+            found = image.run(weights, least_gy)
             if (carried := image.sweep.further(found.extremes)).size:
                 widen(swept.extremes, carried)
             return image.by_name(found)
 
-        swept = planning.run(weights)
+        swept = planning.run(weights, least_gy)
         images = [planning.by_name(swept), *map(read, others)]
         overall = planning.sweep.with_extremes(swept) if len(images) > 1 else swept
         return cls(images, planning.by_name(overall), planning.sweep.further(swept.extremes))
@@ -136,7 +136,7 @@ class Readout(NamedTuple):
 
 
 #: Plans that are read at once: what reads them, the spots that they share, and their names.
-Together = tuple["Evaluator", SteeringInformation, list[str]]
+Together = tuple["Evaluator", Spots, list[str]]
 
 
 def coverage_of(study: Study) -> Goal:
@@ -152,21 +152,22 @@ class Evaluator:
     plan at a time, and so every plan is read through `at` or `by_plan`.
     """
 
-    #: True if `at` gives other doses than this does, which an optimiser must then catch up with.
-    needs_plan = False
+    #: How often an optimiser must catch up with the doses that `at` gives for its plan.
+    renewals = 0
 
-    def __init__(self, study: Study, engine: FinalEngine | None = None) -> None:
-        self.study, self.engine = study, engine or final_engine_for(study.pln)
-        self.route = self.engine.final_route(study.case.ct, study.settings.eval_mm)
+    def __init__(self, study: Study, engine: DoseEngine | None = None) -> None:
+        self.study = study
+        self.engine = (engine or study.setup.engine).final(study.settings.eval_mm)
+        self.anatomy = Anatomy(study.case, study.planned, self.engine)
         #: The spots that were last read, and their doses in the planning CT.
-        self._latest: tuple[SteeringInformation, ImageDoses] | None = None
+        self._latest: tuple[Spots, ImageDoses] | None = None
 
-    def at(self, stf: SteeringInformation, weights: Floats) -> "Evaluator":
+    def at(self, spots: Spots, weights: Floats) -> "Evaluator":
         """Return what reads one plan truly, and those near it well."""
         return self
 
     def by_plan(self, plans: Mapping[str, SpotPlan]) -> Iterator[Together]:
-        return ((self, stf, names) for stf, names in sharing_spots(plans))
+        return ((self, spots, names) for spots, names in sharing_spots(plans))
 
     def for_search(self, goals: Sequence[Goal]) -> "Evaluator":
         """Return one that reads these goals, and shares no random numbers with the verdict."""
@@ -183,32 +184,35 @@ class Evaluator:
     @cached_property
     def on_tables(self) -> "Evaluator":
         """That for what only beam tables give, whatever the plan's engine."""
-        if self.route.calculation is BEAM_TABLES:
-            return self
-        return Evaluator(self.study, table_engine_for(self.study.pln))
+        tables = self.engine.on_tables()
+        return (
+            Evaluator(self.study, tables)
+            if tables.reads_any_point and tables is not self.engine
+            else self
+        )
 
-    def scenarios(self, stf: SteeringInformation) -> list[Scenario]:
+    def scenarios(self, spots: Spots) -> list[Scenario]:
         """Return the scenarios of all images, in the order of the results."""
         study = self.study
-        return on_all_images(study, study.judging.scenarios(study.pln.scenarios, stf))
+        return on_all_images(study, study.judging.scenarios(study.scenarios, spots))
 
-    def on_image(self, stf: SteeringInformation, number: int) -> ImageDoses:
+    def on_image(self, spots: Spots, number: int) -> ImageDoses:
         if number:
-            return self._doses(stf, number)
-        if self._latest is None or self._latest[0] is not stf:
-            self._latest = stf, self._doses(stf, 0)
+            return self._doses(spots, number)
+        if self._latest is None or self._latest[0] is not spots:
+            self._latest = spots, self._doses(spots, 0)
         return self._latest[1]
 
-    def planning_ct(self, stf: SteeringInformation) -> ImageDoses:
-        return self.on_image(stf, 0)
+    def planning_ct(self, spots: Spots) -> ImageDoses:
+        return self.on_image(spots, 0)
 
-    def other_images(self, stf: SteeringInformation) -> Iterator[ImageDoses]:
+    def other_images(self, spots: Spots) -> Iterator[ImageDoses]:
         """Yield one at a time, which takes little memory."""
-        return map(partial(self.on_image, stf), range(1, len(self.study.images.images) + 1))
+        return map(partial(self.on_image, spots), range(1, len(self.study.images.images) + 1))
 
     def reader(
         self,
-        stf: SteeringInformation,
+        spots: Spots,
         wanted: Wanted,
         sampling: Sampling = FINAL,
         voxelwise: bool = False,
@@ -219,7 +223,7 @@ class Evaluator:
         The extremes span all images only if `voxelwise`. With `scenarios`, only those are read,
         in the planning CT.
         """
-        doses, others = self.planning_ct(stf), self.other_images(stf)
+        doses, others = self.planning_ct(spots), self.other_images(spots)
         if scenarios:
             doses, others = doses._replace(scenarios=scenarios), iter(())
         planning = doses.sweep(wanted, sampling)
@@ -227,13 +231,19 @@ class Evaluator:
         sweeps = [image.sweep(wanted, sampling, points_mm) for image in others]
         return lambda weights: Readout.of(planning, sweeps, self.study.rbe * weights)
 
-    def _doses(self, stf: SteeringInformation, number: int) -> ImageDoses:
-        study, route = self.study, self.route
-        image, case, anatomy = None, study.case, study.anatomy
+    def _doses(self, spots: Spots, number: int) -> ImageDoses:
+        study, image, case, anatomy = self.study, None, self.study.case, self.anatomy
         if number:
-            case = case_on(image := study.images.images[number - 1], case)
-            anatomy = Anatomy(case.cst, study.planned)
-            route = self.engine.final_route(case.ct, study.settings.eval_mm)
-        scenarios = [s._replace(image=0) for s in self.scenarios(stf) if s.image == number]
-        source = self.engine.final_source(case.ct, case.cst, stf, route)
-        return ImageDoses(image, anatomy, route, source, scenarios)
+            image = study.images.images[number - 1]
+            case = case.on(image)
+            anatomy = Anatomy(case, study.planned, self.engine)
+        scenarios = [s._replace(image=0) for s in self.scenarios(spots) if s.image == number]
+        source = self.engine.source(case, spots)
+        return ImageDoses(image, anatomy, Tissue.of(study), source, scenarios)
+
+
+def indices_of(goals: Sequence[Goal]) -> dict[str | Combined, list[Index]]:
+    wanted: dict[str | Combined, list[Index]] = {}
+    for name, index in dict.fromkeys((goal.structure, goal.index) for goal in goals):
+        wanted.setdefault(name, []).append(index)
+    return wanted

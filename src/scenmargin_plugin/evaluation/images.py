@@ -5,24 +5,19 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from pyRadPlan import CT, SteeringInformation, StructureSet
 
-from ..model.images import FurtherImage, FurtherImages
-from ..model.itk import as_image
+from ..model.case import Case
+from ..model.error_limits import check_count
+from ..model.images import FurtherImage
 from ..model.region import Region
 from ..model.scenarios import Scenario, deal
 from ..physics.beams.corridor import Corridor
-from ..physics.beams.patient import Patient
-from ..physics.beams.placement import thinned
 from ..physics.beams.tracing import depths_at
+from ..physics.spots.coverage import thinned
+from ..physics.spots.spots import Spots
 from ..runtime.arrays import Floats
 from ..study.study import Study
 from ..text.messages import InputError, rounded
-from ..toolkit.case import Case, make_voi
-from ..toolkit.density import further_patients, overrides_of, patient_of, with_overrides
-from ..toolkit.images import check_count, scenarios_of
-from ..toolkit.machines.plans import machine_behind
-from ..toolkit.stf import corridor_of, frame_of
 
 #: What an image may lack of the target, and of a beam's path. Both are found on a coarse grid.
 _NEGLIGIBLE_SHARE, NEGLIGIBLE_CC = 0.02, 0.5
@@ -38,18 +33,9 @@ def on_all_images(study: Study, scenarios: list[Scenario]) -> list[Scenario]:
     dealt = deal(len(scenarios), len(study.images.images), study.images.share_errors)
     listed = [scenarios[s]._replace(image=n) for n, picked in enumerate(dealt) for s in picked]
     asked = set(scenarios)
-    listed += [s for s in scenarios_of(study.pln).scenarios if s._replace(image=0) in asked]
+    listed += [s for s in study.scenarios.scenarios if s._replace(image=0) in asked]
     check_count(len(listed := list(dict.fromkeys(listed))))
     return sorted(listed, key=lambda scenario: scenario.image)
-
-
-def case_on(image: FurtherImage, planning: Case) -> Case:
-    ct = with_overrides(CT(cube_hu=as_image(image.hu, image.grid)), overrides_of(planning.ct))
-    vois = [
-        make_voi(voi.name, voi.voi_type, image.regions[voi.name].whole(), ct)
-        for voi in planning.cst.vois
-    ]
-    return Case(image.name, ct, StructureSet(vois=vois, ct_image=ct))
 
 
 class CutOff:
@@ -66,36 +52,35 @@ class CutOff:
         return float(corridor.holds(self._voxels_mm, self.targets_mm).sum() * self._voxel_cc)
 
 
-def check_scanned(study: Study, stf: SteeringInformation) -> None:
+def check_scanned(study: Study, spots: Spots) -> None:
     """Refuse an image that does not show the target, and the beams' way to it."""
     target = study.prescription.target
     for image in study.images.images:
         cut_off = CutOff(image, study.anatomy.patient, _target_mm(study))
         if image.unscanned.contains(cut_off.targets_mm).mean() > _NEGLIGIBLE_SHARE:
             raise InputError(f"The image {image.name!r} does not show all of {target!r}.")
-        for number, beam in enumerate(stf.beams, start=1):
-            if (lost_cc := cut_off.volume_cc(corridor_of(beam))) > NEGLIGIBLE_CC:
+        for number, beam in enumerate(spots.beams, start=1):
+            if (lost_cc := cut_off.volume_cc(beam.corridor)) > NEGLIGIBLE_CC:
                 raise InputError(
                     f"The image {image.name!r} cuts off {rounded(lost_cc)} cc of the patient in "
                     f"the path of beam {number}, so its ranges would be wrong."
                 )
 
 
-def image_records(study: Study, stf: SteeringInformation) -> Iterator[dict[str, Any]]:
+def image_records(study: Study, spots: Spots) -> Iterator[dict[str, Any]]:
     """Yield what `Results.images` says of each."""
     if not study.images.images:
         return
-    ct, machine = study.case.ct, machine_behind(stf, study.pln)
-    physics, target_mm = (study.pln.prop_dose_calc, machine.radiation), _target_mm(study)
+    target_mm = _target_mm(study)
 
-    def depths(patient: Patient, points_mm: Floats) -> Floats:
-        frames = (frame_of(beam, machine) for beam in stf.beams)
+    def depths(case: Case, points_mm: Floats) -> Floats:
+        patient = study.setup.engine.densities.patient(case)
+        frames = (beam.frame for beam in spots.beams)
         return np.array([depths_at(patient, frame, frame.seen(points_mm)) for frame in frames])
 
-    before = depths(patient_of(ct, study.case.cst, *physics), target_mm)
+    before = depths(study.case, target_mm)
     for image in study.images.images:
-        (patient,) = further_patients(ct, FurtherImages((image,)), *physics)
-        changes = depths(patient, image.warp(target_mm)) - before
+        changes = depths(study.case.on(image), image.warp(target_mm)) - before
         spreads = [[beam.mean(), *np.percentile(beam, [5, 95])] for beam in changes]
         facts = {"name": image.name, "is_phase": image.is_phase, **asdict(image.quality)}
         yield facts | {"depth_changes_mm": np.round(spreads, 2).tolist()}

@@ -1,28 +1,19 @@
-"""From finished plans to all that is reported of them. One `Quantity` a file."""
+"""From finished plans to all that is reported of them."""
 
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
 from ..io.overrides import described
 from ..model.goals.indices import Index
-from ..physics.beams.directions import Direction
-from ..physics.beams.position import to_room
+from ..model.itk import as_image
 from ..runtime.memory import require_memory
+from ..solver.plan import SpotPlan, pooled_spots, sharing_spots
 from ..study.doubts import mention_doubtful_goals
-from ..study.plan import SpotPlan, pooled_spots, sharing_spots
 from ..study.study import Study
 from ..text.messages import InputError, counted, notify
-from ..toolkit.anatomy import voxel_grid
-from ..toolkit.case import position_of
-from ..toolkit.density import override_values
-from ..toolkit.density_checks import mention_doubtful_densities
-from ..toolkit.engines.route import PAPER, SPOT_BY_SPOT
-from ..toolkit.images import scenarios_of
-from ..toolkit.machines.plans import machine_behind
 from .evaluator import Evaluator, coverage_of
 from .images import image_records
 from .monte_carlo.advice import mention_pencil_beam
@@ -60,8 +51,8 @@ def evaluator_for(study: Study) -> Evaluator:
 
 def quantities_for(evaluator: Evaluator) -> list[Quantity]:
     """Return what a study asks for, and refuse it now if it could not be measured."""
-    study, route = evaluator.study, evaluator.route
-    anatomy, eval_mm, grid = study.anatomy, study.settings.eval_mm, voxel_grid(route.grid)
+    study, anatomy = evaluator.study, evaluator.anatomy
+    eval_mm, grid = study.settings.eval_mm, anatomy.grid
     require_memory(
         _BYTES_PER_VOXEL * grid.n_voxels
         + _BYTES_PER_POINT * anatomy.patient.volume_cc / grid.voxel_cc,
@@ -71,12 +62,12 @@ def quantities_for(evaluator: Evaluator) -> list[Quantity]:
     anatomy.check_filled([target := study.prescription.target, *(g.structure for g in study.goals)])
     if anatomy.empty:
         notify(f"Not evaluated, because they are empty: {', '.join(anatomy.empty)}.")
-    if not len(anatomy.on_grid(target, route).voxels):
+    if not len(anatomy.on_grid(target).voxels):
         raise InputError(
             f"Structure {target!r} has no voxel on the {eval_mm:g} mm grid of the pictures; use "
             "a smaller eval_mm."
         )
-    if study.images.images and route.calculation is PAPER:
+    if study.images.images and not evaluator.engine.models_patient:
         raise InputError("The paper's dose models know only the planning CT.")
     if study.settings.equal_coverage:
         study.prescription.required_gy("Equal coverage")
@@ -84,7 +75,7 @@ def quantities_for(evaluator: Evaluator) -> list[Quantity]:
     if study.settings.seed and not any(draws):
         notify("The setting seed has no effect without random or courses, or monte_carlo.")
     mention_doubtful_goals(study)
-    if overrides := _overrides(study):
+    if overrides := evaluator.engine.densities.overrides(study.case):
         notify(f"Density overrides, relative to water: {described(overrides)}.")
     return [kind(evaluator) for kind in QUANTITIES if kind.is_asked_for(study)]
 
@@ -93,9 +84,9 @@ def as_delivered(evaluator: Evaluator, plans: Mapping[str, SpotPlan]) -> dict[st
     """Scale the plans to equal coverage if that is asked for, and heed the smallest spot."""
     study, scaled, d98 = evaluator.study, dict(plans), Index("D", 98)
     percent, target = study.settings.equal_coverage, study.prescription.target
-    for reader, stf, names in evaluator.by_plan(plans) if percent else ():
+    for reader, spots, names in evaluator.by_plan(plans) if percent else ():
         weights = np.array([plans[name].weights for name in names])
-        worst_gy = reader.reader(stf, {target: [d98]})(weights).values(target, d98).min(axis=1)
+        worst_gy = reader.reader(spots, {target: [d98]})(weights).values(target, d98).min(axis=1)
         worst_gy -= reader.safety_margin(coverage_of(study))
         if not (worst_gy > 0).all():
             raise InputError(
@@ -104,31 +95,31 @@ def as_delivered(evaluator: Evaluator, plans: Mapping[str, SpotPlan]) -> dict[st
         coverage_gy = (percent or 0) / 100 * study.prescription.required_gy("Equal coverage")
         for name, factor in zip(names, (coverage_gy / worst_gy).tolist(), strict=True):
             scaled[name] = plans[name].scaled(factor)
-    return {name: deliverable(name, scaled[name], study.fractions_in_dose) for name in plans}
+    return {name: deliverable(name, scaled[name], study.setup.fractions_in_dose) for name in plans}
 
 
 def measure(
     evaluator: Evaluator, quantities: Sequence[Quantity], plans: Mapping[str, SpotPlan]
 ) -> Measurements:
-    study, route, anatomy = evaluator.study, evaluator.route, evaluator.study.anatomy
+    study, engine, anatomy = evaluator.study, evaluator.engine, evaluator.anatomy
     (pool, places), case = pooled_spots(plans), study.case
-    scenarios, planned = evaluator.scenarios(pool), scenarios_of(study.pln)
+    scenarios, planned = evaluator.scenarios(pool), study.scenarios
     logger.info("Evaluating in %s", counted(len(scenarios), "scenario"))
-    if route.calculation is not PAPER:
-        mention_doubtful_densities(case.ct, case.cst, pool, study.pln.prop_dose_calc)
-    if route.calculation is SPOT_BY_SPOT:
+    engine.mention_doubts(case, pool)
+    if engine.models_patient and not engine.reads_any_point:
         notify(
-            f"Without beam tables, the final calculation runs on the {route.step_mm:g} mm grid of "
-            "eval_mm, and indices are only as fine as that. It can take minutes for each scenario."
+            f"Without beam tables, the final calculation runs on the {study.settings.eval_mm:g} mm "
+            "grid of eval_mm, and indices are only as fine as that. It can take minutes for each "
+            "scenario."
         )
     found = {name: PlanResult(p.weights, p.scale, p.solve, p.history) for name, p in plans.items()}
-    for reader, stf, names in evaluator.by_plan(plans):
+    for reader, spots, names in evaluator.by_plan(plans):
         for quantity in quantities:
-            filled = quantity.read_by(reader).added_to({name: found[name] for name in names}, stf)
+            filled = quantity.read_by(reader).added_to({name: found[name] for name in names}, spots)
             found |= dict(zip(names, filled, strict=True))
-    mention_pencil_beam(evaluator, (stf for stf, _ in sharing_spots(plans)))
+    mention_pencil_beam(evaluator, (spots for spots, _ in sharing_spots(plans)))
     for name, plan in plans.items():  # Users get one weight for each spot of the whole run.
-        weights = np.zeros(pool.total_number_of_bixels)
+        weights = np.zeros(len(pool))
         weights[places[name]] = plan.weights
         found[name] = replace(found[name], weights=weights)
 
@@ -139,23 +130,23 @@ def measure(
         plans=found,
         scenarios=tuple(scenarios),
         optimised=np.array([scenario in optimised for scenario in scenarios]),
-        grid=voxel_grid(route.grid),
+        grid=anatomy.grid,
         case_name=case.name,
-        ct_image=case.ct.cube_hu,
-        structures={name: anatomy.on_grid(name, route) for name in anatomy.regions},
+        ct_image=as_image(case.hu, case.grid),
+        structures={name: anatomy.on_grid(name) for name in anatomy.regions},
         shown=[name for name in dict.fromkeys(shown) if name in anatomy.regions],
         outer=anatomy.outer,
         prescriptions_gy=study.prescription.by_structure,
         goals=study.goals,
-        beam_labels=_beam_labels(study, pool),
+        beam_labels=[str(beam.in_room(case.position)) for beam in pool.beams],
         weight_scenarios=[planned.scenarios[s] for s in drawn_scenarios(planned)],
         rbe=study.rbe,
         settings=study.record,
         volumes_cc={name: region.volume_cc for name, region in anatomy.regions.items()},
-        density_overrides=_overrides(study),
+        density_overrides=engine.densities.overrides(case),
         default_goals=bool(study.goals) and not study.settings.goals,
         courses=courses_of(study) if SimulatedCourses.is_asked_for(study) else None,
-        machine=machine_behind(pool, study.pln).name,
+        machine=pool.machine.name,
         references=[agreement for plan in found.values() for agreement in plan.references],
         images=list(image_records(study, pool)),
         n_phases=study.images.n_phases,
@@ -163,13 +154,3 @@ def measure(
         dose_levels=study.prescription.levels.ceilings,
         fall_mm=study.prescription.levels.fall_mm if study.prescription.levels.parts else 0.0,
     )
-
-
-def _overrides(study: Study) -> dict[str, float]:
-    return override_values(study.case.ct, study.pln.prop_dose_calc, study.pln.radiation_mode)
-
-
-def _beam_labels(study: Study, stf: SteeringInformation) -> list[str]:
-    position = position_of(study.case.ct)
-    angles = (to_room(position, beam.gantry_angle, beam.couch_angle) for beam in stf.beams)
-    return [str(Direction(*pair)) for pair in angles]

@@ -10,16 +10,12 @@ from ..model.goals.indices import DVH_VOLUMES
 from ..model.hot_spots import HOT_SPOT_CC, HOT_SPOT_LABEL, hot_spot_limits
 from ..model.sampling import PLANNING, Points
 from ..objectives.modes import MODES
-from ..report.tables import hot_spot_place
 from ..runtime.arrays import Mask
-from ..study.plan import SpotPlan
+from ..solver.plan import SpotPlan
 from ..study.study import Study
 from ..text.messages import notify
-from ..toolkit.engines.route import PAPER, POINTS
-from ..toolkit.objectives.classes import DoseConstraint
-from ..toolkit.problem.formulation import objectives_with_modes
-from ..toolkit.problem.options import RobustOptions
-from .results import Measurements
+from .readings import StructureReading
+from .results import Measurements, hot_spot_place
 from .sweep import Sweep
 
 #: The optimiser's view may differ from the final one by this share of the prescription.
@@ -30,7 +26,7 @@ _USUAL_GAP = 0.07
 
 
 def mention_findings(study: Study, results: Measurements) -> None:
-    if study.route.calculation is not PAPER:
+    if study.setup.engine.models_patient:
         _mention_broken_limits(study, results)
         _mention_hot_spots(results)
     if study.imported and study.kind != "evaluation":
@@ -71,17 +67,19 @@ def _mention_other_dose(results: Measurements) -> None:
 def _mention_broken_limits(study: Study, results: Measurements) -> None:
     """Name each hard constraint that the solver met, and the final calculation finds missed."""
     for name in study.modes:
-        plan, options = results.plans[name], RobustOptions.of(study.toolkit_plan(mode=name))
-        for voi, limit, mode in objectives_with_modes(study.case.cst, options):
-            if not (isinstance(limit, DoseConstraint) and plan.solve["converged"]):
+        plan, options = results.plans[name], study.setup_for(name).options
+        for limit, mode in options.with_modes(study.case):
+            if not (limit.is_constraint and plan.solve["converged"]):
                 continue
-            doses = plan.dvhs[voi.name][_read_by(mode, results)] / plan.scale
+            limit_gy = limit.parameters["dose_gy"]
+            doses = plan.dvhs[limit.structure][_read_by(mode, results)] / plan.scale
             kind, found = ("minimum", doses.min()) if limit.is_minimum else ("maximum", doses.max())
-            missed = (limit.dose_gy - found) * (1 if limit.is_minimum else -1)
-            if missed > _AGREEMENT * (results.prescriptions_gy[voi.name] or limit.dose_gy):
+            missed = (limit_gy - found) * (1 if limit.is_minimum else -1)
+            if missed > _AGREEMENT * (results.prescriptions_gy[limit.structure] or limit_gy):
                 notify(
-                    f"In {name}, the {kind} of {limit.dose_gy:g} {results.dose_unit} in {voi.name} "
-                    f"holds at the optimiser's points, but the whole structure reaches {found:.1f}."
+                    f"In {name}, the {kind} of {limit_gy:g} {results.dose_unit} in "
+                    f"{limit.structure} holds at the optimiser's points, but the whole structure "
+                    f"reaches {found:.1f}."
                 )
 
 
@@ -99,11 +97,11 @@ def mention_other_views(
 
     Each index is compared nominally, and in the optimised scenario in which it is worst.
     """
-    route, anatomy = study.route, study.anatomy
+    engine, anatomy = study.setup.engine, study.anatomy
     points = {
-        name: anatomy.points(anatomy.regions[name], route, PLANNING)
-        if route.sampling is POINTS
-        else Points.of_voxels(anatomy.on_grid(name, route))
+        name: anatomy.points(anatomy.regions[name], PLANNING)
+        if engine.scatters_points
+        else Points.of_voxels(anatomy.on_grid(name))
         for name in study.planned
         if name not in anatomy.outer and results.prescriptions_gy[name]
     }
@@ -111,7 +109,7 @@ def mention_other_views(
     points = {name: cloud for name, cloud in points.items() if len(cloud.positions_mm)}
     volumes = {name: (98, 2) if name in anatomy.target_names else (2,) for name in points}
     # A Monte Carlo differs from the optimiser's pencil beam on purpose.
-    if not volumes or route.calculation is PAPER or study.settings.monte_carlo:
+    if not volumes or not engine.models_patient or study.settings.monte_carlo:
         return
     final = {
         (name, volume): np.array([results.plans[m].dvhs[name][:, _column(volume)] for m in plans])
@@ -126,7 +124,10 @@ def mention_other_views(
     picked = np.unique(np.concatenate([[0], *worst]))
     scenarios = [results.scenarios[s] for s in picked]
     sweep = Sweep(
-        source, anatomy.with_dose(route), scenarios, [(cloud, []) for cloud in points.values()]
+        source,
+        anatomy.with_dose,
+        scenarios,
+        [StructureReading(cloud, []) for cloud in points.values()],
     )
     swept = sweep.run(results.rbe * np.array([plan.weights for plan in plans.values()]))
     views = dict(zip(volumes, swept.structures, strict=True))
@@ -139,7 +140,7 @@ def mention_other_views(
             )
         )
         if share > _AGREEMENT:
-            advice = "" if route.sampling is POINTS else " Lower grid_mm, or set none."
+            advice = "" if engine.scatters_points else " Lower grid_mm, or set none."
             notify(
                 f"The optimiser's view of {plan} differs from the final calculation by "
                 f"{100 * share:.1f} % of the prescription: it saw a D{volume} of {viewed:.1f} "

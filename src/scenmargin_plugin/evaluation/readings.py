@@ -1,21 +1,14 @@
-"""Indices of the dose-averaged LET, and of the dose that a variable RBE makes of it."""
+"""From the doses at a structure's points to its indices: of the dose, the LET or a variable RBE."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..dose.let import VariableRbeDose
-from ..dose.operator import Progress
-from ..dose.probe import Probe
 from ..model.goals.indices import LET_UNIT, Dvh, Index
 from ..model.sampling import Points
-from ..model.scenarios import Scenario
 from ..runtime.arrays import Floats
-from ..runtime.parallel import map_scenarios
-from .sweep import batches_of
 
 #: A faint dose can have any LET, so the map and the highest LET take only points with this share
 #: of the prescription.
@@ -38,70 +31,41 @@ def averaged_let(dose: Floats, product: Floats) -> Floats:
     return np.divide(product, dose, out=np.zeros_like(dose), where=dose > 0)
 
 
-class LetReading(NamedTuple):
-    """One structure's points, with the alpha over beta of each."""
+class StructureReading(NamedTuple):
+    """Some indices of one structure, and the points that they are read at."""
 
     points: Points
-    variable: VariableRbeDose
+    indices: Sequence[Index]
+    #: The alpha over beta at each point, if an index reads the LET.
+    variable_rbe: VariableRbeDose | None = None
+
+    def dvh(self, values: Floats) -> Dvh:
+        return Dvh.of(values, self.points.n_close, self.points.volume_cc)
 
     def values(
-        self, indices: Sequence[Index], dose: Floats, product: Floats, least_gy: float
+        self, dose: Floats, product: Floats | None = None, least_gy: float = 0.0
     ) -> list[float]:
-        """`least_gy` is the dose from which a point's LET counts."""
+        """Return the indices for the dose in Gy at each point, and its `product` with the LET.
+
+        `least_gy` is the dose from which a point's LET counts.
+        """
+        if product is None or self.variable_rbe is None:
+            dvh = self.dvh(dose)
+            return [index.of(dvh) for index in self.indices]
+        if any(index.quantity == "variable_rbe" for index in self.indices):
+            weighted = self.variable_rbe.of(dose, product).values
+            dvh = self.dvh(weighted.astype(np.float32, copy=False))
+        return [
+            self._let(index, dose, product, least_gy) if index.quantity == "let" else index.of(dvh)
+            for index in self.indices
+        ]
+
+    def _let(self, index: Index, dose: Floats, product: Floats, least_gy: float) -> float:
         points = self.points
-        if any(index.quantity == "variable_rbe" for index in indices):
-            weighted = self.variable.of(dose, product).values.astype(np.float32, copy=False)
-            variable = Dvh.of(weighted, points.n_close, points.volume_cc)
-
-        def value(index: Index) -> float:
-            if index.quantity == "variable_rbe":
-                return index.of(variable)
-            if index.kind == "mean":
-                return float(points.weights @ product / (points.weights @ dose or 1))
-            if not (counted := dose >= least_gy).any():
-                return 0.0
-            let = averaged_let(dose[counted], product[counted])
-            return index.of(Dvh.of(let, int(counted[: points.n_close].sum()), points.volume_cc))
-
-        return list(map(value, indices))
-
-
-@dataclass(frozen=True)
-class LetSweep:
-    """Reads the points of some structures, which may be followed by further ones."""
-
-    dose: Probe
-    dose_times_let: Probe
-    structures: Sequence[tuple[LetReading, Sequence[Index]]]
-
-    def indices(
-        self, weights: Floats, least_gy: Floats, scenarios: Sequence[Scenario], progress: Progress
-    ) -> Floats:
-        """Return each index of each structure in turn, of shape (indices, plans, scenarios)."""
-        rows: dict[tuple[int, Scenario], list[float]] = {}
-        for read in map_scenarios(partial(self._rows, weights, least_gy), batches_of(scenarios)):
-            rows |= read
-            progress(len(rows) // len(weights), len(set(scenarios)))
-        table = [[rows[plan, scenario] for scenario in scenarios] for plan in range(len(weights))]
-        return np.moveaxis(np.array(table), 2, 0)
-
-    def read(
-        self, weights: Floats, scenarios: Sequence[Scenario]
-    ) -> Iterator[tuple[int, Scenario, Floats, Floats]]:
-        """Yield what `Probe.doses` does, and then the dose times its LET."""
-        both = (probe.doses(weights, scenarios) for probe in (self.dose, self.dose_times_let))
-        return ((*first, product) for first, (*_, product) in zip(*both, strict=True))
-
-    def _rows(
-        self, weights: Floats, least_gy: Floats, scenarios: Sequence[Scenario]
-    ) -> dict[tuple[int, Scenario], list[float]]:
-        stops = np.cumsum([0, *(len(one.points.positions_mm) for one, _ in self.structures)])
-        spans = list(map(slice, stops, stops[1:]))
-        return {
-            (plan, scenario): [
-                value
-                for (reading, indices), span in zip(self.structures, spans, strict=True)
-                for value in reading.values(indices, dose[span], product[span], least_gy[plan])
-            ]
-            for plan, scenario, dose, product in self.read(weights, scenarios)
-        }
+        if index.kind == "mean":
+            return float(points.weights @ product / (points.weights @ dose or 1))
+        counted = dose >= least_gy
+        if not counted.any():
+            return 0.0
+        let = averaged_let(dose[counted], product[counted])
+        return index.of(Dvh.of(let, int(counted[: points.n_close].sum()), points.volume_cc))

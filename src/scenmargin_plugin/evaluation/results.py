@@ -1,7 +1,7 @@
 """What the final calculation has found."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import SimpleITK as sitk
@@ -13,10 +13,9 @@ from ..model.scenarios import Scenario
 from ..runtime.arrays import Floats, Mask
 from ..solver.driver import SolveRecord
 from ..study.beam_choice import BeamChoice
+from ..study.study import RunKind
 from .agreement import Agreement
 from .courses import Courses, interval
-
-RunKind = Literal["plan", "comparison", "evaluation"]
 
 INTERPLAY = (
     "Each image gets the whole plan. Interplay of motion with the spots' timing is not modelled."
@@ -347,3 +346,11 @@ def _outcome(goal: Goal, plan: PlanResult) -> dict[str, Any]:
         "probability": passed / len(courses),
         "interval": list(interval(passed, len(courses))),
     }
+
+
+def hot_spot_place(plan: PlanResult, scenario: int) -> str:
+    return f"in {plan.hottest_in[scenario][0]} at ({position_text(plan, scenario)}) mm"
+
+
+def position_text(plan: PlanResult, scenario: int) -> str:
+    return ", ".join(str(round(mm)) for mm in plan.hottest_at_mm[scenario])

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dose.operator import DoseSource, Progress, quiet
+from ..dose.operator import DoseSource
 from ..dose.probe import Probe
-from ..model.goals.indices import DVH_VOLUMES, Dvh, Index
-from ..model.sampling import Points
-from ..model.scenarios import Scenario, group_by_pose, group_by_view, range_error
+from ..model.goals.indices import DVH_VOLUMES, Index
+from ..model.scenarios import NOMINAL, Scenario, group_by_pose, group_by_view, range_error
 from ..runtime.arrays import Floats, Mask
 from ..runtime.compiled import compiled
 from ..runtime.memory import require_memory
 from ..runtime.parallel import map_scenarios, single_threaded_blas, tasks_in_flight
+from ..runtime.progress import Progress, quiet
+from .readings import StructureReading
 
 #: A task sets up each plan afresh, and may be sent to a worker. These keep that worth while.
 _LEAST_SHIFTS, _MOST_TASKS = 8, 48
@@ -40,28 +41,30 @@ class Swept(NamedTuple):
     extremes: Floats
 
 
-class _Reading(NamedTuple):
-    points: slice
-    n_close: int
-    volume_cc: float
-    indices: Sequence[Index] = ()
+class _Part(NamedTuple):
+    """A structure among all the points of a sweep."""
 
-    def dvh(self, dose: Floats) -> Dvh:
-        return Dvh.of(dose[self.points], self.n_close, self.volume_cc)
+    span: slice
+    reading: StructureReading
 
-    def row(self, dose: Floats) -> Floats:
-        """Return the hottest point's number, the indices, and the DVH."""
-        dvh = self.dvh(dose)
-        head = [float(dose[self.points].argmax()), *(index.of(dvh) for index in self.indices)]
+    def row(self, dose: Floats, product: Floats | None = None, least_gy: float = 0.0) -> Floats:
+        """Return the hottest point's number, the indices, and unless they read the LET, the DVH."""
+        dose, reading = dose[self.span], self.reading
+        if product is not None:
+            return np.array([0, *reading.values(dose, product[self.span], least_gy)])
+        dvh = reading.dvh(dose)
+        head = [float(dose.argmax()), *(index.of(dvh) for index in reading.indices)]
         return np.append(head, dvh.dose_at(DVH_VOLUMES))
 
-    def parts(self, rows: Floats) -> tuple[dict[Index, Floats], Floats]:
+    def split(self, rows: Floats) -> tuple[dict[Index, Floats], Floats]:
         """Return the indices and the DVHs in some rows."""
-        indices = {index: rows[..., n] for n, index in enumerate(self.indices, start=1)}
-        return indices, rows[..., -len(DVH_VOLUMES) :]
+        indices = {index: rows[..., n] for n, index in enumerate(self.reading.indices, start=1)}
+        return indices, rows[..., 1 + len(self.reading.indices) :]
 
     def of_extremes(self, extremes: Floats) -> tuple[dict[Index, Floats], Floats]:
-        return self.parts(np.array([list(map(self.row, pair)) for pair in extremes]))
+        if self.reading.variable_rbe:
+            return {}, np.zeros(0)
+        return self.split(np.array([list(map(self.row, pair)) for pair in extremes]))
 
 
 class Sweep:
@@ -72,29 +75,32 @@ class Sweep:
         source: DoseSource,
         inside: Mask,
         scenarios: Sequence[Scenario],
-        structures: Sequence[tuple[Points, Sequence[Index]]],
+        readings: Sequence[StructureReading],
         further_mm: Floats | None = None,
     ) -> None:
-        """`inside` marks the patient's voxels in the source's grid."""
-        self._scenarios, self._positions = scenarios, [p.positions_mm for p, _ in structures]
+        """`inside` marks the patient's voxels in the source's grid. All or none of the `readings`
+        are of the LET."""
+        self._scenarios = scenarios
+        self._positions = [reading.points.positions_mm for reading in readings]
         stops = np.cumsum([0, *map(len, self._positions)]).tolist()
-        self._readings = [
-            _Reading(slice(start, stop), points.n_close, points.volume_cc, indices)
-            for (points, indices), start, stop in zip(structures, stops, stops[1:], strict=False)
-        ]
+        self._parts = list(map(_Part, map(slice, stops, stops[1:]), readings))
         self._further = slice(stops[-1], None)
-        parts = self._positions if further_mm is None else [*self._positions, further_mm]
-        self._parts, self._probe = parts, source.probe(np.concatenate(parts), scenarios, inside)
+        if further_mm is not None:
+            self._positions.append(further_mm)
+        if any(reading.variable_rbe for reading in readings):
+            self._probes: Sequence[Probe] = source.let_probes(self.points_mm, scenarios)
+        else:
+            self._probes = [source.probe(self.points_mm, scenarios, inside)]
 
     @property
     def points_mm(self) -> Floats:
         """All points: those of each structure, then the further ones."""
-        return np.concatenate(self._parts)
+        return np.concatenate(self._positions)
 
     def indices_of(self, dose: Floats, structure: int) -> dict[Index, float]:
         """Return one structure's indices for a dose at all points."""
-        dvh = self._readings[structure].dvh(dose)
-        return {index: index.of(dvh) for index in self._readings[structure].indices}
+        span, reading = self._parts[structure]
+        return dict(zip(reading.indices, reading.values(dose[span]), strict=True))
 
     def further(self, values: Floats) -> Floats:
         return values[..., self._further]
@@ -102,42 +108,60 @@ class Sweep:
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
         """Return the dose of all points, of shape (plans, beams, points)."""
         with single_threaded_blas():
-            return self._probe.beam_doses(weights, scenario)
+            return self._probes[0].beam_doses(weights, scenario)
 
-    def run(self, weights: Floats, progress: Progress = quiet) -> Swept:
-        """Evaluate (plans, spots) weights in each scenario, on the current executor."""
-        tables = 16 * len(self._scenarios) * len(self._readings) * len(DVH_VOLUMES)
+    def nominal(self, weights: Floats) -> list[Floats]:
+        """Return the dose of the further points, (plans, points), and any product with the LET."""
+        with single_threaded_blas():
+            return [
+                np.array(
+                    [self.further(dose).copy() for *_, dose in probe.doses(weights, [NOMINAL])]
+                )
+                for probe in self._probes
+            ]
+
+    def run(
+        self, weights: Floats, progress: Progress = quiet, least_gy: Floats | float = 0.0
+    ) -> Swept:
+        """Evaluate (plans, spots) weights in each scenario, on the current executor.
+
+        `least_gy` is the dose from which a point's LET counts, for all plans or for each.
+        """
+        tables = 16 * len(self._scenarios) * len(self._parts) * len(DVH_VOLUMES)
         require_memory(
-            len(weights) * (8 * (tasks_in_flight() + 2) * self._probe.n_points + tables),
+            len(weights) * (8 * (tasks_in_flight() + 2) * self._probes[0].n_points + tables),
             "The evaluation",
             "Use a larger eval_mm, or fewer plans or scenarios.",
         )
         batches = batches_of(self._scenarios)
         rows: dict[tuple[int, Scenario], list[Floats]] = {}
-        extremes = no_extremes(len(weights), self._probe.n_points)
+        extremes = no_extremes(len(weights), self._probes[0].n_points)
         for read, batch_extremes in map_scenarios(
-            partial(_run, self._probe, weights, self._readings), batches
+            partial(
+                _run, self._probes, weights, np.broadcast_to(least_gy, len(weights)), self._parts
+            ),
+            batches,
         ):
             rows |= read
             widen(extremes, batch_extremes)
             progress(len(rows) // len(weights), sum(map(len, batches)))
 
         structures = []
-        for n, (reading, positions) in enumerate(zip(self._readings, self._positions, strict=True)):
+        for n, part in enumerate(self._parts):
             table = np.array(
                 [[rows[p, s][n] for s in self._scenarios] for p in range(len(weights))]
             )
-            indices, dvhs = reading.parts(table)
-            peaks_mm = positions[table[..., 0].astype(int)]
-            found = reading.volume_cc, indices, dvhs, peaks_mm
-            structures.append(SweptStructure(*found, *reading.of_extremes(extremes)))
+            indices, dvhs = part.split(table)
+            peaks_mm = self._positions[n][table[..., 0].astype(int)]
+            found = part.reading.points.volume_cc, indices, dvhs, peaks_mm
+            structures.append(SweptStructure(*found, *part.of_extremes(extremes)))
         return Swept(structures, extremes)
 
     def with_extremes(self, swept: Swept) -> Swept:
         """Read the extremes again, after those of other images have widened them."""
         structures = [
-            SweptStructure(*structure[:4], *reading.of_extremes(swept.extremes))
-            for structure, reading in zip(swept.structures, self._readings, strict=True)
+            SweptStructure(*structure[:4], *part.of_extremes(swept.extremes))
+            for structure, part in zip(swept.structures, self._parts, strict=True)
         ]
         return Swept(structures, swept.extremes)
 
@@ -166,13 +190,19 @@ def no_extremes(n_plans: int, n_points: int) -> Floats:
 
 
 def _run(
-    probe: Probe, weights: Floats, readings: Sequence[_Reading], scenarios: Sequence[Scenario]
+    probes: Sequence[Probe],
+    weights: Floats,
+    least_gy: Floats,
+    parts: Sequence[_Part],
+    scenarios: Sequence[Scenario],
 ) -> tuple[dict[tuple[int, Scenario], list[Floats]], Floats]:
-    rows, extremes = {}, no_extremes(len(weights), probe.n_points)
-    for plan, scenario, dose in probe.doses(weights, scenarios):
+    rows, extremes = {}, no_extremes(len(weights), probes[0].n_points)
+    read = (probe.doses(weights, scenarios) for probe in probes)
+    for (plan, scenario, dose), *with_let in zip(*read, strict=True):
         if not _take_in(*extremes[plan], dose):
             raise ArithmeticError(f"The dose is not finite in the scenario {scenario}.")
-        rows[plan, scenario] = [reading.row(dose) for reading in readings]
+        product = with_let[0][2] if with_let else None
+        rows[plan, scenario] = [part.row(dose, product, least_gy[plan]) for part in parts]
     return rows, extremes
 
 

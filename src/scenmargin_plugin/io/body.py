@@ -1,18 +1,17 @@
 """An outer contour for a case that has none."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-import SimpleITK as sitk
-from pyRadPlan import CT, StructureSet
 from scipy import ndimage
 
+from ..model.case import STRUCTURE_TYPES, Case, Structure
+from ..model.region import Region
 from ..physics.images.padding import SKIN_HU
 from ..runtime.arrays import Floats, Indices, Mask
 from ..text.messages import InputError, notify
 from ..text.units import AIR_HU
-from ..toolkit.anatomy import outer_contours, union_mask
-from ..toolkit.case import make_voi
 
 #: A couch's shell or a mask is thinner than the first, and a solid board thinner than the second.
 _SHELL_MM, _BOARD_MM = 6.0, 20.0
@@ -27,33 +26,34 @@ _LUNG_HU, _LUNG_MM = -870, 300.0
 _LIMB = 0.03
 
 
-def with_outer_contour(ct: CT, cst: StructureSet) -> StructureSet:
+def with_outer_contour(case: Case) -> Case:
     """Add an outer contour if need be: the toolkit takes all outside the structures for vacuum."""
-    tissue = (hu := sitk.GetArrayViewFromImage(ct.cube_hu)) > SKIN_HU
-    if outer := outer_contours(cst):
+    tissue = case.hu > SKIN_HU
+    if case.outer:
+        outer = case.structures[case.outer[0]]
         # An organ can enclose the only target and still be no outer contour.
-        held = np.count_nonzero(tissue & (sitk.GetArrayViewFromImage(outer[0].mask) > 0))
-        if outer[0].voi_type == "EXTERNAL" or held >= np.count_nonzero(tissue) / 2:
-            return cst
+        held = np.count_nonzero(tissue & outer.region.whole())
+        if outer.type == "EXTERNAL" or held >= np.count_nonzero(tissue) / 2:
+            return case
     if not tissue.any():
         raise InputError(
             f"The case has no outer contour, and no voxel above {SKIN_HU} HU to derive one from."
         )
-    body = patient_in(hu, np.array(ct.cube_hu.GetSpacing()[::-1]))
-    if patient_parts := [voi for voi in cst.vois if voi.voi_type in ("TARGET", "OAR")]:
-        body |= sitk.GetArrayFromImage(union_mask(patient_parts)) > 0
-
+    structures = case.structures.values()
+    solid = Region.of(case.grid, patient_in(case.hu, np.array(case.grid.spacing_mm[::-1])))
+    body = Region.union([solid, *(s.region for s in structures if s.type in ("TARGET", "OAR"))])
     name = "BODY"
-    while name in {voi.name for voi in cst.vois}:
+    while name in case.structures:
         name += "_derived"
     notify(
         f"The case has no outer contour, so {name!r} was derived from the CT: all above {SKIN_HU} "
         "HU with its holes filled, less any couch. A couch in a beam's path then counts for "
         "nothing, unless you contour it or set count_outside."
     )
-    last = max(voi.overlap_priority for voi in cst.vois) + 1
-    outline = make_voi(name, "EXTERNAL", body, ct, overlap_priority=max(last, 15))
-    return StructureSet(vois=[*cst.vois, outline], ct_image=ct)
+    last = max(STRUCTURE_TYPES["EXTERNAL"], *(each.overlap_priority + 1 for each in structures))
+    return replace(
+        case, structures={**case.structures, name: Structure(name, "EXTERNAL", body, last)}
+    )
 
 
 def patient_in(hu: np.ndarray, spacing_mm: Floats) -> Mask:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..physics.beams.materials import DENSEST, calibration_fault, from_mass_density
+from ..model.materials import DENSEST, calibration_fault, from_mass_density
 from ..runtime.arrays import Floats
 from ..text.files import cells_of, table_lines
 from ..text.messages import InputError, notify

@@ -7,17 +7,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import SimpleITK as sitk
-from pyRadPlan import StructureSet, load_patient
+from pyRadPlan import load_patient
 from pyRadPlan.io import get_importer
 
+from ..model.case import Case, check_extent, check_size
 from ..model.itk import plainly_named
 from ..text.files import check_named
 from ..text.messages import InputError, gist, match_name, notify
-from ..toolkit.case import Case, check_extent, check_size, distinct_name, make_voi
+from ..toolkit.case import loaded_case
 from .body import with_outer_contour
 from .dicom.reader import read_dicom
 from .dicom.scan import NoDicomError
@@ -58,8 +56,8 @@ def read_case(
         raise InputError(
             f"{name} is no DICOM case, so it has no series or structure sets to choose from."
         )
-    check_extent(loaded.ct)
-    return replace(loaded, cst=with_outer_contour(loaded.ct, _with_distinct_names(loaded.cst)))
+    check_extent(loaded.grid)
+    return with_outer_contour(loaded)
 
 
 @contextmanager
@@ -102,7 +100,7 @@ def _from_path(
     if suffix == ".toml":
         return read_phantom(path)
     if suffix == ".mat":
-        return in_lps(read_matrad(path, fractions))
+        return read_matrad(path, fractions)
     if suffix == ".dcm":
         raise InputError(
             f"{path} is one DICOM file; give the folder that holds the CT and the structure set."
@@ -120,38 +118,4 @@ def _from_path(
     if cst is None or not cst.vois:
         raise InputError(f"{path} holds no structures.")
     check_size(ct.size[::-1], len(cst.vois))
-    return in_lps(Case(path.resolve().stem, ct, cst))
-
-
-def in_lps(case: Case) -> Case:
-    """Reorder the voxels along the LPS axes, which is all that the toolkit's ray tracer handles."""
-    if case.ct.num_of_ct_scen != 1:
-        raise InputError(
-            f"The CT of {case.name!r} has several phases. Save each, and give them as images."
-        )
-    if np.allclose(case.ct.direction, np.eye(3).ravel(), atol=1e-6):
-        return case
-    ct = case.ct.model_copy(update={"cube_hu": sitk.DICOMOrient(case.ct.cube_hu, "LPS")})
-    if not np.allclose(ct.direction, np.eye(3).ravel(), atol=1e-6):
-        raise InputError(
-            f"The CT of {case.name!r} is oblique; resample it along the patient's axes."
-        )
-    kept = ("alpha_x", "beta_x", "overlap_priority", "objectives")
-    vois = [
-        make_voi(
-            voi.name,
-            voi.voi_type,
-            sitk.GetArrayFromImage(sitk.DICOMOrient(voi.mask, "LPS")),
-            ct,
-            **{name: getattr(voi, name) for name in kept},
-        )
-        for voi in case.cst.vois
-    ]
-    return replace(case, ct=ct, cst=case.cst.model_copy(update={"vois": vois, "ct_image": ct}))
-
-
-def _with_distinct_names(cst: StructureSet) -> StructureSet:
-    vois: list[Any] = []
-    for voi in cst.vois:
-        vois.append(voi.model_copy(update={"name": distinct_name(voi.name, vois)}))
-    return cst.model_copy(update={"vois": vois})
+    return loaded_case(path.resolve().stem, ct, cst.vois)

@@ -1,14 +1,16 @@
 """A case as the toolkit's objects, with one phase or with all."""
 
-import numpy as np
-import SimpleITK as sitk
-from pyRadPlan import CT, StructureSet
+from dataclasses import replace
+from typing import Any
 
-from ..model.itk import as_image
+import numpy as np
+
+from ..model.case import Case, check_size
+from ..model.region import Region
+from ..physics.densities import USUAL_CALIBRATION, Densities
 from ..physics.images.scan import Scan
 from ..text.messages import InputError, folded, notify
-from ..toolkit.case import Case, check_size, position_of
-from ..toolkit.density import override_values
+from ..toolkit.case import toolkit_objects
 from .cases import PathLike, read_case
 from .overrides import OverrideChoice, described, with_chosen_overrides
 from .scans import read_scans, scan_of
@@ -21,7 +23,7 @@ def load_case(
     structure_set: str | None = None,
     density_overrides: OverrideChoice = True,
     all_phases: bool = False,
-) -> tuple[CT, StructureSet]:
+) -> tuple[Any, Any]:
     """Return a case as the toolkit's CT and structure set.
 
     Parameters
@@ -37,22 +39,22 @@ def load_case(
         True gives a CT and masks of four dimensions, in which the case's own phase is the first.
     """
     loaded = with_chosen_overrides(read_case(case, series, structure_set), density_overrides)
-    if values := override_values(loaded.ct, {}, "protons"):
+    if values := Densities(USUAL_CALIBRATION, counts_outside=True).overrides(loaded):
         notify(
             f"The case has density overrides, with the stopping powers {described(values)}. Plans "
             "from make_robust apply them; the toolkit's own engines do not."
         )
-    if (position := position_of(loaded.ct)) != "HFS":
+    if loaded.position != "HFS":
         notify(
-            f"The patient position is {position}. "
+            f"The patient position is {loaded.position}. "
             "Plans from make_robust take angles as the room's; "
             "the toolkit's own spot generators take them as if it were HFS."
         )
-    return _with_all_phases(case, loaded) if all_phases else (loaded.ct, loaded.cst)
+    return toolkit_objects(loaded, _other_phases(case, loaded) if all_phases else ())
 
 
-def _with_all_phases(source: PathLike, case: Case) -> tuple[CT, StructureSet]:
-    """Return the case's phase first. A structure is empty in a phase that has no contour of it."""
+def _other_phases(source: PathLike, case: Case) -> list[Scan]:
+    """A structure is empty in a phase that has no contour of it."""
     first = scan_of(case)
     phases = [scan for scan in read_scans(source) if scan.is_phase]
     later = [scan for scan in phases if not scan.is_same(first)]
@@ -62,25 +64,15 @@ def _with_all_phases(source: PathLike, case: Case) -> tuple[CT, StructureSet]:
         phase.name for phase in later if (phase.grid, phase.frame) != (first.grid, first.frame)
     ]:
         raise InputError(f"{other[0]!r} lies on another grid than the case. Give it as an image.")
-    phases, (nz, ny, nx) = [first, *later], first.grid.shape
-    check_size((len(phases) * nz, ny, nx), len(case.cst.vois))
-
-    def joined(cubes: list[np.ndarray]) -> sitk.Image:
-        return sitk.JoinSeries([as_image(cube, first.grid) for cube in cubes])
-
-    cube_hu = joined([phase.hu.astype(first.hu.dtype) for phase in phases])
-    ct = case.ct.model_copy(update={"cube_hu": cube_hu})
-    vois = [
-        voi.model_copy(
-            update={"mask": joined([_mask(phase, voi.name) for phase in phases]), "grid": ct.grid}
-        )
-        for voi in case.cst.vois
+    nz, ny, nx = first.grid.shape
+    check_size(((1 + len(later)) * nz, ny, nx), len(case.structures))
+    return [
+        replace(scan, regions={name: _drawn(scan, name) for name in case.structures})
+        for scan in later
     ]
-    return ct, case.cst.model_copy(update={"vois": vois, "ct_image": ct})
 
 
-def _mask(scan: Scan, name: str) -> np.ndarray:
+def _drawn(scan: Scan, name: str) -> Region:
     regions = {folded(drawn_name): region for drawn_name, region in scan.regions.items()}
-    if (region := scan.regions.get(name) or regions.get(folded(name))) is None:
-        return np.zeros(scan.grid.shape, np.uint8)
-    return region.whole().view(np.uint8)
+    empty = Region.of(scan.grid, np.zeros((1, 1, 1)))
+    return scan.regions.get(name) or regions.get(folded(name), empty)

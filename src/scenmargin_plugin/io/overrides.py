@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..physics.beams.materials import Material
+from ..model.case import Case
+from ..model.materials import Material
 from ..text.messages import InputError, explained, match_name
-from ..toolkit.case import Case
-from ..toolkit.density import overrides_of, with_overrides
 
 #: True keeps the case's overrides and False drops them. A table sets or drops those that it names.
 OverrideChoice = bool | Mapping[str, Any]
@@ -33,20 +32,18 @@ def _checked(name: str, given: Any) -> bool | dict[str, float]:
 
 
 def with_chosen_overrides(case: Case, choice: OverrideChoice) -> Case:
-    checked, overrides = checked_choice(choice), overrides_of(case.ct)
+    checked, overrides = checked_choice(choice), dict(case.density_overrides)
     if checked is False:
         overrides = {}
     for given, override in checked.items() if isinstance(checked, dict) else ():
-        name = match_name(given, (voi.name for voi in case.cst.vois), "structure")
+        name = match_name(given, case.structures, "structure")
         if override is False:
             overrides.pop(name, None)
         elif override is not True:
             overrides[name] = Material(**override)
         elif name not in overrides:
             raise InputError(f"The case has no density override for {name!r}; give a number.")
-    if (ct := with_overrides(case.ct, overrides)) is case.ct:
-        return case
-    return replace(case, ct=ct, cst=case.cst.model_copy(update={"ct_image": ct}))
+    return replace(case, density_overrides=overrides)
 
 
 def described(values: Mapping[str, float]) -> str:

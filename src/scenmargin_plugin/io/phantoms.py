@@ -12,18 +12,16 @@ from pydantic import (
     PositiveInt,
     model_validator,
 )
-from pyRadPlan import CT, StructureSet
 
+from ..model.case import Case, Structure, by_name, check_size
 from ..model.geometry import VoxelGrid
-from ..model.itk import as_image
 from ..runtime.arrays import Floats, Mask
 from ..text.files import read_toml
 from ..text.keys import Table
 from ..text.messages import InputError, explained, notify
 from ..text.units import AIR_HU
-from ..toolkit.case import Case, check_size, make_voi
+from ..toolkit.objectives.entries import ObjectiveEntry
 from .breathing import Breathing
-from .entries import ObjectiveEntry, with_objectives
 
 MAX_MATERIALS = 500
 
@@ -115,14 +113,17 @@ def read_phantom(path: Path, phase: int = 0) -> Case:
     hu = np.full(grid.shape, AIR_HU, dtype=np.int16)
     for material in phantom.materials:
         hu[material.mask(*places)] = material.hu
-    ct = CT(cube_hu=as_image(hu, grid))
 
-    vois = []
-    for structure in phantom.structures:
-        if not (mask := structure.mask(*places)).any():
-            raise InputError(f"{path}: the structure {structure.name!r} holds no voxel centre.")
-        equal = {} if phantom.overlap_priorities else {"overlap_priority": 1}
-        vois.append(make_voi(structure.name, structure.type, mask, ct, **equal))
-    cst = with_objectives(StructureSet(vois=vois, ct_image=ct), phantom.objectives, path.parent)
-    case = Case(path.stem, ct, cst, defaults=phantom.plan, folder=path.parent)
+    drawn = []
+    for shape in phantom.structures:
+        structure = Structure.of(shape.name, shape.type, grid, shape.mask(*places))
+        if not structure.region.count:
+            raise InputError(f"{path}: the structure {shape.name!r} holds no voxel centre.")
+        drawn.append(
+            structure if phantom.overlap_priorities else replace(structure, overlap_priority=1)
+        )
+    case = Case(path.stem, grid, hu, by_name(drawn), defaults=phantom.plan, folder=path.parent)
+    case = case.with_objectives(
+        entry.build(case.structures, path.parent) for entry in phantom.objectives
+    )
     return replace(case, phases=motion.names, phase=motion.names[phase]) if motion else case

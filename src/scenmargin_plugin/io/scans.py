@@ -7,16 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
-from pyRadPlan import CT, StructureSet
 
-from ..model.itk import read_image
+from ..model.case import Case, check_extent, check_size
+from ..model.itk import grid_of, in_lps, read_image
 from ..model.warp import Warp
 from ..physics.images.scan import Scan
 from ..text.messages import InputError
-from ..toolkit.anatomy import region_of, voxel_grid
-from ..toolkit.case import Case, check_extent, check_size
-from ..toolkit.density import overrides_of
-from .cases import PathLike, in_lps, is_built_in, may_be_dicom, read_case, readable
+from .cases import PathLike, is_built_in, may_be_dicom, read_case, readable
 from .dicom.images import dicom_phases, dicom_scans
 from .dicom.phases import named_phase
 from .dicom.scan import NoDicomError
@@ -43,7 +40,7 @@ def later_phases(source: PathLike, case: Case) -> Iterator[Case]:
     if file := phantom_file(source):
         yield from (read_phantom(file, phase) for phase in range(1, len(case.phases)))
     elif case.phases:
-        yield from map(in_lps, matrad.later_phases(Path(source)))
+        yield from matrad.later_phases(Path(source))
 
 
 def read_scans(source: PathLike) -> Iterator[Scan]:
@@ -55,29 +52,30 @@ def read_scans(source: PathLike) -> Iterator[Scan]:
                 yield from dicom_scans(path)
                 return
         if path.name.lower().endswith(_BARE_IMAGES):
-            yield scan_of(_bare(path))
+            yield _bare(path)
             return
         yield scan_of(case := read_case(source))
         yield from map(scan_of, later_phases(source, case))
 
 
-def _bare(path: Path) -> Case:
+def _bare(path: Path) -> Scan:
     if (image := read_image(path, sitk.sitkFloat32)).GetDimension() != 3:
         raise InputError(f"{path} must hold one volume. Save a file for each phase.")
     check_size(image.GetSize()[::-1], 0)
-    check_extent(ct := CT(cube_hu=image))
-    return in_lps(Case(path.name, ct, StructureSet.model_construct(vois=[], ct_image=ct)))
+    image = in_lps(image, f"The CT of {path.name!r}")
+    check_extent(grid_of(image))
+    return Scan(path.name, grid_of(image), sitk.GetArrayFromImage(image))
 
 
 def scan_of(case: Case) -> Scan:
     scan = Scan(
         case.phase or case.name,
-        voxel_grid(case.ct.grid),
-        sitk.GetArrayFromImage(case.ct.cube_hu),
-        {voi.name: region_of(voi) for voi in case.cst.vois},
+        case.grid,
+        case.hu,
+        case.regions,
         bool(case.phase),
         percent=phase.number if (phase := named_phase(case.phase)) else None,
-        overridden=tuple(overrides_of(case.ct)),
+        overridden=tuple(case.density_overrides),
     )
     if case.identity is None:
         return scan
@@ -96,10 +94,7 @@ def scan_of(case: Case) -> Scan:
 def read_warp(path: Path) -> Warp:
     if (field := read_image(path, sitk.sitkVectorFloat32, components=3)).GetDimension() != 3:
         raise InputError(f"The field {path} must hold one volume. Save a file for each phase.")
-    field = sitk.DICOMOrient(field, "LPS")
-    if not np.allclose(field.GetDirection(), np.eye(3).ravel(), atol=1e-6):
-        raise InputError(f"The field {path} is oblique; resample it along the patient's axes.")
-    warp = Warp.of(field)
+    warp = Warp.of(in_lps(field, f"The field {path}"))
     if min(warp.grid.size) < 2 or not np.abs(warp.vectors).max() < 500:
         raise InputError(f"The field {path} must be a volume of finite displacements, in mm.")
     return warp

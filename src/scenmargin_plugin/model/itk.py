@@ -88,9 +88,12 @@ def resampled(
     grid: VoxelGrid,
     onto: VoxelGrid,
     transform: sitk.Transform | None = None,
-    outside: float = 0,
+    outside: float | None = 0,
 ) -> np.ndarray:
-    """Read a cube where a transform takes another grid's voxels. A mask stays a mask."""
+    """Read a cube where a transform takes another grid's voxels. A mask stays a mask.
+
+    Beyond the cube lies the value `outside`, or with None the nearest voxel's.
+    """
     is_mask = cube.dtype == bool
     image = sitk.Resample(
         as_image(cube.view(np.uint8) if is_mask else cube, grid),
@@ -99,7 +102,25 @@ def resampled(
         sitk.sitkNearestNeighbor if is_mask else sitk.sitkLinear,
         onto.origin_mm,
         onto.spacing_mm,
-        defaultPixelValue=outside,
+        defaultPixelValue=outside or 0,
+        useNearestNeighborExtrapolator=outside is None,
         outputPixelType=sitk.sitkUInt8 if is_mask else sitk.sitkFloat32,
     )
     return sitk.GetArrayFromImage(image).view(bool if is_mask else np.float32)
+
+
+def grid_of(image: sitk.Image) -> VoxelGrid:
+    if not np.allclose(image.GetDirection(), np.eye(3).ravel(), atol=1e-6):
+        raise InputError(
+            "The image axes are not those of LPS, which the toolkit's ray tracer needs. "
+            "scenmargin_plugin.load_case reorients a case."
+        )
+    return VoxelGrid(image.GetSize(), image.GetSpacing(), image.GetOrigin())
+
+
+def in_lps(image: sitk.Image, subject: str) -> sitk.Image:
+    """Reorder the voxels along the LPS axes."""
+    image = sitk.DICOMOrient(image, "LPS")
+    if not np.allclose(image.GetDirection(), np.eye(3).ravel(), atol=1e-6):
+        raise InputError(f"{subject} is oblique; resample it along the patient's axes.")
+    return image

@@ -71,6 +71,12 @@ class Region:
             self.image.spacing_mm
         )
 
+    @property
+    def centre_mm(self) -> Floats:
+        """The centre of mass."""
+        cells = self.low + np.argwhere(self.mask)[:, ::-1]
+        return self.image.origin_mm + cells.sum(axis=0) / self.count * self.image.spacing_mm
+
     def cube(self, low: Indices, high: Indices) -> Mask:
         """Return the mask on another box of the image."""
         cube = np.zeros((high - low)[::-1], dtype=bool)

@@ -74,6 +74,10 @@ class ScenarioSet:
     #: Those that an objective without robustness is summed over.
     references: tuple[Scenario, ...] = (NOMINAL,)
 
+    @classmethod
+    def of(cls, scenarios: Iterable[Scenario], weights: Floats) -> "ScenarioSet":
+        return cls(tuple(scenarios), weights / weights.sum())
+
     def __len__(self) -> int:
         return len(self.scenarios)
 
@@ -111,6 +115,15 @@ class ScenarioSet:
         return float(np.linalg.norm(self.displacements_mm, axis=1).max())
 
     @property
+    def largest_range_percent(self) -> float:
+        return 100 * max(abs(scenario.range_rel) for scenario in self.scenarios)
+
+    @property
+    def errors(self) -> list[Scenario]:
+        """The distinct errors, whichever images they are on."""
+        return list(dict.fromkeys(scenario._replace(image=0) for scenario in self.scenarios))
+
+    @property
     def has_errors(self) -> bool:
         return len(self.with_nominal) > 1
 
@@ -136,7 +149,7 @@ class ScenarioSet:
             for n, on_image in enumerate(picked)
             for s in on_image
         )
-        return ScenarioSet(tuple(listed), np.concatenate(chances) / np.sum(np.concatenate(chances)))
+        return ScenarioSet.of(listed, np.concatenate(chances))
 
     def motions(self, centre_mm: Floats) -> Motions:
         return Motions(turn_matrix(self.rotations_deg), self.displacements_mm, centre_mm)

@@ -5,17 +5,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from pyRadPlan import calc_dose_influence, generate_stf
-from pyRadPlan.core import ProgressReporter
 
 from ..model.geometry import GridStructure, VoxelGrid
 from ..model.scenarios import ScenarioSet
 from ..objectives.modes import MODES
 from ..objectives.modes.geometric import expand
+from ..planning.optimiser import Optimiser
 from ..runtime.arrays import Floats, Mask
 from ..study.opening import open_case
-from ..toolkit.anatomy import structure_on
-from ..toolkit.problem.robust import minimise
 
 logger = logging.getLogger(__name__)
 
@@ -61,25 +58,22 @@ def solve_example(number: int) -> Example:
     study = open_case(
         f"example{number}", None, {"solver": {"tolerance": _TOLERANCES[number], "max_iter": 50_000}}
     )
-    ct, cst = study.case.ct, study.case.cst
-    stf = generate_stf(ct, cst, study.pln)
-    dij = calc_dose_influence(ct, cst, stf, study.pln)
+    optimiser = Optimiser(study, 0.0)
+    source, scenarios = optimiser.doses.source, study.scenarios
     modes = ["geometric_margin", "scenario_margin", "worst_case", "expected_value"]
-    if len(stf.beams) > 1:
+    if len(source.beams) > 1:
         modes.insert(2, "beam_specific_margin")
 
     plans = {}
     for mode in modes:
         logger.info("Example %d: %s", number, mode)
-        pln = study.toolkit_plan(mode=mode)
-        if not MODES[mode].weights_voxels:
-            # The paper applies these methods to the whole objective, the external term included.
-            pln.prop_opt["structures"] = [voi.name for voi in cst.vois]
-        weights, record = minimise(cst, dij, pln, ProgressReporter())
+        # The paper applies the other methods to the whole objective, the external term included.
+        options = {} if MODES[mode].weights_voxels else {"structures": list(study.case.structures)}
+        plan = optimiser.problem(mode, **options).minimise()
         doses = np.array(
-            [next(dij.source.doses(weights[None], [s]))[0] for s in dij.planned.scenarios]
+            [next(source.doses(plan.weights[None], [s]))[0] for s in scenarios.scenarios]
         )
-        doses = doses.reshape(*doses.shape[:2], *dij.source.grid.shape[1:])
-        plans[mode] = Solved(doses[0], doses.sum(axis=1), record["converged"])
-    structures = {voi.name: structure_on(cst, voi, study.route.grid) for voi in cst.vois}
-    return Example(number, dij.source.grid, dij.planned, structures, plans)
+        doses = doses.reshape(*doses.shape[:2], *source.grid.shape[1:])
+        plans[mode] = Solved(doses[0], doses.sum(axis=1), plan.solve["converged"])
+    structures = {name: study.anatomy.on_grid(name) for name in study.case.structures}
+    return Example(number, source.grid, scenarios, structures, plans)

@@ -3,18 +3,13 @@
 import logging
 from functools import cache, partial
 
+from ..objectives.formulator import check_has_errors, check_objectives
 from ..runs.checkpoints import Checkpoints
 from ..settings.settings import TOOLKIT_WORST_CASE
-from ..study.plan import SpotPlan
+from ..solver.plan import SpotPlan
+from ..solver.problem import mention_early_stop
 from ..study.study import Study
 from ..text.messages import InputError
-from ..toolkit.engines.route import BEAM_TABLES
-from ..toolkit.images import scenarios_of
-from ..toolkit.objectives.classes import objectives_of
-from ..toolkit.objectives.quantities import VARIABLE_RBE
-from ..toolkit.problem.formulation import check_has_errors, check_objectives
-from ..toolkit.problem.options import RobustOptions
-from ..toolkit.problem.robust import mention_early_stop
 from .coverage import CoverageSearch
 from .goals import GoalSearch
 from .search import Journal, Search, SingleSolve
@@ -27,25 +22,11 @@ def search_for(study: Study) -> Search:
     """Return the search that the settings ask for, once the objectives are found sound."""
     search = _chosen(study)
     for mode in study.modes:
-        check_has_errors(mode, scenarios_of(study.pln))
-        options = RobustOptions.of(search.study.toolkit_plan(mode=mode))
-        check_objectives(search.study.case.cst, study.route, options)
-    _check_names_no_constant_rbe(search.study)
+        check_has_errors(mode, study.scenarios)
+        check_objectives(search.study.case, search.study.setup_for(mode))
     if TOOLKIT_WORST_CASE in study.modes:
         check_toolkit_can(search.study)
     return search
-
-
-def _check_names_no_constant_rbe(study: Study) -> None:
-    """In the commands every dose has the constant RBE, so this quantity means the variable one."""
-    for voi in study.case.cst.vois:
-        for objective in objectives_of(voi):
-            if objective.quantity == VARIABLE_RBE and not study.pln.prop_opt.get("alpha_beta_gy"):
-                raise InputError(
-                    f"The objective {objective.name!r} of {voi.name!r} asks for the quantity "
-                    f"{VARIABLE_RBE!r}. Give alpha_beta_gy, and it reads the dose under "
-                    "McNamara's RBE."
-                )
 
 
 def _chosen(study: Study) -> Search:
@@ -56,28 +37,26 @@ def _chosen(study: Study) -> Search:
     if settings.match_coverage or (study.imported and not any(ways)):
         return CoverageSearch(study)
     # Without tables, each reading of the default goals would be slow.
-    if settings.meet_goals or (
-        study.has_default_objectives and study.route.calculation is BEAM_TABLES
-    ):
+    if settings.meet_goals or (study.has_default_objectives and study.setup.engine.reads_any_point):
         return GoalSearch(study)
     return SingleSolve(study)
 
 
 def optimise(search: Search, checkpoints: Checkpoints) -> dict[str, SpotPlan]:
     """Return each mode's plan, from the checkpoints where an earlier run has left it."""
-    study, stf = search.optimiser.study, search.optimiser.stf
+    study, spots = search.optimiser.study, search.optimiser.spots
     # It refuses a plan that is too large for the toolkit now, before any mode is solved.
-    stock = ToolkitWorstCase(study, stf) if TOOLKIT_WORST_CASE in study.modes else None
+    stock = ToolkitWorstCase(study, spots) if TOOLKIT_WORST_CASE in study.modes else None
 
     @cache
     def plan_of(mode: str) -> SpotPlan:
-        if plan := checkpoints.load(mode, stf):
+        if plan := checkpoints.load(mode, spots):
             logger.info("Keeping %s from the earlier run", mode)
             return plan
         if stock and mode == TOOLKIT_WORST_CASE:
             plan = stock.plan(search.objectives_found(partial(plan_of, "worst_case")))
         else:
-            plan = search.plan(mode, Journal(checkpoints, mode, stf))
+            plan = search.plan(mode, Journal(checkpoints, mode, spots))
         checkpoints.save(mode, plan)
         return plan
 

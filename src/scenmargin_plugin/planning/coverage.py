@@ -2,13 +2,12 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from pyRadPlan import SteeringInformation, StructureSet
 
 from ..evaluation.evaluator import Evaluator, coverage_of
 from ..evaluation.measuring import evaluator_for
@@ -16,16 +15,17 @@ from ..evaluation.quantities.dose import HOTTEST, WHOLE_PATIENT, integrals_gy_l
 from ..evaluation.results import Measurements
 from ..model.goals.indices import Index
 from ..model.hot_spots import HOT_SPOT_CC, hot_spot_limits
+from ..model.objective import Objective
 from ..objectives.modes import MODES
+from ..physics.spots.spots import Spots
 from ..runtime.arrays import Floats
+from ..solver.plan import SpotPlan
 from ..study.anatomy import Combined
 from ..study.imported import IMPORTED
 from ..study.objective_doses import with_priorities_times
-from ..study.plan import SpotPlan
 from ..study.study import Study
 from ..text.messages import InputError, notify
-from ..toolkit.images import scenarios_of
-from .optimiser import Optimiser, RepeatedSolver
+from .optimiser import Optimiser
 from .search import Journal, Search
 from .view import View
 
@@ -69,11 +69,11 @@ class CoverageSearch(Search):
         return max(super().extra_margin_mm, *tried_mm)
 
     def _reader(self, evaluator: Evaluator) -> Callable[[Floats], list[float]]:
-        """Return what gives for weights the last three fields of a `_Trial`."""
-        study, stf = self.study, self.optimiser.stf
-        optimised = [s for s in scenarios_of(study.pln).with_nominal if not s.image]
-        coverage = _coverage_reader(evaluator, stf, evaluator.safety_margin(coverage_of(study)))
-        patient = evaluator.reader(stf, WHOLE_PATIENT, scenarios=optimised)
+        """Return a function from spot weights to the coverage, integral dose and hot spot."""
+        study, spots = self.study, self.optimiser.spots
+        optimised = [s for s in study.scenarios.with_nominal if not s.image]
+        coverage = _coverage_reader(evaluator, spots, evaluator.safety_margin(coverage_of(study)))
+        patient = evaluator.reader(spots, WHOLE_PATIENT, scenarios=optimised)
         highest_gy = max(filter(None, study.prescription.targets_gy.values()))
 
         def read(weights: Floats) -> list[float]:
@@ -88,9 +88,9 @@ class CoverageSearch(Search):
         evaluator, reader = self.evaluator.for_search([]), lru_cache(1)(self._reader)
         return _Matching(self.optimiser, evaluator, mode, self._percent, reader, journal).run()
 
-    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> StructureSet:
+    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> Sequence[Objective]:
         study, factor = self.study, plan_of().solve["search"]["priority_factor"]
-        return with_priorities_times(study.case.cst, study.prescription.target, factor)
+        return with_priorities_times(study.case, study.prescription.target, factor)
 
     def mention_shortfalls(self, results: Measurements) -> None:
         for mode in self.study.searched_modes:
@@ -117,12 +117,12 @@ def _extra_margins_mm(study: Study, mode: str) -> tuple[float, ...]:
 
 
 def _coverage_reader(
-    evaluator: Evaluator, stf: SteeringInformation, safety_margin_gy: float = 0.0
+    evaluator: Evaluator, spots: Spots, safety_margin_gy: float = 0.0
 ) -> Callable[[Floats], float]:
     """Return what reads the main target's worst D98, in percent of its prescription."""
     prescription, d98 = evaluator.study.prescription, Index("D", 98)
     target, dose_gy = prescription.target, prescription.required_gy("Matching a coverage")
-    read = evaluator.reader(stf, {target: [d98]})
+    read = evaluator.reader(spots, {target: [d98]})
     return lambda weights: (
         100 * (float(read(weights[None]).values(target, d98).min()) - safety_margin_gy) / dose_gy
     )
@@ -130,8 +130,8 @@ def _coverage_reader(
 
 def _imported_coverage(study: Study) -> float:
     plan = study.plans[IMPORTED]
-    evaluator = evaluator_for(study).at(plan.stf, plan.weights)
-    percent = round(_coverage_reader(evaluator, plan.stf)(plan.weights), 2)
+    evaluator = evaluator_for(study).at(plan.spots, plan.weights)
+    percent = round(_coverage_reader(evaluator, plan.spots)(plan.weights), 2)
     if not _COVERAGES_PERCENT[0] <= percent <= _COVERAGES_PERCENT[1]:
         raise InputError(
             f"The imported plan's worst D98 is {percent:.0f} % of the prescription, which is no "
@@ -189,12 +189,11 @@ class _Matching:
         return abs(trial.percent - self.percent)
 
     def _match(self, extra_mm: float) -> _Trial:
-        solver = RepeatedSolver(self.optimiser, mode=self.mode, extra_margin_mm=extra_mm)
-        view = View(solver, self.evaluator)
+        view = View(self.optimiser.problem(self.mode, extra_margin_mm=extra_mm), self.evaluator)
         # Solves crawl at high priorities, so a wider margin starts below the one before.
         first = min(self._trials[-1].effort - math.log(2), _FIRST_STEP) if self._trials else 0.0
         best = self._nearest(view, extra_mm, first)
-        if not self.evaluator.needs_plan:
+        if not self.evaluator.renewals:
             return best
         # A Monte Carlo reads each match anew, and corrects the doses for the next.
         checked: list[_Trial] = []
@@ -249,9 +248,9 @@ class _Matching:
     ) -> _Trial:
         """Solve for an effort, unless its plan is made, and read that."""
         study = self.optimiser.study
-        cst = with_priorities_times(study.case.cst, study.prescription.target, math.exp(effort))
+        objectives = with_priorities_times(study.case, study.prescription.target, math.exp(effort))
         plan, read = self.journal.step(
-            lambda: made or view.solve(cst, self._start(effort)),
+            lambda: made or view.solve(objectives, self._start(effort)),
             lambda weights: self.reader(view.reader)(weights),
         )
         self._trials.append(trial := _Trial(plan, extra_mm, effort, *read))

@@ -1,24 +1,24 @@
 """Meeting goals in their order."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-
-from pyRadPlan import StructureSet
+from pathlib import Path
 
 from ..evaluation.results import Measurements
 from ..model.goals.goal import Goal
+from ..model.objective import Objective
 from ..model.sampling import FINAL, ROUNDS
 from ..objectives.modes import MODES
 from ..report.verdict import shortfall
 from ..runtime.arrays import Floats
+from ..solver.plan import SpotPlan
 from ..solver.steering import Steering, rank
-from ..study.plan import SpotPlan
 from ..study.study import Study
 from ..text.messages import counted, notify
+from ..toolkit.objectives.entries import ObjectiveEntry
 from .objectives import GoalObjectives
-from .optimiser import RepeatedSolver
 from .search import Journal, Search
 from .view import View
 
@@ -41,9 +41,9 @@ class GoalSearch(Search):
         self._objectives = objectives = GoalObjectives(study)
         if settings.meet_goals and not study.has_default_objectives:
             notify("With meet_goals, the case's objectives give only the targets and their doses.")
-        cst = objectives.structure_set(objectives.tables([0] * len(objectives.goals), "nominal"))
+        case = study.case.with_objectives(objectives.at([0] * len(objectives.goals), "nominal"))
         options = objectives.options
-        study = replace(study.with_objectives(cst), pln=study.toolkit_plan(**options))
+        study = replace(study.with_case(case), setup=study.setup.with_options(**options))
         settled = {"target": study.prescription.target, "dose_gy": study.prescription.setting}
         super().__init__(study.with_settings(**options, **settled))
 
@@ -53,45 +53,46 @@ class GoalSearch(Search):
             # With no margin, pressing for coverage under errors would only spoil the plan.
             goals = [replace(goal, basis="nominal") for goal in goals]
             logger.info("%s: reading the default goals without errors", mode)
-        solver = RepeatedSolver(self.optimiser, mode=mode)
-        view = View(solver, self.evaluator.for_search(goals), goals)
+        view = View(self.optimiser.problem(mode), self.evaluator.for_search(goals), goals)
         steering, weights = Steering(objectives.caps, objectives.hinders), None
         logger.info("%s: steering toward %s", mode, counted(len(goals), "goal"))
         tried, rounds = [], 0
-        for solves in range(1, _MOST_SOLVES + self.evaluator.needs_plan + 1):
+        for solves in range(1, _MOST_SOLVES + bool(self.evaluator.renewals) + 1):
             for _ in range(_MOST_ROUNDS // solves):
-                cst = objectives.structure_set(objectives.tables(steering.pressures, mode))
-                work = partial(view.advance, cst, weights, _ROUND if rounds else _FIRST_ROUND)
+                found = objectives.at(steering.pressures, mode)
+                work = partial(view.advance, found, weights, _ROUND if rounds else _FIRST_ROUND)
                 (plan, values), rounds = journal.step(work, partial(view.read, ROUNDS)), rounds + 1
                 weights = plan.weights
                 if steering.steer(self._misses(values, f"{mode}, round {rounds}")):
                     break
-            tables = objectives.tables(steering.pressures, mode)
+            found = objectives.at(steering.pressures, mode)
             logger.info("%s: solving to the end", mode)
             # From nothing where a plan.toml is written, so that the file gives the same plan.
             afresh = self.study.settings.meet_goals and view.simulated is None
             start = None if afresh else weights
-            work = partial(view.solve, objectives.structure_set(tables), start)
+            work = partial(view.solve, found, start)
             plan, values = journal.step(work, partial(_read_finished, view))
             misses, weights = self._misses(values, f"{mode}, full solve {solves}"), plan.weights
-            tried.append((misses, plan, tables))
+            tried.append((misses, plan, found))
             if all(steering.held(misses)):
                 break
-            if self.evaluator.needs_plan and view.simulated is None:
+            if self.evaluator.renewals and view.simulated is None:
                 # What the first Monte Carlo finds is no fault of the rounds.
                 steering.rebase(misses)
             else:
                 steering.start_again(misses)
             view = view.renewed(weights)
-        _, plan, tables = min(tried, key=lambda trial: rank(trial[0]))
+        _, plan, found = min(tried, key=lambda trial: rank(trial[0]))
+        tables = [objective.table() for objective in found]
         obstacles = map(steering.obstacle, range(len(goals)))
         opposed_by = [None if n is None else goals[n].text for n in obstacles]
         return journal.concluded(
             plan, rounds=rounds, solves=solves, objectives=tables, opposed_by=opposed_by
         )
 
-    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> StructureSet:
-        return self._objectives.structure_set(plan_of().solve["search"]["objectives"])
+    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> Sequence[Objective]:
+        tables, case = plan_of().solve["search"]["objectives"], self.study.case
+        return [ObjectiveEntry(**table).build(case.structures, Path()) for table in tables]
 
     def _misses(self, values: list[float], step: str) -> list[float]:
         goals, misses = self._objectives.goals, self._objectives.misses(values)

@@ -2,22 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-from pyRadPlan import StructureSet
-
-from ..io.entries import ObjectiveEntry, with_objectives
 from ..model.goals.goal import Goal, of_dose
 from ..model.hot_spots import HOT_SPOT_SHARES
+from ..model.objective import VARIABLE_RBE, Objective
 from ..objectives.modes import MODES
 from ..objectives.modes.voxelwise import VoxelwiseWorstCase
-from ..study.objectives import TISSUE_UNGUARDED, objective_entries
+from ..study.objectives import TISSUE_COST
 from ..study.study import Study
-from ..toolkit.images import scenarios_of
-from ..toolkit.objectives.quantities import VARIABLE_RBE
-
-Table = dict[str, Any]
 
 #: The priority of a target's uniformity, and of a goal under no pressure.
 _PRIORITY = 1000.0
@@ -63,27 +57,27 @@ class GoalObjectives:
     """Gives the objectives for any pressures of the goals. Each reads its whole structure."""
 
     def __init__(self, study: Study) -> None:
-        self._cst, prescription, settings = study.case.cst, study.prescription, study.settings
+        prescription, settings = study.prescription, study.settings
         self._main, self._prescriptions = prescription.target, prescription.by_structure
         self._anatomy, self.dose_gy = study.anatomy, prescription.required_gy("Meeting goals")
         anatomy, goals = study.anatomy, study.goals if settings.meet_goals else prescription.goals()
         anatomy.check_filled([self._main, *(goal.structure for goal in goals)])
         self.goals = [goal.as_dose(anatomy[goal.structure].volume_cc) for goal in goals]
         self._levels, self._whole = prescription.levels, anatomy.outer or list(anatomy.regions)
-        self._limits_hot_spots, self._scenarios = settings.limit_hot_spots, scenarios_of(study.pln)
+        self._limits_hot_spots, self._scenarios = settings.limit_hot_spots, study.scenarios
         planned = [name for name in study.planned if name in anatomy.target_names]
-        #: What the objectives need in ``prop_opt``.
+        #: What the objectives need of the `ProblemOptions`.
         self.options: dict[str, Any] = {"apply_overlap": False}
         if study.judges_variable_rbe:
             self.options["alpha_beta_gy"] = study.alpha_beta_gy
         self._fixed = [
-            *(table for name in planned for table in self._prescribing(name, planned)),
+            *(objective for name in planned for objective in self._prescribing(name, planned)),
             *self._naming(planned),
             *self._sparing([*self._whole, *(g.structure for g in self.goals if not g.at_least)]),
         ]
         if not settings.meet_goals:  # No goal speaks for the organs, so they keep their objectives.
-            others, tables = {*planned, *anatomy.outer}, objective_entries(self._cst)
-            self._fixed += [table for table in tables if table["structure"] not in others]
+            others = {*planned, *anatomy.outer}
+            self._fixed += [one for one in study.case.objectives if one.structure not in others]
 
     @property
     def caps(self) -> list[float]:
@@ -99,26 +93,30 @@ class GoalObjectives:
     def per_cc(self) -> float:
         """What a squared Gy costs in a cc of healthy tissue."""
         floors = (goal for goal in of_dose(self.goals) if goal.at_least and _is_tail(goal))
-        guarded = any(goal.structure == self._main for goal in floors)
-        per_cc = _PRIORITY * (_TISSUE if guarded else TISSUE_UNGUARDED)
+        has_floor = any(goal.structure == self._main for goal in floors)
+        per_cc = _PRIORITY * (_TISSUE if has_floor else TISSUE_COST)
         return per_cc / self._anatomy[self._main].volume_cc
 
     @property
-    def tissue(self) -> list[Table]:
+    def tissue(self) -> list[Objective]:
         """The objectives that ask for less dose in the whole patient."""
         return self._sparing(self._whole)
 
     @property
-    def against_hot_spots(self) -> list[Table]:
+    def against_hot_spots(self) -> list[Objective]:
         """Objectives that stand in for the solver's own care of hot spots, at little cost."""
         most_gy = HOT_SPOT_SHARES[0] * max(map(self._dose, self._anatomy.aimed))
         per_cc = _PRIORITY / self._anatomy[self._main].volume_cc
         return [
-            _table(
-                name, "squared_overdosing", per_cc * self._anatomy[name].volume_cc, d_max=most_gy
+            _objective(
+                name,
+                "Squared Overdosing",
+                per_cc * self._anatomy[name].volume_cc,
+                "nominal",
+                d_max=most_gy,
             )
-            | {"mode": "nominal"}
-            for name in self._anatomy.outer * bool(self._limits_hot_spots)
+            for name in self._anatomy.outer
+            if self._limits_hot_spots
         ]
 
     def hinders(self, later: int, earlier: int) -> bool:
@@ -135,26 +133,25 @@ class GoalObjectives:
             for goal, value in zip(self.goals, values, strict=True)
         ]
 
-    def tables(self, pressures: Sequence[float], mode: str) -> list[Table]:
+    def at(self, pressures: Sequence[float], mode: str) -> list[Objective]:
         pressing = (self._pressing(*pair, mode) for pair in zip(self.goals, pressures, strict=True))
         return list(map(self._by_volume, [*self._fixed, *pressing]))
 
-    def _by_volume(self, table: Table) -> Table:
+    def _by_volume(self, objective: Objective) -> Objective:
         """Have a cc of a large dose level count as much as one of the main target."""
-        if (name := table["structure"]) not in self._levels.targets_gy:
-            return table
-        return _times(table, max(self._anatomy[name].count / self._anatomy[self._main].count, 1))
+        if (name := objective.structure) not in self._levels.targets_gy:
+            return objective
+        return _times(
+            objective, max(self._anatomy[name].count / self._anatomy[self._main].count, 1)
+        )
 
-    def structure_set(self, tables: Sequence[Table]) -> StructureSet:
-        return with_objectives(self._cst, [ObjectiveEntry(**table) for table in tables], Path())
-
-    def _prescribing(self, name: str, planned: Sequence[str]) -> list[Table]:
+    def _prescribing(self, name: str, planned: Sequence[str]) -> list[Objective]:
         """Ask for an even dose, unless the target holds part of a hotter one, or is beside it."""
         dose_gy, regions = self._dose(name), self._anatomy.regions
         hotter = [other for other in planned if self._dose(other) > dose_gy]
         beside = self._levels.ceilings.get(name, name) != name
         if beside or any(regions[name].within(regions[other]).count for other in hotter):
-            return [_table(name, "squared_underdosing", 4 * _PRIORITY, d_min=dose_gy)]
+            return [_objective(name, "Squared Underdosing", 4 * _PRIORITY, d_min=dose_gy)]
         # The mean leaves room for the spread of doses, between the goals on its two ends.
         tails = [goal for goal in of_dose(self.goals) if goal.structure == name and _is_tail(goal)]
         floor = max((goal.limit for goal in tails if goal.at_least), default=0)
@@ -163,41 +160,48 @@ class GoalObjectives:
         )
         mean_gy = min(max(dose_gy, 1.035 * floor), max((floor + ceiling) / 2, 0.97 * ceiling))
         return [
-            _table(name, "squared_deviation", _PRIORITY, d_ref=dose_gy),
-            _mean(name, _MEAN_PRIORITY, mean_gy, "both") | {"mode": "nominal"},
+            _objective(name, "Squared Deviation", _PRIORITY, d_ref=dose_gy),
+            replace(_mean(name, _MEAN_PRIORITY, mean_gy, "both"), mode="nominal"),
         ]
 
-    def _naming(self, planned: Sequence[str]) -> list[Table]:
+    def _naming(self, planned: Sequence[str]) -> list[Objective]:
         """A target's first objective says what 100 % means there, so a goal's must not be that."""
         names = dict.fromkeys(goal.structure for goal in self.goals)
         idle = [
             name for name in names if name in self._anatomy.target_names and name not in planned
         ]
-        return [_table(name, "squared_underdosing", 0, d_min=self._dose(name)) for name in idle]
+        return [_objective(name, "Squared Underdosing", 0, d_min=self._dose(name)) for name in idle]
 
-    def _sparing(self, names: Sequence[str]) -> list[Table]:
+    def _sparing(self, names: Sequence[str]) -> list[Objective]:
         """Ask for less dose in some structures, unless they are targets."""
         anatomy = self._anatomy
         return [
-            _table(name, "squared_overdosing", self.per_cc * anatomy[name].volume_cc, d_max=0.0)
-            | {"mode": "nominal"}
+            _objective(
+                name,
+                "Squared Overdosing",
+                self.per_cc * anatomy[name].volume_cc,
+                "nominal",
+                d_max=0.0,
+            )
             for name in dict.fromkeys(names)
             if name not in anatomy.target_names
         ]
 
-    def _pressing(self, goal: Goal, pressure: float, mode: str) -> Table:
+    def _pressing(self, goal: Goal, pressure: float, mode: str) -> Objective:
         name, on_let = goal.structure, goal.index.quantity == "let"
-        table = (_on_let if on_let else self._on_dose)(goal, pressure)
+        objective = (_on_let if on_let else self._on_dose)(goal, pressure)
         if goal.basis == "nominal":
-            return table | {"mode": "nominal"}
+            return replace(objective, mode="nominal")
         # The goal must hold in every scenario, however little the mode thinks of one.
-        table = _times(table, 1 / max(MODES[mode].least_share(self._scenarios), _LEAST_SHARE))
+        objective = _times(
+            objective, 1 / max(MODES[mode].least_share(self._scenarios), _LEAST_SHARE)
+        )
         if isinstance(MODES[mode], VoxelwiseWorstCase) and name not in self._anatomy.outer:
             inverse = "" if goal.at_least == (name in self._anatomy.target_names) else "_inverse"
-            return table | {"mode": f"voxelwise_worst_case{inverse}"}
-        return table
+            return replace(objective, mode=f"voxelwise_worst_case{inverse}")
+        return objective
 
-    def _on_dose(self, goal: Goal, pressure: float) -> Table:
+    def _on_dose(self, goal: Goal, pressure: float) -> Objective:
         name, is_target = goal.structure, goal.structure in self._anatomy.target_names
         shift = pressure * (_SHIFT if is_target or goal.at_least else _ORGAN_SHIFT)
         dose_gy = round(goal.limit * (1 + shift if goal.at_least else 1 - shift), 3)
@@ -208,26 +212,28 @@ class GoalObjectives:
                 rate = min(_ORGAN_SHIFT * self.dose_gy / (goal.limit or 1), _MOST_MEAN_SHIFT)
                 dose_gy = round(goal.limit * math.exp(-rate * pressure), 3)
                 priority = _PRIORITY * 2 ** (pressure / 2)
-            table = _mean(name, priority, dose_gy, "under" if goal.at_least else "over")
+            objective = _mean(name, priority, dose_gy, "under" if goal.at_least else "over")
         elif _is_tail(goal) and goal.at_least:
             lift = _lift_percent(goal)
             dose_gy = round(dose_gy * (1 + lift / 100), 3)
-            table = _table(name, "squared_underdosing", priority / 2**lift, d_min=dose_gy)
+            objective = _objective(name, "Squared Underdosing", priority / 2**lift, d_min=dose_gy)
         elif _is_tail(goal):
-            table = _table(name, "squared_overdosing", priority, d_max=dose_gy)
+            objective = _objective(name, "Squared Overdosing", priority, d_max=dose_gy)
         else:
-            kind, key = ("min_dvh", "v_min") if goal.at_least else ("max_dvh", "v_max")
-            table = _table(name, kind, priority, d=dose_gy, **{key: goal.index.level})
-        return table | ({"quantity": VARIABLE_RBE} if goal.index.reads_let else {})
+            kind, key = ("Min DVH", "v_min") if goal.at_least else ("Max DVH", "v_max")
+            objective = _objective(name, kind, priority, None, d=dose_gy, **{key: goal.index.level})
+        return replace(objective, quantity=VARIABLE_RBE) if goal.index.reads_let else objective
 
     def _dose(self, name: str) -> float:
         return self._prescriptions[name] or self.dose_gy
 
 
-def _on_let(goal: Goal, pressure: float) -> Table:
+def _on_let(goal: Goal, pressure: float) -> Objective:
     level = goal.limit * math.exp(_LET_SHIFT * pressure * (1 if goal.at_least else -1))
-    table = _table(goal.structure, "let_deviation", _LET_PRIORITY * 2**pressure, let_ref=level)
-    return table | {"side": "under" if goal.at_least else "over"}
+    objective = _objective(
+        goal.structure, "LET Deviation", _LET_PRIORITY * 2**pressure, let_ref=level
+    )
+    return objective.with_parameters({"side": "under" if goal.at_least else "over"})
 
 
 def _is_tail(goal: Goal) -> bool:
@@ -242,15 +248,19 @@ def _lift_percent(floor: Goal) -> float:
     return min(max(100 - floor.index.level, least), most) - least
 
 
-def _mean(name: str, priority: float, dose_gy: float, side: str) -> Table:
-    return _table(name, "generalized_eud", priority, eud_ref=dose_gy, a=1) | {"side": side}
+def _mean(name: str, priority: float, dose_gy: float, side: str) -> Objective:
+    return _objective(name, "Generalized EUD", priority, eud_ref=dose_gy, a=1).with_parameters(
+        {"side": side}
+    )
 
 
-def _times(table: Table, factor: float) -> Table:
-    return table | {"priority": float(f"{factor * table['priority']:.4g}")}
+def _times(objective: Objective, factor: float) -> Objective:
+    return replace(objective, priority=float(f"{factor * objective.priority:.4g}"))
 
 
-def _table(name: str, kind: str, priority: float, **numbers: float) -> Table:
+def _objective(
+    name: str, kind: str, priority: float, mode: str | None = None, **numbers: float
+) -> Objective:
     """Round the numbers, as someone would who wrote them."""
     rounded = {key: round(float(value), 6) for key, value in numbers.items()}
-    return {"structure": name, "type": kind, "priority": float(f"{priority:.4g}"), **rounded}
+    return Objective(name, kind, rounded, float(f"{priority:.4g}"), mode=mode)

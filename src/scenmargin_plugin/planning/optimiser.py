@@ -3,35 +3,20 @@
 import copy
 import logging
 import time
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-from pyRadPlan import (
-    SteeringInformation,
-    StructureSet,
-    calc_dose_influence,
-    generate_stf,
-)
-from pyRadPlan.core import ProgressReporter
-
+from ..dose.engine import SpotDoses
 from ..dose.operator import DoseSource
-from ..runtime.arrays import Floats
-from ..solver.driver import Solution, solve
-from ..solver.hot_spots import with_penalty
-from ..solver.lbfgs import Callback, ScaledLbfgs
+from ..objectives.formulator import Formulator, load_doses
+from ..physics.spots.spots import Spots
+from ..runtime.progress import progress_bar
+from ..solver.plan import SpotPlan
+from ..solver.problem import Problem
 from ..study.beam_choice import BeamChoice
-from ..study.plan import SpotPlan
 from ..study.study import Study
 from ..text.messages import counted
-from ..toolkit.engines.choice import engine_for
-from ..toolkit.engines.dij import ScenarioDij
-from ..toolkit.problem.formulation import Formulator
-from ..toolkit.problem.robust import load_rows, minimise
 from ..toolkit.problem.solvers import solver_for
-from ..toolkit.progress import console_bar
-from ..toolkit.scenarios.sets import scenario_set
 
 logger = logging.getLogger(__name__)
 
@@ -47,82 +32,44 @@ class Optimiser:
         self.study = self.study.with_beams(choice)
 
     @cached_property
-    def stf(self) -> SteeringInformation:
+    def spots(self) -> Spots:
         logger.info("Placing spots")
-        pln = self.study.toolkit_plan(extra_margin_mm=self._extra_margin_mm)
-        return generate_stf(self.study.case.ct, self.study.case.cst, pln)
+        study, setup = (
+            self.study,
+            self.study.setup.with_options(extra_margin_mm=self._extra_margin_mm),
+        )
+        return setup.engine.place_spots(
+            study.case, study.settings.beam_setup(), setup.coverage(study.case)
+        )
 
     @cached_property
-    def dij(self) -> ScenarioDij:
+    def doses(self) -> SpotDoses:
+        case, spots = self.study.case, self.spots
         # For a mode that reads the scenarios, so that each scenario is traced once.
-        case, pln = self.study.case, self.study.toolkit_plan(mode=self.study.leading_mode)
-        counts = (
-            self.stf.total_number_of_bixels,
-            counted(len(scenario_set(pln.scenarios)), "scenario"),
-        )
-        logger.info("Calculating the doses of %d spots in %s", *counts)
-        return calc_dose_influence(case.ct, case.cst, self.stf, pln)
+        setup = self.study.setup_for(self.study.leading_mode)
+        scenarios = counted(len(setup.errors.scenarios), "scenario")
+        logger.info("Calculating the doses of %d spots in %s", len(spots), scenarios)
+        doses = SpotDoses.of(setup.engine, case, spots, setup.errors)
+        setup.engine.mention_coarse_grid(case, spots)
+        with progress_bar("Scenario doses") as progress:
+            load_doses(case, setup, doses, progress)
+        return doses
 
     def release(self) -> DoseSource:
         """Free the stored doses, and return what calculates any dose as the optimiser saw it."""
-        if dij := vars(self).pop("dij", None):
-            return copy.copy(dij.source)
-        case, engine = self.study.case, engine_for(self.study.pln)
-        return engine.dose_source(case.ct, case.cst, self.stf, self.study.route)
+        if doses := vars(self).pop("doses", None):
+            return copy.copy(doses.source)
+        return self.study.setup.engine.source(self.study.case, self.spots)
+
+    def problem(self, mode: str, **options: Any) -> Problem:
+        study, doses = self.study, self.doses
+        formulator = Formulator(study.case, study.setup_for(mode, **options), doses)
+        return Problem(formulator, doses, solver_for(study.settings.solver))
 
     def solve(self, mode: str) -> SpotPlan:
-        case, pln = self.study.case, self.study.toolkit_plan(mode=mode)
-        load_rows(case.cst, self.dij, pln)  # So that a mode's time is that of its solve alone.
+        problem = self.problem(mode)
+        with progress_bar("Scenario doses") as progress:  # A mode's time is its solve's alone.
+            problem.source.load(problem.formulator.formulate().request(), progress)
         logger.info("Optimising %s", mode)
-        start, history = time.perf_counter(), list[float]()
-        weights, record = minimise(case.cst, self.dij, pln, ProgressReporter(), history)
-        plan = SpotPlan(self.stf, weights, record, np.array(history))
-        return plan.noting(seconds=time.perf_counter() - start)
-
-
-class RepeatedSolver:
-    """Solves one mode for structure sets that differ only in the numbers of their objectives."""
-
-    def __init__(self, optimiser: Optimiser, **options: Any) -> None:
-        study, self.stf = optimiser.study, optimiser.stf
-        self._formulator = Formulator(study.case.cst, optimiser.dij, study.toolkit_plan(**options))
-        self._rbe, self.source = study.rbe, self._formulator.source
-
-    def reading(self, source: DoseSource) -> "RepeatedSolver":
-        """Return one that takes its doses from another source."""
-        other = copy.copy(self)
-        other.source, other._formulator = source, self._formulator.reading(source)
-        return other
-
-    def advance(self, cst: StructureSet, start: Floats | None, iterations: int) -> SpotPlan:
-        """Take some steps toward the optimum, holding down the hot spots that the start has."""
-        formulator = self._formulator
-        formulation, source = formulator.formulate(cst), formulator.source
-        if start is not None and formulator.guard:
-            formulation = with_penalty(formulation, source, formulator.guard, self._rbe * start)
-        operator = formulation.operator(source)
-        run = partial(solve, formulation, operator, ScaledLbfgs(0, iterations))
-        return self._run(run, start, iterations)
-
-    def solve(self, cst: StructureSet, start: Floats | None = None) -> SpotPlan:
-        """Solve to the end. Without a start, that is just what a single solve does."""
-        formulation, solver = self._formulator.formulate(cst), solver_for(self._formulator.options)
-        return self._run(partial(self._formulator.solve, formulation, solver), start)
-
-    def _run(
-        self,
-        run: Callable[[Callback, Floats | None], Solution],
-        start: Floats | None,
-        total: int | None = None,
-    ) -> SpotPlan:
-        history: list[float] = []
-        with console_bar(ProgressReporter(), "Optimising", total) as bar:
-
-            def watch(value: float) -> bool:
-                history.append(value)
-                bar.update()
-                return True
-
-            solution = run(watch, None if start is None else self._rbe * start)
-        record = solution.record(len(history))
-        return SpotPlan(self.stf, solution.weights / self._rbe, record, np.array(history))
+        start = time.perf_counter()
+        return problem.minimise().noting(seconds=time.perf_counter() - start)

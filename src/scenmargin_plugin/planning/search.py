@@ -3,37 +3,34 @@
 import itertools
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from pyRadPlan import SteeringInformation, StructureSet
-
 from ..evaluation.measuring import evaluator_for
 from ..evaluation.results import Measurements
+from ..model.objective import Objective
+from ..physics.spots.spots import Spots
 from ..runs.checkpoints import Checkpoints
 from ..runtime.arrays import Floats
-from ..study.plan import SpotPlan
+from ..solver.plan import SpotPlan
 from ..study.study import Study
-from .optimiser import Optimiser, RepeatedSolver
+from .optimiser import Optimiser
 from .view import View
-
-#: How often a single solve is repeated on the doses that a Monte Carlo gives for its last plan.
-_RENEWALS = 2
 
 
 class Journal:
     """Keeps each step of one mode's search. A search that starts again finds them, and replays."""
 
-    def __init__(self, checkpoints: Checkpoints, mode: str, stf: SteeringInformation) -> None:
-        self._checkpoints, self._stf, self._seconds = checkpoints, stf, 0.0
+    def __init__(self, checkpoints: Checkpoints, mode: str, spots: Spots) -> None:
+        self._checkpoints, self._spots, self._seconds = checkpoints, spots, 0.0
         self._names = (f"{mode}.{step}" for step in itertools.count(1))
 
     def step(
         self, work: Callable[[], SpotPlan], read: Callable[[Floats], list[float]] = lambda _: []
     ) -> tuple[SpotPlan, list[float]]:
         """Return the next step's plan, and what is read of its weights."""
-        if not (plan := self._checkpoints.load(name := next(self._names), self._stf)):
+        if not (plan := self._checkpoints.load(name := next(self._names), self._spots)):
             start, plan = time.perf_counter(), work()
             plan = plan.noting(search={"read": read(plan.weights)})
             self._checkpoints.save(name, plan := plan.noting(seconds=time.perf_counter() - start))
@@ -61,7 +58,7 @@ class Search(ABC):
     @abstractmethod
     def plan(self, mode: str, journal: Journal) -> SpotPlan: ...
 
-    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> StructureSet | None:
+    def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> Sequence[Objective] | None:
         """Return the objectives that gave a plan, if this search finds any of its own."""
         return None
 
@@ -73,11 +70,11 @@ class SingleSolve(Search):
     """Minimises the objectives as they are given."""
 
     def plan(self, mode: str, journal: Journal) -> SpotPlan:
-        if not self.evaluator.needs_plan:
+        if not self.evaluator.renewals:
             return self.optimiser.solve(mode)
         plan, _ = journal.step(partial(self.optimiser.solve, mode))
-        view = View(RepeatedSolver(self.optimiser, mode=mode), self.evaluator.for_search([]))
-        for _ in range(_RENEWALS):
+        view = View(self.optimiser.problem(mode), self.evaluator.for_search([]))
+        for _ in range(self.evaluator.renewals):
             view = view.renewed(plan.weights)
-            plan, _ = journal.step(partial(view.solve, self.study.case.cst, plan.weights))
-        return journal.concluded(plan, solves=1 + _RENEWALS)
+            plan, _ = journal.step(partial(view.solve, self.study.case.objectives, plan.weights))
+        return journal.concluded(plan, solves=1 + self.evaluator.renewals)

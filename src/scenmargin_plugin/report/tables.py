@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..evaluation.readings import unit_of
-from ..evaluation.results import Measurements, PlanResult
+from ..evaluation.results import Measurements, hot_spot_place, position_text
 from ..model.hot_spots import HOT_SPOT_CC, HOT_SPOT_LABEL
 from ..solver.driver import SolveRecord
 from ..text.files import printable
@@ -99,19 +99,11 @@ def _hot_spot_rows(results: Measurements) -> Iterator[Row]:
     peaks = [(plan, int(plan.hottest_gy.argmax())) for plan in plans]
     for text, cells in (
         ("Its peak lies in", [plan.hottest_in[s][0] for plan, s in peaks]),
-        ("Its peak's x, y, z (mm)", [_position(plan, s) for plan, s in peaks]),
+        ("Its peak's x, y, z (mm)", [position_text(plan, s) for plan, s in peaks]),
     ):
         yield Row("Hot spot", text, cells, [False] * len(cells))
     nominal = [plan.hottest_gy[0] for plan in plans]
     yield _row("Hot spot", f"{label}, nominal ({results.dose_unit})", nominal, min)
-
-
-def _position(plan: PlanResult, scenario: int) -> str:
-    return ", ".join(str(round(mm)) for mm in plan.hottest_at_mm[scenario])
-
-
-def hot_spot_place(plan: PlanResult, scenario: int) -> str:
-    return f"in {plan.hottest_in[scenario][0]} at ({_position(plan, scenario)}) mm"
 
 
 def _organ_rows(results: Measurements) -> Iterator[Row]:

@@ -7,41 +7,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import SimpleITK as sitk
 from pydicom import Dataset
-from pyRadPlan import SteeringInformation, StructureSet
-from pyRadPlan.stf import Beam
 
+from ..model.case import Case, Structure, by_name
 from ..model.geometry import VoxelGrid
-from ..model.itk import as_image
-from ..physics.beams.materials import Material
+from ..model.materials import Material, as_tables
+from ..model.region import Region
+from ..physics.beams.shifter import Shifter
 from ..physics.machines.base import Delivery, Machine
+from ..physics.spots.spots import Beam, Spots, Tuning, spot_array
 from ..runtime.arrays import Indices, Mask
-from ..text.files import FORMAT_VERSION, check_version
+from ..text.files import check_version
 from ..text.messages import InputError
-from ..toolkit.beamlets import spot_rows, with_spots
-from ..toolkit.case import Case, make_voi, position_of, positioned
-from ..toolkit.density import as_tables, overrides_of, with_overrides
 from ..toolkit.machines.files import restored
-from ..toolkit.machines.stock import built_in
 
-#: The version of a case that has overrides, which a release that would miss them must refuse.
-_WITH_OVERRIDES = 2
-
-#: Likewise of a machine, and of spots that have one or a range shifter.
-_WITH_MACHINE = 3
-
-#: That of further images, and that of the results.
-WITH_IMAGES, WITH_RESULTS = 4, 5
-
-#: That of spots of another focus than the first.
-WITH_FOCI = 6
-
-#: That of a run's ``result.json``.
+#: The format that runs are written in.
 NEWEST = 9
-
-_BEAM_FIELDS = ("gantry_angle", "couch_angle", "bixel_width", "radiation_mode", "machine", "sad")
-_VOI_FIELDS = ("name", "voi_type", "overlap_priority")
 
 
 @contextmanager
@@ -69,91 +50,101 @@ def read_array(path: Path) -> np.ndarray:
 
 
 def write_case(path: Path, case: Case) -> None:
-    image = case.ct.cube_hu
     facts = {
         "name": case.name,
-        "spacing_mm": image.GetSpacing(),
-        "origin_mm": image.GetOrigin(),
-        "position": position_of(case.ct),
-        "structures": [{name: getattr(voi, name) for name in _VOI_FIELDS} for voi in case.cst.vois],
+        "spacing_mm": case.grid.spacing_mm,
+        "origin_mm": case.grid.origin_mm,
+        "position": case.position,
+        "structures": [
+            {"name": each.name, "voi_type": each.type, "overlap_priority": each.overlap_priority}
+            for each in case.structures.values()
+        ],
         "identity": case.identity and case.identity.to_json_dict(),
-        "density_overrides": as_tables(overrides_of(case.ct)),
+        "density_overrides": as_tables(case.density_overrides),
     }
+    masks = np.array([np.packbits(region.whole()) for region in case.regions.values()])
     np.savez_compressed(
-        path,
-        format_version=_WITH_OVERRIDES if facts["density_overrides"] else FORMAT_VERSION,
-        facts=json.dumps(facts),
-        hu=sitk.GetArrayViewFromImage(image),
-        masks=np.array(
-            [np.packbits(sitk.GetArrayViewFromImage(voi.mask)) for voi in case.cst.vois]
-        ),
+        path, format_version=NEWEST, facts=json.dumps(facts), hu=case.hu, masks=masks
     )
 
 
 def read_case(path: Path) -> Case:
     with opened(path) as stored:
         facts, hu = json.loads(str(stored["facts"])), stored["hu"]
-        nz, ny, nx = hu.shape
-        image = as_image(hu, VoxelGrid((nx, ny, nz), facts["spacing_mm"], facts["origin_mm"]))
-        overrides = facts.get("density_overrides", {})
-        ct = with_overrides(
-            positioned(image, facts["position"]),
-            {n: Material(**material) for n, material in overrides.items()},
+        grid = VoxelGrid(hu.shape[::-1], tuple(facts["spacing_mm"]), tuple(facts["origin_mm"]))
+        regions = (
+            Region.of(grid, np.unpackbits(bits, count=hu.size).reshape(hu.shape))
+            for bits in stored["masks"]
         )
-        vois = [
-            make_voi(mask=np.unpackbits(bits, count=hu.size).reshape(hu.shape), ct=ct, **fields)
-            for fields, bits in zip(facts["structures"], stored["masks"], strict=True)
-        ]
-        identity = facts["identity"] and Dataset.from_json(facts["identity"])
-    return Case(facts["name"], ct, StructureSet(vois=vois, ct_image=ct), identity)
+        structures = (
+            Structure(each["name"], each["voi_type"], region, each["overlap_priority"])
+            for each, region in zip(facts["structures"], regions, strict=True)
+        )
+        overrides = facts.get("density_overrides", {})
+        return Case(
+            facts["name"],
+            grid,
+            hu,
+            by_name(structures),
+            position=facts["position"],
+            density_overrides={name: Material(**material) for name, material in overrides.items()},
+            identity=facts["identity"] and Dataset.from_json(facts["identity"]),
+        )
 
 
-def write_spots(
-    path: Path, stf: SteeringInformation, machine: Machine, places: Sequence[Indices]
-) -> None:
+def write_spots(path: Path, spots: Spots, places: Sequence[Indices]) -> None:
     """`places` says which of the spots each plan has."""
     beams = [
         {
-            "iso_center": beam.iso_center.tolist(),
-            **{name: getattr(beam, name) for name in _BEAM_FIELDS},
+            "iso_center": beam.iso_mm.tolist(),
+            "gantry_angle": beam.gantry_deg,
+            "couch_angle": beam.couch_deg,
+            "bixel_width": beam.spacing_mm,
+            "radiation_mode": spots.machine.radiation,
+            "machine": spots.machine.label,
+            "sad": beam.sad_mm,
         }
-        for beam in stf.beams
+        for beam in spots.beams
     ]
-    rows = np.vstack([np.insert(spot_rows(b), 0, n, axis=1) for n, b in enumerate(stf.beams)])
-    version = _WITH_MACHINE if machine.digest or rows[:, 4].any() else FORMAT_VERSION
+    array = spots.array
     np.savez_compressed(
         path,
-        format_version=WITH_FOCI if rows[:, 6].any() else version,
+        format_version=NEWEST,
         beams=json.dumps(beams),
-        spots=rows[:, :4],
-        range_shifters=rows[:, 4:6],
-        foci=rows[:, 6].astype(int),
-        in_plan=[np.isin(np.arange(len(rows)), spots) for spots in places],
+        spots=np.column_stack(
+            (spots.beam_numbers, array["u_mm"], array["v_mm"], array["energy_mev"])
+        ),
+        range_shifters=np.column_stack((array["shifter_mm"], array["shifter_distance_mm"])),
+        foci=array["focus"],
+        in_plan=[np.isin(np.arange(len(spots)), numbers) for numbers in places],
     )
 
 
-def read_spots(
-    path: Path, machine: Machine | None, n_plans: int
-) -> list[tuple[SteeringInformation, Mask]]:
+def read_spots(path: Path, machine: Machine, n_plans: int) -> list[tuple[Spots, Mask]]:
     """Return each plan's spots, and which of the file's those are. Plans share equal ones."""
     with opened(path) as stored:
-        beams = [Beam(**fields, rays=[]) for fields in json.loads(str(stored["beams"]))]
-        spots = stored["spots"]
-        shifters = stored.get("range_shifters", np.zeros((len(spots), 2)))
-        rows = np.column_stack((spots[:, 1:], shifters, stored.get("foci", np.zeros(len(spots)))))
-        source = machine or built_in(beams[0].radiation_mode, beams[0].machine)
-        in_plan = stored.get("in_plan", np.ones((n_plans, len(spots)), dtype=bool))
-        distinct, numbers = np.unique(in_plan, axis=0, return_inverse=True)
-        made = [
-            SteeringInformation(
-                beams=[
-                    with_spots(beam, source, rows[among & (spots[:, 0] == n)])
-                    for n, beam in enumerate(beams)
-                ]
+        beam_numbers, u_mm, v_mm, energies_mev = stored["spots"].T
+        count = len(beam_numbers)
+        shifters = stored.get("range_shifters", np.zeros((count, 2)))
+        rows = np.column_stack((energies_mev, shifters, stored.get("foci", np.zeros(count))))
+        distinct, layers = np.unique(rows, axis=0, return_inverse=True)
+        tunings = [Tuning(mev, Shifter(*shifter), int(focus)) for mev, *shifter, focus in distinct]
+        array = spot_array(machine, np.column_stack((u_mm, v_mm)), tunings, layers.ravel())
+        beams = [
+            Beam(
+                beam["gantry_angle"],
+                beam["couch_angle"],
+                np.array(beam["iso_center"]),
+                machine.sources_mm,
+                beam["bixel_width"],
+                array[beam_numbers == number],
             )
-            for among in distinct
+            for number, beam in enumerate(json.loads(str(stored["beams"])))
         ]
-    return [(made[n], distinct[n]) for n in numbers.ravel()]
+        in_plan = stored.get("in_plan", np.ones((n_plans, count), dtype=bool))
+        subsets, numbers = np.unique(in_plan, axis=0, return_inverse=True)
+        made = list(map(Spots(machine, tuple(beams)).only, subsets))
+    return [(made[n], subsets[n]) for n in numbers.ravel()]
 
 
 def write_machine(path: Path, machine: Machine) -> None:
@@ -161,7 +152,7 @@ def write_machine(path: Path, machine: Machine) -> None:
     arrays: dict[str, Any] = machine.stored()
     np.savez_compressed(
         path,
-        format_version=_WITH_MACHINE,
+        format_version=NEWEST,
         facts=json.dumps(facts | {"delivery": machine.delivery.model_dump(exclude_defaults=True)}),
         **arrays,
     )

@@ -8,19 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
+from ..model.materials import as_tables
+from ..model.objective import VARIABLE_RBE
+from ..physics.spots.spots import Spots
 from ..settings.settings import CourseSettings, GoalSettings, OutputSettings, keys_of
-from ..study.plan import SpotPlan
+from ..solver.plan import SpotPlan
 from ..study.study import Study, as_json
-from ..text.files import FORMAT_VERSION
 from ..text.messages import InputError, notify
-from ..toolkit.anatomy import region_of
-from ..toolkit.beamlets import spot_rows
-from ..toolkit.case import position_of
-from ..toolkit.density import as_tables, overrides_of
-from ..toolkit.machines.plans import machine_of
-from ..toolkit.objectives.quantities import VARIABLE_RBE
 from . import archive
 from .folder import atomic_file
 
@@ -31,7 +26,7 @@ def digest(*facts: object) -> str:
 
 def fingerprint(study: Study) -> str:
     """Return a digest of all that decides a mode's weights."""
-    settings, ct, idle = study.settings, study.case.ct, {"mode", "modes", *keys_of(OutputSettings)}
+    settings, case, idle = study.settings, study.case, {"mode", "modes", *keys_of(OutputSettings)}
     if not (
         settings.meet_goals
         or settings.match_coverage
@@ -39,25 +34,31 @@ def fingerprint(study: Study) -> str:
         or settings.chooses_beams
     ):
         idle |= keys_of(GoalSettings, CourseSettings)
-    quantities = {table.get("quantity") for table in study.record["objectives"]}
+    quantities = {objective.quantity for objective in case.objectives}
     if VARIABLE_RBE in quantities or (settings.chooses_beams and study.judges_variable_rbe):
         idle.remove("alpha_beta_gy")
     return digest(
         version("scenmargin-plugin"),
         {key: value for key, value in study.record.items() if key not in idle},
         settings.chooses_beams and study.leading_mode,
-        machine_of(study.pln).label,
-        [ct.cube_hu, position_of(ct), as_tables(overrides_of(ct))],
+        study.setup.machine.label,
+        [case.grid, case.hu, case.position, as_tables(case.density_overrides)],
         [
-            (voi.name, voi.voi_type, voi.overlap_priority, it.low, it.mask.shape, it.mask)
-            for voi in study.case.cst.vois
-            for it in [region_of(voi)]
+            (
+                name,
+                it.type,
+                it.overlap_priority,
+                it.region.low,
+                it.region.mask.shape,
+                it.region.mask,
+            )
+            for name, it in case.structures.items()
         ],
         [
             (image.hu, image.warp.vectors, [(it.low, it.mask) for it in image.regions.values()])
             for image in study.images.images
         ],
-        [(plan.weights, *map(spot_rows, plan.stf.beams)) for plan in study.plans.values()],
+        [(plan.weights, plan.spots.array) for plan in study.plans.values()],
     )
 
 
@@ -83,11 +84,11 @@ class Checkpoints:
             with suppress(OSError):  # The run is whole without that.
                 file.unlink()
 
-    def load(self, name: str, stf: SteeringInformation) -> SpotPlan | None:
+    def load(self, name: str, spots: Spots) -> SpotPlan | None:
         if not (kept := self.load_numbers(name, "weights", "solve", "history", "scale")):
             return None
         weights, solve, history, scale = kept
-        return SpotPlan(stf, weights, json.loads(str(solve)), history, float(scale))
+        return SpotPlan(spots, weights, json.loads(str(solve)), history, float(scale))
 
     def save(self, name: str, plan: SpotPlan) -> None:
         numbers = {key: getattr(plan, key) for key in ("weights", "history", "scale")}
@@ -106,6 +107,6 @@ class Checkpoints:
     def save_numbers(self, name: str, **numbers: Any) -> None:
         if self._folder:
             with atomic_file(self._folder / f"{name}-{self.fingerprint}.npz") as stream:
-                np.savez(stream, format_version=FORMAT_VERSION, **numbers)
+                np.savez(stream, format_version=archive.NEWEST, **numbers)
         for step in self.files(f"{name}.*-{self.fingerprint}"):
             step.unlink()

@@ -12,8 +12,6 @@ from ..io.dicom.dose import dose_dataset, mark_as_extreme
 from ..io.dicom.ion_plan import ion_plan_dataset
 from ..study.study import Study
 from ..text.messages import notify
-from ..toolkit.engines.choice import final_engine_for
-from ..toolkit.machines.plans import machine_behind
 
 _PLAN = "RN.dcm"
 
@@ -26,18 +24,23 @@ def exported_plan_uid(folder: Path) -> str | None:
 
 def write_dicom(folder: Path, study: Study, results: Measurements, name: str) -> None:
     """Every file is a new object in a new series, so no UID is ever used twice."""
-    case, pln, spots = study.case, study.pln, study.plans[name]
+    case, setup, made = study.case, study.setup, study.plans[name]
     if case.identity is None:
         return
-    if pln.radiation_mode == "photons":
+    if setup.machine.radiation == "photons":
         notify("Photon fluences are no deliverable plan, so no DICOM is written.")
         return
     folder.mkdir()
     plan, dose_uid = results.plans[name], generate_uid()
-    if not (plan_uid := spots.uid):
-        machine, sigmas_mm = machine_behind(spots.stf, pln), final_engine_for(pln).spot_sigmas_mm
+    if not (plan_uid := made.uid):
         dataset = ion_plan_dataset(
-            case, spots.stf, machine, spots.weights, name, pln.num_of_fractions, sigmas_mm, dose_uid
+            case,
+            made.spots,
+            made.weights,
+            name,
+            setup.fractions,
+            setup.engine.spot_sigmas_mm,
+            dose_uid,
         )
         dataset.save_as(folder / _PLAN, enforce_file_format=True)
         plan_uid = dataset.SOPInstanceUID

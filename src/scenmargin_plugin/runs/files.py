@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..evaluation.results import CUBES, RunKind
+from ..evaluation.results import CUBES
+from ..study.study import RunKind
 from .folder import RESULT as RESULT
 
 CASE, SPOTS, WEIGHTS, CONFIG = "case.npz", "spots.npz", "weights.npy", "plan.toml"

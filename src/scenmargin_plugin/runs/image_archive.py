@@ -12,10 +12,10 @@ from ..model.geometry import VoxelGrid
 from ..model.images import FurtherImage, FurtherImages, RegistrationQuality
 from ..model.region import Region
 from ..model.warp import Warp
-from .archive import WITH_IMAGES, opened
+from .archive import NEWEST, opened
 
 
-def write_series(path: Path, series: FurtherImages) -> None:
+def write_images(path: Path, further: FurtherImages) -> None:
     arrays: dict[str, Any] = {}
 
     def kept(array: np.ndarray) -> str:
@@ -36,13 +36,13 @@ def write_series(path: Path, series: FurtherImages) -> None:
             "warp": {"grid": asdict(image.warp.grid), "vectors": kept(image.warp.vectors)},
             "quality": asdict(image.quality),
         }
-        for image in series.images
+        for image in further.images
     ]
-    facts = json.dumps(vars(series) | {"images": images})
-    np.savez_compressed(path, format_version=WITH_IMAGES, facts=facts, **arrays)
+    facts = json.dumps(vars(further) | {"images": images})
+    np.savez_compressed(path, format_version=NEWEST, facts=facts, **arrays)
 
 
-def read_series(path: Path) -> FurtherImages:
+def read_images(path: Path) -> FurtherImages:
     with opened(path) as stored:
 
         def region(entry: Mapping[str, Any]) -> Region:

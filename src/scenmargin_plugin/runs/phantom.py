@@ -8,7 +8,6 @@ from ..io.phantoms import breathing_of
 from ..io.scans import later_phases, phantom_file
 from ..model.itk import write_image
 from ..text.messages import counted
-from ..toolkit.anatomy import voxel_grid
 from .folder import check_free, claimed, staged
 
 
@@ -23,9 +22,9 @@ def export_phantom(name: PathLike, *, out: PathLike, overwrite: bool = False) ->
         check_free(folder, patterns, overwrite)
         with staged(folder, replacing=patterns) as staging:
             write_phantom(staging, case, later_phases(name, case) if motion else ())
-            fields = motion.fields(voxel_grid(case.ct.grid)) if motion else ()
+            fields = motion.fields(case.grid) if motion else ()
             for phase, field in enumerate(fields, start=1):
                 write_image(field, staging / f"field_phase{phase:02}.nii.gz")
     phases = f" for each of {motion.phases} phases" if motion else ""
-    structures = counted(len(case.cst.vois), "structure")
-    return f"Wrote {case.ct.size[2]} CT slices and {structures}{phases} to {out}."
+    structures = counted(len(case.structures), "structure")
+    return f"Wrote {case.grid.size[2]} CT slices and {structures}{phases} to {out}."

@@ -1,31 +1,31 @@
 """Reading a run's folder."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..model.case import Case
 from ..model.images import FurtherImages
 from ..physics.machines.base import Machine
+from ..physics.spots.spots import checked_weights
 from ..settings.settings import KEYS, ImageSettings, OutputSettings, Settings, keys_of
 from ..settings.sources import merge
 from ..settings.upgrades import upgraded_record
+from ..solver.plan import SpotPlan, valid_weights
 from ..study.beam_choice import BeamChoice
 from ..study.imported import IMPORTED
 from ..study.levels import DoseLevels
-from ..study.plan import SpotPlan, valid_weights
 from ..study.prescription import Prescription
-from ..study.scenarios import Errors, Judging
+from ..study.scenarios import Judging
 from ..study.study import Study
 from ..text.files import check_version
 from ..text.messages import InputError
-from ..toolkit.case import Case
-from ..toolkit.engines.dij import checked_weights
-from ..toolkit.images import with_series
 from . import archive, files
 from .export import exported_plan_uid
-from .image_archive import read_series
+from .image_archive import read_images
 
 #: Settings whose files may be gone, or that a stored run holds in another way.
 _NOT_READ_AGAIN = {"objectives", "calibration", "plan", *keys_of(ImageSettings, OutputSettings)}
@@ -57,18 +57,19 @@ def read_study(folder: Path) -> Study:
         record, imported = result["settings"], result["settings"].get("imported")
         settings = _settings(record, folder)
         has_images = files.IMAGES in result.get("files", ())
-        images = read_series(folder / files.IMAGES) if has_images else FurtherImages()
-        plans, pln = _plans(result, folder, settings.machine), settings.toolkit_plan()
+        images = read_images(folder / files.IMAGES) if has_images else FurtherImages()
+        setup = settings.plan_setup()
+        plans = _plans(result, folder, setup.machine)
         planned = list(dict.fromkeys(table["structure"] for table in record["objectives"]))
         prescription = _prescription(result, case)
         study = Study(
             "evaluation",
-            case,
+            case if list(plans) == [IMPORTED] else replace(case, further=images),
             settings,
-            pln if list(plans) == [IMPORTED] else with_series(pln, images),
+            setup,
             prescription,
             [*imported["structures"], *prescription.levels.targets_gy] if imported else planned,
-            Judging(Errors.of(pln.scenarios), {}),
+            Judging(setup.errors.judged_sizes),
             images,
             plans=plans,
             imported=imported,
@@ -96,7 +97,7 @@ def _prescription(result: dict[str, Any], case: Case) -> Prescription:
     doses_gy, target = result["prescriptions_gy"], next(iter(result["prescriptions_gy"]))
     ceilings = result.get("dose_levels", {})
     aimed = {table["structure"] for table in result["settings"]["objectives"] if table["priority"]}
-    aimed &= {voi.name for voi in case.cst.vois if voi.voi_type == "TARGET"}
+    aimed &= set(case.targets)
     named = {
         name: dose_gy
         for name, dose_gy in doses_gy.items()
@@ -105,18 +106,18 @@ def _prescription(result: dict[str, Any], case: Case) -> Prescription:
     levels = DoseLevels(
         {name: doses_gy[name] for name in ceilings}, result.get("fall_mm", 0), ceilings
     )
-    return Prescription(target, named, [voi.name for voi in case.cst.vois], levels)
+    return Prescription(target, named, list(case.structures), levels)
 
 
-def _plans(result: dict[str, Any], folder: Path, machine: Machine | None) -> dict[str, SpotPlan]:
-    spots, plans = archive.read_spots(folder / files.SPOTS, machine, len(result["plans"])), {}
-    for (name, stored), (stf, among) in zip(result["plans"].items(), spots, strict=True):
+def _plans(result: dict[str, Any], folder: Path, machine: Machine) -> dict[str, SpotPlan]:
+    spot_sets, plans = archive.read_spots(folder / files.SPOTS, machine, len(result["plans"])), {}
+    for (name, stored), (spots, among) in zip(result["plans"].items(), spot_sets, strict=True):
         inner, solve = files.plan_folder(folder, result["kind"], name), stored["solve"].copy()
         weights = checked_weights(archive.read_array(inner / files.WEIGHTS), len(among))
         uid = exported_plan_uid(inner / "dicom")
         if name == IMPORTED and not uid:
             uid = result["settings"]["imported"]["uid"]
         history = np.array(solve.pop("history"))
-        weights = valid_weights(weights[among], stf)
-        plans[name] = SpotPlan(stf, weights, solve, history, stored["scale"], uid)
+        weights = valid_weights(weights[among], spots)
+        plans[name] = SpotPlan(spots, weights, solve, history, stored["scale"], uid)
     return plans

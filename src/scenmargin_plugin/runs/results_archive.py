@@ -18,7 +18,7 @@ from ..model.goals.indices import Index
 from ..model.itk import as_image, read_image
 from ..model.scenarios import Scenario
 from ..study.beam_choice import BeamChoice
-from .archive import WITH_RESULTS, opened
+from .archive import NEWEST, opened
 from .files import plan_folder
 
 #: What each tag of the file is read as. Tags and fields are the format, and cannot be renamed.
@@ -40,7 +40,7 @@ _CUBES = [field.name for field in fields(PlanResult) if field.name in CUBES]
 
 def write_measurements(path: Path, results: Measurements) -> None:
     """The CT is left out, unless this is an evaluation, whose folder holds no case."""
-    arrays: dict[str, Any] = {"format_version": WITH_RESULTS}
+    arrays: dict[str, Any] = {"format_version": NEWEST}
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):

@@ -13,16 +13,15 @@ from ..report import figures
 from ..report.beams import choice_figure
 from ..report.page import report_html
 from ..runtime.parallel import meanwhile
+from ..solver.plan import pooled_spots
 from ..study.config_files import OBJECTIVE_IMAGE, found_config, objective_images
-from ..study.plan import pooled_spots
 from ..study.study import Study
 from ..text.messages import InputError, notify
-from ..toolkit.machines.plans import machine_behind
 from . import archive, files
 from .checkpoints import Checkpoints, digest
 from .export import write_dicom
 from .folder import check_free, files_in, listed_in_result, staged
-from .image_archive import write_series
+from .image_archive import write_images
 from .numbers import result_record, write_csv
 from .reader import read_result
 from .results_archive import write_measurements
@@ -113,19 +112,16 @@ def _write_config(folder: Path, study: Study, plan: str) -> None:
 
 
 def _write_files(folder: Path, study: Study, results: Measurements) -> None:
-    (stf, places), holds_plans = pooled_spots(study.plans), study.kind != "evaluation"
+    (spots, places), holds_plans = pooled_spots(study.plans), study.kind != "evaluation"
     with meanwhile() as start:
         start(write_measurements, folder / files.MEASURED, results)
         if holds_plans:
             start(archive.write_case, folder / files.CASE, study.case)
-            machine = machine_behind(stf, study.pln)
-            archive.write_spots(
-                folder / files.SPOTS, stf, machine, [places[n] for n in study.plans]
-            )
+            archive.write_spots(folder / files.SPOTS, spots, [places[n] for n in study.plans])
             if study.images.images:
-                start(write_series, folder / files.IMAGES, study.images)
-            if machine.digest:
-                archive.write_machine(folder / files.MACHINE, machine)
+                start(write_images, folder / files.IMAGES, study.images)
+            if spots.machine.digest:
+                archive.write_machine(folder / files.MACHINE, spots.machine)
         for name, plan in results.plans.items():
             (inner := files.plan_folder(folder, study.kind, name)).mkdir(exist_ok=True)
             start(_write_cubes, inner, results, name)

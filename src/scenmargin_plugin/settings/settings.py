@@ -1,7 +1,8 @@
 """The settings of a run. Each is declared here once: as a keyword, a key and a flag."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,36 +16,41 @@ from pydantic import (
     Tag,
     ValidationInfo,
 )
-from pyRadPlan import IonPlan, PhotonPlan, Plan
-from pyRadPlan.scenarios import ScenarioModel
 
-from ..evaluation.agreement import check_has_gamma
+from ..dose.engine import DoseEngine
 from ..io.calibration import checked_calibration, read_calibration
 from ..io.cases import is_built_in
-from ..io.entries import ObjectiveEntry
 from ..io.goal_file import with_files_read
 from ..io.overrides import checked_choice
+from ..model.case import USUAL_FRACTIONS
+from ..model.error_limits import Blur, Deviations, Percent, Radii, ShiftDirections, Turns
+from ..model.errors import ErrorModel, ErrorSizes
+from ..model.objective import DOSE
 from ..objectives.modes import available_modes, mode_name
-from ..physics.machines.shifters import USUAL_AIR_GAP_MM
-from ..text.files import located
-from ..text.messages import match_name
-from ..text.units import DEGREES, GRAY, MILLIMETRES, PERCENT
-from ..toolkit.case import USUAL_FRACTIONS
-from ..toolkit.engines.base import RADIATION_MODES
-from ..toolkit.machines.plans import machine_from
-from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
-from ..toolkit.problem.options import Exponent, ExtraMargin, MaxApproximation, TissueRatio
-from ..toolkit.robust_plan import make_robust
-from ..toolkit.scenarios.models import (
-    Blur,
-    Deviations,
-    Percent,
-    Radii,
-    SetupScenarios,
-    ShiftDirections,
-    Turns,
+from ..objectives.options import (
+    USUAL_ALPHA_BETA_GY,
+    Exponent,
+    ExtraMargin,
+    MaxApproximation,
+    ProblemOptions,
+    TissueRatio,
+    smoothing,
 )
-from ..toolkit.scenarios.tables import scenario_model, table_of
+from ..objectives.setup import PlanSetup, check_rbe
+from ..physics.beams.directions import Direction
+from ..physics.densities import USUAL_CALIBRATION, Densities
+from ..physics.machines.base import RADIATION_MODES, Machine
+from ..physics.machines.shifters import USUAL_AIR_GAP_MM, read_choices
+from ..physics.spots.setup import BeamSetup
+from ..text.files import located
+from ..text.messages import InputError, match_name
+from ..text.units import DEGREES, GRAY, MILLIMETRES, PERCENT
+from ..toolkit.engines.choice import named_engine
+from ..toolkit.machines.plans import machine_from
+from ..toolkit.machines.stock import built_in
+from ..toolkit.objectives.entries import ObjectiveEntry
+from ..toolkit.problem.solvers import solver_for
+from ..toolkit.scenarios.tables import errors_described, table_of
 from .angles import Angle, Angles, Gantry, Sectors
 from .declaration import (
     Declaration,
@@ -88,8 +94,11 @@ def _files(given: Any, folder: Path) -> Any:
 
 
 def _references(given: Any, folder: Path) -> Any:
-    if given:
-        check_has_gamma()
+    if given and not find_spec("pymedphys"):
+        raise InputError(
+            "reference_dose needs PyMedPhys for its gamma analysis, and that installs on Python up "
+            "to 3.12 only. Install the plugin in Python 3.11 or 3.12, or leave the setting out."
+        )
     return _files(given, folder)
 
 
@@ -101,12 +110,6 @@ def _calibration(given: Any, info: ValidationInfo) -> Any:
     if isinstance(given, Path):
         return read_calibration(given, info.data.get("radiation") == "photons").tolist()
     return checked_calibration(given, "The calibration table").tolist()
-
-
-def _scenario_table(given: Any) -> Any:
-    if isinstance(given, ScenarioModel):
-        return table_of(given)
-    return {"model": given} if isinstance(given, str) else given
 
 
 def _levels(given: Any) -> Any:
@@ -163,7 +166,7 @@ Isocentres = Annotated[
     list[tuple[float, float, float]],
     BeforeValidator(lambda given: [given] if np.ndim(given) == 1 else given),
 ]
-Coverage = Annotated[
+CoveragePercent = Annotated[
     Annotated[float, in_units(PERCENT)] | None,
     BeforeValidator(lambda given: USUAL_COVERAGE_PERCENT if given is True else given),
     BeforeValidator(lambda given: None if given is False else given),
@@ -249,7 +252,7 @@ class ErrorSettings(Stage):
     random_mm: Annotated[Blur, in_units(MILLIMETRES)] = setting(
         0.0, "SD", "setup error from fraction to fraction"
     )
-    scenarios: Annotated[dict[str, Any] | None, BeforeValidator(_scenario_table)] = setting(
+    scenarios: Annotated[dict[str, Any] | None, BeforeValidator(table_of)] = setting(
         None, "MODEL", "wcScen, impScen, rndScen, or a file with a [scenarios] table"
     )
 
@@ -338,7 +341,7 @@ class SearchSettings(Stage):
     commands = _SEARCHING
 
     meet_goals: bool = setting(False, help="find the objectives that meet the goals, in order")
-    match_coverage: Coverage = setting(
+    match_coverage: CoveragePercent = setting(
         None,
         "PERCENT",
         "optimise until the target's worst D98 is this",
@@ -413,7 +416,7 @@ class OutputSettings(Stage):
     the alpha over beta, where a goal or an objective reads the variable RBE.
     """
 
-    equal_coverage: Coverage = setting(
+    equal_coverage: CoveragePercent = setting(
         None, "PERCENT", "scale each plan to this worst target D98", bare=USUAL_COVERAGE_PERCENT
     )
     let: bool = setting(False, help="add the dose-averaged LET")
@@ -477,38 +480,70 @@ class Settings(
         sizes = {"rotation_deg": self.rotation_deg, "random_mm": self.random_mm}
         return {name: size for name, size in sizes.items() if np.any(size)}
 
-    def scenario_model(self) -> ScenarioModel:
-        more = self.further_errors()
-        if self.scenarios:
-            return scenario_model(self.scenarios | more)
-        return SetupScenarios(self.setup_mm, self.directions, self.range_percent, **more)
+    def scenario_table(self) -> dict[str, Any]:
+        """Return the errors as the table of a scenario model."""
+        table = self.scenarios or {
+            "model": "setupScen",
+            "radius_mm": self.setup_mm,
+            "directions": self.directions,
+            "range_percent": self.range_percent,
+        }
+        return table | self.further_errors()
 
-    def toolkit_plan(self) -> Plan:
-        pln = (PhotonPlan if self.radiation == "photons" else IonPlan)(
-            radiation_mode=self.radiation, num_of_fractions=self.fractions, dose_convention="total"
+    def errors(self) -> ErrorModel:
+        if self.scenarios:
+            return errors_described(self.scenario_table(), {})
+        sizes = ErrorSizes(self.setup_mm, self.range_percent, self.rotation_deg, self.random_mm)
+        return ErrorModel(sizes.on_margin(self.directions), sizes)
+
+    @property
+    def chosen_machine(self) -> Machine:
+        machine = self.machine or built_in(self.radiation)
+        machine.check_radiation(self.radiation)
+        return machine
+
+    def dose_engine(self, name: str | None) -> DoseEngine:
+        table = np.array(sorted(self.calibration)) if self.calibration else USUAL_CALIBRATION
+        densities = Densities(table, self.count_outside, self.radiation == "photons")
+        return named_engine(name, self.chosen_machine, densities, self.grid_mm)
+
+    def beam_setup(self, directions: Sequence[Direction] = ()) -> BeamSetup:
+        """Return the beams from some directions, or else from those that are set."""
+        gantry: Any = [one.gantry for one in directions] or self.gantry
+        couch = [one.couch for one in directions] or self.couch
+        return BeamSetup(
+            self.chosen_machine,
+            gantry,
+            couch * len(gantry) if len(couch) == 1 else couch,
+            self.spot_mm,
+            self.isocentre_mm or None,
+            range_shifter=self.range_shifter,
+            air_gap_mm=self.air_gap_mm,
+            focus=self.focus,
         )
-        if self.radiation != "carbon":  # Its physical dose misleads, and must be asked for.
-            pln.bio_model = "none"
-        gantry = [] if self.chooses_beams else self.gantry
-        couch = self.couch * len(gantry) if len(self.couch) == 1 else self.couch
-        pln.prop_stf = {
-            "gantry_angles": gantry,
-            "couch_angles": couch,
-            "bixel_width": self.spot_mm,
-            **({"iso_center": self.isocentre_mm} if self.isocentre_mm else {}),
-        }
-        dose = {
-            "dose_grid": self.grid_mm and {"resolution": dict.fromkeys("xyz", self.grid_mm)},
-            "hlut": self.calibration and np.array(self.calibration),
-            "ignore_outside_densities": not self.count_outside,
-        }
-        pln.prop_dose_calc = {name: value for name, value in dose.items() if value is not None}
-        pln.prop_opt = {"solver": self.solver, "apply_overlap": self.apply_overlap}
-        # An option of make_robust is the setting of the same name.
-        options = {key: getattr(self, key) for key in KEYS & (make_robust.__kwdefaults__ or {})}
-        options["ignore_idle"] = True
-        return make_robust(
-            pln, formulated_as(self.mode), self.scenario_model(), self.structures, **options
+
+    def plan_setup(self) -> PlanSetup:
+        """Return all that is set for a plan, and refuse what does not go together."""
+        if self.radiation == "carbon" and not self.quantity:
+            raise InputError(
+                "Carbon has a variable RBE, but the plugin takes only a constant RBE. For the "
+                f"physical dose, give quantity={DOSE!r}, if need be with an rbe."
+            )
+        check_rbe(self.rbe, self.quantity)
+        read_choices(self.range_shifter, self.chosen_machine)
+        solver_for(self.solver)
+        # An option of the problem is the setting of the same name.
+        given = {key: getattr(self, key) for key in KEYS & ProblemOptions.model_fields.keys()}
+        given |= smoothing(self.max_approximation, self.p_norm)
+        given |= {"mode": formulated_as(self.mode), "ignore_idle": True}
+        options = ProblemOptions(
+            **{key: value for key, value in given.items() if value is not None}
+        )
+        errors = self.errors()
+        options.check_margin(errors)
+        engine = self.dose_engine(self.engine)
+        return PlanSetup(
+            self.chosen_machine, engine, errors, options, self.rbe, self.fractions, self.fractions
         )
 
 

@@ -48,7 +48,7 @@ def as_given(table: Mapping[str, Any], folder: Path = Path()) -> GivenSettings:
         errors = {key: errors[key] for key in errors.keys() & (keys_of(ErrorSettings) | SETUP_KEYS)}
         if not errors:
             raise InputError(f"{file} describes no scenarios. Give it a [scenarios] table.")
-        layer["scenarios"] = merge(errors).scenario_model()
+        layer["scenarios"] = merge(errors).scenario_table()
     return layer
 
 

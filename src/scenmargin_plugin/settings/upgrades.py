@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from ..model.errors import gaussian_errors
 from ..objectives.modes.maximum import USUAL_EXPONENT
 from ..text.keys import with_known_keys
 from ..text.messages import explained, folded
 from ..toolkit.engines.choice import DIRECT, STOCK
-from ..toolkit.scenarios.models import explicit_settings, gaussian_errors
+from ..toolkit.scenarios.models import explicit_settings
 
 _RENAMED_IN_MODELS = {
     "num_of_setup_grid_points": "num_setup_grid_points",

@@ -6,13 +6,13 @@ from typing import Any, TypedDict
 import numpy as np
 
 from ..dose.operator import DoseOperator
+from ..objectives.formulation import Formulation, ObjectiveFunction
+from ..objectives.limits import TOLERANCE, Limit, LimitPenalty
 from ..objectives.modes.doses import Doses
 from ..runtime.arrays import Floats, Indices
 from ..runtime.parallel import single_threaded_blas
 from .floors import Solver, above
 from .lbfgs import Callback
-from .limits import TOLERANCE, Limit, LimitPenalty
-from .objective import Formulation, ObjectiveFunction
 from .scaling import uniform_start
 
 _MAX_PASSES = 40

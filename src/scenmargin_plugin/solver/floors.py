@@ -8,9 +8,9 @@ import numpy as np
 from ..dose.operator import DoseOperator
 from ..model.sampling import Sample
 from ..model.scenarios import Scenario
+from ..objectives.formulation import ObjectiveFunction
 from ..runtime.arrays import Floats, Indices, Mask
 from .lbfgs import Callback, Outcome
-from .objective import ObjectiveFunction
 
 Solver = Callable[[ObjectiveFunction, Floats, Callback], Outcome]
 

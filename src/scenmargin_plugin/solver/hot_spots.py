@@ -16,6 +16,7 @@ from ..model.hot_spots import HOT_SPOT_CC, HOT_SPOT_SHARES
 from ..model.sampling import Cloud
 from ..model.scenarios import NOMINAL, Scenario
 from ..objectives.criteria.quadratic import Quadratic
+from ..objectives.formulation import Formulation, ObjectiveFunction
 from ..objectives.modes import MODES
 from ..objectives.modes.base import ObjectiveTerm
 from ..runtime.arrays import Floats, Mask
@@ -23,7 +24,6 @@ from ..runtime.parallel import single_threaded_blas
 from .driver import Solution, solve
 from .floors import Solver
 from .lbfgs import Callback, ScaledLbfgs
-from .objective import Formulation, ObjectiveFunction
 
 #: How far below the limits, in shares of the prescription: a plan is accepted, which leaves room
 #: for the final calculation to differ; the penalty begins; and a point is watched.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
+from ..objectives.formulation import ObjectiveFunction
 from ..runtime.arrays import Floats, Mask
-from .objective import ObjectiveFunction
 from .scaling import spot_units
 from .settling import Settling
 

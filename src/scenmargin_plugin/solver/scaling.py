@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from ..objectives.formulation import ObjectiveFunction
 from ..runtime.arrays import Floats
 from ..text.messages import InputError
-from .objective import ObjectiveFunction
 
 #: The starting point's highest dose is first sought among these.
 _LEVELS_GY = np.geomspace(1e-5, 1e6, 23)

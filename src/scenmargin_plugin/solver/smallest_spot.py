@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..dose.operator import DoseOperator
+from ..objectives.formulation import Formulation
 from ..runtime.arrays import Floats
 from ..text.messages import notify
 from .driver import solve
 from .lbfgs import Callback, ScaledLbfgs
-from .objective import Formulation
 
 #: The shares of the undecided light spots that each step decides on.
 _STEPS = (0.3, 0.4, 0.6, 1.0)

@@ -17,10 +17,10 @@ from ..io.dicom.registrations import (
 )
 from ..io.scans import read_warp
 from ..model.warp import Warp
-from ..physics.beams.placement import thinned
 from ..physics.images.matching import ImageMatcher
 from ..physics.images.registration import rigid
 from ..physics.images.scan import Scan
+from ..physics.spots.coverage import thinned
 from ..runtime.arrays import Floats
 from ..text.messages import InputError, notify
 

@@ -8,13 +8,11 @@ from typing import Any
 import SimpleITK as sitk
 import tomli_w
 
+from ..model.materials import as_tables
 from ..settings.settings import BeamChoiceSettings, keys_of
 from ..settings.sources import SETUP_KEYS, merge
 from ..text.files import FORMAT_VERSION
 from ..text.messages import InputError
-from ..toolkit.density import as_tables, overrides_of
-from ..toolkit.problem.formulation import has_objectives
-from .objectives import objective_entries
 from .opening import Inputs, study_to_optimise
 from .study import Study
 
@@ -50,11 +48,10 @@ _CHOSEN_HEADER = """\
 
 def starter_config(inputs: Inputs) -> str:
     """Return settings with the case's own objectives, or else the default ones."""
-    cst, guesses = inputs.case.cst, dict[str, Any]()
-    if not (has_objectives(cst) or inputs.settings.levels_gy):
-        targets = [voi.name for voi in cst.vois if voi.voi_type == "TARGET"]
+    guesses: dict[str, Any] = {}
+    if not (inputs.case.objectives or inputs.settings.levels_gy):
         # Robust planning starts from the CTV, where there is one.
-        target = min(targets, key=lambda name: "ctv" not in name.lower(), default=None)
+        target = min(inputs.case.targets, key=lambda name: "ctv" not in name.lower(), default=None)
         guesses = {"target": target, "dose_gy": _USUAL_DOSE_GY}
     layers = [guesses | inputs.layers[0], *inputs.layers[1:]]
     study = study_to_optimise(inputs._replace(layers=layers, settings=merge(*layers)))
@@ -63,11 +60,11 @@ def starter_config(inputs: Inputs) -> str:
         "target": study.prescription.target
     }
     head["goals"] = [goal.text for goal in study.goals]
-    if overrides := overrides_of(study.case.ct):
-        head["density_overrides"] = as_tables(overrides)
+    if study.case.density_overrides:
+        head["density_overrides"] = as_tables(study.case.density_overrides)
     hint = "" if head.keys() & {"scenarios", "range_percent"} else _RANGE_HINT
     try:
-        return _HEADER + hint + _as_toml(head, objective_entries(study.case.cst))
+        return _HEADER + hint + _as_toml(head, [one.table() for one in study.case.objectives])
     except TypeError:
         raise InputError(
             "An objective of the case holds an image, which a starter file cannot."
@@ -90,8 +87,8 @@ def objective_images(study: Study) -> dict[str, sitk.Image]:
     """Return the images that `found_config` names, by their files."""
     return {
         OBJECTIVE_IMAGE.format(number): value
-        for number, table in enumerate(objective_entries(study.case.cst), start=1)
-        for value in table.values()
+        for number, objective in enumerate(study.case.objectives, start=1)
+        for value in objective.parameters.values()
         if isinstance(value, sitk.Image)
     }
 

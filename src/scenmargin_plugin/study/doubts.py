@@ -4,14 +4,10 @@ import numpy as np
 
 from ..model.goals.conflicts import contradictions
 from ..model.goals.goal import of_dose
+from ..objectives.options import USUAL_ALPHA_BETA_GY
 from ..settings.settings import BeamChoiceSettings, Settings, keys_of
 from ..text.messages import notify, rounded
 from ..text.units import MOST_USUAL_GY
-from ..toolkit.engines.route import PAPER, POINTS
-from ..toolkit.images import scenarios_of
-from ..toolkit.objectives.classes import objectives_of
-from ..toolkit.objectives.quantities import USUAL_ALPHA_BETA_GY
-from ..toolkit.objectives.translate import dose_parameters
 from .study import Study
 
 #: Smaller lengths were probably given in cm, and a smaller dose for each fraction is a fraction's.
@@ -19,7 +15,7 @@ _LEAST_USUAL_MM, _LEAST_USUAL_FRACTION_GY = 1.0, 0.25
 
 
 def mention_doubtful_settings(study: Study) -> None:
-    settings, route = study.settings, study.route
+    settings, engine = study.settings, study.setup.engine
     if study.judges_variable_rbe and not settings.alpha_beta_gy:
         notify(
             f"The variable RBE takes an alpha over beta of {USUAL_ALPHA_BETA_GY:g} Gy. The setting "
@@ -28,17 +24,17 @@ def mention_doubtful_settings(study: Study) -> None:
     if not study.modes:
         return
     given = settings.model_fields_set
-    unused = ["spot_mm", "eval_mm"] if route.calculation is PAPER else []
-    if route.sampling is POINTS and settings.partial_volumes:
+    unused = [] if engine.models_patient else ["spot_mm", "eval_mm"]
+    if engine.scatters_points and settings.partial_volumes:
         unused.append("partial_volumes")
     for name in (name for name in unused if name in given):
         notify(f"The setting {name} has no effect with this engine and sampling.")
     if not settings.chooses_beams and (idle := sorted(keys_of(BeamChoiceSettings) & given)):
         notify(f"The setting {', '.join(idle)} has no effect on given angles; set gantry to auto.")
-    modes = {*study.modes, *(table.get("mode") for table in study.record["objectives"])}
+    modes = {*study.modes, *(objective.mode for objective in study.case.objectives)}
     if settings.extra_margin_mm and "geometric_margin" not in modes:
         notify("The setting extra_margin_mm widens only the mode geometric_margin.")
-    if route.calculation is PAPER:
+    if not engine.models_patient:
         return
     for name in ("setup_mm", "spot_mm", "grid_mm", "eval_mm"):
         if 0 < (length := np.max(getattr(settings, name) or 0)) < _LEAST_USUAL_MM:
@@ -51,12 +47,10 @@ def _mention_doses(study: Study) -> None:
     if settings.dose_gy:
         mention_odd_prescription(settings.dose_gy, settings.fractions)
     most_gy = max(MOST_USUAL_GY, 2 * (study.prescription.dose_gy or 0) * bool(settings.dose_gy))
-    for voi in study.case.cst.vois:
-        doses = [dose for o in objectives_of(voi) for dose in dose_parameters(o).values()]
+    for name in study.case.planned:
+        doses = [dose for o in study.case.objectives_of(name) for dose in o.doses_gy.values()]
         if max(doses, default=0) > most_gy:
-            notify(
-                f"An objective of {voi.name!r} names {max(doses):g} Gy. Doses are in Gy, not cGy."
-            )
+            notify(f"An objective of {name!r} names {max(doses):g} Gy. Doses are in Gy, not cGy.")
     if any(study.prescription.targets_gy.values()):
         mention_physical_doses(settings)
     if settings.radiation != "photons" and not _range_is_settled(study):
@@ -70,7 +64,7 @@ def _mention_doses(study: Study) -> None:
 def _range_is_settled(study: Study) -> bool:
     """An error of 0 counts, if it was asked for."""
     chosen = "range_percent" in study.settings.model_fields_set
-    return chosen or scenarios_of(study.pln).has_range_errors
+    return chosen or study.scenarios.has_range_errors
 
 
 def mention_physical_doses(settings: Settings) -> None:
@@ -94,7 +88,7 @@ def mention_odd_prescription(given: float | dict[str, float], fractions: int) ->
 
 def mention_doubtful_goals(study: Study) -> None:
     regions, prescriptions_gy = study.anatomy.regions, study.prescription.by_structure
-    physical_ions = study.rbe == 1 and study.pln.radiation_mode != "photons"
+    physical_ions = study.rbe == 1 and study.setup.machine.radiation != "photons"
     for goal in of_dose(study.goals):
         prescription = prescriptions_gy[goal.structure] or 0
         volume = regions[goal.structure].volume_cc

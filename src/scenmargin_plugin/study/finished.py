@@ -1,13 +1,13 @@
 """Opening finished plans, and what `evaluate` is asked to judge them on."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyRadPlan import validate_cst, validate_ct, validate_pln, validate_stf
-from pyRadPlan.scenarios import ScenarioModel
 
+from ..model.error_limits import MAX_SCENARIOS
+from ..model.errors import USUAL_RANGE_PERCENT
+from ..model.images import FurtherImages
 from ..model.scenarios import Scenario
 from ..settings.settings import (
     KEYS,
@@ -22,65 +22,39 @@ from ..settings.settings import (
     keys_of,
 )
 from ..settings.sources import SETUP_KEYS, GivenSettings, UserRequest, as_given, merge
-from ..text.messages import InputError, explained, match_name, notify
-from ..toolkit.case import Case
-from ..toolkit.density import counts_outside
-from ..toolkit.images import series_of, unfolded
-from ..toolkit.objectives.classes import objectives_of
-from ..toolkit.objectives.quantities import VARIABLE_RBE
-from ..toolkit.problem.formulation import stays_physical
-from ..toolkit.scenarios.sets import MAX_SCENARIOS
-from ..toolkit.scenarios.tables import scenario_model
+from ..text.messages import InputError, match_name, notify
+from ..toolkit.finished import finished_from
+from ..toolkit.scenarios.tables import errors_described
 from .doubts import mention_odd_prescription, mention_physical_doses
 from .images import with_named_images
 from .imported import finished_plans, import_record
 from .levels import NO_LEVELS, DoseLevels, fall_under
-from .objectives import organs, planned_structures, to_judge
+from .objectives import only_target, organs
 from .opening import CaseLike, read_inputs
-from .plan import SpotPlan, valid_weights
 from .prescription import Prescription
-from .scenarios import USUAL_RANGE_PERCENT, Errors, Judging, errors_of
+from .scenarios import Judging
 from .study import Study
 
 _ERRORS, _FURTHER_ERRORS = keys_of(ErrorSettings), {"rotation_deg", "random_mm"}
 _JUDGING = keys_of(GoalSettings, CourseSettings, OutputSettings)
 
 
-def study_of_objects(ct: Any, cst: Any, stf: Any, pln: Any, weights: Any) -> Study:
+def study_of_objects(*objects: Any) -> Study:
     """Open plans that were made in the toolkit's own three calls."""
-    with explained("The plan's objects"):
-        ct, stf, pln = validate_ct(ct), validate_stf(stf), validate_pln(pln)
-        ct, cst, pln = unfolded(ct, validate_cst(cst, ct), pln)
-    named = weights if isinstance(weights, Mapping) else {pln.prop_opt.get("mode", "plan"): weights}
-    if pln.dose_convention == "per_fraction" and pln.num_of_fractions > 1:
-        notify(
-            "Doses and goals are those of one fraction, as the plan's dose_convention says. If its "
-            'objectives are for the whole course, plan with pln.dose_convention = "total".'
-        )
-    if stays_physical(cst, pln) and not any(map(_asks_for_rbe, cst.vois)):
-        pln.bio_model = "none"
-    fluences = {str(name): getattr(plan, "fluence", plan) for name, plan in named.items()}
-    plans = {
-        name: SpotPlan(stf, pln.result_dose_factor * valid_weights(fluence, stf))
-        for name, fluence in fluences.items()
-    }
-    known = {"radiation": pln.radiation_mode, "fractions": pln.result_dose_factor}
+    case, setup, plans = finished_from(*objects)
+    known = {"radiation": setup.machine.radiation, "fractions": setup.fractions_in_dose}
     return Study(
         "evaluation",
-        Case("case", ct, cst),
+        case,
         Settings(),
-        pln,
-        Prescription.of(cst),
-        planned_structures(cst),
-        Judging(Errors.of(pln.scenarios), {}),
-        series_of(pln),
+        setup,
+        Prescription.of(case),
+        case.planned,
+        Judging(setup.errors.judged_sizes),
+        case.further,
         plans=plans,
         recorded=dict.fromkeys(KEYS - _JUDGING) | {"objectives": []} | known,
     )
-
-
-def _asks_for_rbe(voi: Any) -> bool:
-    return any(objective.quantity == VARIABLE_RBE for objective in objectives_of(voi))
 
 
 def study_of_import(source: CaseLike, request: UserRequest) -> Study:
@@ -88,24 +62,27 @@ def study_of_import(source: CaseLike, request: UserRequest) -> Study:
     given, keys = request.file | request.keywords, keys_of(CaseSettings, ImportSettings)
     no_errors = {"mode": "nominal", "setup_mm": 0, "quantity": "physical_dose"}
     keywords = {key: given[key] for key in given.keys() & {*keys, "dose_gy"}} | no_errors
-    case, _, _, settings, phases, imported = read_inputs(source, UserRequest(None, {}, keywords))
+    case, _, _, settings, imported = read_inputs(source, UserRequest(None, {}, keywords))
     assert imported is not None
-    pln, table = settings.toolkit_plan(), settings.levels_gy
-    named = settings.target or max(table, key=table.__getitem__, default=None)
-    target = named and match_name(named, [voi.name for voi in case.cst.vois], "structure")
-    cst = to_judge(case.cst, target)
-    prescription = Prescription.of(cst, target).overruled(settings.dose_gy, NO_LEVELS)
-    planned = list(dict.fromkeys([prescription.target, *(planned_structures(cst) or organs(cst))]))
+    setup, table = settings.plan_setup(), settings.levels_gy
+    target = settings.target or max(table, key=table.__getitem__, default=None)
+    if target:
+        target = match_name(target, case.structures, "structure")
+        case = case.with_targets([target])
+    elif not case.objectives:
+        only_target(case)
+    prescription = Prescription.of(case, target).overruled(settings.dose_gy, NO_LEVELS)
+    planned = list(dict.fromkeys([prescription.target, *(case.planned or organs(case))]))
     mention_physical_doses(settings)
     return Study(
         "plan",
-        replace(case, cst=cst),
+        replace(case, further=FurtherImages()),
         settings,
-        pln,
+        setup,
         prescription,
         planned,
-        Judging(Errors.of(pln.scenarios), {}),
-        phases,
+        Judging(setup.errors.judged_sizes),
+        case.further,
         plans=finished_plans(imported),
         imported=import_record(imported, planned),
         recorded={"objectives": []},
@@ -119,7 +96,9 @@ def to_evaluate(study: Study, request: UserRequest) -> Study:
     asked = merge(given)
     # The run's own errors stay on record, since they say what it was optimised for.
     changed = given.keys() - _ERRORS
-    matching = asked.model_copy(update={"count_outside": counts_outside(study.pln.prop_dose_calc)})
+    matching = asked.model_copy(
+        update={"count_outside": study.setup.engine.densities.counts_outside}
+    )
     study = replace(
         study.with_settings(**{key: getattr(asked, key) for key in changed}),
         judging=_judging(study, asked, described),
@@ -133,29 +112,30 @@ def to_evaluate(study: Study, request: UserRequest) -> Study:
 
 def _with_prescription(study: Study, dose_gy: float | dict[str, float]) -> Study:
     """Change the doses of the targets that are named: by a number, that of the main one."""
-    earlier, cst, levels = study.prescription, study.case.cst, NO_LEVELS
-    mention_odd_prescription(dose_gy, study.fractions_in_dose)
+    earlier, case, levels = study.prescription, study.case, NO_LEVELS
+    mention_odd_prescription(dose_gy, study.setup.fractions_in_dose)
     if isinstance(dose_gy, dict) or earlier.levels.doses_gy:
-        vois = [voi for voi in cst.vois if voi.name not in earlier.levels.parts]
-        cst = cst.model_copy(update={"vois": vois})
+        whole = {
+            name: one for name, one in case.structures.items() if name not in earlier.levels.parts
+        }
+        case = replace(case, structures=whole)
         table = dose_gy if isinstance(dose_gy, dict) else {earlier.target: dose_gy}
         kept = earlier.levels.doses_gy or {earlier.target: earlier.dose_gy or 0}
         named = {match_name(name, earlier.structures, "structure") for name in table}
         table = {name: dose for name, dose in kept.items() if dose and name not in named} | table
         levels = DoseLevels.of(
-            cst, table, earlier.levels.fall_mm or fall_under(study.judging.errors)
+            case, table, earlier.levels.fall_mm or fall_under(study.judging.sizes)
         )
-        cst = levels.added_to(cst)
-    names = [voi.name for voi in cst.vois]
+        case = levels.added_to(case)
+    names = list(case.structures)
     prescription = replace(earlier, structures=names).overruled(dose_gy, levels)
     planned = [*(name for name in study.planned if name in names), *levels.targets_gy]
-    images = levels.added_to_images(study.images)
     return replace(
         study,
-        case=replace(study.case, cst=cst),
+        case=replace(case, further=levels.added_to_images(case.further)),
         prescription=prescription,
         planned=list(dict.fromkeys(planned)) if study.planned else [],
-        images=images,
+        images=levels.added_to_images(study.images),
         recorded=study.recorded | {"dose_gy": prescription.setting},
     )
 
@@ -187,7 +167,7 @@ def _taken(study: Study, request: UserRequest) -> GivenSettings:
 def _judging(study: Study, asked: Settings, described: Any) -> Judging:
     """`described` is a scenario model in any of its forms, or a list of them."""
     sizes = {key: getattr(asked, key) for key in asked.model_fields_set & _ERRORS}
-    errors, course_sigmas = study.judging.errors, {}
+    errors, course_sigmas = study.judging.sizes, {}
     if asked.model_fields_set & {"courses", "systematic_mm", "range_sd_percent"}:
         course_sigmas = {key: sizes.pop(key) for key in sizes.keys() & _FURTHER_ERRORS}
     if asked.systematic_mm is not None:
@@ -217,12 +197,8 @@ def _judging(study: Study, asked: Settings, described: Any) -> Judging:
 
 
 def _listed(described: Any, further_errors: GivenSettings) -> list[Scenario]:
-    if not (models := described if isinstance(described, list | tuple) else [described]):
+    models = described if isinstance(described, list | tuple) else [described]
+    if not models:
         raise InputError("The list of scenario models is empty.")
-    scenarios: list[Scenario] = []
-    for model in (as_given({"scenarios": model})["scenarios"] for model in models):
-        if further_errors or not isinstance(model, ScenarioModel):
-            table = merge({"scenarios": model}).scenarios or {}
-            model = scenario_model(table | further_errors)
-        scenarios += errors_of(model)
-    return scenarios
+    read = (as_given({"scenarios": model})["scenarios"] for model in models)
+    return [s for model in read for s in errors_described(model, further_errors).scenarios.errors]

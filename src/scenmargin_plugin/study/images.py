@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from itertools import chain
 
 from ..io.scans import read_scans, scan_of
+from ..model.case import Case
 from ..model.images import FurtherImage, FurtherImages
 from ..physics.images.matching import ImageMatcher
 from ..physics.images.padding import SKIN_HU
 from ..physics.images.scan import Scan
 from ..settings.settings import Settings
 from ..text.messages import InputError, counted, folded, notify
-from ..toolkit.anatomy import outer_contours
-from ..toolkit.case import Case
 from .alignment import laid_over
 
 logger = logging.getLogger(__name__)
@@ -31,7 +30,7 @@ def with_named_images(
     known: FurtherImages, settings: Settings, case: Case, target: str
 ) -> FurtherImages:
     """Add the images that the settings name to those that a case or a run has already."""
-    needing = ["phases", "fields", "align_rigidly", *["share_errors"] * (not known.images)]
+    needing = ["phases", "fields", "align_rigidly"] + ([] if known.images else ["share_errors"])
     if settings.images:
         return known + _matched(settings, case, target, known)
     if idle := [key for key in needing if getattr(settings, key)]:
@@ -41,8 +40,7 @@ def with_named_images(
 
 def _matched(settings: Settings, case: Case, target: str, known: FurtherImages) -> FurtherImages:
     """Return the images that the settings name, less the planning CT and any `known` ones."""
-    outer = [voi.name for voi in outer_contours(case.cst)]
-    planning = ImageMatcher(scan_of(case), outer, settings.count_outside)
+    planning = ImageMatcher(scan_of(case), case.outer, settings.count_outside)
     images, had, is_phase, fields = list[FurtherImage](), list[str](), False, list(settings.fields)
     for scan in _scans(settings):
         if scan.is_same(planning.scan):

@@ -1,20 +1,16 @@
 """A plan from another system, and the settings that follow from it."""
 
-from collections import Counter
 from collections.abc import Collection
 from statistics import mode
 from typing import Any, TypedDict
 
-from pyRadPlan.stf import Beam
-
 from ..io.dicom.plan_reader import ImportedPlan
-from ..physics.beams.position import to_room
+from ..model.case import Case
+from ..physics.beams.shifter import Shifter
+from ..physics.spots.spots import Beam
 from ..settings.settings import Settings
+from ..solver.plan import SpotPlan
 from ..text.messages import notify
-from ..toolkit.beamlets import shifter_of, spots_of
-from ..toolkit.case import Case, position_of
-from ..toolkit.problem.formulation import has_objectives
-from .plan import SpotPlan
 
 #: What it is called among a run's plans.
 IMPORTED = "imported"
@@ -34,23 +30,23 @@ def settings_from(
     plan: ImportedPlan, case: Case, given: Settings, asked: Collection[str]
 ) -> dict[str, Any]:
     """Return the settings that plan with the same beams. The user has set the `asked` ones."""
-    beams, position = plan.stf.beams, position_of(case.ct)
-    angles = [to_room(position, beam.gantry_angle, beam.couch_angle) for beam in beams]
+    beams, machine = plan.spots.beams, plan.spots.machine
+    angles = [beam.in_room(case.position) for beam in beams]
     fixed = {
-        "radiation": plan.machine.radiation,
+        "radiation": machine.radiation,
         "fractions": plan.fractions,
         "gantry": [gantry for gantry, _ in angles],
         "couch": [couch for _, couch in angles],
-        "isocentre_mm": [tuple(beam.iso_center.tolist()) for beam in beams],
+        "isocentre_mm": [tuple(beam.iso_mm.tolist()) for beam in beams],
     }
     if unused := [key for key in fixed if key in asked and getattr(given, key) != fixed[key]]:
         notify(f"The imported plan's own values take the place of {', '.join(unused)}.")
-    more: dict[str, Any] = {"machine": plan.machine, "quantity": "physical_dose"}
+    more: dict[str, Any] = {"machine": machine, "quantity": "physical_dose"}
     if "range_shifter" not in asked:
         more["range_shifter"] = list(map(_usual_shifter, beams))
-    if "focus" not in asked and plan.machine.n_foci > 1:
-        more["focus"] = 1 + mode(spot.focus_ix for beam in beams for spot in spots_of(beam))
-    if plan.prescription_gy and not (given.dose_gy or given.objectives or has_objectives(case.cst)):
+    if "focus" not in asked and machine.n_foci > 1:
+        more["focus"] = 1 + mode(plan.spots.array["focus"].tolist())
+    if plan.prescription_gy and not (given.dose_gy or given.objectives or case.objectives):
         notify(
             f"The prescription is the plan's, {plan.prescription_gy:.4g} Gy; dose_gy sets another."
         )
@@ -59,7 +55,7 @@ def settings_from(
 
 
 def _usual_shifter(beam: Beam) -> Any:
-    ((shifter, _),) = Counter(shifter_of(beam, spot) for spot in spots_of(beam)).most_common(1)
+    shifter = Shifter(*mode(beam.spots[["shifter_mm", "shifter_distance_mm"]].tolist()))
     return shifter._asdict() if shifter.wet_mm else "none"
 
 
@@ -70,4 +66,4 @@ def import_record(plan: ImportedPlan, structures: list[str]) -> ImportRecord:
 
 
 def finished_plans(plan: ImportedPlan | None) -> dict[str, SpotPlan]:
-    return {IMPORTED: SpotPlan(plan.stf, plan.weights, uid=plan.uid)} if plan else {}
+    return {IMPORTED: SpotPlan(plan.spots, plan.weights, uid=plan.uid)} if plan else {}

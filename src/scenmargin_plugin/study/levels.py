@@ -8,15 +8,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pyRadPlan import StructureSet
 from scipy.ndimage import distance_transform_edt
 
+from ..model.case import Case, Structure
+from ..model.errors import ErrorSizes
 from ..model.images import FurtherImages
 from ..model.region import Region, slices
 from ..text.messages import InputError, match_name, notify
-from ..toolkit.anatomy import as_targets, region_of
-from ..toolkit.case import make_voi
-from .scenarios import Errors
 
 #: What the dose needs to fall where there are no errors: about a spot's penumbra.
 _PENUMBRA_MM = 8.0
@@ -25,9 +23,9 @@ _PENUMBRA_MM = 8.0
 _SMALLEST_PART_CC = 1.0
 
 
-def fall_under(errors: Errors) -> float:
+def fall_under(sizes: ErrorSizes) -> float:
     """A level's dose reaches one shift beyond it, and the patient may move by another."""
-    return _PENUMBRA_MM + 2 * float(np.max(errors.setup_mm))
+    return _PENUMBRA_MM + 2 * float(np.max(sizes.setup_mm))
 
 
 @dataclass(frozen=True)
@@ -40,13 +38,12 @@ class DoseLevels:
     ceilings: dict[str, str | None]
 
     @classmethod
-    def of(cls, cst: StructureSet, table: Mapping[str, float], fall_mm: float) -> "DoseLevels":
-        vois = {voi.name: voi for voi in cst.vois}
-        doses_gy = {match_name(name, vois, "structure"): table[name] for name in table}
+    def of(cls, case: Case, table: Mapping[str, float], fall_mm: float) -> "DoseLevels":
+        regions = case.regions
+        doses_gy = {match_name(name, regions, "structure"): table[name] for name in table}
         if len(doses_gy) < len(table):
             raise InputError("dose_gy names a structure twice.")
-        regions = {name: region_of(vois[name]) for name in doses_gy}
-        if empty := [name for name in regions if not regions[name].count]:
+        if empty := [name for name in doses_gy if not regions[name].count]:
             raise InputError(f"The target {empty[0]!r} is empty.")
         levels = cls(dict(sorted(doses_gy.items(), key=lambda level: -level[1])), fall_mm, {})
         for name in levels.doses_gy:
@@ -75,28 +72,28 @@ class DoseLevels:
             at: doses_gy[n] for n, at in self.ceilings.items() if at and doses_gy[n] < highest_gy
         }
 
-    def added_to(self, cst: StructureSet) -> StructureSet:
-        """Return a structure set in which each level is a target, with any part after it."""
-        cst, vois = as_targets(cst, self.doses_gy), []
-        if taken := self.parts.keys() & {voi.name for voi in cst.vois}:
+    def added_to(self, case: Case) -> Case:
+        """Return the case in which each level is a target, with any part after it."""
+        case, structures = case.with_targets(self.doses_gy), {}
+        if taken := self.parts.keys() & case.structures.keys():
             raise InputError(f"The name {min(taken)!r} is needed for a dose level. Rename yours.")
-        regions = {voi.name: region_of(voi) for voi in cst.vois if voi.name in self.doses_gy}
-        for voi in cst.vois:
-            vois.append(voi)
-            if (part := self.ceilings.get(voi.name)) in self.parts:
-                mask, rank = self._away_from_higher(voi.name, regions).whole(), voi.overlap_priority
-                vois.append(make_voi(part, "TARGET", mask, cst.ct_image, overlap_priority=rank))
-        return cst.model_copy(update={"vois": vois})
+        for name, structure in case.structures.items():
+            structures[name] = structure
+            part = self.ceilings.get(name)
+            if part in self.parts:
+                region = self._away_from_higher(name, case.regions)
+                structures[part] = Structure(part, "TARGET", region, structure.overlap_priority)
+        return replace(case, structures=structures)
 
-    def added_to_images(self, series: FurtherImages) -> FurtherImages:
+    def added_to_images(self, further: FurtherImages) -> FurtherImages:
         """Give each image the parts, made from the levels as they lie there."""
         images = []
-        for image in series.images:
+        for image in further.images:
             parts = {p: self._away_from_higher(n, image.regions) for p, n in self.parts.items()}
             if lost := [part for part in parts if not parts[part].count]:
                 raise InputError(f"Nothing is left of {lost[0]!r} in the image {image.name!r}.")
             images.append(replace(image, regions={**image.regions, **parts}))
-        return replace(series, images=tuple(images)) if self.parts else series
+        return replace(further, images=tuple(images)) if self.parts else further
 
     def _away_from_higher(self, name: str, regions: Mapping[str, Region]) -> Region:
         region, doses_gy = regions[name], self.doses_gy

@@ -3,33 +3,28 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pyRadPlan import CT, StructureSet
-
-from ..evaluation.results import RunKind
 from ..io.cases import PathLike, read_case
 from ..io.dicom.plan_reader import ImportedPlan, read_plan
 from ..io.overrides import with_chosen_overrides
-from ..model.images import FurtherImages
+from ..model.case import Case
 from ..settings.settings import Settings, keys_for
 from ..settings.sources import GivenSettings, UserRequest, as_given, merge
 from ..settings.upgrades import upgraded_file
 from ..text.messages import InputError, notify
-from ..toolkit.case import Case
-from ..toolkit.engines.choice import engine_for
-from ..toolkit.engines.route import check_takes_images
-from ..toolkit.images import series_of, unfolded, with_series
+from ..toolkit.case import case_from
 from .images import with_named_images
 from .imported import finished_plans, import_record, settings_from
 from .levels import DoseLevels, fall_under
-from .objectives import planned_structures, prescribe, takes_defaults, with_hot_spot_limit
-from .scenarios import Errors, Judging
-from .study import Study
+from .objectives import prescribe, takes_defaults, with_hot_spot_limit
+from .scenarios import Judging
+from .study import RunKind, Study
 
 logger = logging.getLogger(__name__)
 
-CaseLike = PathLike | tuple[CT, StructureSet]
+#: A name, a path, or the toolkit's CT and structure set.
+CaseLike = PathLike | tuple[Any, Any]
 
 
 class Inputs(NamedTuple):
@@ -40,8 +35,6 @@ class Inputs(NamedTuple):
     #: The phantom's settings, the file's, the keywords, and those of an imported plan.
     layers: list[GivenSettings]
     settings: Settings
-    #: The later phases of a CT that has several.
-    phases: FurtherImages
     imported: ImportedPlan | None
 
 
@@ -61,58 +54,58 @@ def open_case(
 
 def read_inputs(source: CaseLike, request: UserRequest) -> Inputs:
     early = merge(request.file, request.keywords)
-    pln = early.toolkit_plan()  # Faults in the settings show before a large case is read.
+    early.plan_setup()  # Faults in the settings show before a large case is read.
     logger.info("Reading the case")
     case = (
-        Case("case", *source)
+        case_from(*source, early.count_outside)
         if isinstance(source, tuple)
         else read_case(source, early.series, early.structure_set, early.fractions)
     )
-    ct, cst, pln = unfolded(case.ct, case.cst, pln)
     layers = [as_given(upgraded_file(case.defaults), case.folder), request.file, request.keywords]
     settings = merge(*layers)
-    case = with_chosen_overrides(replace(case, ct=ct, cst=cst), settings.density_overrides)
+    case = with_chosen_overrides(case, settings.density_overrides)
     imported = (
         read_plan(settings.plan, case, settings.machine, settings.focus) if settings.plan else None
     )
     if imported:
         layers.append(settings_from(imported, case, settings, [*request.file, *request.keywords]))
-    return Inputs(case, request, layers, merge(*layers), series_of(pln), imported)
+    return Inputs(case, request, layers, merge(*layers), imported)
 
 
 def study_to_optimise(inputs: Inputs, kind: RunKind = "plan") -> Study:
     """Give the case its objectives, and match its further images."""
-    case, request, layers, settings, phases, imported = inputs
-    route = engine_for(settings.toolkit_plan()).route(case.ct)
-    settings = with_hot_spot_limit(settings, case, route)
+    case, request, layers, settings, imported = inputs
+    engine = settings.dose_engine(settings.engine)
+    settings = with_hot_spot_limit(settings, case, engine)
+    setup = settings.plan_setup()
+    if not settings.chooses_beams:
+        settings.beam_setup()  # Refuses bad beams.
 
     def last_to_give(key: str) -> int:
         return max((n for n, layer in enumerate(layers) if layer.get(key)), default=-1)
 
     folder = [case.folder, Path(request.config or ".").parent, Path()][last_to_give("objectives")]
     overruled = last_to_give("dose_gy") > last_to_give("objectives")
-    pln = settings.toolkit_plan()
-    levels = DoseLevels.of(
-        case.cst, settings.levels_gy, fall_under(errors := Errors.of(pln.scenarios))
-    )
-    cst, prescription = prescribe(case.cst, settings, levels, route, folder, overruled)
-    if settings.images or phases.images:
-        check_takes_images(route)
-    images = with_named_images(phases, settings, replace(case, cst=cst), prescription.target)
-    images, planned = levels.added_to_images(images), planned_structures(cst)
-    pln.prop_opt["hot_spot_levels_gy"] = levels.lower_ceilings_gy
+    sizes = setup.errors.judged_sizes
+    levels = DoseLevels.of(case, settings.levels_gy, fall_under(sizes))
+    has_default_objectives = takes_defaults(case, settings)
+    case, prescription = prescribe(case, settings, levels, engine, folder, overruled)
+    if settings.images or case.further.images:
+        engine.check_takes_images()
+    images = with_named_images(case.further, settings, case, prescription.target)
+    case = replace(case, further=levels.added_to_images(images))
     return Study(
         kind,
-        replace(case, cst=cst),
+        case,
         settings,
-        with_series(pln, images),
+        setup.with_options(hot_spot_levels_gy=levels.lower_ceilings_gy),
         prescription,
-        planned,
-        Judging(errors, {}),
-        images,
+        case.planned,
+        Judging(sizes),
+        case.further,
         modes=settings.modes if kind == "comparison" else [settings.mode],
         plans=finished_plans(imported),
-        imported=import_record(imported, planned) if imported else None,
+        imported=import_record(imported, case.planned) if imported else None,
         config=request.config,
-        has_default_objectives=takes_defaults(case.cst, settings),
+        has_default_objectives=has_default_objectives,
     )

@@ -4,14 +4,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pyRadPlan import StructureSet
-
+from ..model.case import Case
 from ..model.goals.goal import Goal
 from ..model.goals.syntax import parse_goal
 from ..text.files import recoded
 from ..text.messages import InputError, match_name
-from ..toolkit.anatomy import planned_targets
-from ..toolkit.objectives.translate import target_doses
 from .levels import NO_LEVELS, DoseLevels
 
 _DEFAULT_FLOOR, _DEFAULT_CEILING = "D98 >= 95%", "D2 <= 107%"
@@ -29,14 +26,15 @@ class Prescription:
     levels: DoseLevels = NO_LEVELS
 
     @classmethod
-    def of(cls, cst: StructureSet, target: str | None = None) -> "Prescription":
+    def of(cls, case: Case, target: str | None = None) -> "Prescription":
         """Read the doses that the targets' objectives name."""
-        if not (doses := target_doses(cst)):
+        doses = {name: case.dose_of(name) for name in case.targets}
+        if not doses:
             raise InputError("No structure is a target.")
-        highest = max((voi.name for voi in planned_targets(cst)), key=lambda name: doses[name] or 0)
+        highest = max(case.planned_targets, key=lambda name: doses[name] or 0)
         main = match_name(target, doses, "target") if target else highest
         named = {name: dose for name, dose in doses.items() if dose or name == main}
-        return cls(main, named, [voi.name for voi in cst.vois])
+        return cls(main, named, list(case.structures))
 
     def overruled(
         self, dose_gy: float | dict[str, float] | None, levels: DoseLevels

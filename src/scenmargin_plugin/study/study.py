@@ -5,36 +5,26 @@ import json
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import SimpleITK as sitk
-from pyRadPlan import Plan, StructureSet
 
-from ..evaluation.readings import LEAST_DOSE
-from ..evaluation.results import RunKind
+from ..model.case import Case
 from ..model.goals.goal import Goal, of_let
 from ..model.images import FurtherImages
+from ..model.scenarios import ScenarioSet
 from ..objectives.modes import MODES
+from ..objectives.options import USUAL_ALPHA_BETA_GY
+from ..objectives.setup import PlanSetup
 from ..settings.settings import TOOLKIT_WORST_CASE, Settings, formulated_as
-from ..toolkit.case import Case
-from ..toolkit.engines.choice import engine_for
-from ..toolkit.engines.route import Route
-from ..toolkit.objectives.classes import objectives_of
-from ..toolkit.objectives.quantities import (
-    USUAL_ALPHA_BETA_GY,
-    alpha_beta_table,
-    constant_rbe,
-    reads_let,
-)
-from ..toolkit.stf import with_directions
+from ..solver.plan import SpotPlan
 from .anatomy import Anatomy
-from .beam_choice import BeamChoice, directions_of
+from .beam_choice import BeamChoice
 from .imported import ImportRecord
-from .objectives import objective_entries, planned_structures
-from .plan import SpotPlan
 from .prescription import Prescription
 from .scenarios import Judging
-from .tissue import Tissue
+
+RunKind = Literal["plan", "comparison", "evaluation"]
 
 
 @dataclass(frozen=True)
@@ -42,16 +32,15 @@ class Study:
     """A case, the plans to make for it or those that exist, and what they are judged on."""
 
     kind: RunKind
-    #: Where there are modes to optimise, its structure set carries the objectives.
+    #: Where there are modes to optimise, it has the objectives.
     case: Case
     settings: Settings
-    #: The machine, the dose engine, and the scenarios and images that the plans are made for.
-    pln: Plan
+    setup: PlanSetup
     prescription: Prescription
     #: The structures that the plans aim at or spare.
     planned: list[str]
     judging: Judging
-    #: The further images that the plans are judged on. Those of `pln` come first.
+    #: The further images that the plans are judged on. The case's come first.
     images: FurtherImages = field(default_factory=FurtherImages)
     modes: list[str] = field(default_factory=list)
     plans: dict[str, SpotPlan] = field(default_factory=dict)
@@ -69,12 +58,12 @@ class Study:
 
     @cached_property
     def anatomy(self) -> Anatomy:
-        return Anatomy(self.case.cst, self.planned)
+        return Anatomy(self.case, self.planned, self.setup.engine)
 
     @cached_property
-    def route(self) -> Route:
-        """How the optimiser calculates doses."""
-        return engine_for(self.pln).route(self.case.ct)
+    def scenarios(self) -> ScenarioSet:
+        """Those that the plans are made for."""
+        return self.setup.errors.on(self.case.further)
 
     @cached_property
     def goals(self) -> list[Goal]:
@@ -82,12 +71,7 @@ class Study:
 
     @property
     def rbe(self) -> float:
-        return constant_rbe(self.pln)
-
-    @property
-    def fractions_in_dose(self) -> int:
-        """How many fractions the weights and the doses are of: all, in the plugin's own plans."""
-        return int(self.pln.result_dose_factor)
+        return self.setup.rbe
 
     @property
     def searched_modes(self) -> list[str]:
@@ -101,8 +85,7 @@ class Study:
 
     @property
     def optimises_let(self) -> bool:
-        objectives = (one for voi in self.case.cst.vois for one in objectives_of(voi))
-        return bool(self.modes) and any(map(reads_let, objectives))
+        return bool(self.modes) and any(one.reads_let for one in self.case.objectives)
 
     @property
     def reports_let(self) -> bool:
@@ -120,33 +103,25 @@ class Study:
         return self.settings.alpha_beta_gy or usual
 
     @cached_property
-    def tissue(self) -> Tissue:
-        ratios = alpha_beta_table(self.alpha_beta_gy or {}, self.prescription.structures)
-        least_gy = LEAST_DOSE * (self.prescription.dose_gy or 0)
-        return Tissue(ratios, self.fractions_in_dose, self.rbe, least_gy)
-
-    @cached_property
     def record(self) -> dict[str, Any]:
         """The settings as plain data, with the objectives that are in force."""
-        record = self.settings.model_dump() | {"objectives": objective_entries(self.case.cst)}
+        record = self.settings.model_dump() | {
+            "objectives": [one.table() for one in self.case.objectives]
+        }
         record["mode" if self.kind == "comparison" else "modes"] = None
         record |= {"imported": self.imported} if self.imported else {}
         return dict(json.loads(as_json(record | self.recorded)))
 
-    def toolkit_plan(self, **options: Any) -> Plan:
-        """Return `pln` with other ``prop_opt``, such as another mode."""
-        options = self.pln.prop_opt | options
-        options["mode"] = formulated_as(options["mode"])
-        return self.pln.model_copy(update={"prop_opt": options})
+    def setup_for(self, mode: str, **options: Any) -> PlanSetup:
+        return self.setup.with_options(mode=formulated_as(mode), **options)
 
     def with_settings(self, **settings: Any) -> Self:
         return replace(self, settings=self.settings.model_copy(update=settings))
 
     def with_beams(self, choice: BeamChoice) -> Self:
         """Return the study as if the chosen angles had been given."""
-        pln = with_directions(self.pln, directions_of(choice.chosen))
-        angles = {key: pln.prop_stf[f"{key}_angles"] for key in ("gantry", "couch")}
-        return replace(self, pln=pln, beam_choice=choice).with_settings(**angles)
+        angles = {"gantry": choice.chosen["gantry"], "couch": choice.chosen["couch"]}
+        return replace(self, beam_choice=choice).with_settings(**angles)
 
     def finished(self, plans: dict[str, SpotPlan]) -> Self:
         """Return the study with all its plans. A single plan records the objectives found."""
@@ -154,8 +129,8 @@ class Study:
         more = {key: found[key] for key in found.keys() & {"objectives"} if self.kind == "plan"}
         return replace(self, plans=plans, modes=[], recorded=self.recorded | more)
 
-    def with_objectives(self, cst: StructureSet) -> Self:
-        return replace(self, case=replace(self.case, cst=cst), planned=planned_structures(cst))
+    def with_case(self, case: Case) -> Self:
+        return replace(self, case=case, planned=case.planned)
 
 
 def as_json(facts: Any) -> str:

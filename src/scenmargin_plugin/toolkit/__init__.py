@@ -1,6 +1,6 @@
-"""The layer that subclasses and registers pyRadPlan's classes.
+"""The adapter to pyRadPlan: the classes that are registered with it, and converters in and out.
 
-Only this package touches the toolkit's private names. A test lists them.
+Nothing else imports the toolkit, except the readers of its own and of matRad's files.
 """
 
 from pyRadPlan.dose.engines import register_engine
@@ -11,18 +11,17 @@ from pyRadPlan.optimization.solvers import register_solver
 from pyRadPlan.scenarios import register_dimension, register_scenario_model
 from pyRadPlan.stf.generators import register_generator
 
+from .engines.choice import StockScenarioEngine
 from .engines.paper import BortfeldEngine, GaussianSpotEngine
 from .engines.pencil_beam import DirectScenarioEngine, FastScenarioEngine
 from .engines.photons import PhotonScenarioEngine
-from .engines.stock import StockScenarioEngine
 from .objectives.classes import OBJECTIVES
 from .objectives.robustness import OPERATORS
 from .problem.robust import RobustProblem
 from .problem.solvers import DefaultSolver
 from .scenarios.models import SetupScenarios
 from .scenarios.sets import RandomError, RotationError
-from .spots.scenario_spots import ScenarioSpots
-from .spots.voxel_spots import VoxelSpots
+from .spots.generators import ScenarioSpots, VoxelSpots
 
 for _engine in (
     FastScenarioEngine,

@@ -1,93 +1,144 @@
-"""A CT and its structures, with what the source said besides."""
+"""The toolkit's CT and structure set, to and from a `Case`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
-from pydicom import Dataset
 from pyRadPlan import CT, StructureSet
 from pyRadPlan.cst import validate_voi
 from pyRadPlan.ct import DicomInfo
 
-from ..runtime.memory import require_memory
-from ..text.messages import InputError, notify
+from ..model.case import Case, Structure, by_name
+from ..model.images import FurtherImages
+from ..model.itk import as_image, grid_of, in_lps
+from ..model.materials import Material
+from ..model.region import Region
+from ..physics.images.matching import ImageMatcher
+from ..physics.images.scan import Scan
+from ..text.messages import InputError
+from .objectives.convert import objective_from, objectives_of, toolkit_objective
 
-USUAL_FRACTIONS = 30
-
-MAX_CT_VOXELS = 1024 * 1024 * 1024
-MAX_STRUCTURES = 500
-MAX_EXTENT_MM, MIN_VOXEL_MM = 3000.0, 0.01
-
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    ct: CT
-    cst: StructureSet
-    #: For a DICOM case: the patient, study, frame of reference, slices and structure set.
-    identity: Dataset | None = None
-    #: The DICOM registration objects that lie beside it, with their files' names.
-    registrations: tuple[tuple[str, Dataset], ...] = ()
-    #: Plan settings that a phantom suggests.
-    defaults: dict[str, Any] = field(default_factory=dict)
-    #: Where the files that those settings name are sought.
-    folder: Path = Path()
-    #: True if the case, and so its objectives, came with the plugin.
-    built_in: bool = False
-    #: For a phantom or a matRad file of several phases: the names of all, and its own.
-    phases: tuple[str, ...] = ()
-    phase: str = ""
+#: What a structure has for the toolkit alone.
+_NOTES = {"alpha_x", "beta_x", "tissue_properties", "visible", "color"}
+#: The last CT of several phases that was matched, since each of the toolkit's calls needs it.
+_matched: dict[str, FurtherImages] = {}
 
 
-def check_size(shape: tuple[int, ...], n_structures: int) -> None:
-    """Refuse a case beyond the limits, before its voxels are read."""
-    voxels = np.prod(shape, dtype=float)
-    size = " x ".join(map(str, shape[::-1]))
-    if voxels > MAX_CT_VOXELS:
-        raise InputError(f"A CT of {size} voxels is beyond the limit of {MAX_CT_VOXELS:,}.")
-    if n_structures > MAX_STRUCTURES:
-        raise InputError(f"{n_structures} structures are beyond the limit of {MAX_STRUCTURES}.")
-    # A byte a voxel for each mask, and the CT with the toolkit's copies of it in double precision.
-    require_memory(
-        voxels * (n_structures + 32),
-        f"A CT of {size} voxels with {n_structures} structures",
-        "Crop the CT, or remove structures.",
-    )
+class ExtendedCT(CT):
+    """A CT with what the toolkit's has no field for. Every class of the plugin's reads both."""
+
+    #: By the name of their structure. The CT numbers stay whole, whatever the calibration.
+    density_overrides: dict[str, Material]
+    #: The `FurtherImages`.
+    further: Any
 
 
-def check_extent(ct: CT) -> None:
-    spacing = np.array(ct.cube_hu.GetSpacing()[:3])
-    if spacing.min() < MIN_VOXEL_MM or (spacing * ct.size).max() > MAX_EXTENT_MM:
+def case_from(
+    ct: CT, cst: StructureSet, counts_outside: bool = True, share_errors: bool = False
+) -> Case:
+    """Return a CT's first phase, with any others as its further images."""
+    case = phase_of(ct, cst)
+    if ct.num_of_ct_scen == 1:
+        return case
+    kinds = [(voi.name, voi.voi_type) for voi in cst.vois]
+    digest = hashlib.sha1(repr([case.grid, counts_outside, kinds]).encode())
+    for image in (ct.cube_hu, *(voi.mask for voi in cst.vois)):
+        digest.update(sitk.GetArrayViewFromImage(image))
+    key = digest.hexdigest()
+    if key not in _matched:
+        _matched.clear()
+        _matched[key] = _later_phases(ct, cst, case, counts_outside)
+    return replace(case, further=replace(_matched[key], share_errors=share_errors))
+
+
+def phase_of(ct: CT, cst: StructureSet, number: int = 0) -> Case:
+    """Return one phase of a CT by itself."""
+
+    def volume(image: sitk.Image) -> sitk.Image:
+        return image if image.GetDimension() == 3 else image[:, :, :, number]
+
+    return _case("case", ct, cst.vois, volume)
+
+
+def loaded_case(name: str, ct: CT, vois: Sequence[Any]) -> Case:
+    """Return what a reader has found, with its voxels along the LPS axes."""
+    if ct.num_of_ct_scen != 1:
         raise InputError(
-            f"A CT with voxels of {' x '.join(f'{mm:g}' for mm in spacing)} mm is beyond the "
-            f"limits of {MIN_VOXEL_MM:g} mm a voxel and {MAX_EXTENT_MM:g} mm a side. Is that in mm?"
+            f"The CT of {name!r} has several phases. Save each, and give them as images."
         )
+    return _case(name, ct, vois, partial(in_lps, subject=f"The CT of {name!r}"))
 
 
-def make_voi(name: str, voi_type: str, mask: np.ndarray, ct: CT, **fields: Any) -> Any:
-    """Return a toolkit structure for a mask on the CT's grid."""
-    image = sitk.GetImageFromArray(mask.astype(np.uint8, copy=False))
-    return validate_voi(name=name, voi_type=voi_type, mask=image, grid=ct.grid, **fields)
+def _case(
+    name: str, ct: CT, vois: Sequence[Any], volume: Callable[[sitk.Image], sitk.Image]
+) -> Case:
+    image = volume(ct.cube_hu)
+    grid = grid_of(image)
+
+    def structure(voi: Any) -> Structure:
+        mask = volume(voi.mask)
+        if mask.GetSize() != grid.size:
+            raise InputError(f"The structure {voi.name!r} is not drawn on this CT.")
+        region = Region.of(grid, sitk.GetArrayViewFromImage(mask))
+        notes = {key: getattr(voi, key) for key in _NOTES & voi.model_fields_set}
+        return Structure(voi.name, voi.voi_type, region, voi.overlap_priority, notes)
+
+    structures = by_name(map(structure, vois))
+    objectives = [
+        objective_from(objective, structure_name)
+        for structure_name, voi in zip(structures, vois, strict=True)
+        for objective in objectives_of(voi)
+    ]
+    position = str((ct.dicom_info and ct.dicom_info.patient_position) or "HFS").strip()
+    case = Case(name, grid, sitk.GetArrayFromImage(image), structures, tuple(objectives), position)
+    if isinstance(ct, ExtendedCT):
+        return replace(case, density_overrides=dict(ct.density_overrides), further=ct.further)
+    return case
 
 
-def distinct_name(name: str, earlier: Sequence[Any]) -> str:
-    """Return a name that none of the earlier structures has."""
-    taken, distinct, copies = {voi.name for voi in earlier}, name, 1
-    while distinct in taken:
-        copies += 1
-        distinct = f"{name} ({copies})"
-    if distinct != name:
-        notify(f"Two structures are named {name!r}; the later one is read as {distinct!r}.")
-    return distinct
+def _later_phases(ct: CT, cst: StructureSet, first: Case, counts_outside: bool) -> FurtherImages:
+    matcher = ImageMatcher(
+        Scan("", first.grid, first.hu, first.regions), first.outer, counts_outside
+    )
+    drawn = [voi.name for voi in cst.vois if voi.mask.GetDimension() == 4]
+    images = []
+    for number in range(1, ct.num_of_ct_scen):
+        phase = phase_of(ct, cst, number)
+        regions = {name: phase.regions[name] for name in drawn}
+        scan = Scan(f"Phase {number + 1}", phase.grid, phase.hu, regions, is_phase=True)
+        images.append(matcher.image_of(scan, None, None))
+    return FurtherImages(tuple(images), planning_is_phase=True)
 
 
-def positioned(image: sitk.Image, position: str) -> CT:
-    """Return a CT that knows its Patient Position, such as "FFS"."""
-    return CT(cube_hu=image, dicom_info=DicomInfo(patient_position=position))
+def toolkit_objects(case: Case, later: Sequence[Scan] = ()) -> tuple[CT, StructureSet]:
+    """With `later` phases, which have all the structures, the images have four dimensions."""
 
+    def image(cubes: Iterable[np.ndarray]) -> sitk.Image:
+        volumes = [as_image(cube, case.grid) for cube in cubes]
+        return sitk.JoinSeries(volumes) if later else volumes[0]
 
-def position_of(ct: CT) -> str:
-    return str((ct.dicom_info and ct.dicom_info.patient_position) or "HFS").strip()
+    phases: list[Case | Scan] = [case, *later]
+    fields = {"cube_hu": image(phase.hu.astype(case.hu.dtype, copy=False) for phase in phases)}
+    if case.identity or case.position != "HFS":
+        fields["dicom_info"] = DicomInfo(patient_position=case.position)
+    if case.density_overrides or case.further.images:
+        ct = ExtendedCT(**fields, density_overrides=case.density_overrides, further=case.further)
+    else:
+        ct = CT(**fields)
+    vois = [
+        validate_voi(
+            name=name,
+            voi_type=structure.type,
+            mask=image(phase.regions[name].whole().view(np.uint8) for phase in phases),
+            grid=ct.grid,
+            overlap_priority=structure.overlap_priority,
+            objectives=list(map(toolkit_objective, case.objectives_of(name))),
+            **structure.notes,
+        )
+        for name, structure in case.structures.items()
+    ]
+    return ct, StructureSet(vois=vois, ct_image=ct)

@@ -8,26 +8,22 @@ from pyRadPlan.dose.engines import get_available_engines
 from pyRadPlan.scenarios import ScenarioModel
 from pyRadPlan.stf.generators import get_available_generators
 
-from ..objectives.modes.maximum import USUAL_EXPONENT
+from ..objectives.options import smoothing
+from ..objectives.setup import check_rbe
+from ..physics.machines.base import RADIATION_MODES
 from ..physics.machines.shifters import read_choices
 from ..text.messages import InputError, explained, match_name, notify
-from .engines.base import RADIATION_MODES
 from .engines.choice import scenario_settings
 from .engines.paper import SliceEngine
 from .machines.plans import carried, machine_from, machine_of
-from .objectives.quantities import DOSE, constant_model
 from .problem.options import PROBLEM, RobustOptions
-from .problem.solvers import solver_for
-from .scenarios.sets import scenario_set
+from .scenarios.models import error_model
 from .scenarios.tables import scenario_model
-from .spots.generator import CheckedGenerator
-from .spots.scenario_spots import ScenarioSpots
-from .spots.voxel_spots import VoxelSpots
+from .setup import constant_model
+from .spots.generators import CheckedGenerator, ScenarioSpots, VoxelSpots
 
 #: The toolkit's generators that place spots over the whole target, which `ScenarioSpots` replaces.
 _REPLACED_GENERATORS = ("IMPT", "photonIMRT")
-
-_MOST_RBE = 10.0
 
 
 def make_robust(
@@ -131,7 +127,7 @@ def make_robust(
     if machine is not None:
         robust.machine = carried(machine_from(machine))
     robust.scenarios = scenario_model(scenarios).model_copy(deep=True)
-    errors = scenario_set(robust.scenarios)  # A model without a seed keeps this draw.
+    errors = error_model(robust.scenarios)  # A model without a seed keeps this draw.
     _set_rbe(robust, rbe, quantity)
     robust.prop_dose_calc = scenario_settings(robust, engine)
     nozzle = {"range_shifter": range_shifter, "air_gap_mm": air_gap_mm, "focus": focus}
@@ -148,32 +144,25 @@ def make_robust(
         "mode": mode,
     }
     options = RobustOptions.of(robust)
-    solver_for(options)
-    if options.extra_margin_mm and not errors.longest_shift_mm:
-        raise InputError("extra_margin_mm lengthens the shifts, so it needs a setup error.")
+    options.chosen_solver()  # Refuses a bad one.
+    options.check_margin(errors)
     robust.prop_opt["mode"] = options.mode
     return robust
 
 
 def _set_rbe(pln: Plan, rbe: float | None, quantity: str | None) -> None:
-    if quantity not in (None, DOSE):
-        raise InputError(f"The quantity of a whole plan can only be {DOSE!r}, not {quantity!r}.")
+    check_rbe(rbe, quantity)
     if quantity is None:
         constant_model(pln)  # Refuses a variable RBE.
-    if rbe is not None and not (isinstance(rbe, int | float) and 0 < rbe <= _MOST_RBE):
-        raise InputError(f"The rbe must be above 0 and at most {_MOST_RBE:g}, not {rbe!r}.")
     if rbe or quantity:
         pln.bio_model = "none" if rbe in (None, 1) else {"model": "constant_rbe", "rbe": rbe}
 
 
 def _smoothing(pln: Plan, approximation: str | None, p_norm: float | None) -> dict[str, Any]:
-    """By default take a power mean, which does not depend on the priorities' scale."""
-    chosen = approximation or pln.prop_opt.get("max_approximation")
-    if p_norm is not None and str(chosen or "pnorm").lower() != "pnorm":
-        raise InputError("p_norm needs max_approximation = 'pnorm'.")
-    if not chosen and p_norm is None:
-        p_norm = pln.prop_opt.get("p_norm", USUAL_EXPONENT)
-    return {"max_approximation": chosen or "pnorm", "p_norm": p_norm}
+    chosen = smoothing(approximation or pln.prop_opt.get("max_approximation"), p_norm)
+    return chosen | {
+        "p_norm": pln.prop_opt.get("p_norm", chosen["p_norm"]) if p_norm is None else p_norm
+    }
 
 
 def _generator(pln: Plan) -> str:

@@ -14,8 +14,9 @@ from scipy import sparse
 from ...model.sampling import Sample
 from ...model.scenarios import ZERO, Scenario, Vector
 from ...runtime.arrays import Floats, Indices, Mask
-from ..courses import Course, CourseDoses
-from ..operator import DoseOperator, DoseRequest, DoseSource, Progress, quiet
+from ...runtime.progress import Progress, quiet
+from ..courses import Course, CourseDoses, CourseSource
+from ..operator import DoseOperator, DoseRequest, DoseSource
 from ..probe import Probe
 from .estimates import Differences, Simulated
 
@@ -106,6 +107,13 @@ class CorrectedSource(DoseSource):
         wanted = [*scenarios, *self.simulated.needed_for(scenarios)]
         probe = self.pencil_beam.probe(points_mm, wanted, inside)
         return CorrectedProbe(self.simulated, probe, points_mm, scenarios)
+
+    def courses(
+        self, points_mm: Floats, systematic: Sequence[Scenario], inside: Mask
+    ) -> CourseSource:
+        pencil_beam = self.pencil_beam.courses(points_mm, systematic, inside)
+        differences = self.differences(points_mm, systematic)
+        return lambda weights: CorrectedCourses(pencil_beam(weights), differences, weights)
 
     def let_probes(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> tuple[Probe, Probe]:
         wanted = [*scenarios, *self.simulated.needed_for(scenarios)]

@@ -8,9 +8,11 @@ import numpy as np
 
 from ...physics.beams.curves import Spectrum
 from ...physics.beams.frame import Frame
-from ...physics.beams.pencil import InAir
+from ...physics.beams.pencil import InAir, IonField
 from ...physics.beams.ranges import DETOUR
 from ...physics.beams.shifter import PLASTIC, PLASTIC_SCATTER, Shifter
+from ...physics.machines.base import Machine
+from ...physics.spots.spots import Beam
 from ...runtime.arrays import Floats, Indices
 from ...text.messages import InputError
 from .launch import SOURCE, Sources
@@ -117,3 +119,15 @@ def _optics(variances: Floats, plane_mm: float, random_mm: float) -> Floats:
     )
     tied = (linear / 2 + square * plane_mm) / sigma
     return np.column_stack((sigma, tied, np.sqrt(np.maximum(square - tied**2, 0))))
+
+
+def nozzle_of(beam: Beam, field: IonField, machine: Machine) -> Nozzle:
+    passage, layers = field.passage, []
+    for tuning, (members, pencil) in zip(beam.layers, field.layers, strict=True):
+        energy = machine.matched(tuning.energy_mev)
+        air = machine.in_air(energy, tuning.focus, passage.skin_mm)
+        peak = pencil.doses[0].argmax()
+        variances = pencil.variances_at(passage.along_mm(pencil.depths_mm))[0, :, peak]
+        sigma_mm = float(np.sqrt(variances.min()))
+        layers.append(NozzleLayer(members, machine.spectrum(energy), air, tuning.shifter, sigma_mm))
+    return Nozzle(field.frame, field.spots_mm, layers)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,11 +12,15 @@ from ...model.scenarios import Scenario, Vector
 from ...physics.beams.curves import GRAY_MM3_PER_MEV
 from ...physics.beams.frame import Frame, beam_layout
 from ...physics.beams.patient import Patient
+from ...physics.beams.pencil import IonField
+from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats, Indices
 from ...runtime.parallel import map_scenarios
+from ..operator import DoseSource
+from ..tables.source import TableSource
 from .clouds import DoseCloud
 from .launch import BeamErrors, Sources
-from .nozzle import Nozzle
+from .nozzle import Nozzle, nozzle_of
 from .physics import Physics, Secondaries, physics_of
 from .slabs import Slabs, slabs_of
 from .transport import transport
@@ -169,3 +173,11 @@ class Simulator:
                 for nozzle in self._nozzles
             ]
         return self._stacks[key]
+
+
+def simulator_for(source: DoseSource, spots: Spots, with_let: bool = False) -> Simulator:
+    """Return the Monte Carlo of the beams and the patient that some beam tables are of."""
+    assert isinstance(source, TableSource)
+    pairs = zip(spots.beams, cast(list[IonField], source.tables.fields), strict=True)
+    nozzles = [nozzle_of(beam, field, spots.machine) for beam, field in pairs]
+    return Simulator(source.tables.patient, nozzles, with_let)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from ...model.geometry import VoxelGrid
+from ...model.materials import scattering_per_depth
 from ...model.scenarios import Vector
 from ...physics.beams.frame import Frame
-from ...physics.beams.materials import scattering_per_depth
 from ...physics.beams.patient import Patient
 from ...runtime.arrays import Floats, Indices, Mask
 from ...runtime.compiled import compiled

@@ -1,6 +1,7 @@
 """The paper's dose models, in which a spot's dose is a function of x times a function of y."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ from scipy import sparse
 from ...model.geometry import VoxelGrid
 from ...model.motion import turn_matrix
 from ...model.sampling import Sample
-from ...model.scenarios import ZERO, Scenario, Vector
-from ...runtime.arrays import Floats, Indices
+from ...model.scenarios import NOMINAL, ZERO, Scenario, Vector
+from ...runtime.arrays import Floats, Indices, Mask
 from ...runtime.memory import require_memory
-from ..operator import DoseOperator, DoseRequest, DoseSource, Progress, all_voxels, quiet, voxels_of
+from ...runtime.progress import Progress, quiet
+from ..courses import CourseSource, EachFraction
+from ..operator import DoseOperator, DoseRequest, DoseSource, all_voxels, voxels_of
 from .profiles import Profile
 
 
@@ -29,6 +32,11 @@ class SeparableSource(DoseSource):
     ) -> None:
         self.grid, self.beams, self.beam_axes, self.profiles = grid, beams, beam_axes, profiles
         self.centre_mm = centre_mm
+
+    def courses(
+        self, points_mm: Floats, systematic: Sequence[Scenario], inside: Mask
+    ) -> CourseSource:
+        return partial(EachFraction, self.probe(points_mm, [NOMINAL], inside))
 
     def factors(self, beam: int, scenario: Scenario, low: Indices, high: Indices) -> "_Factors":
         """Return a beam's factors on the rectangle of voxels between two (x, y) corners."""

@@ -13,15 +13,8 @@ from ...model.scenarios import Scenario
 from ...runtime.arrays import Floats, Indices
 from ...runtime.memory import require_memory
 from ...runtime.parallel import map_scenarios
-from ..operator import (
-    DoseOperator,
-    DoseRequest,
-    DoseSource,
-    Progress,
-    all_voxels,
-    quiet,
-    working_bytes,
-)
+from ...runtime.progress import Progress, quiet
+from ..operator import DoseOperator, DoseRequest, DoseSource, all_voxels, working_bytes
 from .operator import NARROWED_SHARE, SparseOperator, StoredRows
 
 #: The voxels whose dose is wanted in each scenario.

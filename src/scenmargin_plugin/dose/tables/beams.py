@@ -13,7 +13,8 @@ from ...model.scenarios import ZERO, Scenario, Vector
 from ...physics.beams.tracing import depth_cube
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
-from ..operator import DoseOperator, DoseRequest, OperatorSource, Progress, quiet, working_bytes
+from ...runtime.progress import Progress, quiet
+from ..operator import DoseOperator, DoseRequest, OperatorSource, working_bytes
 from .coordinates import BeamCoordinates
 from .kernel import Kernel
 from .operator import TableOperator

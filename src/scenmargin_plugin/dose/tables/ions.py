@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...physics.beams.pencil import Field
+from ...physics.beams.pencil import IonField
 from ...runtime.arrays import Floats, Indices, Mask
 from ...runtime.vectors import aligned_zeros
 from .axes import Axes, DepthScale, Lattice
@@ -67,7 +67,7 @@ class _Level(NamedTuple):
 
 class IonKernel(Kernel):
     def __init__(
-        self, field: Field, random_mm: float, fineness: Fineness, cutoff_mm: float
+        self, field: IonField, random_mm: float, fineness: Fineness, cutoff_mm: float
     ) -> None:
         self._layers, self._spots_mm = layers_of(field, random_mm), field.spots_mm
         self._fineness, self.dtype = fineness, np.float64

@@ -25,8 +25,8 @@ class Fineness(NamedTuple):
 
 
 #: For the hundreds of tables of an optimisation, and for the one that a plan is judged on.
-PLANNING = Fineness(0.85, 0.7, Grading((1.14, 1.7), 0.01), 1.2, 3.6)
-FINAL = Fineness(0.5, 0.4, Grading((1.03, 1.35), 3e-4), 3.6, 4.8)
+COARSE_TABLES = Fineness(0.85, 0.7, Grading((1.14, 1.7), 0.01), 1.2, 3.6)
+FINE_TABLES = Fineness(0.5, 0.4, Grading((1.03, 1.35), 3e-4), 3.6, 4.8)
 
 
 class Part(NamedTuple):

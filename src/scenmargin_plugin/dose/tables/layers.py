@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...physics.beams.curves import fall_mm
-from ...physics.beams.pencil import Field
+from ...physics.beams.pencil import IonField
 from ...runtime.arrays import Floats, Indices
 
 
@@ -36,7 +36,7 @@ class Layer(NamedTuple):
         return self._replace(doses=integral[None], sigmas_mm=self.sigmas_mm[:1] / np.sqrt(2))
 
 
-def layers_of(field: Field, random_mm: float) -> list[Layer]:
+def layers_of(field: IonField, random_mm: float) -> list[Layer]:
     """Return a beam's layers, as wide at each depth as they are where the beam typically has it.
 
     They are the mean over Gaussian shifts. Those along the beam change nothing.

@@ -1,16 +1,18 @@
 """Scenario doses from beam tables."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
 
+from ...model.dose_grid import voxels_with_dose
 from ...model.scenarios import Scenario
-from ...physics.beams.patient import Patient
 from ...runtime.arrays import Floats, Indices, Mask
+from ..courses import CourseSource
 from ..operator import DoseSource
 from ..probe import Probe
 from .beams import TableBeams
+from .courses import TableCourses
 from .probe import TableProbe
 from .tables import Tables
 
@@ -20,22 +22,14 @@ class TableSource(TableBeams, DoseSource):
 
     _further: Sequence["TableSource"]
 
-    def __init__(
-        self,
-        tables: Tables,
-        fine: Tables,
-        spot_by_spot: Sequence[DoseSource],
-        with_dose: Callable[[Patient], Mask],
-    ) -> None:
-        """The `fine` tables give doses on the grid, in the voxels that `with_dose` marks.
-
-        There is a source `spot_by_spot` for each image.
-        """
-        super().__init__(tables, spot_by_spot[0].grid)
-        self._fine, self._spot_by_spot, self._with_dose = fine, spot_by_spot[0], with_dose
+    def __init__(self, tables: Tables, fine: Tables, matrices: Sequence[DoseSource]) -> None:
+        """The `fine` tables give doses on the grid. Each image has a source of `matrices`."""
+        super().__init__(tables, matrices[0].grid)
+        self._fine = fine
+        self._matrices = matrices[0]
         self._further = [
-            TableSource(tables.on_image(image), fine.on_image(image), [source], with_dose)
-            for image, source in enumerate(spot_by_spot[1:], start=1)
+            TableSource(tables.on_image(image), fine.on_image(image), [source])
+            for image, source in enumerate(matrices[1:], start=1)
         ]
 
     def on_image(self, image: int) -> "TableSource":
@@ -50,11 +44,18 @@ class TableSource(TableBeams, DoseSource):
         probe = TableProbe(self.tables, points_mm, scenarios)
         return probe, probe.times_let(self.tables)
 
+    def courses(
+        self, points_mm: Floats, systematic: Sequence[Scenario], inside: Mask
+    ) -> CourseSource:
+        turns = np.unique([scenario.turn for scenario in systematic], axis=0)
+        return TableCourses(self.tables, points_mm, turns).of
+
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
     ) -> Iterator[Floats]:
         voxels = np.arange(self.grid.n_voxels) if voxels is None else voxels
-        inside = self._with_dose(self._fine.patients[scenarios[0].image]).ravel()[voxels]
+        inside = voxels_with_dose(self._fine.patients[scenarios[0].image].inside, self.grid)
+        inside = inside.ravel()[voxels]
         probe = TableProbe(self._fine, self.grid.positions_mm(voxels[inside]), scenarios)
         for scenario in scenarios:
             dose = np.zeros((len(weights), len(self.beams), len(voxels)), np.float32)
@@ -62,4 +63,4 @@ class TableSource(TableBeams, DoseSource):
             yield dose
 
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
-        return self.on_image(scenario.image)._spot_by_spot.matrix(scenario)
+        return self.on_image(scenario.image)._matrices.matrix(scenario)

@@ -6,7 +6,7 @@ from typing import Any
 from ...model.scenarios import Scenario
 from ...physics.beams.frame import Frame, beam_layout
 from ...physics.beams.patient import Patient
-from ...physics.beams.pencil import Field
+from ...physics.beams.pencil import IonField
 from ...physics.beams.photons import PhotonField
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
@@ -19,7 +19,7 @@ class Tables:
     def __init__(
         self,
         patients: Sequence[Patient],
-        fields: Sequence[Field] | Sequence[PhotonField],
+        fields: Sequence[IonField] | Sequence[PhotonField],
         kernel_of: Callable[[Any, float], Kernel],
     ) -> None:
         """There is a patient for each image. They all share the tables of the first.

@@ -14,9 +14,7 @@ from ...model.scenarios import Scenario
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
 from ...study.anatomy import Combined
-from ..evaluator import ImageDoses, Offsets
-from ..quantities.let import LetReader
-from ..quantities.probabilities import indices_of
+from ..evaluator import ImageDoses, Offsets, Readout, indices_of
 from .precision import CLOSE, GoalPoints, Reading, Tally
 
 #: The protons that show how many are needed for the noise in the main target to be this share of
@@ -136,11 +134,10 @@ class ImageSimulation:
     def _estimates(
         self, doses: ImageDoses, goals: Sequence[Goal]
     ) -> dict[tuple[str | Combined, Index], Floats]:
-        sweep, weights = doses.sweep(indices_of(of_dose(goals))), self._weights[None]
-        swept = sweep.by_name(sweep.run(weights))
-        found = {(n, index): values for n in swept for index, values in swept[n].indices.items()}
-        if lets := indices_of(of_let(goals)):
-            found |= LetReader(doses, self._points.tissue, lets)(weights)
+        found: dict[tuple[str | Combined, Index], Floats] = {}
+        for wanted in filter(None, (indices_of(of_dose(goals)), indices_of(of_let(goals)))):
+            readout = Readout.of(doses.sweep(wanted), (), self._weights[None])
+            found |= {(n, index): readout.values(n, index) for n in wanted for index in wanted[n]}
         return found
 
     def _simulate_worst(

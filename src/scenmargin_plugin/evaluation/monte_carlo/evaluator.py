@@ -5,22 +5,19 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
 from ...dose.monte_carlo.corrected import CorrectedSource
 from ...dose.monte_carlo.estimates import Simulated
+from ...dose.monte_carlo.simulator import simulator_for
 from ...dose.operator import DoseSource
 from ...model.goals.goal import Goal
 from ...model.goals.indices import Index
 from ...model.scenarios import NOMINAL
+from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats
-from ...study.plan import SpotPlan
+from ...solver.plan import SpotPlan
 from ...study.study import Study
 from ...text.messages import InputError
-from ...toolkit.engines.choice import table_engine_for
-from ...toolkit.engines.monte_carlo import simulator_for
-from ...toolkit.engines.route import BEAM_TABLES, PAPER
-from ...toolkit.machines.plans import machine_behind
 from ..evaluator import Evaluator, ImageDoses, Together, coverage_of
 from .deciding import Findings, ImageSimulation
 from .precision import GoalPoints, Reading
@@ -38,15 +35,16 @@ _SAFE_ERRORS = 3.0
 class MonteCarloEvaluator(Evaluator):
     """Reads as the pencil beam does, until it is given a plan to simulate."""
 
-    needs_plan = True
+    renewals = 2
 
     def __init__(self, study: Study) -> None:
-        if (radiation := study.pln.radiation_mode) != "protons":
+        if study.setup.machine.radiation != "protons":
+            radiation = study.setup.machine.radiation
             raise InputError(f"The Monte Carlo is for protons; it cannot simulate {radiation}.")
-        super().__init__(study, table_engine_for(study.pln))
-        if PAPER in (study.route.calculation, self.route.calculation):
+        super().__init__(study, study.setup.engine.on_tables())
+        if not self.engine.models_patient:
             raise InputError("The Monte Carlo needs a machine; the paper's dose models have none.")
-        if self.route.calculation is not BEAM_TABLES:
+        if not self.engine.reads_any_point:
             raise InputError("The Monte Carlo needs beam tables, which do not cover this engine.")
         self._goals, self._stream, self._simulated = study.goals, _JUDGING, list[SimulatedPlan]()
 
@@ -55,18 +53,20 @@ class MonteCarloEvaluator(Evaluator):
         other._goals, other._stream, other._simulated = list(goals), _SEARCHING, []
         return other
 
-    def at(self, stf: SteeringInformation, weights: Floats) -> "SimulatedPlan":
+    def at(self, spots: Spots, weights: Floats) -> "SimulatedPlan":
         """Only the latest plan's simulations are kept."""
-        if not any(p.stf is stf and np.array_equal(p.weights, weights) for p in self._simulated):
+        if not any(
+            p.spots is spots and np.array_equal(p.weights, weights) for p in self._simulated
+        ):
             self._simulated.clear()
             study, seed = self.study, (self.study.settings.seed, self._stream)
             with_let = study.optimises_let if self._stream == _SEARCHING else study.reports_let
-            self._simulated.append(SimulatedPlan(self, stf, weights, self._goals, seed, with_let))
+            self._simulated.append(SimulatedPlan(self, spots, weights, self._goals, seed, with_let))
         return self._simulated[0]
 
     def by_plan(self, plans: Mapping[str, SpotPlan]) -> Iterator[Together]:
         for name, plan in plans.items():
-            yield self.at(plan.stf, plan.weights), plan.stf, [name]
+            yield self.at(plan.spots, plan.weights), plan.spots, [name]
 
 
 class SimulatedPlan(Evaluator):
@@ -75,25 +75,24 @@ class SimulatedPlan(Evaluator):
     def __init__(
         self,
         pencil_beam: Evaluator,
-        stf: SteeringInformation,
+        spots: Spots,
         weights: Floats,
         goals: Sequence[Goal],
         seed: tuple[int, ...],
         with_let: bool,
     ) -> None:
         super().__init__(pencil_beam.study, pencil_beam.engine)
-        self.pencil_beam, self.stf, self.weights = pencil_beam, stf, weights.copy()
+        self.pencil_beam, self.spots, self.weights = pencil_beam, spots, weights.copy()
         study, self.images = self.study, list[Findings]()
-        machine = machine_behind(stf, study.pln)
         # The coverage is reported, whatever the goals are.
         goals, dose_gy = [coverage_of(study), *goals], self._dose_gy()
         for number in range(1 + len(study.images.images)):
-            doses = pencil_beam.on_image(stf, number)
+            doses = pencil_beam.on_image(spots, number)
             logger.info("Simulating protons%s", f" in {doses.image.name}" if doses.image else "")
-            points = GoalPoints(goals, doses, study.tissue, dose_gy)
+            points = GoalPoints(goals, doses, dose_gy)
             simulation = ImageSimulation(
                 doses,
-                simulator_for(doses.source, stf, machine, with_let),
+                simulator_for(doses.source, spots, with_let),
                 study.rbe * weights,
                 points,
                 (*seed, number),
@@ -106,11 +105,11 @@ class SimulatedPlan(Evaluator):
         target, median = self.study.prescription.target, Index("D", 50)
         if dose_gy := self.study.prescription.dose_gy:
             return dose_gy
-        read = self.pencil_beam.reader(self.stf, {target: [median]}, scenarios=[NOMINAL])
+        read = self.pencil_beam.reader(self.spots, {target: [median]}, scenarios=[NOMINAL])
         return float(read(self.weights[None]).values(target, median)[0, 0]) or 1.0
 
-    def on_image(self, stf: SteeringInformation, number: int) -> ImageDoses:
-        doses = self.pencil_beam.on_image(stf, number)
+    def on_image(self, spots: Spots, number: int) -> ImageDoses:
+        doses = self.pencil_beam.on_image(spots, number)
         simulated, _, offsets = self.images[number]
         return doses._replace(source=CorrectedSource(doses.source, simulated), offsets=offsets)
 

@@ -14,11 +14,10 @@ from scipy.linalg import hadamard
 
 from ...dose.monte_carlo.simulator import Batch, Simulation, Simulator
 from ...model.goals.goal import Goal, of_let
-from ...model.goals.indices import Dvh, Index
+from ...model.goals.indices import Index
 from ...model.scenarios import Scenario
 from ...runtime.arrays import Floats
 from ...runtime.parallel import map_threads
-from ...study.tissue import Tissue
 from ..evaluator import ImageDoses
 
 #: Noise may move a goal's dose by this share of the prescription. Less is aimed at, since the bias
@@ -90,22 +89,18 @@ class Tally:
 class GoalPoints:
     """The goals of a study, at their structures' points."""
 
-    def __init__(
-        self, goals: Iterable[Goal], doses: ImageDoses, tissue: Tissue, dose_gy: float
-    ) -> None:
-        self.goals, self.tissue, self.dose_gy, anatomy = list(goals), tissue, dose_gy, doses.anatomy
-        names = dict.fromkeys(goal.structure for goal in self.goals)
-        self._points = points = {n: anatomy.points(anatomy[n], doses.route) for n in names}
-        self._lets = {
-            goal.structure: tissue.reading(anatomy, points[goal.structure])
-            for goal in of_let(self.goals)
-        }
+    def __init__(self, goals: Iterable[Goal], doses: ImageDoses, dose_gy: float) -> None:
+        self.goals = list(goals)
+        self.dose_gy = dose_gy
+        self._doses = doses
+        names, anatomy = dict.fromkeys(goal.structure for goal in self.goals), doses.anatomy
+        self._points = points = {name: anatomy.points(anatomy[name]) for name in names}
         stops = np.cumsum([0, *(len(cloud.positions_mm) for cloud in points.values())]).tolist()
         self.spans = dict(zip(points, map(slice, stops, stops[1:]), strict=False))
         self._points_mm = np.vstack([cloud.positions_mm for cloud in points.values()])
 
     def tally(self, scenario: Scenario, seed: tuple[int, ...]) -> Tally:
-        return Tally(scenario, seed, self._points_mm, bool(self._lets))
+        return Tally(scenario, seed, self._points_mm, bool(of_let(self.goals)))
 
     def as_dose(self, goal: Goal) -> Goal:
         on_volume = goal.index.kind in ("V", "Vcc")
@@ -147,15 +142,14 @@ class GoalPoints:
         self, goal: Goal, indices: Sequence[Index], tallies: Sequence[Tally]
     ) -> list[list[float]]:
         """Return some indices of a goal's structure in each of `_SAMPLES`."""
-        points, span = self._points[goal.structure], self.spans[goal.structure]
+        span, tissue = self.spans[goal.structure], self._doses.tissue
+        reading = tissue.reading(self._doses.anatomy, self._points[goal.structure], indices)
         if goal.index.reads_let:
-            (tally,), reading = tallies, self._lets[goal.structure]
-            pairs = np.tensordot(_SAMPLES, tally.parts[..., span], 1)
-            return [reading.values(indices, d, p, self.tissue.least_gy) for d, p in pairs]
+            pairs = np.tensordot(_SAMPLES, tallies[0].parts[..., span], 1)
+            return [reading.values(dose, product, tissue.least_gy) for dose, product in pairs]
         extreme = np.maximum if goal.basis == "vwmax" else np.minimum
         doses = reduce(extreme, (_SAMPLES @ tally.parts[:, 0, span] for tally in tallies))
-        dvhs = map_threads(lambda dose: Dvh.of(dose, points.n_close, points.volume_cc), doses)
-        return [[index.of(dvh) for index in indices] for dvh in dvhs]
+        return list(map_threads(reading.values, doses))
 
 
 def _error(samples: Floats) -> float:

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from typing import Self
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
+from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats, Mask
 from ...study.study import Study
 from ..evaluator import Evaluator
@@ -35,7 +35,7 @@ class Quantity(ABC):
         return other
 
     @abstractmethod
-    def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterable[PlanResult]:
+    def added_to(self, plans: Plans, spots: Spots) -> Iterable[PlanResult]:
         """Return each of some plans that share their spots, with this quantity's fields."""
 
 

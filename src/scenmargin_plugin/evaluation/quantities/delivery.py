@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
+from ...physics.spots.spots import Beam, Spots
 from ...runtime.arrays import Floats
-from ...study.plan import SpotPlan
+from ...solver.plan import SpotPlan
 from ...text.messages import notify
-from ...toolkit.beamlets import least_weights, metersets, spot_rows
-from ...toolkit.machines.plans import machine_behind
-from ...toolkit.stf import layout_of
 from ..results import PlanResult
 from .base import Plans, Quantity
 
@@ -22,7 +20,7 @@ _NOTICEABLE = 0.002
 
 def deliverable(name: str, plan: SpotPlan, fractions: int) -> SpotPlan:
     """Raise the spots that scaling has made too light. Any others stay as they are."""
-    weights, least = plan.weights, fractions * least_weights(plan.stf)
+    weights, least = plan.weights, fractions * plan.spots.least_weights
     light = np.count_nonzero((weights > 0) & (weights < 0.999 * least))
     if plan.scale == 1:
         if light:
@@ -38,21 +36,19 @@ def deliverable(name: str, plan: SpotPlan, fractions: int) -> SpotPlan:
 
 
 class SpotsByBeam(Quantity):
-    def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
-        knows_mu = machine_behind(stf, self.study.pln).knows_mu
-        per_mu = self.study.fractions_in_dose * metersets(stf.beams)[0]
-        beams = list(zip(layout_of(stf.beams)[0], map(spot_rows, stf.beams), strict=True))
+    def added_to(self, plans: Plans, spots: Spots) -> Iterator[PlanResult]:
+        knows_mu = spots.machine.knows_mu
 
-        def account(rows: Floats, mu: Floats) -> dict[str, Any]:
-            rows, mu = rows[mu > 0], mu[mu > 0]
+        def account(beam: Beam, mu: Floats) -> dict[str, Any]:
+            beam, mu = replace(beam, spots=beam.spots[mu > 0]), mu[mu > 0]
             return {
-                "spots": len(rows),
-                "layers": len(np.unique(rows[:, 2:], axis=0)),
-                "range_shifters_mm": sorted(set(rows[:, 3].tolist()) - {0}),
+                "spots": len(mu),
+                "layers": len(beam.layers),
+                "range_shifters_mm": sorted({shifter.wet_mm for shifter in beam.shifters}),
                 "mu": float(mu.sum()) if knows_mu else None,
                 "smallest_spot_mu": float(mu.min()) if knows_mu and len(mu) else None,
             }
 
         for plan in plans.values():
-            mu = plan.weights / per_mu
-            yield replace(plan, delivery=[account(rows, mu[spots]) for spots, rows in beams])
+            mu = plan.weights / (self.study.setup.fractions_in_dose * spots.weights_per_mu)
+            yield replace(plan, delivery=list(starmap(account, spots.by_beam(mu))))

@@ -7,13 +7,13 @@ from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
 from ...model.goals.goal import of_dose
 from ...model.goals.indices import DVH_VOLUMES, Index, standard_indices
 from ...model.hot_spots import HOT_SPOT_CC, HOT_SPOT_LABEL
 from ...model.region import Region
 from ...model.scenarios import NOMINAL
+from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats
 from ...study.anatomy import Combined
 from ..evaluator import ImageDoses, ImageSweep, Readout, Wanted
@@ -41,14 +41,13 @@ def integrals_gy_l(readout: Readout) -> tuple[Floats, Floats]:
 
 
 class DoseDistribution(Quantity):
-    def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
+    def added_to(self, plans: Plans, spots: Spots) -> Iterator[PlanResult]:
         study, labels = self.study, self._labels()
         wanted = dict(WHOLE_PATIENT)
         wanted |= {name: list(labels[name].values()) for name in labels}
-        weights, doses = study.rbe * weights_of(plans), self.evaluator.planning_ct(stf)
-        inside = study.anatomy.with_dose(doses.route)
-        voxels_mm = doses.source.grid.positions_mm(np.flatnonzero(inside))
-        planning = doses.sweep(wanted, further_mm=voxels_mm)
+        weights, doses = study.rbe * weights_of(plans), self.evaluator.planning_ct(spots)
+        inside = doses.anatomy.with_dose
+        planning = doses.sweep(wanted, further_mm=doses.anatomy.voxels_mm)
         beam_doses = planning.sweep.beam_doses(weights, NOMINAL)
         regions, n_phases = [study.anatomy.regions], study.images.n_phases
         phases_sum = beam_doses.sum(axis=1) * study.images.planning_is_phase
@@ -62,7 +61,7 @@ class DoseDistribution(Quantity):
                 phases_sum[:] += made.sweep.further(made.sweep.beam_doses(weights, NOMINAL)).sum(1)
             return made
 
-        readout = Readout.of(planning, map(sweep_of, self.evaluator.other_images(stf)), weights)
+        readout = Readout.of(planning, map(sweep_of, self.evaluator.other_images(spots)), weights)
         overall, (whole, outside) = readout.overall, integrals_gy_l(readout)
 
         def table(value: Callable[[str, Index], Any]) -> dict[str, dict[str, Any]]:

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
 from ...model.scenarios import ScenarioSet
 from ...objectives.modes import MODES
 from ...objectives.modes.base import ModeContext
+from ...physics.spots.spots import Spots
 from ...study.study import Study
-from ...toolkit.images import scenarios_of, series_of
 from ..results import PlanResult
 from .base import Plans, Quantity
 
@@ -24,12 +23,12 @@ class MarginWeights(Quantity):
     @staticmethod
     def is_asked_for(study: Study) -> bool:
         """They differ from image to image, so with several, no one picture has them."""
-        return not series_of(study.pln).images
+        return not study.case.further.images
 
-    def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
-        _, anatomy, route, source, *_ = self.evaluator.planning_ct(stf)
-        planned, grid = scenarios_of(self.study.pln), source.grid
-        target = anatomy.on_grid(self.study.prescription.target, route)
+    def added_to(self, plans: Plans, spots: Spots) -> Iterator[PlanResult]:
+        source = self.evaluator.planning_ct(spots).source
+        planned, grid = self.study.scenarios, source.grid
+        target = self.evaluator.anatomy.on_grid(self.study.prescription.target)
         context, drawn = ModeContext.of(planned, source), drawn_scenarios(planned)
         for name, plan in plans.items():
             weights = MODES[name].margin_weights(target, context) if name in MODES else None

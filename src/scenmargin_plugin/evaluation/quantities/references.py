@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
 from ...io.dicom.dose_reader import ReferenceDose, read_dose
 from ...model.geometry import VoxelGrid
 from ...model.region import Region
 from ...model.scenarios import NOMINAL
+from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
 from ...runtime.parallel import single_threaded_blas
@@ -42,7 +42,7 @@ class References(Quantity):
         if not imported and len(study.plans) > 1:
             raise InputError("A reference dose is compared with one plan, or with an imported one.")
         self._plan = IMPORTED if imported else next(iter(study.plans))
-        n_beams = len(study.plans[self._plan].stf.beams)
+        n_beams = len(study.plans[self._plan].spots.beams)
         self._numbers = imported["beam_numbers"] if imported else list(range(1, n_beams + 1))
         self._doses = [read_dose(p, study.case.identity) for p in study.settings.reference_dose]
         for dose in self._doses:
@@ -57,17 +57,15 @@ class References(Quantity):
     def is_asked_for(study: Study) -> bool:
         return bool(study.settings.reference_dose)
 
-    def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
+    def added_to(self, plans: Plans, spots: Spots) -> Iterator[PlanResult]:
         for name, plan in plans.items():
             doses = self._doses if name == self._plan else []
-            yield replace(plan, references=[self._compared(dose, plan, stf) for dose in doses])
+            yield replace(plan, references=[self._compared(dose, plan, spots) for dose in doses])
 
-    def _compared(
-        self, dose: ReferenceDose, plan: PlanResult, stf: SteeringInformation
-    ) -> Agreement:
+    def _compared(self, dose: ReferenceDose, plan: PlanResult, spots: Spots) -> Agreement:
         logger.info("Comparing with %s", dose.name)
-        _, anatomy, route, source, *_ = self.evaluator.planning_ct(stf)
-        rbe, fractions = _rbe(dose, self.study), self.study.fractions_in_dose
+        anatomy, source = self.evaluator.anatomy, self.evaluator.planning_ct(spots).source
+        rbe, fractions = _rbe(dose, self.study), self.study.setup.fractions_in_dose
         criteria, weights = self.study.settings.gamma, rbe * plan.weights
         beams = [self._numbers.index(number) for number in dose.beam_numbers or self._numbers]
 
@@ -80,7 +78,7 @@ class References(Quantity):
                 anatomy.patient.contains(points_mm),
             )
             with single_threaded_blas():
-                probe = source.probe(points_mm[within], [NOMINAL], anatomy.with_dose(route))
+                probe = source.probe(points_mm[within], [NOMINAL], anatomy.with_dose)
                 cube[within] = probe.beam_doses(weights[None], NOMINAL)[0, beams].sum(axis=0)
             return cube.reshape(grid.shape)
 
@@ -101,7 +99,7 @@ class References(Quantity):
 def _rbe(dose: ReferenceDose, study: Study) -> float:
     if not dose.effective or study.rbe != 1:
         return study.rbe if dose.effective else 1.0
-    if study.pln.radiation_mode != "protons":
+    if study.setup.machine.radiation != "protons":
         raise InputError(f"{dose.name} is an effective dose. Export the physical one, or set rbe.")
     notify(f"{dose.name} is an effective dose, so it is compared for an RBE of {_CLINICAL_RBE:g}.")
     return _CLINICAL_RBE

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from pyRadPlan import SteeringInformation
 
 from ...model.goals.goal import Goal
 from ...model.sampling import FINAL
 from ...model.scenarios import NOMINAL
+from ...physics.spots.spots import Spots
 from ...runtime.parallel import single_threaded_blas
 from ...study.study import Study
 from ...text.messages import notify
-from ..goal_values import goal_readers
+from ..goal_values import GoalReader
 from ..monte_carlo.evaluator import SimulatedPlan
 from ..monte_carlo.precision import MOST_BIAS
 from ..results import GoalOpinion, MonteCarloRecord, PlanResult, readings_of
@@ -26,13 +26,11 @@ class SecondOpinion(Quantity):
     def is_asked_for(study: Study) -> bool:
         return bool(study.settings.monte_carlo)
 
-    def added_to(self, plans: Plans, stf: SteeringInformation) -> Iterator[PlanResult]:
+    def added_to(self, plans: Plans, spots: Spots) -> Iterator[PlanResult]:
         ((name, plan),), evaluator, goals = plans.items(), self.evaluator, self.study.goals
-        found, scenarios = evaluator.simulated, evaluator.scenarios(stf)
+        found, scenarios = evaluator.simulated, evaluator.scenarios(spots)
         simulated = [scenario in found.precise for scenario in scenarios]
-        values = (
-            goal_readers(evaluator.pencil_beam, stf, goals)(FINAL)(plan.weights) if goals else []
-        )
+        values = GoalReader(evaluator.pencil_beam, spots, goals)(plan.weights, FINAL)
         opinions = [
             GoalOpinion(
                 pencil_beam=value,
@@ -55,15 +53,14 @@ class SecondOpinion(Quantity):
             protons=[run[s].protons if s in run else 0 for s in scenarios],
             goals=opinions,
         )
-        yield replace(plan, monte_carlo=record, pencil_beam_dose=self._pencil_beam(plan, stf))
+        yield replace(plan, monte_carlo=record, pencil_beam_dose=self._pencil_beam(plan, spots))
 
-    def _pencil_beam(self, plan: PlanResult, stf: SteeringInformation) -> np.ndarray:
-        _, anatomy, route, source, *_ = self.evaluator.pencil_beam.planning_ct(stf)
-        inside = anatomy.with_dose(route)
+    def _pencil_beam(self, plan: PlanResult, spots: Spots) -> np.ndarray:
+        doses = self.evaluator.pencil_beam.planning_ct(spots)
         with single_threaded_blas():
-            probe = source.probe(source.grid.positions_mm(np.flatnonzero(inside)), [NOMINAL])
+            probe = doses.source.probe(doses.anatomy.voxels_mm, [NOMINAL])
             ((*_, dose),) = probe.doses(self.study.rbe * plan.weights[None], [NOMINAL])
-        return as_cubes(dose, inside)
+        return as_cubes(dose, doses.anatomy.with_dose)
 
 
 def _is_simulated(goal: Goal, plan: PlanResult, simulated: list[bool]) -> bool:

@@ -8,11 +8,11 @@ import numpy as np
 from pydicom import Dataset
 from scipy.ndimage import affine_transform
 
+from ...model.case import check_size
 from ...model.geometry import VoxelGrid
 from ...physics.images.padding import PADDING_HU
 from ...runtime.arrays import Floats
 from ...text.messages import InputError, notify
-from ...toolkit.case import check_size
 from .pixels import beyond_the_field_of_view, ct_numbers, mention_unusual_numbers
 from .scan import DicomFile, is_axial
 from .values import number, numbers

@@ -2,16 +2,12 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydicom import Dataset
-from pyRadPlan import CT
 
-from ...model.itk import as_image
-from ...physics.beams.materials import Material
 from ...physics.images.scan import Scan
 from ...text.messages import InputError, notify
-from ...toolkit.anatomy import region_of
 from .image import read_image
 from .phases import AVERAGE, Phase, is_drawn_on, named_phase, phases_of, projection_of
 from .reader import tolerant
@@ -110,15 +106,12 @@ def _scan(stack: _Stack, files: list[DicomFile], folder: str) -> Scan:
         raise InputError(f"The image {name!r} has {len(sets)} structure sets. Keep one, or none.")
     structures = sets.popitem()[1].read() if sets else Dataset()
     image, frame = read_image(stack.slices, structures), text(first, "FrameOfReferenceUID")
-    vois, overrides = list[Any](), dict[str, Material]()
-    if structures:
-        ct = CT(cube_hu=as_image(image.hu, image.grid))
-        vois, overrides = read_structures(structures, image, ct, frame)
+    drawn, overrides = read_structures(structures, image, frame) if structures else ({}, {})
     return Scan(
         name,
         image.grid,
         image.hu,
-        {voi.name: region_of(voi) for voi in vois},
+        {structure.name: structure.region for structure in drawn.values()},
         stack.phase is not None,
         text(first, "PatientID"),
         frame,

@@ -1,35 +1,30 @@
 """Writing an RT Ion Plan of scanned beams."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pydicom import Dataset
 from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTStructureSetStorage
-from pyRadPlan import SteeringInformation
-from pyRadPlan.stf import Beam
 
+from ...model.case import Case
 from ...physics.beams.curves import FWHM
-from ...physics.beams.position import to_room
 from ...physics.beams.scattering import PARTICLES
 from ...physics.beams.shifter import Shifter
-from ...physics.machines.base import PARTICLES_PER_WEIGHT, Machine
+from ...physics.machines.base import GENERIC, PARTICLES_PER_WEIGHT, Machine
+from ...physics.spots.spots import Beam, Spots, Tuning
 from ...runtime.arrays import Floats
 from ...text.messages import InputError
-from ...toolkit.beamlets import metersets, spot_rows
-from ...toolkit.case import Case, position_of
-from ...toolkit.machines.stock import GENERIC
-from ...toolkit.stf import layout_of
 from .datasets import decimal, decimals, fill, item, new_dataset, reference, short_text
 
-#: Gives a spot's two sigmas in air at the isocentre, for its machine, energy, shifter and focus.
-SpotSigmas = Callable[[Machine, float, Shifter, int], Floats]
+#: Gives a spot's two sigmas in air at the isocentre, for its machine and layer.
+SpotSigmas = Callable[[Machine, Tuning], Floats]
 
 
 def ion_plan_dataset(
     case: Case,
-    stf: SteeringInformation,
-    machine: Machine,
+    spots: Spots,
     weights: Floats,
     name: str,
     fractions: int,
@@ -40,13 +35,11 @@ def ion_plan_dataset(
     assert case.identity is not None
     if not (np.isfinite(weights).all() and weights.any()):
         raise InputError("The spot weights are not finite, or are all 0; no plan is written.")
-    position = position_of(case.ct)
+    position = case.position
     beams = [
-        _beam(number, beam, weights[spots] / fractions, machine, position, sigmas_mm)
-        for number, (beam, spots) in enumerate(
-            zip(stf.beams, layout_of(stf.beams)[0], strict=True), start=1
-        )
-        if weights[spots].any()
+        _beam(number, beam, part / fractions, spots.machine, position, sigmas_mm)
+        for number, (beam, part) in enumerate(spots.by_beam(weights), start=1)
+        if part.any()
     ]
     dataset = new_dataset(case.identity, RTIonPlanStorage, "RTPLAN", name)
     fill(
@@ -90,20 +83,21 @@ def _beam(
     number: int, beam: Beam, weights: Floats, machine: Machine, position: str, sigmas_mm: SpotSigmas
 ) -> Dataset:
     """The weights are those of one fraction."""
-    per_mu, _, most_mu = metersets([beam])
-    amounts = weights / per_mu if machine.knows_mu else weights * PARTICLES_PER_WEIGHT
+    mu = weights / (beam.spots["particles_per_mu"] / PARTICLES_PER_WEIGHT)
     # A spot that is too heavy is visited several times.
-    visits = (weights > 0) * np.ceil(weights / per_mu / most_mu).clip(min=1).astype(int)
-    spots = np.column_stack((spot_rows(beam), amounts / visits.clip(min=1))).repeat(visits, axis=0)
-    thicknesses = sorted(set(spots[:, 3].tolist()) - {0})
+    visits = (weights > 0) * np.ceil(mu / beam.spots["max_mu"]).clip(min=1).astype(int)
+    metersets = mu if machine.knows_mu else weights * PARTICLES_PER_WEIGHT
+    metersets = (metersets / visits.clip(min=1)).repeat(visits).astype(np.float32)
+    beam = replace(beam, spots=beam.spots.repeat(visits))
+    thicknesses = sorted({shifter.wet_mm for shifter in beam.shifters})
     points: list[Dataset] = []
     delivered = 0.0
-    for tuning in np.unique(spots[:, 2:6], axis=0)[::-1].tolist():
-        layer = spots[(spots[:, 2:6] == tuning).all(axis=1)]
-        energy, shifter, focus = tuning[0], Shifter(*tuning[1:3]), int(tuning[3])
+    for tuning in sorted(beam.layers, reverse=True):
+        energy, shifter, focus = tuning
+        layer = beam.layers[tuning]
+        amounts = metersets[layer]
         tune = str(focus + 1) if machine.n_foci > 1 else short_text(machine.name, 16)
-        amounts = layer[:, 6].astype(np.float32)
-        size_mm = (FWHM * sigmas_mm(machine, energy, shifter, focus)).tolist()
+        size_mm = (FWHM * sigmas_mm(machine, tuning)).tolist()
         # A layer is two control points: its spots, then the same spots with nothing left to give.
         for given in (amounts, np.zeros_like(amounts)):
             points.append(
@@ -113,7 +107,7 @@ def _beam(
                     CumulativeMetersetWeight=decimal(delivered),
                     ScanSpotTuneID=tune,
                     NumberOfScanSpotPositions=len(layer),
-                    ScanSpotPositionMap=layer[:, :2].ravel().tolist(),
+                    ScanSpotPositionMap=beam.positions_mm[layer].ravel().tolist(),
                     ScanSpotMetersetWeights=given.tolist(),
                     ScanningSpotSize=size_mm,
                     NumberOfPaintings=1,
@@ -126,7 +120,7 @@ def _beam(
         BeamNumber=number,
         BeamName=f"Field {number}",
         BeamType="STATIC",
-        **_particle(beam.radiation_mode),
+        **_particle(machine.radiation),
         ScanMode="MODULATED",
         ModulatedScanModeType="STATIONARY",
         # A namesake of the generic machine must not be taken for it.
@@ -191,7 +185,7 @@ def _particle(radiation: str) -> dict[str, Any]:
 
 
 def _geometry(beam: Beam, position: str) -> dict[str, Any]:
-    gantry, couch = to_room(position, beam.gantry_angle, beam.couch_angle)
+    gantry, couch = beam.in_room(position)
     return {
         "GantryAngle": decimal(gantry % 360),
         "GantryRotationDirection": "NONE",
@@ -209,5 +203,5 @@ def _geometry(beam: Beam, position: str) -> dict[str, Any]:
         "TableTopLongitudinalPosition": None,
         "TableTopLateralPosition": None,
         "SnoutPosition": None,
-        "IsocenterPosition": decimals(beam.iso_center),
+        "IsocenterPosition": decimals(beam.iso_mm),
     }

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from pydicom import Dataset
 
-from ...physics.beams.materials import Material
+from ...model.materials import Material
 from ...text.messages import notify
 from .datasets import decimal, item
 from .values import numbers, text

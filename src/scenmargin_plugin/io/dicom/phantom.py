@@ -4,17 +4,13 @@ from collections.abc import Iterable
 from datetime import datetime
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import SimpleITK as sitk
 from pydicom import Dataset
 from pydicom.uid import UID, CTImageStorage, RTStructureSetStorage, generate_uid
 
+from ...model.case import Case, Structure
 from ...model.geometry import VoxelGrid
-from ...toolkit.anatomy import outer_contours, voxel_grid
-from ...toolkit.case import Case, position_of
-from ...toolkit.density import overrides_of
 from .contours import trace
 from .datasets import (
     decimal,
@@ -28,6 +24,12 @@ from .datasets import (
 )
 from .materials import properties_of
 
+_COLOURS = {
+    "TARGET": (255, 80, 80),
+    "OAR": (80, 140, 255),
+    "HELPER": (255, 200, 60),
+    "EXTERNAL": (100, 220, 100),
+}
 FILE_PATTERNS = ("CT_*.dcm", "RS.dcm", "RS_phase*.dcm")
 
 _INTERPRETED_TYPES = {"TARGET": "CTV", "OAR": "ORGAN", "EXTERNAL": "EXTERNAL", "HELPER": "CONTROL"}
@@ -53,8 +55,8 @@ def write_phantom(folder: Path, case: Case, later: Iterable[Case] = ()) -> None:
 
 
 def _write_phase(folder: Path, case: Case, identity: Dataset, tag: str) -> None:
-    grid, series, name = voxel_grid(case.ct.grid), generate_uid(), case.phase or case.name
-    hu = np.rint(sitk.GetArrayViewFromImage(case.ct.cube_hu)).clip(-32768, 32767).astype("<i2")
+    grid, series, name = case.grid, generate_uid(), case.phase or case.name
+    hu = np.rint(case.hu).clip(-32768, 32767).astype("<i2")
     slices = []
     for number, (plane, height) in enumerate(zip(hu, grid.axis_mm(2), strict=True), start=1):
         image = new_dataset(identity, CTImageStorage, "CT", name)
@@ -64,7 +66,7 @@ def _write_phase(folder: Path, case: Case, identity: Dataset, tag: str) -> None:
             SeriesInstanceUID=series,
             InstanceNumber=number,
             ImageType=["DERIVED", "SECONDARY", "AXIAL"],
-            PatientPosition=position_of(case.ct),
+            PatientPosition=case.position,
             BodyPartExamined="WHOLEBODY",
             ImagePositionPatient=decimals((*grid.origin_mm[:2], height)),
             PixelSpacing=decimals(grid.spacing_mm[1::-1]),
@@ -91,8 +93,7 @@ def _structure_set(
     )
     study = reference(_STUDY_CLASS, identity.StudyInstanceUID)
     study.RTReferencedSeriesSequence = [images]
-    outer = {voi.name for voi in outer_contours(case.cst)}
-    vois = list(enumerate(case.cst.vois, start=1))
+    numbered = list(enumerate(case.structures.values(), start=1))
     dataset = new_dataset(identity, RTStructureSetStorage, "RTSTRUCT", case.name)
     fill(
         dataset,
@@ -107,43 +108,41 @@ def _structure_set(
         StructureSetROISequence=[
             item(
                 ROINumber=number,
-                ROIName=short_text(voi.name, 64),
+                ROIName=short_text(structure.name, 64),
                 ReferencedFrameOfReferenceUID=identity.FrameOfReferenceUID,
                 ROIGenerationAlgorithm="AUTOMATIC",
             )
-            for number, voi in vois
+            for number, structure in numbered
         ],
         ROIContourSequence=[
             item(
                 ReferencedROINumber=number,
-                ROIDisplayColor=list(voi.color),
-                ContourSequence=_contours(voi, grid, slices),
+                ROIDisplayColor=list(structure.notes.get("color", _COLOURS[structure.type])),
+                ContourSequence=_contours(structure, grid, slices),
             )
-            for number, voi in vois
+            for number, structure in numbered
         ],
         RTROIObservationsSequence=[
             item(
                 ObservationNumber=number,
                 ReferencedROINumber=number,
                 RTROIInterpretedType=_INTERPRETED_TYPES[
-                    "EXTERNAL" if voi.name in outer else voi.voi_type
+                    "EXTERNAL" if structure.name in case.outer else structure.type
                 ],
                 ROIInterpreter="",
             )
-            for number, voi in vois
+            for number, structure in numbered
         ],
     )
-    for name, material in overrides_of(case.ct).items():
-        seen = dataset.RTROIObservationsSequence[[voi.name for _, voi in vois].index(name)]
+    for name, material in case.density_overrides.items():
+        seen = dataset.RTROIObservationsSequence[list(case.structures).index(name)]
         seen.ROIPhysicalPropertiesSequence = properties_of(material)
     return dataset
 
 
-def _contours(voi: Any, grid: VoxelGrid, slices: list[str]) -> list[Dataset]:
+def _contours(structure: Structure, grid: VoxelGrid, slices: list[str]) -> list[Dataset]:
     contours = []
-    for plane, height, uid in zip(
-        sitk.GetArrayFromImage(voi.mask) > 0, grid.axis_mm(2), slices, strict=True
-    ):
+    for plane, height, uid in zip(structure.region.whole(), grid.axis_mm(2), slices, strict=True):
         for pixels in trace(plane):
             points = np.column_stack(
                 (pixels * grid.spacing_mm[:2] + grid.origin_mm[:2], np.full(len(pixels), height))

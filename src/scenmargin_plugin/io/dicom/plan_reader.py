@@ -1,26 +1,21 @@
 """Reading an RT Ion Plan of scanned beams."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset
 from pydicom.uid import RTIonPlanStorage
-from pyRadPlan import SteeringInformation
-from pyRadPlan.stf import Beam
 
+from ...model.case import Case
 from ...physics.beams.position import from_room
 from ...physics.beams.scattering import PARTICLES
-from ...physics.machines.base import PARTICLES_PER_WEIGHT, Machine
+from ...physics.machines.base import GENERIC, PARTICLES_PER_WEIGHT, Machine
+from ...physics.spots.spots import MAX_BEAMS, MAX_SPOTS, Beam, Spots, Tuning, spot_array
 from ...runtime.arrays import Floats
 from ...text.messages import InputError, notify
-from ...toolkit.anatomy import voxel_grid
-from ...toolkit.beamlets import with_spots
-from ...toolkit.case import Case, position_of
-from ...toolkit.machines.stock import GENERIC, built_in
-from ...toolkit.spots.generator import MAX_BEAMS
-from ...toolkit.spots.scenario_spots import MAX_SPOTS
+from ...toolkit.machines.stock import built_in
 from .plan_checks import check_beam, mention_unmodelled
 from .plan_foci import StatedLayer, foci_of
 from .plan_shifters import Shifters
@@ -35,12 +30,11 @@ _FURTHEST_MM = 500.0
 
 @dataclass(frozen=True)
 class ImportedPlan:
-    stf: SteeringInformation
+    #: Their machine has the plan's range shifters among its own.
+    spots: Spots
     #: In millions of particles, for the whole course.
     weights: Floats
     fractions: int
-    #: With the plan's range shifters among its own.
-    machine: Machine
     uid: str
     label: str
     #: What the file calls each beam.
@@ -66,10 +60,10 @@ def read_plan(
         beams, weights = [], list[Floats]()
         for item, meterset in items:
             shifters = Shifters(item, _name(item), machine)
-            rows, amounts = _spots(item, meterset, machine, shifters, machine.focus_index(focus))
+            spots, amounts = _spots(item, meterset, machine, shifters, machine.focus_index(focus))
             if sum(map(len, weights)) + len(amounts) > MAX_SPOTS:
                 raise InputError(f"{path} has more than the limit of {MAX_SPOTS:,} spots.")
-            beams.append(with_spots(_beam(item, dataset, case, machine), machine, rows))
+            beams.append(replace(_beam(item, dataset, case, machine), spots=spots))
             weights.append(fractions * amounts)
             machine = shifters.machine
         doses = {
@@ -78,10 +72,9 @@ def read_plan(
             if text(reference, "DoseReferenceType") == "TARGET"
         } - {0}
         return ImportedPlan(
-            SteeringInformation(beams=beams),
+            Spots(machine, tuple(beams)),
             np.concatenate(weights),
             fractions,
-            machine,
             str(dataset.SOPInstanceUID),
             text(dataset, "RTPlanLabel"),
             [int(item.BeamNumber) for item, _ in items],
@@ -162,38 +155,29 @@ def _checked_machine(items: list[Dataset], machine: Machine | None, path: Path) 
 
 def _beam(item: Dataset, dataset: Dataset, case: Case, machine: Machine) -> Beam:
     """Return the beam without its spots."""
-    first, position = item.IonControlPointSequence[0], position_of(case.ct)
+    first, position = item.IonControlPointSequence[0], case.position
     for setup in dataset.get("PatientSetupSequence") or []:
         if item.get("ReferencedPatientSetupNumber") in (None, setup.get("PatientSetupNumber")):
             position = text(setup, "PatientPosition") or position
-    if position != position_of(case.ct):
+    if position != case.position:
         notify(
-            f"The plan treats in the position {position}, and the CT is {position_of(case.ct)}. "
+            f"The plan treats in the position {position}, and the CT is {case.position}. "
             "Angles are shown as they would be for the CT's."
         )
     angles = [number(first, key, np.nan) for key in ("GantryAngle", "PatientSupportAngle")]
-    iso_mm, grid = numbers(first, "IsocenterPosition"), voxel_grid(case.ct.grid)
+    iso_mm, grid = numbers(first, "IsocenterPosition"), case.grid
     if len(iso_mm) != 3 or not np.isfinite([*angles, *iso_mm]).all():
         raise InputError(f"{_name(item)} lacks its gantry angle, couch angle or isocentre.")
     cell = grid.steps(iso_mm - grid.origin_mm)
     if case.identity is None and not ((cell > -1) & (cell < grid.size)).all():
         raise InputError(f"The isocentre of {_name(item)} lies outside the CT. Is it this case's?")
-    gantry, couch = from_room(position, *angles)
-    return Beam(
-        gantry_angle=gantry,
-        couch_angle=couch,
-        iso_center=iso_mm,
-        radiation_mode=machine.radiation,
-        machine=machine.label,
-        sad=machine.sad_mm,
-        rays=[],
-    )
+    return Beam(*from_room(position, *angles), iso_mm, machine.sources_mm)
 
 
 def _spots(
     item: Dataset, meterset: float, machine: Machine, shifters: Shifters, usual_focus: int
-) -> tuple[Floats, Floats]:
-    """Return the rows of the distinct spots, and their weights in one fraction.
+) -> tuple[np.ndarray, Floats]:
+    """Return the distinct spots, and their weights in one fraction.
 
     A layer's metersets are those of all its paintings together, and spots that are visited again
     add up. So repainting changes nothing.
@@ -204,32 +188,29 @@ def _spots(
             f"{_name(item)} counts in {unit or 'no unit'}, and the machine {machine.name!r} does "
             "not say how many particles that is."
         )
-    tunings, layers = zip(*_layers(item, machine, shifters), strict=True)
-    parts = []
-    for (energy, shifter, _, _), layer, focus in zip(
-        tunings, layers, foci_of(tunings, _name(item), machine, usual_focus), strict=True
-    ):
-        each = (machine.particles_per_mu(energy) or 0) if unit == "MU" else 1
-        rest = np.tile((energy, *shifter, focus, each), (len(layer), 1))
-        parts.append(np.column_stack((layer[:, :2], rest, layer[:, 2])))
-    spots = np.vstack(parts)
-    total, final = spots[:, -1].sum(), number(item, "FinalCumulativeMetersetWeight", np.nan)
-    if not (spots[:, -1].min() > 0 and np.abs(spots[:, :2]).max() <= _FURTHEST_MM):
+    stated, positions_mm, metersets = zip(*_layers(item, machine, shifters), strict=True)
+    foci = foci_of(stated, _name(item), machine, usual_focus)
+    tunings = [Tuning(layer[0], layer[1], focus) for layer, focus in zip(stated, foci, strict=True)]
+    layers = np.repeat(range(len(tunings)), list(map(len, metersets)))
+    spots = spot_array(machine, np.vstack(positions_mm), tunings, layers)
+    amounts = np.concatenate(metersets).astype(float)
+    total, final = amounts.sum(), number(item, "FinalCumulativeMetersetWeight", np.nan)
+    if not (amounts.min() > 0 and np.abs(np.vstack(positions_mm)).max() <= _FURTHEST_MM):
         raise InputError(f"{_name(item)} has a spot of negative weight, or far from its axis.")
     if not abs(total - final) <= 2e-3 * final:
         raise InputError(
             f"The spots of {_name(item)} add up to {total:.6g}, but its final cumulative meterset "
             f"weight is {final:.6g}. Export the plan again."
         )
-    rows, which = np.unique(spots[:, :6], axis=0, return_inverse=True)
-    particles = spots[:, -2] * spots[:, -1] * meterset / final
-    return rows, np.bincount(which.ravel(), particles) / PARTICLES_PER_WEIGHT
+    distinct, which = np.unique(spots, return_inverse=True)
+    particles = (spots["particles_per_mu"] if unit == "MU" else 1) * amounts * meterset / final
+    return distinct, np.bincount(which, particles) / PARTICLES_PER_WEIGHT
 
 
 def _layers(
     item: Dataset, machine: Machine, shifters: Shifters
-) -> Iterator[tuple[StatedLayer, Floats]]:
-    """Yield each layer's beam, and its spots' two positions and meterset weights."""
+) -> Iterator[tuple[StatedLayer, Floats, Floats]]:
+    """Yield each layer's beam, its spots' positions, and their meterset weights."""
     energy, tune, size_mm, count = np.nan, "", np.zeros(0), 0
     for point in item.IonControlPointSequence:
         energy, shifter = number(point, "NominalBeamEnergy", energy), shifters.at(point)
@@ -248,4 +229,4 @@ def _layers(
                 f"{shifter.wet_mm:g} mm."
             )
         places = floats(point, "ScanSpotPositionMap").reshape(len(amounts), 2)
-        yield tuning, np.column_stack((places, amounts))[amounts != 0]
+        yield tuning, places[amounts != 0], amounts[amounts != 0]

@@ -8,11 +8,8 @@ from pathlib import Path
 from pydicom import Dataset
 from pydicom.datadict import dictionary_VR
 from pydicom.valuerep import VALIDATORS
-from pyRadPlan import StructureSet
 
-from ...model.itk import as_image
-from ...toolkit.case import Case, positioned
-from ...toolkit.density import with_overrides
+from ...model.case import Case
 from .datasets import SHARED_KEYWORDS, decimal, item, short_text
 from .image import CtVolume, read_image
 from .scan import DicomFile, choose, frame_of, registrations_in, scanned
@@ -34,8 +31,6 @@ def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Cas
     with scanned(path) as files:
         image, headers, structures = _drawn(files) or _scanned(files, series, structure_set)
     first = headers[0]
-    cube = as_image(image.hu, image.grid)
-    ct = positioned(cube, image.position)
 
     identity = Dataset()
     for keyword in SHARED_KEYWORDS:
@@ -50,11 +45,16 @@ def read_dicom(path: Path, series: str | None, structure_set: str | None) -> Cas
         identity.StructureSetROISequence, structures.StructureSetROISequence, strict=True
     ):
         kept.ROINumber, kept.ROIName = roi.get("ROINumber"), short_text(text(roi, "ROIName"), 64)
-    vois, overrides = read_structures(structures, image, ct, first.get("FrameOfReferenceUID"))
-    ct = with_overrides(ct, overrides)
-    cst = StructureSet(vois=vois, ct_image=ct)
+    named, overrides = read_structures(structures, image, first.get("FrameOfReferenceUID"))
     return Case(
-        path.resolve().name.removesuffix(".zip"), ct, cst, identity, registrations_in(files)
+        path.resolve().name.removesuffix(".zip"),
+        image.grid,
+        image.hu,
+        named,
+        position=image.position or "HFS",
+        density_overrides=overrides,
+        identity=identity,
+        registrations=registrations_in(files),
     )
 
 

@@ -1,15 +1,14 @@
-"""An RT structure set as toolkit structures."""
+"""An RT structure set as structures."""
 
 import re
 from collections import defaultdict
 from typing import Any
 
 from pydicom import Dataset
-from pyRadPlan import CT
 
-from ...physics.beams.materials import Material
+from ...model.case import Structure, distinct_name
+from ...model.materials import Material
 from ...text.messages import InputError, notify
-from ...toolkit.case import distinct_name, make_voi
 from .image import CtVolume
 from .masks import UnreadableError, structure_mask
 from .materials import read_material
@@ -52,8 +51,8 @@ def type_by_name(name: str) -> str:
 
 
 def read_structures(
-    dataset: Dataset, image: CtVolume, ct: CT, frame: str | None
-) -> tuple[list[Any], dict[str, Material]]:
+    dataset: Dataset, image: CtVolume, frame: str | None
+) -> tuple[dict[str, Structure], dict[str, Material]]:
     """Return the structures that can be read in a frame of reference, and their overrides."""
     if "RTROIObservationsSequence" not in dataset:
         if len(dataset.get("ROIContourSequence", [])) < len(dataset.StructureSetROISequence):
@@ -69,7 +68,7 @@ def read_structures(
     ]
     kinds = [_first(seen, "RTROIInterpretedType").upper() for _, _, seen in rois]
     stated = {_TYPES[kind] for kind in kinds if kind in _TYPES}
-    vois, overrides, guesses = list[Any](), dict[str, Material](), []
+    structures, overrides, guesses = dict[str, Structure](), dict[str, Material](), []
     for (roi, name, seen), kind in zip(rois, kinds, strict=True):
         number, material = roi.get("ROINumber"), read_material(name, seen)
         try:
@@ -81,8 +80,9 @@ def read_structures(
             lost = ", with its density override" if material else ""
             notify(f"Structure {name!r} {fault}, and is skipped{lost}.")
             continue
-        name = distinct_name(name, vois)
-        vois.append(make_voi(name, role := _role(name, kind, stated), mask, ct))
+        name = distinct_name(name, structures)
+        role = _role(name, kind, stated)
+        structures[name] = Structure.of(name, role, image.grid, mask)
         if kind not in _TYPES and role != "HELPER":
             guesses.append(f"{name!r} {role}")
         if material:
@@ -99,9 +99,9 @@ def read_structures(
             "Where RTROIInterpretedType does not say what a structure is, that is guessed from "
             f"its name: {', '.join(guesses)}."
         )
-    if not vois:
+    if not structures:
         raise InputError("No structure of the structure set encloses a voxel of the CT.")
-    return vois, overrides
+    return structures, overrides
 
 
 def _first(observations: list[Dataset], keyword: str) -> str:

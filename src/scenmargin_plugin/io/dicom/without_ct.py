@@ -3,10 +3,10 @@
 import numpy as np
 from pydicom import Dataset
 
+from ...model.case import check_size
 from ...model.geometry import VoxelGrid
 from ...text.messages import notify
 from ...text.units import AIR_HU
-from ...toolkit.case import check_size
 from .image import SAME_PLACE_MM, CtVolume
 from .masks import structure_mask
 from .materials import read_material

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
-from pyRadPlan import CT, StructureSet, validate_ct
-from pyRadPlan.ct import default_hlut
+from pyRadPlan import CT, validate_ct
+from pyRadPlan.cst import validate_voi
 
+from ...model.case import USUAL_FRACTIONS, Case, check_size
+from ...physics.densities import USUAL_CALIBRATION
 from ...text.messages import InputError, explained, notify
-from ...toolkit.case import USUAL_FRACTIONS, Case, check_size, make_voi
-from ...toolkit.objectives.robustness import with_mode
+from ...toolkit.case import loaded_case
+from ...toolkit.objectives.convert import robustness_of
 from .objectives import Fractions, read_objectives
 from .variables import read_variables
 
@@ -38,11 +40,14 @@ def read_matrad(path: Path, fractions: int | None = None, built_in: bool = False
     # matRad marks every ordinary objective "none". That is a choice only beside a robust one.
     chosen = any(mode != "nominal" for pairs in read for _, mode in pairs)
     for voi, pairs in zip(vois, read, strict=True):
-        voi.objectives = [with_mode(o, mode) if chosen else o for o, mode in pairs]
+        voi.objectives = [
+            o.model_copy(update={"robustness": robustness_of(mode)}) if chosen else o
+            for o, mode in pairs
+        ]
     if not built_in:  # The toolkit's own phantom is planned as the toolkit plans it.
         _mention_unused_densities(path, ct_fields, vois)
-    cst = StructureSet(vois=vois, ct_image=ct)
-    case = Case(path.stem, ct, cst, defaults={"fractions": in_file} if in_file else {})
+    case = loaded_case(path.stem, ct, vois)
+    case = replace(case, defaults={"fractions": in_file} if in_file else {})
     if not (phases := _phase_names(ct_fields)):
         return case
     notify(f"The CT of {path.name} has {len(phases)} phases. As a case, only the first counts.")
@@ -59,7 +64,7 @@ def later_phases(path: Path) -> Iterator[Case]:
             for number, row in enumerate(rows, start=1)
             if isinstance(row[3], list) and phase < len(row[3])
         ]
-        yield Case(path.stem, ct, StructureSet.model_construct(vois=vois, ct_image=ct), phase=name)
+        yield replace(loaded_case(path.stem, ct, vois), phase=name)
 
 
 def _contents(path: Path) -> tuple[dict[str, Any], list[Any], Any]:
@@ -114,7 +119,7 @@ def _read_ct(path: Path, ct: dict[str, Any], n_structures: int, phase: int = 0) 
 
 
 def _as_hu(path: Path, densities: np.ndarray) -> np.ndarray:
-    hu, power = default_hlut()[1:].T
+    hu, power = USUAL_CALIBRATION[1:].T
     notify(
         f"{path} has densities but no CT numbers. They are converted by the toolkit's calibration "
         f"table, which ends at {power[-1]:g}; use no other."
@@ -127,7 +132,7 @@ def _mention_unused_densities(path: Path, ct: dict[str, Any], vois: list[Any]) -
         return
     inside = np.any([sitk.GetArrayViewFromImage(voi.mask) for voi in vois], axis=0)
     relative, hu = (_cube(ct, name).transpose(2, 0, 1)[inside] for name in ("cube", "cubeHU"))
-    other = np.abs(relative - np.interp(hu, *default_hlut().T)) > _OTHER_DENSITY
+    other = np.abs(relative - np.interp(hu, *USUAL_CALIBRATION.T)) > _OTHER_DENSITY
     if other.sum() > _OTHER_SHARE * len(other):
         notify(
             f"{path} has densities of its own (ct.cube), which differ from the toolkit's in "
@@ -172,7 +177,7 @@ def _read_structure(path: Path, row: Any, number: int, ct: CT, phase: int = 0) -
     if np.size(colour := facts.get("visibleColor", [])) == 3:
         fields["color"] = colour
     with explained(f"{path}, structure {name!r}"):
-        return make_voi(name, voi_type, mask.swapaxes(1, 2), ct, **fields)
+        return _voi(name, voi_type, mask.swapaxes(1, 2), ct, **fields)
 
 
 def _in_force(path: Path, voi: Any, stated_type: Any, objectives: list[Any]) -> list[Any]:
@@ -185,3 +190,8 @@ def _in_force(path: Path, voi: Any, stated_type: Any, objectives: list[Any]) -> 
         )
         return []
     return objectives
+
+
+def _voi(name: str, voi_type: str, mask: np.ndarray, ct: CT, **fields: Any) -> Any:
+    image = sitk.GetImageFromArray(mask.astype(np.uint8, copy=False))
+    return validate_voi(name=name, voi_type=voi_type, mask=image, grid=ct.grid, **fields)

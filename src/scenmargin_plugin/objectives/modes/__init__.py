@@ -1,5 +1,6 @@
 """Robustness modes: the ways in which scenarios combine into an objective. One kind a file."""
 
+from ...model.objective import ACROSS_SCENARIOS
 from ...text.messages import match_name
 from .across_scenarios import AcrossScenarios
 from .base import Mode
@@ -11,9 +12,6 @@ from .radiological import RadiologicalMargin
 from .scenario_margin import ScenarioMargin
 from .voxelwise import VoxelwiseWorstCase
 from .worst_case import WorstCase
-
-#: The mode of an objective that reads all scenarios at once. Nobody chooses it.
-ACROSS_SCENARIOS = "scenario_stack"
 
 MODES: dict[str, Mode] = {
     "nominal": Nominal(),

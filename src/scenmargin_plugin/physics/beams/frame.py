@@ -17,6 +17,17 @@ class Frame(NamedTuple):
     #: The distances to the isocentre from the two virtual sources, for the first and third axis.
     sources_mm: tuple[float, float]
 
+    @classmethod
+    def at(
+        cls, gantry_deg: float, couch_deg: float, iso_mm: Floats, sources_mm: tuple[float, float]
+    ) -> "Frame":
+        """The angles are IEC 61217's, for a patient who lies head first and supine."""
+        angles = np.array([gantry_deg, couch_deg]) / 180 * np.pi
+        (cos_g, cos_c), (sin_g, sin_c) = np.cos(angles), np.sin(angles)
+        gantry = np.array([[cos_g, -sin_g, 0], [sin_g, cos_g, 0], [0, 0, 1]])
+        couch = np.array([[cos_c, 0, sin_c], [0, 1, 0], [-sin_c, 0, cos_c]])
+        return cls(couch @ gantry, iso_mm, sources_mm)
+
     def seen(self, points_mm: Floats) -> Floats:
         """Return the patient's points in this frame."""
         return (points_mm - self.iso_mm) @ self.rotation

@@ -76,7 +76,7 @@ def _cone(shifter: Shifter, halo_mm: Floats, depths_mm: Floats) -> Floats:
     return np.outer([way**2, 2 * way, 1], (halo_mm / (depths_mm + middle)) ** 2)
 
 
-class Field(NamedTuple):
+class IonField(NamedTuple):
     """One beam's spots, and what each gives."""
 
     frame: Frame

@@ -15,6 +15,9 @@ from ..beams.curves import Curve, Spectrum
 from ..beams.pencil import InAir, Pencil
 from ..beams.shifter import Shifter
 
+#: The name of the toolkit's own machines.
+GENERIC = "Generic"
+RADIATION_MODES = ["protons", "helium", "carbon", "oxygen", "photons"]
 #: A spot weight of 1 is this many particles.
 PARTICLES_PER_WEIGHT = 1e6
 
@@ -111,11 +114,6 @@ class Machine(ABC):
     def sources_mm(self) -> tuple[float, float]: ...
 
     @property
-    def sad_mm(self) -> float:
-        """The one source distance that the toolkit's beams have room for."""
-        return float(np.sqrt(np.prod(self.sources_mm)))
-
-    @property
     @abstractmethod
     def energies_mev(self) -> Floats:
         """The energies to plan with, rising."""
@@ -180,6 +178,21 @@ class Machine(ABC):
         return np.sqrt(
             [np.interp(0, pencil.depths_mm, v) for v in pencil.variances_at(along_mm)[0]]
         )
+
+    def check_radiation(self, radiation: str) -> None:
+        if self.radiation != radiation:
+            raise InputError(
+                f"The machine {self.name!r} is for {self.radiation}, but the plan for {radiation}. "
+                "Set radiation."
+            )
+
+    def check_has_let(self, variable_rbe: bool) -> None:
+        if self.radiation == "photons":
+            raise InputError("LET needs beam tables of ions; photons have none.")
+        if np.isnan(self.curve(self.energies_mev[0]).let).any():
+            raise InputError(f"The {self.radiation} machine {self.name!r} has no LET data.")
+        if variable_rbe and self.radiation != "protons":
+            raise InputError(f"McNamara's RBE is for protons, not {self.radiation}.")
 
     def shifter_named(self, name: str) -> ShifterEntry | None:
         return next(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...runtime.arrays import Floats, Mask
 from ...text.messages import InputError, notify, rounded
-from ..beams.placement import Missed, spaced
+from ..spots.coverage import Missed, spaced
 from .base import Machine, ShifterEntry
 from .shifters import AUTO, ShifterChoice, thinnest
 

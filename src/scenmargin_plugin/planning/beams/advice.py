@@ -6,7 +6,6 @@ from ...physics.beams.directions import Direction, all_round, listed
 from ...settings.settings import BeamChoiceSettings, Settings, keys_of
 from ...study.study import Study
 from ...text.messages import notify
-from ...toolkit.engines.route import PAPER
 from .survey import Survey
 
 #: Beams are clearly poor if their paths are so many times as deep as others', and so much deeper.
@@ -18,7 +17,7 @@ def mention_poor_beams(study: Study) -> None:
     settings, plain = study.settings, Settings()
     if settings.gantry != plain.gantry or any(settings.couch) or study.imported:
         return
-    if study.route.calculation is PAPER:
+    if not study.setup.engine.models_patient:
         return
     unset = {key: getattr(plain, key) for key in (*keys_of(BeamChoiceSettings), "range_shifter")}
     survey, usual = Survey(study.with_settings(**unset)), list(map(Direction, plain.gantry))
@@ -32,7 +31,8 @@ def mention_poor_beams(study: Study) -> None:
     for direction in sorted(depths_mm, key=depths_mm.__getitem__):
         if usual_mm < max(_RATIO * depths_mm[direction], depths_mm[direction] + _FURTHER_MM):
             return
-        better += [direction] * (not survey.obstacle(direction, survey.depths(direction)))
+        if not survey.obstacle(direction, survey.depths(direction)):
+            better.append(direction)
         if len(better) == len(usual):
             notify(
                 f"The default beams, {listed(usual)}, pass {usual_mm:.0f} mm of water on their way "

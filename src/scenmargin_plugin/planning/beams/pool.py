@@ -1,47 +1,47 @@
 """Beams from any directions, each set up once, and the few points that trials read."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
-from pyRadPlan import Plan, generate_stf
-
+from ...dose.engine import SpotDoses
 from ...dose.tables.beams import TableBeams
 from ...dose.tables.joined import JoinedBeams
 from ...dose.tables.source import TableSource
+from ...objectives.formulator import Formulator
+from ...objectives.setup import PlanSetup
 from ...physics.beams.directions import Direction
+from ...physics.spots.setup import MAX_SPOT_MM
+from ...physics.spots.spots import MAX_BEAMS
 from ...study.study import Study
 from ...text.messages import InputError
-from ...toolkit.engines.choice import engine_for, table_settings
-from ...toolkit.engines.dij import ScenarioDij
-from ...toolkit.engines.route import BEAM_TABLES
-from ...toolkit.images import scenarios_of
-from ...toolkit.problem.formulation import Formulator
-from ...toolkit.spots.generator import MAX_BEAMS, MAX_SPOT_MM
-from ...toolkit.stf import with_directions
 
 #: A trial's spots are this many times as far apart as the plan's.
 _WIDENING = 1.5
 
 
 class BeamPool:
-    def __init__(self, study: Study, pln: Plan) -> None:
-        self._case, self._pln = study.case, _on_tables(pln)
-        self._route = engine_for(self._pln).route(study.case.ct)
-        if self._route.calculation is not BEAM_TABLES:
+    """They have wide spots and beam tables, however the real plan is calculated."""
+
+    def __init__(self, study: Study, setup: PlanSetup) -> None:
+        self._case = study.case
+        self._setup = replace(setup, engine=replace(setup.engine.on_tables(), grid=None))
+        if not self._setup.engine.reads_any_point:
             raise InputError("Choosing the beams needs beam tables, which this dose engine lacks.")
+        spacing_mm = min(_WIDENING * study.settings.spot_mm, MAX_SPOT_MM)
+        self._settings = study.with_settings(spot_mm=spacing_mm).settings
         self._beams: dict[Direction, TableBeams] = {}
 
     def place(self, directions: Iterable[Direction]) -> None:
         """Set up those that are new. That is quicker for many at once."""
         new = [one for one in dict.fromkeys(directions) if one not in self._beams]
-        case, route = self._case, self._route
+        case, engine, coverage = self._case, self._setup.engine, self._setup.coverage(self._case)
         for some in (new[first : first + MAX_BEAMS] for first in range(0, len(new), MAX_BEAMS)):
-            pln = with_directions(self._pln, some)
-            stf = generate_stf(case.ct, case.cst, pln)
-            source = engine_for(pln).dose_source(case.ct, case.cst, stf, route)
-            assert isinstance(source, TableSource)
+            spots = engine.place_spots(case, self._settings.beam_setup(some), coverage)
+            source = cast(TableSource, engine.source(case, spots))
             self._beams |= zip(some, source.one_by_one(), strict=True)
-            self._dij = ScenarioDij.of(source, scenarios_of(pln), stf, case.ct.grid, route, pln)
+            self._latest = SpotDoses(engine, spots, coverage.scenarios, source)
 
     def joined(self, directions: Sequence[Direction]) -> JoinedBeams:
         self.place(directions)
@@ -50,13 +50,4 @@ class BeamPool:
     @cached_property
     def formulator(self) -> Formulator:
         """One for all trials, which then share their points. Some beam must have been placed."""
-        return Formulator(self._case.cst, self._dij, self._pln)
-
-
-def _on_tables(pln: Plan) -> Plan:
-    """Return the plan with wide spots on beam tables, however the real one is calculated."""
-    dose = table_settings(pln)
-    dose.pop("dose_grid", None)
-    spacing_mm = min(_WIDENING * pln.prop_stf["bixel_width"], MAX_SPOT_MM)
-    spots = pln.prop_stf | {"bixel_width": spacing_mm}
-    return pln.model_copy(update={"prop_dose_calc": dose, "prop_stf": spots})
+        return Formulator(self._case, self._setup, self._latest)

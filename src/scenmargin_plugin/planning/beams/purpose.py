@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pyRadPlan import StructureSet
-
+from ...model.objective import Objective
 from ...study.study import Study
-from ..objectives import GoalObjectives, Table
+from ..objectives import GoalObjectives
 
 #: The pressure of every goal before any steering.
 FIRST_PRESSURE = 2.0
@@ -23,8 +22,9 @@ class ForObjectives:
 
     def __init__(self, study: Study) -> None:
         #: The objectives that trials are solved for, and those that they are scored by.
-        self.solved = self.scored = study.case.cst
-        #: What the objectives need in ``prop_opt``.
+        self.solved: Sequence[Objective] = study.case.objectives
+        self.scored = study.case.objectives
+        #: What the objectives need of the `ProblemOptions`.
         self.options: dict[str, Any] = {}
         #: The `HealthyTissue`'s power, and the price of a unit of its integral dose.
         self.power, self.price = 1, 0.0
@@ -44,16 +44,12 @@ class ForGoals(ForObjectives):
         self.goals, self.options = found.goals, found.options
         self.power = 2 if study.settings.radiation == "photons" else 1
         self.price = 1000 * found.per_cc * (_MARGINAL_DOSE * found.dose_gy) ** (2 - self.power)
-        tables = self._tables([FIRST_PRESSURE] * len(self.goals))
-        self.solved = found.structure_set(tables)
-        self.scored = found.structure_set([table for table in tables if table not in found.tissue])
+        self.solved = self.steered([FIRST_PRESSURE] * len(self.goals))
+        self.scored = tuple(objective for objective in self.solved if objective not in found.tissue)
 
-    def steered(self, pressures: Sequence[float]) -> StructureSet:
-        """Return the objectives to solve for, at other pressures than the first."""
-        return self.objectives.structure_set(self._tables(pressures))
-
-    def _tables(self, pressures: Sequence[float]) -> list[Table]:
-        return [*self.objectives.tables(pressures, self._mode), *self.objectives.against_hot_spots]
+    def steered(self, pressures: Sequence[float]) -> list[Objective]:
+        """Return the objectives to solve for, at some pressures of the goals."""
+        return [*self.objectives.at(pressures, self._mode), *self.objectives.against_hot_spots]
 
 
 def purpose_of(study: Study, mode: str) -> ForObjectives:

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...dose.operator import DoseRequest, OperatorSource
+from ...evaluation.tissue import Tissue
 from ...model.goals.goal import Goal, of_let
-from ...model.goals.indices import Dvh
 from ...model.sampling import Cloud, Points
 from ...model.scenarios import Scenario
 from ...runtime.arrays import Floats
@@ -26,6 +26,7 @@ class TrialReader:
     ) -> None:
         """The nominal scenario comes first."""
         self._study, self._goals, self._clouds, self._scenarios = study, goals, clouds, scenarios
+        self._tissue = Tissue.of(study)
         self._operators = [source.operator(self._request(goals))]
         if of_let(goals):
             self._operators.append(source.let_operator(self._request(of_let(goals))))
@@ -43,13 +44,12 @@ class TrialReader:
         return {s: [self._clouds[name].on(s.image) for name in names] for s in self._scenarios}
 
     def _value(self, goal: Goal, scenario: Scenario, totals: Sequence[Floats]) -> float:
-        cloud, study = self._clouds[goal.structure].on(scenario.image), self._study
-        n_close, volume_cc = int(np.sum(cloud.shares == cloud.shares[0])), cloud.region.volume_cc
+        cloud = self._clouds[goal.structure].on(scenario.image)
+        n_close = int(np.sum(cloud.shares == cloud.shares[0]))
+        points = Points(cloud.positions_mm, n_close, cloud.region.volume_cc)
+        reading = self._tissue.reading(self._study.anatomy, points, [goal.index])
         dose = totals[0][self._operators[0].rows(scenario, cloud)]
-        if not goal.index.reads_let:
-            return goal.index.of(Dvh.of(dose, n_close, volume_cc))
-        product = totals[1][self._operators[1].rows(scenario, cloud)]
-        reading = study.tissue.reading(
-            study.anatomy, Points(cloud.positions_mm, n_close, volume_cc)
+        product = (
+            totals[1][self._operators[1].rows(scenario, cloud)] if goal.index.reads_let else None
         )
-        return reading.values([goal.index], dose, product, study.tissue.least_gy)[0]
+        return reading.values(dose, product, self._tissue.least_gy)[0]

@@ -1,8 +1,8 @@
 """What a set of beams costs once it has been steered toward the goals, as the plan will be."""
 
 import numpy as np
-from pyRadPlan import StructureSet
 
+from ...model.objective import Objective
 from ...runtime.arrays import Floats
 from ...solver.steering import Steering
 from .purpose import FIRST_PRESSURE, ForGoals
@@ -32,8 +32,7 @@ class SteeredSet:
         self.cost = np.inf
 
     @property
-    def structure_set(self) -> StructureSet:
-        """The objectives of the next round."""
+    def next_objectives(self) -> list[Objective]:
         return self._purpose.steered(self._steering.pressures)
 
     def take(self, outcome: TrialResult) -> None:

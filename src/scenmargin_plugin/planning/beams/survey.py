@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
 from ...evaluation.images import NEGLIGIBLE_CC, CutOff
 from ...model.region import Region
@@ -14,19 +13,15 @@ from ...physics.beams.corridor import Corridor
 from ...physics.beams.directions import Direction
 from ...physics.beams.frame import Frame
 from ...physics.beams.patient import Patient
-from ...physics.beams.placement import Covered, Placement
 from ...physics.beams.position import from_room
 from ...physics.beams.tracing import depths_at
+from ...physics.entrances import Entrances
 from ...physics.machines.layers import deepest_peak_mm
 from ...physics.machines.shifters import read_choices
+from ...physics.spots.coverage import Covered, Placement
 from ...runtime.arrays import Floats
 from ...study.study import Study
 from ...text.messages import InputError, match_name
-from ...toolkit.beam_paths import Entrances
-from ...toolkit.case import position_of
-from ...toolkit.density import further_patients, patient_of
-from ...toolkit.images import scenarios_of, series_of
-from ...toolkit.machines.plans import machine_of
 
 #: So many points stand for the targets: where depths are traced, and where obstacles are sought.
 _DEPTH_POINTS, _SHADOW_POINTS = 500, 6000
@@ -81,15 +76,15 @@ class Survey:
         """The spots will reach `extra_margin_mm` further than the scenarios ask for."""
         self._study, self._extra_margin_mm = study, extra_margin_mm
         self._spacing_mm = float(np.clip(study.settings.spot_mm, *_SPACINGS_MM))
-        self._machine, self._scenarios = machine_of(study.pln), scenarios_of(study.pln)
+        self._machine, self._scenarios = study.setup.machine, study.scenarios
         (self._shifter,) = read_choices(study.settings.range_shifter, self._machine, 1)
-        names = [voi.name for voi in study.case.cst.vois]
+        names = study.case.structures
         self._avoided = [match_name(n, names, "structure") for n in study.settings.avoid_structures]
         study.anatomy.check_filled(self._avoided)
         if aimed := [name for name in self._avoided if name in study.anatomy.aimed]:
             raise InputError(f"{aimed[0]!r} is a target, which the beams cannot avoid.")
 
-        self._images, targets_mm = series_of(study.pln).images, study.anatomy.targets.centres_mm()
+        self._images, targets_mm = study.case.further.images, study.anatomy.targets.centres_mm()
         self._iso_mm = np.mean(study.settings.isocentre_mm or targets_mm, axis=0)
         self._points_mm = _some(targets_mm, _DEPTH_POINTS)
 
@@ -137,15 +132,12 @@ class Survey:
             yield "out of reach"
 
     def _frame(self, direction: Direction) -> Frame:
-        angles = from_room(position_of(self._study.case.ct), *direction)
-        return Frame(get_beam_rotation_matrix(*angles), self._iso_mm, self._machine.sources_mm)
+        angles = from_room(self._study.case.position, *direction)
+        return Frame.at(*angles, self._iso_mm, self._machine.sources_mm)
 
     @cached_property
     def _patients(self) -> list[Patient]:
-        case, pln = self._study.case, self._study.pln
-        physics = pln.prop_dose_calc, pln.radiation_mode
-        further = further_patients(case.ct, series_of(pln), *physics)
-        return [patient_of(case.ct, case.cst, *physics), *further]
+        return list(map(self._study.setup.engine.densities.patient, self._study.case.on_each_image))
 
     @cached_property
     def _targets(self) -> list[Region]:
@@ -162,8 +154,7 @@ class Survey:
 
     @cached_property
     def _entrances(self) -> Entrances:
-        case = self._study.case
-        return Entrances(case.ct, case.cst, self._study.pln.prop_dose_calc)
+        return Entrances(self._study.case, self._study.setup.engine.densities)
 
     @cached_property
     def _cut_off_in_images(self) -> list[CutOff]:

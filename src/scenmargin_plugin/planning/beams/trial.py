@@ -7,12 +7,12 @@ from ...dose.operator import OperatorSource
 from ...model.sampling import Cloud
 from ...model.scenarios import NOMINAL
 from ...objectives.criteria.quadratic import Quadratic
+from ...objectives.formulation import Formulation
 from ...objectives.modes import MODES
 from ...objectives.modes.base import ModeContext, ObjectiveTerm
 from ...runtime.arrays import Floats
 from ...solver.driver import solve
 from ...solver.lbfgs import ScaledLbfgs
-from ...solver.objective import Formulation
 
 #: A hard limit becomes an objective with this many times the highest priority.
 _LIMIT_FACTOR = 10.0

@@ -2,17 +2,17 @@
 
 import logging
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import starmap
 
 import numpy as np
 
 from ...model.sampling import SKETCH
+from ...objectives.formulation import Formulation
 from ...physics.beams.directions import Direction, listed
 from ...runs.checkpoints import Checkpoints, digest
 from ...runtime.arrays import Floats
 from ...runtime.parallel import map_scenarios
-from ...solver.objective import Formulation
 from ...study.study import Study
 from ...text.messages import InputError, hushed
 from .pool import BeamPool
@@ -42,8 +42,8 @@ class Trials:
     def __init__(self, study: Study, mode: str) -> None:
         self.purpose = purpose = purpose_of(study, mode)
         #: It has the objectives of the trials, in which a goal may name a further target.
-        self.study = study.with_objectives(purpose.solved)
-        self._pool = BeamPool(self.study, study.toolkit_plan(mode=mode, **purpose.options))
+        self.study = study.with_case(study.case.with_objectives(purpose.solved))
+        self._pool = BeamPool(self.study, study.setup_for(mode, **purpose.options))
         self._outcomes: dict[tuple[BeamSet, int], TrialResult] = {}
         self._costs: dict[BeamSet, float] = {}
 
@@ -133,7 +133,7 @@ class Trials:
         return self._trial(beams, start, iterations, *self._first_sketches)
 
     def _next_round(self, beams: BeamSet, steered: SteeredSet) -> Trial:
-        solved = self._pool.formulator.sketch(steered.structure_set)
+        solved = self._pool.formulator.formulate(steered.next_objectives, SKETCH)
         return self._trial(beams, steered.weights, _ROUND, solved)
 
     def _trial(
@@ -152,7 +152,7 @@ class Trials:
 
     @cached_property
     def _first_sketches(self) -> tuple[Formulation, Formulation]:
-        sketch = self._pool.formulator.sketch
+        sketch = partial(self._pool.formulator.formulate, sampling=SKETCH)
         return sketch(self.purpose.solved), sketch(self.purpose.scored)
 
     @cached_property

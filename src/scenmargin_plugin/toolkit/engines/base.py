@@ -9,22 +9,19 @@ from pyRadPlan.dose.engines import DoseEngineBase
 from pyRadPlan.result import PlanResult
 from pyRadPlan.scenarios import validate_scenario_model
 
-from ...dose.operator import DoseSource
-from ...physics.beams.shifter import Shifter
+from ...dose.engine import DoseEngine, SpotDoses
+from ...model.case import Case
+from ...objectives.formulator import load_doses
 from ...physics.machines.base import Machine
 from ...runtime.arrays import Floats
 from ...text.messages import InputError, explained, match_name, notify
-from ..anatomy import dose_grid_for
-from ..beamlets import spots_of
-from ..density_checks import mention_doubtful_densities
-from ..images import scenarios_of, series_of, unfolded
-from ..problem.formulation import has_objectives
-from ..problem.options import PROBLEM
-from ..problem.robust import load_rows
+from ..grids import asked_grid, toolkit_grid
+from ..problem.options import PROBLEM, RobustOptions
+from ..progress import reported
+from ..scenarios.models import error_model
+from ..setup import case_for, densities_from, setup_from, with_quantities
+from ..spots.convert import beamlets_of, spots_from
 from .dij import ScenarioDij
-from .route import PAPER, POINTS, Route, check_takes_images, mention_coarse_grid
-
-RADIATION_MODES = ["protons", "helium", "carbon", "oxygen", "photons"]
 
 
 class ScenarioEngine(DoseEngineBase):
@@ -42,39 +39,22 @@ class ScenarioEngine(DoseEngineBase):
         super().apply_config(values, strict=True)
 
     @abstractmethod
-    def dose_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
-    ) -> DoseSource:
-        """Return what calculates the dose of these spots for the optimiser."""
+    def inner(self, machine: Machine, stf: SteeringInformation | None = None) -> DoseEngine:
+        """Return the engine that does the work. `stf` is the user's own, if there is one."""
 
-    def uncovered(self) -> list[str]:
+    def uncovered(self, machine: Machine) -> list[str]:
         """Return the settings in use that this engine cannot honour."""
         return []
 
-    def check_covered(self) -> None:
-        if uncovered := self.uncovered():
+    def _common(self, machine: Machine) -> dict[str, Any]:
+        """Return the fields that every `DoseEngine` has."""
+        if uncovered := self.uncovered(machine):
             raise InputError(
                 f"The dose engine {self.short_name!r} does not cover {', '.join(uncovered)}. "
                 "Give make_robust engine='stock'."
             )
-
-    def route(self, ct: CT) -> Route:
-        return Route(dose_grid_for(ct, self.dose_grid))
-
-    def final_route(self, ct: CT, eval_mm: float) -> Route:
-        """Return the route of the calculation that plans are judged on."""
-        return Route(dose_grid_for(ct, None, eval_mm), sampling=POINTS)
-
-    def spot_sigmas_mm(
-        self, machine: Machine, energy: float, shifter: Shifter, focus: int
-    ) -> Floats:
-        """Return the two sigmas of a spot in air, at the isocentre."""
-        return machine.sigmas_mm(energy, shifter, focus=focus)
-
-    def final_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
-    ) -> DoseSource:
-        return self.dose_source(ct, cst, stf, route)
+        densities = densities_from(self._settings, machine.radiation)
+        return {"densities": densities, "grid": asked_grid(self.dose_grid)}
 
     def calc_dose_forward(
         self,
@@ -86,41 +66,40 @@ class ScenarioEngine(DoseEngineBase):
     ) -> PlanResult:
         """Return the doses of the weights, or of those stored in `stf`, in every scenario."""
         if w is None:
-            w = np.array([spot.weight for beam in stf.beams for spot in spots_of(beam)])
+            w = np.array([spot.weight for spot in beamlets_of(stf)])
         dij, _, pln = self._empty_dij(ct, cst, stf, scenarios)
         return dij.compute_result_ct_grid(w, None, pln.result_dose_factor, scenarios=True)
 
     def calc_dose_influence(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, scenarios: Any = None
     ) -> ScenarioDij:
-        dij, cst, pln = self._empty_dij(ct, cst, stf, scenarios)
-        if pln.prop_opt.get("problem") == PROBLEM and has_objectives(cst):
+        dij, case, pln = self._empty_dij(ct, cst, stf, scenarios)
+        if pln.prop_opt.get("problem") == PROBLEM and case.objectives:
             if "generator" not in pln.prop_stf and dij.planned.has_errors:
                 notify(
                     "prop_stf names no spot generator, so the spots may not cover every scenario. "
                     "Set prop_stf before calling make_robust."
                 )
-            if dij.route.calculation is not PAPER:
-                mention_coarse_grid(dij.route, min(beam.bixel_width for beam in stf.beams))
-            load_rows(cst, dij, pln, self)
+            doses = dij.spot_doses
+            doses.engine.mention_coarse_grid(case, doses.spots)
+            setup = setup_from(pln, doses.spots.machine, doses.engine, RobustOptions.of(pln))
+            with reported(self, "Scenario doses") as progress:
+                load_doses(with_quantities(case, pln), setup, doses, progress)
         return dij
 
     _calc_dose = calc_dose_influence  # The base class demands this name.
 
     def _empty_dij(
         self, ct: CT, cst: StructureSet, stf: SteeringInformation, scenarios: Any
-    ) -> tuple[ScenarioDij, StructureSet, Plan]:
-        """Return a `Dij` that holds no rows yet, the first phase's structures, and the plan."""
+    ) -> tuple[ScenarioDij, Case, Plan]:
+        """Return a `Dij` that holds no rows yet, its case, and its plan."""
         pln = self._pln or validate_pln(radiation_mode=stf.beams[0].radiation_mode)
-        ct, cst, self._pln = unfolded(ct, cst, pln)
         model = validate_scenario_model(self.mult_scen if scenarios is None else scenarios)
-        pln, route = self._pln.model_copy(update={"scenarios": model}), self.route(ct)
-        if series_of(pln).images:
-            check_takes_images(route)
-        if route.calculation is not PAPER:
-            mention_doubtful_densities(ct, cst, stf, self._settings)
-        source = self.dose_source(ct, cst, stf, route)
-        return ScenarioDij.of(source, scenarios_of(pln), stf, ct.grid, route, pln), cst, pln
+        pln = pln.model_copy(update={"scenarios": model})
+        case = case_for(ct, cst, pln)
+        spots = spots_from(stf, pln)
+        doses = SpotDoses.of(self.inner(spots.machine, stf), case, spots, error_model(model))
+        return ScenarioDij.of(doses, case.further, stf, toolkit_grid(case.grid), pln), case, pln
 
 
 def check_settings(engine: type[DoseEngineBase], settings: dict[str, Any]) -> None:

@@ -12,18 +12,17 @@ from pyRadPlan.dij import Dij
 from pyRadPlan.result import PlanResult
 from scipy import sparse
 
+from ...dose.engine import SpotDoses
 from ...dose.operator import DoseSource
 from ...dose.stored.source import ENTRY_BYTES
 from ...model.images import FurtherImages
 from ...model.scenarios import NOMINAL, Scenario, ScenarioSet
+from ...physics.spots.spots import checked_weights
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
-from ...text.messages import InputError
-from ..beamlets import least_weights
-from ..images import series_of
-from ..objectives.quantities import constant_model
+from ..grids import toolkit_grid
 from ..scenarios.sets import toolkit_set
-from .route import Route
+from ..setup import constant_model
 from .stock_source import StockSource
 
 
@@ -64,17 +63,6 @@ class ScenarioMatrix:
         return getattr(self._whole, name)
 
 
-def checked_weights(weights: Any, n_spots: int) -> Floats:
-    weights = np.asarray(weights, dtype=np.float64)
-    if weights.shape != (n_spots,):
-        raise InputError(
-            f"There are {n_spots} spots, but the weights have the shape {weights.shape}."
-        )
-    if not np.isfinite(weights).all():
-        raise InputError("The spot weights are not all finite.")
-    return weights
-
-
 class ScenarioDij(Dij):
     """``physical_dose.flat[s]`` and ``scenario_index=s`` mean scenario s of the plan's model.
 
@@ -82,22 +70,19 @@ class ScenarioDij(Dij):
     that comes last, with a weight of 0.
     """
 
-    _source: DoseSource = PrivateAttr()
-    _planned: ScenarioSet = PrivateAttr()
-    _route: Route = PrivateAttr()
-    _least_weights: Floats = PrivateAttr()
-    _series: FurtherImages = PrivateAttr()
+    _doses: SpotDoses = PrivateAttr()
+    _further: FurtherImages = PrivateAttr()
 
     @classmethod
     def of(
         cls,
-        source: DoseSource,
-        planned: ScenarioSet,
+        doses: SpotDoses,
+        further: FurtherImages,
         stf: SteeringInformation,
         ct_grid: Grid,
-        route: Route,
         pln: Plan,
     ) -> "ScenarioDij":
+        planned, source = doses.scenarios, doses.source
         listed = [NOMINAL if s == planned.unmoved else s for s in planned.scenarios]
         weights = planned.probabilities
         if NOMINAL not in listed:
@@ -107,7 +92,7 @@ class ScenarioDij(Dij):
             matrices[index] = ScenarioMatrix(source, scenario)
         counts = [count for beam in stf.beams for count in beam.num_of_bixels_per_ray]
         dij = cls.model_construct(
-            dose_grid=route.grid,
+            dose_grid=toolkit_grid(source.grid),
             ct_grid=ct_grid,
             scenarios=toolkit_set(listed, weights),
             bio_model=constant_model(pln),
@@ -117,31 +102,26 @@ class ScenarioDij(Dij):
             ray_num=stf.bixel_ray_index_per_beam_map,
             bixel_num=np.concatenate([np.arange(count) for count in counts]),
         )
-        dij._source, dij._planned, dij._route = source, planned, route
-        dij._least_weights, dij._series = least_weights(stf), series_of(pln)
+        dij._doses = doses
+        dij._further = further
         return dij
 
     @property
+    def spot_doses(self) -> SpotDoses:
+        return self._doses
+
+    @property
+    def further(self) -> FurtherImages:
+        return self._further
+
+    @property
     def source(self) -> DoseSource:
-        return self._source
+        return self._doses.source
 
     @property
     def planned(self) -> ScenarioSet:
         """The scenarios that it was calculated for."""
-        return self._planned
-
-    @property
-    def route(self) -> Route:
-        return self._route
-
-    @property
-    def series(self) -> FurtherImages:
-        return self._series
-
-    @property
-    def least_weights(self) -> Floats:
-        """The smallest weight that each spot can have in one fraction, if it has any."""
-        return self._least_weights
+        return self._doses.scenarios
 
     def compute_result_ct_grid(
         self,

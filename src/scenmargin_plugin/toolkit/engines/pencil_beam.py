@@ -1,31 +1,20 @@
 """The engines for the toolkit's Hong pencil beam."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.core import Grid
+from pyRadPlan import SteeringInformation
 from pyRadPlan.dose.engines import ParticleHongPencilBeamEngine
 
-from ...dose.direct import DirectSource
-from ...dose.operator import DoseSource
-from ...dose.tables.ions import IonKernel
-from ...dose.tables.kernel import Fineness, Kernel
+from ...dose.engine import DoseEngine
+from ...dose.pencil_beams import DirectEngine, IonTables
 from ...physics.beams.curves import AIR
-from ...physics.beams.patient import Patient
-from ...physics.beams.pencil import Field
 from ...physics.machines.base import Machine
 from ...text.messages import InputError
-from ..anatomy import dose_grid_for, voxel_grid, voxels_with_dose
-from ..density import GIVEN, patient_of
-from ..machines.plans import machine_behind, machine_of, stock_machine
-from ..machines.stock import StockMachine, built_in
+from ..machines.plans import stock_machine
+from ..machines.stock import StockMachine
+from ..setup import GIVEN
 from .base import ScenarioEngine
-from .fields import field_of
-from .route import FINE_MM, Route
-from .tabled import TableEngine
 
 #: The toolkit's lateral models, from the fastest to the finest, and its names for their data.
 _LATERAL_MODELS = {"single": "single", "double": "double", "multi": "multi", "singleXY": "focused"}
@@ -36,9 +25,9 @@ class IonEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
 
     possible_radiation_modes: ClassVar[list[str]] = ["protons", "helium", "carbon", "oxygen"]
 
-    def uncovered(self) -> list[str]:
+    def uncovered(self, machine: Machine) -> list[str]:
         """Spots are not cut off here, which stands only for cut-offs that take little."""
-        lateral = self._lateral_model(machine_of(self._pln) if self._pln else built_in("protons"))
+        lateral = self._lateral_model(machine)
         found = {
             f"lateral_model={lateral!r}": lateral not in ("single", "double"),
             "cut_off_method='relative'": self.cut_off_method != "integral",
@@ -51,16 +40,18 @@ class IonEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
         }
         return [name for name, used in found.items() if used]
 
-    def fields(self, stf: SteeringInformation, patient: Patient) -> list[Field]:
-        machine = machine_behind(stf, self._pln)
-        lateral = self._lateral_model(machine)
+    def _tables(self, machine: Machine) -> IonTables:
+        common = self._common(machine)
         if isinstance(machine, StockMachine):
+            single = self._lateral_model(machine) == "single"
             air = AIR if self.air_offset_correction else 0.0
-            machine = replace(machine, single_gaussian=lateral == "single", air=air)
-        return [
-            field_of(number, beam, machine, patient, self.ssd_density_threshold)
-            for number, beam in enumerate(stf.beams, start=1)
-        ]
+            machine = replace(machine, single_gaussian=single, air=air)
+        return IonTables(
+            **common,
+            machine=machine,
+            skin_density=self.ssd_density_threshold,
+            cutoff_mm=self.geometric_lateral_cutoff,
+        )
 
     def _lateral_model(self, machine: Machine) -> str:
         if not isinstance(machine, StockMachine):
@@ -80,42 +71,17 @@ class IonEngine(ScenarioEngine, ParticleHongPencilBeamEngine):
         return model
 
 
-class FastScenarioEngine(TableEngine, IonEngine):
+class FastScenarioEngine(IonEngine):
     short_name = "scenarios_fast"
     name = "Hong pencil beam in tables (scenmargin)"
 
-    fields = IonEngine.fields
-
-    def kernels(self, fineness: Fineness) -> Callable[[Any, float], Kernel]:
-        return partial(IonKernel, fineness=fineness, cutoff_mm=self.geometric_lateral_cutoff)
-
-    def spot_by_spot(
-        self,
-        ct: CT,
-        cst: StructureSet,
-        stf: SteeringInformation,
-        grid: Grid,
-        patients: Sequence[Patient],
-        fields: Sequence[Field],
-    ) -> list[DoseSource]:
-        return [_direct(patient, fields, grid) for patient in patients]
+    def inner(self, machine: Machine, stf: SteeringInformation | None = None) -> DoseEngine:
+        return self._tables(machine)
 
 
 class DirectScenarioEngine(IonEngine):
     short_name = "scenarios_direct"
     name = "Hong pencil beam, spot by spot (scenmargin)"
 
-    def route(self, ct: CT) -> Route:
-        self.check_covered()
-        return Route(dose_grid_for(ct, self.dose_grid, FINE_MM))
-
-    def dose_source(
-        self, ct: CT, cst: StructureSet, stf: SteeringInformation, route: Route
-    ) -> DoseSource:
-        patient = patient_of(ct, cst, self._settings, stf.beams[0].radiation_mode)
-        return _direct(patient, self.fields(stf, patient), route.grid)
-
-
-def _direct(patient: Patient, fields: Sequence[Field], grid: Grid) -> DoseSource:
-    with_dose = partial(voxels_with_dose, patient.inside, grid)
-    return DirectSource(patient, fields, voxel_grid(grid), with_dose)
+    def inner(self, machine: Machine, stf: SteeringInformation | None = None) -> DoseEngine:
+        return DirectEngine(**self._common(machine), tables=self._tables(machine))

@@ -1,94 +1,66 @@
 """The engine for the toolkit's photon pencil beam."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.core import Grid
+from pyRadPlan import SteeringInformation
 from pyRadPlan.dose.engines import PhotonPencilBeamSVDEngine
-from pyRadPlan.stf import Beam, FieldShape
+from pyRadPlan.stf import FieldShape
 
-from ...dose.operator import DoseSource
-from ...dose.tables.kernel import Fineness, Kernel
-from ...dose.tables.photons import PhotonKernel
+from ...dose.engine import DoseEngine
+from ...dose.pencil_beams import PhotonTables
 from ...physics.beams.curves import FWHM
-from ...physics.beams.patient import Patient
-from ...physics.beams.photons import Bixel, PhotonField
-from ...physics.beams.tracing import Passage
+from ...physics.beams.photons import Bixel
+from ...physics.machines.base import Machine
 from ...text.messages import InputError
-from ..beamlets import spots_of
-from ..density import GIVEN, given_case
-from ..machines.plans import machine_behind, stock_machine
+from ..machines.plans import stock_machine
 from ..machines.stock import StockMachine
-from ..stf import frame_of
-from .stock_source import StockSource
-from .tabled import TableEngine
+from ..setup import GIVEN
+from ..spots.convert import beamlets_of
+from .base import ScenarioEngine
+from .stock_source import StockEngine
 
 #: Tables for a sharper penumbra or a wider cut-off than these would be too large.
 _SHARPEST_MM, _WIDEST_MM = 1.0, 250.0
 
 
-class PhotonScenarioEngine(TableEngine, PhotonPencilBeamSVDEngine):
+class PhotonScenarioEngine(ScenarioEngine, PhotonPencilBeamSVDEngine):
     """The toolkit's photon pencil beam in beam tables. It takes the same settings."""
 
     short_name = "scenarios_photons"
     name = "SVD pencil beam in tables (scenmargin)"
     possible_radiation_modes: ClassVar[list[str]] = ["photons"]
 
-    def fields(self, stf: SteeringInformation, patient: Patient) -> list[PhotonField]:
-        machine = self._stock_machine(stf)
-        return [self._field(n, beam, machine, patient) for n, beam in enumerate(stf.beams, start=1)]
+    def inner(self, machine: Machine, stf: SteeringInformation | None = None) -> DoseEngine:
+        common = self._common(machine)
+        if stf and any(isinstance(spot, FieldShape) for spot in beamlets_of(stf)):
+            raise InputError("A beam has a field shape, which needs the engine 'stock'.")
+        return PhotonTables(
+            **common,
+            skin_density=self.ssd_density_threshold,
+            bixel=partial(self._bixel, stock_machine(machine, "A photon plan")),
+            spot_by_spot=StockEngine(
+                **common, kind=PhotonPencilBeamSVDEngine, settings=self._settings
+            ),
+        )
 
-    def kernels(self, fineness: Fineness) -> Callable[[Any, float], Kernel]:
-        return partial(PhotonKernel, fineness=fineness)
-
-    def spot_by_spot(
-        self,
-        ct: CT,
-        cst: StructureSet,
-        stf: SteeringInformation,
-        grid: Grid,
-        patients: Sequence[Patient],
-        fields: Sequence[PhotonField],
-    ) -> list[DoseSource]:
-        machine, given = self._stock_machine(stf), self._settings | {GIVEN: True}
-        stock = partial(StockSource, PhotonPencilBeamSVDEngine, stf=stf, grid=grid, machine=machine)
-        further = (stock(given, *given_case(patient)) for patient in patients[1:])
-        return [stock(self._settings, ct, cst), *further]
-
-    def _stock_machine(self, stf: SteeringInformation) -> StockMachine:
-        return stock_machine(machine_behind(stf, self._pln), "A photon plan")
-
-    def _field(
-        self, number: int, beam: Beam, machine: StockMachine, patient: Patient
-    ) -> PhotonField:
-        spots, frame = spots_of(beam), frame_of(beam)
-        if any(isinstance(spot, FieldShape) for spot in spots):
-            raise InputError(f"Beam {number} has a field shape, which needs the engine 'stock'.")
-        if len(energies := {spot.energy for spot in spots}) > 1:
-            raise InputError(f"Beam {number} has several photon energies; it can have only one.")
-        if beam.bixel_width < self.int_conv_resolution:
+    def _bixel(self, machine: StockMachine, energy: float, width_mm: float, ssd_mm: float) -> Bixel:
+        if width_mm < self.int_conv_resolution:
             raise InputError(f"A bixel must be at least {self.int_conv_resolution:g} mm wide.")
-        data = machine.data.get_kernel_by_energy(machine.matched(energies.pop()))
-        rays_mm = np.array([ray.ray_pos_bev[::2] for ray in beam.rays], dtype=float)
-        # As in the toolkit, the ray nearest the axis chooses the kernels for all.
-        central_mm = rays_mm[[np.hypot(*rays_mm.T).argmin()]]
-        skin_mm = Passage.of(patient, frame, central_mm, self.ssd_density_threshold).skin_mm
-        bixel = Bixel(
-            beam.bixel_width,
+        data = machine.data.get_kernel_by_energy(machine.matched(energy))
+        return Bixel(
+            width_mm,
             (self.force_penumbra or data.penumbra) / FWHM,
-            data.get_kernels_at_ssd(min(beam.sad + skin_mm, data.kernel_ssds.max())),
+            data.get_kernels_at_ssd(min(ssd_mm, data.kernel_ssds.max())),
             data.kernel_pos,
             data.m,
             data.kernel_betas,
             self.int_conv_resolution,
-            self.geometric_lateral_cutoff + beam.bixel_width / np.sqrt(2),
+            self.geometric_lateral_cutoff + width_mm / np.sqrt(2),
         )
-        return PhotonField(frame, rays_mm[beam.bixel_ray_map], bixel)
 
-    def uncovered(self) -> list[str]:
+    def uncovered(self, machine: Machine) -> list[str]:
         found = {
             "use_custom_primary_photon_fluence": self.use_custom_primary_photon_fluence,
             "field shapes": self._pln and self._pln.prop_stf.get("field_based"),

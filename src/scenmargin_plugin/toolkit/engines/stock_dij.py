@@ -1,31 +1,30 @@
-"""A `Dij` that one of the toolkit's own engines has made, as one of the plugin's."""
+"""A `Dij` that one of the toolkit's own engines has made, as a dose source."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from pyRadPlan import Plan, SteeringInformation, StructureSet
+from pyRadPlan import Plan
 from pyRadPlan.dij import Dij
 from pyRadPlan.scenarios import NominalScenarioModel
 from scipy import sparse
 
+from ...dose.engine import DoseEngine, SpotDoses
 from ...dose.operator import DoseOperator, DoseRequest, DoseSource
 from ...dose.stored.source import ENTRY_BYTES, StoredSource, Voxels
+from ...model.case import Case
 from ...model.scenarios import ZERO, Scenario, Vector
 from ...physics.beams.tracing import depth_cube
+from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats
 from ...text.messages import InputError, notify
-from ..anatomy import voxel_grid
-from ..density import overrides_of, patient_of
-from ..images import in_phase
+from ..grids import voxel_grid
 from ..scenarios.sets import scenario_set
-from ..stf import frame_of, layout_of
-from .dij import ScenarioDij
-from .route import Route
+from ..setup import densities_from
 
 
-def adopted(dij: Dij, cst: StructureSet, stf: SteeringInformation, pln: Plan) -> ScenarioDij:
+def adopted(dij: Dij, phases: Sequence[Case], spots: Spots, pln: Plan) -> SpotDoses:
     """Return a view of the matrices, which copies only the rows that objectives read."""
     if dij.scenarios is None and dij.num_of_scenarios > 1:
         raise InputError("The dij does not say what its scenarios are. Use dij.attach_scenarios.")
@@ -45,39 +44,50 @@ def adopted(dij: Dij, cst: StructureSet, stf: SteeringInformation, pln: Plan) ->
             "The toolkit's spots may not reach the target in every scenario, above all under a "
             "relative range error. Those of make_robust do."
         )
-    if overrides_of(cst.ct_image):
+    if phases[0].density_overrides:
         notify("The toolkit's own engine has not applied the CT's density overrides.")
-
-    def by_scenario(matrices: Any) -> dict[Scenario, Any]:
-        return {} if matrices is None else dict(zip(planned.scenarios, matrices.flat, strict=True))
-
-    source = DijSource(dij, by_scenario(dij.physical_dose), cst, stf, pln.prop_dose_calc)
-    source.let = DijSource(dij, by_scenario(dij.let_dose), cst, stf, pln.prop_dose_calc)
-    route = Route(dij.dose_grid, stores_let=dij.let_dose is not None)
-    return ScenarioDij.of(
-        source, replace(planned, references=references), stf, dij.ct_grid, route, pln
+    engine = DijEngine(
+        densities=densities_from(pln.prop_dose_calc, pln.radiation_mode),
+        grid=voxel_grid(dij.dose_grid),
+        dij=dij,
+        scenarios=planned.scenarios,
+        phases=phases,
     )
+    return SpotDoses(
+        engine, spots, replace(planned, references=references), engine.source(phases[0], spots)
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DijEngine(DoseEngine):
+    dij: Dij
+    #: One for each of its matrices.
+    scenarios: Sequence[Scenario]
+    phases: Sequence[Case]
+
+    @property
+    def gives_let(self) -> bool:
+        return self.dij.let_dose is not None
+
+    def source(self, case: Case, spots: Spots) -> DoseSource:
+        return DijSource(self, case, spots, self.dij.physical_dose)
 
 
 class DijSource(StoredSource):
     """Matrices that have been calculated already, and the depths in one phase of their CT."""
 
-    #: The same for dose times LET.
-    let: "DijSource"
-
-    def __init__(
-        self,
-        dij: Dij,
-        matrices: Mapping[Scenario, Any],
-        cst: StructureSet,
-        stf: SteeringInformation,
-        settings: Mapping[str, Any],
-        phase: int = 0,
-    ) -> None:
+    def __init__(self, engine: DijEngine, case: Case, spots: Spots, matrices: np.ndarray) -> None:
         super().__init__()
-        self.grid, self._dij, self._matrices = voxel_grid(dij.dose_grid), dij, matrices
-        self.beams, self.beam_axes, self.centre_mm = layout_of(stf.beams)
-        self._cst, self._stf, self._settings, self._phase = cst, stf, settings, phase
+        self.grid = engine.grid_for(case)
+        self.beams, self.beam_axes, self.centre_mm = spots.layout
+        self._engine = engine
+        self._case = case
+        self._spots = spots
+        self._matrices = dict(zip(engine.scenarios, matrices.flat, strict=True))
+
+    @cached_property
+    def _dose_times_let(self) -> "DijSource":
+        return DijSource(self._engine, self._case, self._spots, self._engine.dij.let_dose)
 
     def matrix(self, scenario: Scenario) -> sparse.csc_array:
         if scenario not in self._matrices:
@@ -88,15 +98,14 @@ class DijSource(StoredSource):
         return sparse.csc_array(self._matrices[scenario])
 
     def let_operator(self, request: DoseRequest) -> DoseOperator:
-        return self.let.operator(request)
+        return self._dose_times_let.operator(request)
 
     def on_image(self, image: int) -> DoseSource:
-        return DijSource(self._dij, self._matrices, self._cst, self._stf, self._settings, image)
+        return self._engine.source(self._engine.phases[image], self._spots)
 
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
-        cst, beams = in_phase(self._cst, self._phase), self._stf.beams
-        patient = patient_of(cst.ct_image, cst, self._settings, beams[0].radiation_mode)
-        return depth_cube(patient, frame_of(beams[beam]), self.grid)
+        patient = self._engine.densities.patient(self._case)
+        return depth_cube(patient, self._spots.beams[beam].frame, self.grid)
 
     def estimate_bytes(self, request: Voxels) -> float:
         # Each scenario has about the first one's entries in a row.

@@ -3,29 +3,36 @@
 import copy
 import itertools
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyRadPlan import CT, SteeringInformation, StructureSet
-from pyRadPlan.core import Grid
 from pyRadPlan.dij import Dij
 from pyRadPlan.dose.engines import DoseEngineBase
-from pyRadPlan.stf import Beam
+from pyRadPlan.stf import Beam as ToolkitBeam
 from scipy import sparse
 
+from ...dose.engine import DoseEngine
 from ...dose.stored.source import ENTRY_BYTES, StoredSource, Voxels
+from ...model.case import Case
+from ...model.images import FurtherImages
 from ...model.motion import turn_matrix
 from ...model.scenarios import ZERO, Scenario, ScenarioSet, Vector
+from ...physics.beams.patient import Patient
 from ...physics.beams.tracing import depth_cube
+from ...physics.densities import UNCHANGED
+from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats, Indices
 from ...text.messages import notify
-from ..anatomy import voxel_grid
-from ..beamlets import check_shifters, spots_of
-from ..density import GIVEN, as_given_cube, calibration_of, counts_outside, overrides_of, patient_of
-from ..machines.stock import StockMachine
+from ..case import toolkit_objects
+from ..grids import toolkit_grid
+from ..machines.plans import stock_machine
 from ..scenarios.sets import toolkit_set
-from ..stf import frame_of, layout_of, rotation_of, turned
+from ..setup import GIVEN
+from ..spots.convert import beamlets_of, frame_of, toolkit_stf, turned
 
 #: The toolkit's engines are not safe to run side by side in one process.
 _ONE_AT_A_TIME = threading.Lock()
@@ -54,44 +61,69 @@ _GAUSS_HERMITE = ((-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6))
 _LEAST_ALIGNED = np.cos(np.radians(10))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StockEngine(DoseEngine):
+    """One of the toolkit's engines, as it is."""
+
+    kind: type[DoseEngineBase]
+    settings: dict[str, Any]
+    #: The user's own beams, which may hold more than `Spots` does, such as field shapes.
+    stf: SteeringInformation | None = None
+    #: Gives the beam tables that cover its settings, or else one like itself.
+    tables: Callable[[], DoseEngine] | None = None
+
+    def source(self, case: Case, spots: Spots) -> "StockSource":
+        return StockSource(replace(self, tables=None), case, spots)
+
+    def on_tables(self) -> DoseEngine:
+        return self.tables() if self.tables else self
+
+    def final(self, eval_mm: float) -> DoseEngine:
+        return DoseEngine.final(self.on_tables(), eval_mm)
+
+
 class StockSource(StoredSource):
     """Runs an unmodified engine on a copy of the beams, moved and turned as in each scenario."""
 
-    def __init__(
-        self,
-        engine: type[DoseEngineBase],
-        settings: dict[str, Any],
-        ct: CT,
-        cst: StructureSet,
-        stf: SteeringInformation,
-        grid: Grid,
-        machine: StockMachine,
-    ) -> None:
+    def __init__(self, engine: StockEngine, case: Case, spots: Spots) -> None:
         super().__init__()
-        self._machine = machine
-        self.grid, self._grid = voxel_grid(grid), grid
-        self.beams, self.beam_axes, self.centre_mm = layout_of(stf.beams)
-        self._engine, self._settings = engine, {**settings, "dose_grid": grid}
-        if "calc_let" in engine.config_model().model_fields:  # By default it doubles the matrices.
-            self._settings["calc_let"] = settings.get("calc_let") is True
-        self._patient = patient_of(ct, cst, settings, stf.beams[0].radiation_mode)
-        if overrides_of(ct):
-            ct = as_given_cube(self._patient)
-            cst, self._settings[GIVEN] = cst.model_copy(update={"ct_image": ct}), True
-        if self._settings.get(GIVEN):
-            # The engine would seek that cube where no CT has one, and go on with CT numbers.
-            self._settings |= {"hlut": calibration_of(self._settings), GIVEN: False}
-        # Later changes to the caller's objects must not reach rows that are calculated later.
-        self._ct, self._cst, self._stf = copy.deepcopy((ct, cst, stf))
-        for number, beam in enumerate(self._stf.beams, start=1):
-            check_shifters(number, beam)
-            # The engine warns unless the beams say that they were made for its densities.
-            beam.use_given_eq_density_cube = False
-            beam.ignore_outside_densities = not counts_outside(settings)
+        self.grid = engine.grid_for(case)
+        self.beams, self.beam_axes, self.centre_mm = spots.layout
+        self._engine = engine
+        self._case = replace(case, further=FurtherImages())
+        self._spots = spots
+
+    @cached_property
+    def _patient(self) -> Patient:
+        return self._engine.densities.patient(self._case)
+
+    @cached_property
+    def _inputs(self) -> tuple[CT, StructureSet, dict[str, Any]]:
+        """The CT, the structures and the settings that the toolkit's engine gets."""
+        case, patient = self._case, self._patient
+        settings = {**self._engine.settings, "dose_grid": toolkit_grid(self.grid)}
+        if "calc_let" in self._engine.kind.config_model().model_fields:
+            settings["calc_let"] = settings.get("calc_let") is True  # It doubles the matrices.
+        if case.density_overrides:
+            after = np.array(case.grid.size) - patient.low - patient.grid.size
+            padding = np.column_stack((patient.low, after))[::-1]
+            case = replace(case, hu=np.pad(patient.stopping_power(np.float64), padding))
+        if case.density_overrides or settings.get(GIVEN):
+            # The engine would seek a cube of stopping powers where no CT has one.
+            settings |= {"hlut": UNCHANGED, GIVEN: False}
+        return *toolkit_objects(case), settings
+
+    @cached_property
+    def stf(self) -> SteeringInformation:
+        densities = self._engine.densities
+        stf = self._engine.stf or toolkit_stf(self._spots, densities)
+        # The engine warns unless the beams say that they were made for its densities.
+        made_for = {GIVEN: False, "ignore_outside_densities": not densities.counts_outside}
+        return stf.model_copy(update={"beams": [b.model_copy(update=made_for) for b in stf.beams]})
 
     def scenario_dij(self, scenarios: ScenarioSet) -> Dij:
         """Return the engine's own `Dij` for shifts and range errors, from one run."""
-        return self._run(self._stf, scenarios.scenarios, scenarios.probabilities)
+        return self._run(self.stf, scenarios.scenarios, scenarios.probabilities)
 
     def scenario_dij_bytes(self, count: int) -> float:
         """Estimate what the toolkit takes to calculate and optimise so many scenarios."""
@@ -115,12 +147,14 @@ class StockSource(StoredSource):
         dij.physical_dose.flat[0] = mean
         return dij.model_copy(update=dict.fromkeys(("let_dose", "alpha_dose", "sqrt_beta_dose")))
 
-    def _posed(self, beam: Beam, scenario: Scenario, aside_mm: Floats) -> Beam:
+    def _posed(self, beam: ToolkitBeam, scenario: Scenario, aside_mm: Floats) -> ToolkitBeam:
         """Return a beam moved aside in its own frame and turned, for the engine to shift."""
-        iso_mm = beam.iso_center + rotation_of(beam) @ aside_mm
+        iso_mm = beam.iso_center + frame_of(beam).rotation @ aside_mm
         moved = beam.model_copy(update={"iso_center": iso_mm})
         posed = turned(moved, scenario.rotation_deg, self.centre_mm)
-        across = rotation_of(posed)[:, ::2].T @ scenario.turn.T @ rotation_of(beam)[:, 0]
+        across = (
+            frame_of(posed).rotation[:, ::2].T @ scenario.turn.T @ frame_of(beam).rotation[:, 0]
+        )
         if beam.radiation_mode == "photons" and np.abs(across).max() < _LEAST_ALIGNED:
             notify(
                 f"Under a rotation, the square bixels of the beam at gantry {beam.gantry_angle:g} "
@@ -131,10 +165,10 @@ class StockSource(StoredSource):
     def _sharp_dij(
         self, scenario: Scenario, aside_mm: Floats, weights: Floats | None, beams: slice
     ) -> Dij:
-        posed = [self._posed(beam, scenario, aside_mm) for beam in self._stf.beams[beams]]
+        posed = [self._posed(beam, scenario, aside_mm) for beam in self.stf.beams[beams]]
         shift = scenario.turn.T @ scenario.iso_shift_mm
         errors = [Scenario.from_row((*shift, *scenario.row[3:]))]
-        return self._run(self._stf.model_copy(update={"beams": posed}), errors, np.ones(1), weights)
+        return self._run(self.stf.model_copy(update={"beams": posed}), errors, np.ones(1), weights)
 
     def _run(
         self,
@@ -144,18 +178,18 @@ class StockSource(StoredSource):
         weights: Floats | None = None,
     ) -> Dij:
         stf = copy.deepcopy(stf)  # Photon fields replace their beamlets.
-        engine = self._engine(None)
-        engine.apply_config(self._settings, strict=True)
+        ct, cst, settings = self._inputs
+        engine = self._engine.kind(None)
+        engine.apply_config(settings, strict=True)
         engine.mult_scen, engine.console_progress = toolkit_set(scenarios, probabilities), False
-        engine.load_machine = self._machine.fresh
+        engine.load_machine = stock_machine(self._spots.machine, "The toolkit's own engine").fresh
         if weights is not None:
             engine._calc_dose_direct = True
-            spots = (spot for beam in stf.beams for spot in spots_of(beam))
-            for spot, weight in zip(spots, weights, strict=True):
+            for spot, weight in zip(beamlets_of(stf), weights, strict=True):
                 spot.weight = weight
         # Its ray tracer divides by zero for every ray that runs along an axis, and copes.
         with _ONE_AT_A_TIME, np.errstate(divide="ignore", invalid="ignore"):
-            return engine._calc_dose(self._ct, self._cst, stf)
+            return engine._calc_dose(ct, cst, stf)
 
     def beam_matrices(self, scenario: Scenario, voxels: Indices) -> list[sparse.csc_array]:
         if not self._is_large():
@@ -180,7 +214,7 @@ class StockSource(StoredSource):
         return sparse.csc_array(self.dij(scenario).physical_dose.flat[0])
 
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
-        frame = frame_of(self._stf.beams[beam]).turned(turn_matrix(rotation_deg), self.centre_mm)
+        frame = self._spots.beams[beam].frame.turned(turn_matrix(rotation_deg), self.centre_mm)
         return depth_cube(self._patient, frame, self.grid)
 
     def estimate_bytes(self, request: Voxels) -> float:
@@ -190,7 +224,7 @@ class StockSource(StoredSource):
         return _BYTES_IN_ASSEMBLY * at_once + ENTRY_BYTES * kept
 
     def _entries(self) -> float:
-        reach_cc = _SPOT_CC.get(self._stf.beams[0].radiation_mode, _ION_SPOT_CC)
+        reach_cc = _SPOT_CC.get(self._spots.machine.radiation, _ION_SPOT_CC)
         return self.n_spots * min(reach_cc / self.grid.voxel_cc, self.grid.n_voxels)
 
     def _is_large(self) -> bool:

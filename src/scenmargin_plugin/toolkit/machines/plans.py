@@ -7,11 +7,11 @@ from typing import Any
 from pyRadPlan import Plan, SteeringInformation
 from pyRadPlan.machines import Machine as ToolkitMachine
 
-from ...physics.machines.base import Machine
+from ...physics.machines.base import GENERIC, Machine
 from ...text.files import located
 from ...text.messages import InputError, folded
 from .files import from_dict, read_machine
-from .stock import GENERIC, StockMachine, built_in
+from .stock import StockMachine, built_in
 
 
 class MachineFromFile(ToolkitMachine):
@@ -33,7 +33,7 @@ def machine_from(given: Any, folder: Path = Path()) -> Machine | None:
 
 def carried(machine: Machine | None) -> MachineFromFile | str:
     """Return what ``pln.machine`` must be."""
-    if machine is None:
+    if machine is None or machine.label == GENERIC:
         return GENERIC
     return MachineFromFile(name=machine.label, radiation_mode=machine.radiation, carried=machine)
 
@@ -48,21 +48,17 @@ def machine_of(pln: Plan) -> Machine:
         machine = from_dict(given, "pln.machine")
     else:
         machine = StockMachine(name=given.name, radiation=given.radiation_mode, data=given)
-    if machine.radiation != pln.radiation_mode:
-        raise InputError(
-            f"The machine {machine.name!r} is for {machine.radiation}, but the plan for "
-            f"{pln.radiation_mode}. Set radiation."
-        )
+    machine.check_radiation(pln.radiation_mode)
     return machine
 
 
-def machine_behind(stf: SteeringInformation, pln: Plan | None) -> Machine:
+def machine_behind(stf: SteeringInformation, pln: Plan) -> Machine:
     """Return the machine of some beams, which must be the plan's if that has one of its own."""
     named = {(beam.radiation_mode, beam.machine) for beam in stf.beams}
     if len(named) != 1:
         raise InputError(f"All beams must come from one machine, not from {sorted(named)}.")
     ((radiation, label),) = named
-    if pln is None or isinstance(pln.machine, str):
+    if isinstance(pln.machine, str):
         return built_in(radiation, label)
     if (machine := machine_of(pln)).label != label:
         raise InputError(

@@ -11,12 +11,10 @@ from scipy.interpolate import make_interp_spline
 
 from ...physics.beams.curves import AIR, DOSE_UNIT, GRAY_MM3_PER_MEV, Curve, Spectrum
 from ...physics.beams.pencil import InAir
-from ...physics.machines.base import Machine
+from ...physics.machines.base import GENERIC, Machine
 from ...physics.machines.water import FALL_SIGMAS, Water
 from ...runtime.arrays import Floats
 from ...text.messages import InputError
-
-GENERIC = "Generic"
 
 #: A plan's file may give an energy with one decimal.
 _SAME_ENERGY_MEV = 0.051

@@ -1,7 +1,6 @@
 """The objective classes that the plugin registers."""
 
-from abc import abstractmethod
-from typing import Annotated, Any, ClassVar, Literal, NoReturn
+from typing import Annotated, Any, Literal, NoReturn
 
 import numpy as np
 import SimpleITK as sitk
@@ -9,14 +8,11 @@ from pydantic import ConfigDict, Field, field_validator
 from pyRadPlan.optimization.objectives import (
     Objective,
     SquaredMimicking,
-    get_objective,
 )
 from pyRadPlan.optimization.objectives._objective import ParameterMetadata
 
-from ...objectives.criteria.base import Criterion
 from ...objectives.criteria.quadratic import Side
-from ...objectives.criteria.response import Complication, TumourControl
-from ...objectives.criteria.statistics import PowerMean
+from ...objectives.translation import CRITERIA
 from ...runtime.arrays import Floats
 from ...text.messages import InputError, notify
 
@@ -38,10 +34,6 @@ class _PluginObjective(Objective):
 class CriterionObjective(_PluginObjective):
     """An objective that is one criterion. It works in the toolkit's own problem too."""
 
-    @abstractmethod
-    def criterion(self) -> Criterion:
-        """Return the mathematics."""
-
     def compute_objective(self, values: Floats) -> Floats:
         return np.asarray(self._unweighted(values).value)
 
@@ -49,7 +41,8 @@ class CriterionObjective(_PluginObjective):
         return self._unweighted(values).by_dose
 
     def _unweighted(self, values: Floats) -> Any:
-        return self.criterion().score(np.asarray(values, float), np.ones(len(values)), len(values))
+        criterion = CRITERIA[self.name](**{key: getattr(self, key) for key in self.parameter_names})
+        return criterion.score(np.asarray(values, float), np.ones(len(values)), len(values))
 
 
 class GeneralizedEUD(CriterionObjective):
@@ -70,9 +63,6 @@ class GeneralizedEUD(CriterionObjective):
             raise ValueError("the EUD exponent must not be 0")
         return a
 
-    def criterion(self) -> Criterion:
-        return PowerMean(self.eud_ref, self.a, side=self.side)
-
 
 class PoissonTCP(CriterionObjective):
     """Minus the logarithm of the Poisson tumour control probability.
@@ -84,9 +74,6 @@ class PoissonTCP(CriterionObjective):
     d50: HalfResponseDose = 50.0
     gamma: ResponseSlope = 2.0
 
-    def criterion(self) -> Criterion:
-        return TumourControl(self.d50, self.gamma)
-
 
 class SerialityNTCP(CriterionObjective):
     """Minus the logarithm of the chance of no complication, in the relative-seriality model."""
@@ -95,9 +82,6 @@ class SerialityNTCP(CriterionObjective):
     d50: HalfResponseDose = 65.0
     gamma: ResponseSlope = 2.0
     seriality: Annotated[float, Field(gt=0), _NUMBER] = 1.0
-
-    def criterion(self) -> Criterion:
-        return Complication(self.d50, self.gamma, self.seriality)
 
 
 class RobustProblemOnly(_PluginObjective):
@@ -133,26 +117,17 @@ class LetDeviation(RobustProblemOnly):
     side: Annotated[Side, ParameterMetadata(kind=["both", "under", "over"])] = "over"
 
 
-class DoseConstraint(RobustProblemOnly):
-    """A hard limit on every voxel's dose, in every scenario that the mode reads."""
-
-    is_minimum: ClassVar[bool]
-    dose_gy: ObjectiveDose
-
-
-class MinDoseConstraint(DoseConstraint):
-    """No voxel gets less than `dose_gy`. The priority plays no part."""
+class MinDoseConstraint(RobustProblemOnly):
+    """No voxel gets less than `dose_gy`, in any scenario that the mode reads."""
 
     name: Literal["Min Dose Constraint"] = "Min Dose Constraint"
-    is_minimum = True
     dose_gy: ObjectiveDose = 0.0
 
 
-class MaxDoseConstraint(DoseConstraint):
-    """No voxel gets more than `dose_gy`. The priority plays no part."""
+class MaxDoseConstraint(RobustProblemOnly):
+    """No voxel gets more than `dose_gy`, in any scenario that the mode reads."""
 
     name: Literal["Max Dose Constraint"] = "Max Dose Constraint"
-    is_minimum = False
     dose_gy: ObjectiveDose = 60.0
 
 
@@ -165,13 +140,3 @@ OBJECTIVES = (
     MinDoseConstraint,
     MaxDoseConstraint,
 )
-
-
-def objectives_of(voi: Any) -> list[Objective]:
-    """Return a structure's objectives, without the empty placeholders of a matRad file."""
-    return [
-        get_objective(entry)
-        for entry in voi.objectives
-        if entry is not None
-        and not (isinstance(entry, list | tuple | dict | np.ndarray) and not len(entry))
-    ]

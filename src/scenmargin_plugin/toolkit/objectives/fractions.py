@@ -6,7 +6,7 @@ import SimpleITK as sitk
 from pyRadPlan import Plan, StructureSet
 from pyRadPlan.optimization.objectives import Objective
 
-from .classes import objectives_of
+from .convert import objectives_of
 
 
 def in_one_fraction(cst: StructureSet, pln: Plan) -> tuple[StructureSet, Plan]:

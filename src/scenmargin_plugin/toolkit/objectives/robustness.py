@@ -1,11 +1,9 @@
-"""The margins as the toolkit's robustness operators, and its operators as the plugin's modes."""
+"""The margins as the toolkit's robustness operators."""
 
 from typing import Any, ClassVar, NoReturn
 
-from pyRadPlan.optimization.objectives import Objective
 from pyRadPlan.optimization.robustness import NoRobustness, RobustnessOperator
 
-from ...objectives.modes import ACROSS_SCENARIOS, MODES, TOOLKIT_NAMES, mode_name
 from ...text.messages import InputError
 
 
@@ -58,23 +56,3 @@ OPERATORS = (
     RadiologicalMarginOperator,
     NominalOperator,
 )
-
-
-def mode_of(objective: Objective) -> str | None:
-    """Return the mode that an objective asks for itself, if it does."""
-    if objective.scenario_aware:
-        return ACROSS_SCENARIOS
-    if objective.robustness == "none":
-        return None
-    if (mode := TOOLKIT_NAMES.get(objective.robustness, objective.robustness)) not in MODES:
-        raise InputError(
-            f"The objective {objective.name!r} has the robustness {objective.robustness!r}, which "
-            "the problem 'robust_fluence' does not know."
-        )
-    return str(mode)
-
-
-def with_mode(objective: Objective, mode: str) -> Objective:
-    """Return a copy with the robustness that stands for a mode."""
-    operators, mode = {ours: theirs for theirs, ours in TOOLKIT_NAMES.items()}, mode_name(mode)
-    return objective.model_copy(update={"robustness": operators.get(mode, mode)})

@@ -8,15 +8,14 @@ import numpy as np
 from pyRadPlan.core import AlgorithmConfig
 from pyRadPlan.optimization.solvers import NonLinearOptimizer, get_available_solvers, get_solver
 
+from ...objectives.formulation import ObjectiveFunction
 from ...runtime.arrays import Floats
 from ...solver.floors import Solver
 from ...solver.lbfgs import Callback, Outcome, ScaledLbfgs
-from ...solver.objective import ObjectiveFunction
 from ...solver.scaling import spot_units
 from ...solver.settling import VISIBLE_CHANGE
 from ...text.keys import with_known_keys
 from ...text.messages import InputError, match_name
-from .options import PROBLEM, RobustOptions
 
 #: The toolkit's solvers see an objective that starts at this value. Their tolerances turn absolute
 #: below 1, so it must stay well above that.
@@ -54,22 +53,22 @@ class DefaultSolver(NonLinearOptimizer):
         return _DefaultSolverConfig
 
     def _solve_problem(self, *args: Any) -> Any:
-        raise InputError(f"The solver {self.short_name!r} needs the problem {PROBLEM!r}.")
+        raise InputError(f"The solver {self.short_name!r} needs the problem 'robust_fluence'.")
 
     _callback = _solve_problem
 
 
-def solver_for(options: RobustOptions) -> Solver:
-    """Return the solver that the options describe, refusing unknown names and settings."""
-    solver = _toolkit_solver(options.solver)
-    if options.max_iter is not None:
-        solver.max_iter = options.max_iter
+def solver_for(described: Any, max_iter: int | None = None, display: bool = False) -> Solver:
+    """Return the solver of a name, a table or an object, refusing unknown names and settings."""
+    solver = _toolkit_solver(described)
+    if max_iter is not None:
+        solver.max_iter = max_iter
     if not (isinstance(solver.max_iter, int) and solver.max_iter >= 1):
         raise InputError(f"max_iter must be a whole number of at least 1, not {solver.max_iter!r}.")
     if not isinstance(getattr(solver, "options", {}), dict):
         raise InputError(f"The solver's options must be a table, not {solver.options!r}.")
     if not isinstance(solver, DefaultSolver):
-        solver.display = bool(options.display)
+        solver.display = display
         return partial(_run, solver)
     if solver.tolerance is None:
         return ScaledLbfgs(max_iterations=solver.max_iter, dose_change=VISIBLE_CHANGE)

@@ -1,82 +1,25 @@
 """The two scenario models that are given in millimetres."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field
 from pyRadPlan import scenarios as stock
-from scipy.special import chdtri
 
-from ...model.scenarios import Scenario
-from ...runtime.arrays import Floats
-from ...text.messages import InputError, explained, notify
-from .sets import (
-    MAX_RANDOM_MM,
-    MAX_RANGE_PERCENT,
-    MAX_ROTATION_DEG,
-    MAX_SHIFT_MM,
+from ...model.error_limits import (
+    Blur,
+    Percent,
+    Radii,
+    ShiftDirections,
+    Turns,
     check_errors,
-    toolkit_set,
+    mention_odd_sizes,
 )
-
-#: A smaller range error was probably given as a fraction.
-_LEAST_USUAL_PERCENT = 0.2
-
-#: A smaller rotation was probably given in radians.
-_LEAST_USUAL_DEG = 0.1
-
-
-def _sizes(counts: tuple[int, ...], what: str, most: float, unit: str) -> BeforeValidator:
-    """Take one size, or so many for the axes."""
-    choices = ", ".join(map(str, (1, *counts[:-1]))) + f" or {counts[-1]}"
-
-    def check(given: Any) -> float | tuple[float, ...]:
-        try:
-            sizes = np.asarray(given, dtype=np.float64)
-        except (TypeError, ValueError):
-            raise ValueError(f"must be {choices} numbers, not {given!r}") from None
-        if sizes.shape not in [(), *zip(counts, strict=True)]:
-            raise ValueError(f"must be {choices} numbers, not {given!r}")
-        if not ((sizes >= 0) & (sizes <= most)).all():
-            raise ValueError(f"{what} must be between 0 and {most:g} {unit}, not {given!r}")
-        return tuple(sizes.tolist()) if sizes.ndim else float(sizes)
-
-    return BeforeValidator(check)
-
-
-Radii = Annotated[float | tuple[float, ...], _sizes((3, 6), "a radius", MAX_SHIFT_MM, "mm")]
-Deviations = Annotated[float | tuple[float, ...], _sizes((3,), "an error", MAX_SHIFT_MM, "mm")]
-Turns = Annotated[float | tuple[float, ...], _sizes((3,), "an angle", MAX_ROTATION_DEG, "degrees")]
-Blur = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_RANDOM_MM)]
-Length = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_SHIFT_MM)]
-Percent = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_RANGE_PERCENT)]
-ShiftDirections = Annotated[
-    Literal["axes", "edges", "corners", "all"], BeforeValidator(lambda given: str(given).lower())
-]
-
-#: How many axes a direction of each set moves along at once.
-_MOVING_AXES = {"axes": (1,), "edges": (1, 2), "corners": (1, 3), "all": (1, 2, 3)}
-
-
-def sigmas_to_95(dimensions: int) -> float:
-    """Return the radius, in sigmas, that holds 95 % of a Gaussian."""
-    return float(np.sqrt(chdtri(dimensions, 0.05)))
-
-
-def _listed(rows: Floats, weights: Floats, random_mm: float) -> stock.ScenarioSet:
-    """Return the set for rows of (shift, relative range, absolute range, rotation)."""
-    check_errors(rows)
-    mention_odd_sizes(rows)
-    return toolkit_set([Scenario.from_row(row, random_mm) for row in rows], weights)
-
-
-def mention_odd_sizes(rows: Floats) -> None:
-    if 0 < (percent := 100 * np.abs(rows[:, 3]).max()) < _LEAST_USUAL_PERCENT:
-        notify(f"The range error is only {percent:.2g} %. It is given in percent, as in 3.5.")
-    if 0 < (angle := np.abs(rows[:, 5:]).max(initial=0)) < _LEAST_USUAL_DEG:
-        notify(f"The largest rotation is only {angle:.2g}. It is given in degrees.")
+from ...model.errors import ErrorModel, ErrorSizes
+from ...model.scenarios import Scenario, ScenarioSet
+from ...text.messages import InputError, explained
+from .sets import scenario_set, toolkit_set
 
 
 class SetupScenarios(stock.ScenarioModel):
@@ -149,29 +92,13 @@ class SetupScenarios(stock.ScenarioModel):
     def to_matrad(self, context: str = "mat-file") -> dict[str, Any]:
         raise InputError("matRad has no model like SetupScenarios. Save the plan with 'wcScen'.")
 
+    @property
+    def sizes(self) -> ErrorSizes:
+        return ErrorSizes(self.radius_mm, self.range_percent, self.rotation_deg, self.random_mm)
+
     def _generate(self) -> stock.ScenarioSet:
-        radii = np.repeat(self.radius_mm, 6 // np.size(self.radius_mm)).reshape(3, 2)
-        signs = np.array(
-            [
-                sign
-                for count in _MOVING_AXES[self.directions]
-                for axes in itertools.combinations(range(3), count)
-                for sign in itertools.product(*((-1, 1) if a in axes else (0,) for a in range(3)))
-            ]
-        )
-        # An isocentre shift toward minus is a displacement of the patient toward plus.
-        reach = np.where(signs < 0, radii[:, 1], radii[:, 0])
-        shifts = signs * reach / np.linalg.norm(signs, axis=1, keepdims=True)
-        shifts = np.vstack((np.zeros(3), shifts[((reach > 0) | (signs == 0)).all(axis=1)]))
-        ranges = np.array([0, -1, 1] if self.range_percent else [0]) * self.range_percent / 100
-        axes = np.diag(np.broadcast_to(self.rotation_deg, 3))
-        turns = [np.zeros(3), *(sign * axis for axis in axes if axis.any() for sign in (-1, 1))]
-        rows = np.array([(*s, error, 0, *t) for t in turns for error in ranges for s in shifts])
-        distances = sum(
-            sigmas_to_95(max(int(kind.any(axis=0).sum()), 1)) ** 2 * kind.any(axis=1)
-            for kind in np.split(rows, (3, 5), axis=1)
-        )
-        return _listed(rows, np.exp(-0.5 * distances), self.random_mm)
+        errors = self.sizes.on_margin(self.directions)
+        return toolkit_set(errors.scenarios, errors.probabilities)
 
 
 class _ErrorList(BaseModel):
@@ -205,7 +132,11 @@ class _ErrorList(BaseModel):
             weights = np.append(float(self.probabilities is None), weights)
         nominal = int(np.argmin(rows.any(axis=1)))
         order = [nominal, *range(nominal), *range(nominal + 1, len(rows))]
-        return _listed(rows[order], weights[order], self.random_mm)
+        scenarios = (Scenario.from_row(row, self.random_mm) for row in rows[order])
+        errors = ScenarioSet.of(scenarios, weights[order])
+        check_errors(errors)
+        mention_odd_sizes(errors)
+        return toolkit_set(errors.scenarios, weights[order])
 
 
 class ExplicitScenarios(stock.ExplicitScenarioModel):
@@ -271,10 +202,7 @@ def explicit_settings(scenarios: Sequence[Scenario]) -> dict[str, Any]:
     return {"iso_shifts_mm": shifts.tolist(), **given}
 
 
-def gaussian_errors(count: int, seed: int, sds: Floats, random_mm: float) -> list[Scenario]:
-    """Return the nominal scenario and `count` samples. `sds` is a row of standard deviations."""
-    # Rotations are drawn last, so that a seed's shifts and range errors do not depend on them.
-    draw = np.random.default_rng(seed).standard_normal
-    rows = np.hstack([draw((count + 1, columns)) for columns in (5, 3)]) * sds
-    rows[0] = 0
-    return [Scenario.from_row(row, random_mm) for row in rows]
+def error_model(model: stock.ScenarioModel) -> ErrorModel:
+    errors = scenario_set(model)
+    sizes = model.sizes if isinstance(model, SetupScenarios) else ErrorSizes.largest_in(errors)
+    return ErrorModel(errors, sizes, bool(errors.images.any() or model.ct_phase.model_fields_set))

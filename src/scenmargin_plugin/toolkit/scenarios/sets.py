@@ -6,15 +6,10 @@ from typing import ClassVar
 import numpy as np
 from pyRadPlan import scenarios as stock
 
+from ...model.error_limits import check_errors
 from ...model.scenarios import NOMINAL, Scenario, ScenarioSet
 from ...runtime.arrays import Floats
 from ...text.messages import InputError
-
-MAX_SCENARIOS = 10_000
-MAX_SHIFT_MM = 100.0
-MAX_RANGE_PERCENT = 50.0
-MAX_ROTATION_DEG = 90.0
-MAX_RANDOM_MM = 20.0
 
 
 class _Listed(stock.UncertaintyDimension):
@@ -60,12 +55,13 @@ def scenario_set(given: stock.ScenarioModel | stock.ScenarioSet) -> ScenarioSet:
     # The toolkit has the absolute range error first.
     ranges, turns = values("range", 2)[:, ::-1], values(RotationError.name, 3)
     rows = np.hstack((values("setup", 3), ranges, turns))
-    check_errors(rows)
     errors = map(Scenario.from_row, rows, values(RandomError.name, 1)[:, 0])
     phases = listed.ct_phases().tolist()
     scenarios = tuple(s._replace(image=phase) for s, phase in zip(errors, phases, strict=True))
     weights = listed.weights if listed.weights.any() else np.ones(len(listed))
-    return ScenarioSet(scenarios, weights / weights.sum())
+    found = ScenarioSet.of(scenarios, weights)
+    check_errors(found)
+    return found
 
 
 def toolkit_set(scenarios: Sequence[Scenario], weights: Floats) -> stock.ScenarioSet:
@@ -91,17 +87,3 @@ def toolkit_set(scenarios: Sequence[Scenario], weights: Floats) -> stock.Scenari
         probabilities=weights,
         tags=[{stock.TAG_NOMINAL} if s == NOMINAL else set() for s in scenarios],
     )
-
-
-def check_errors(rows: Floats) -> None:
-    """Refuse rows of (shift, relative range, absolute range, rotation) beyond the limits."""
-    if len(rows) > MAX_SCENARIOS:
-        raise InputError(f"{len(rows)} scenarios are more than the limit of {MAX_SCENARIOS}.")
-    if not np.isfinite(rows).all():
-        raise InputError("Every shift, rotation and range error must be a finite number.")
-    if np.abs(rows[:, :3]).max() > MAX_SHIFT_MM:
-        raise InputError(f"A shift is beyond the limit of {MAX_SHIFT_MM:g} mm.")
-    if 100 * np.abs(rows[:, 3]).max() > MAX_RANGE_PERCENT:
-        raise InputError(f"A range error is beyond the limit of {MAX_RANGE_PERCENT:g} %.")
-    if np.linalg.norm(rows[:, 5:], axis=1).max() > MAX_ROTATION_DEG:
-        raise InputError(f"A rotation is beyond the limit of {MAX_ROTATION_DEG:g} degrees.")

@@ -8,18 +8,13 @@ import numpy as np
 from pydantic import BaseModel
 from pyRadPlan import scenarios as stock
 
+from ...model.error_limits import MAX_SCENARIOS, Blur, Turns, mention_odd_sizes
+from ...model.errors import ErrorModel
 from ...model.scenarios import ZERO
 from ...text.keys import with_known_keys
 from ...text.messages import InputError, explained, match_name, notify
-from .models import (
-    Blur,
-    ExplicitScenarios,
-    SetupScenarios,
-    Turns,
-    explicit_settings,
-    mention_odd_sizes,
-)
-from .sets import MAX_SCENARIOS, scenario_set
+from .models import ExplicitScenarios, SetupScenarios, error_model, explicit_settings
+from .sets import scenario_set
 
 _EXPLICIT = "explicitScen"
 
@@ -65,8 +60,17 @@ def scenario_model(described: Any) -> stock.ScenarioModel:
         return _with_further_errors(_toolkit_model(kind, settings), _FurtherErrors(**settings))
 
 
-def table_of(model: stock.ScenarioModel) -> dict[str, Any]:
+def errors_described(described: Any, further_errors: Mapping[str, Any]) -> ErrorModel:
+    """Return those of a model in any of its forms, with a rotation or a random error added."""
+    if further_errors:
+        described = table_of(described) | further_errors
+    return error_model(scenario_model(described))
+
+
+def table_of(model: Any) -> Any:
     """Return plain settings from which `scenario_model` makes the same scenarios."""
+    if not isinstance(model, stock.ScenarioModel):
+        return {"model": model} if isinstance(model, str) else model
     named = map(stock.get_scenario_model_class, stock.available_scenario_models())
     if type(model) not in named:
         listed = scenario_set(model)
@@ -93,7 +97,7 @@ def _toolkit_model(kind: Any, settings: dict[str, Any]) -> stock.ScenarioModel:
     model = kind(**settings)
     if (count := _most_scenarios(model)) > MAX_SCENARIOS:
         raise InputError(f"Up to {count} scenarios are more than the limit of {MAX_SCENARIOS}.")
-    mention_odd_sizes(np.array([scenario.row for scenario in scenario_set(model).scenarios]))
+    mention_odd_sizes(scenario_set(model))
     return model
 
 

@@ -1,1 +1,1 @@
-"""The spot generators."""
+"""The spot generators, and the toolkit's steering information."""

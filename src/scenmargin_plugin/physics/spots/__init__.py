@@ -1,0 +1,1 @@
+"""The spots of a plan, and where they go."""
