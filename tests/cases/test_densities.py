@@ -22,6 +22,8 @@ from scenmargin_plugin.io.calibration import read_calibration
 from scenmargin_plugin.io.dicom.materials import read_material
 from scenmargin_plugin.model.materials import Material
 from scenmargin_plugin.study.opening import open_case
+from scenmargin_plugin.toolkit.case import case_from
+from scenmargin_plugin.toolkit.setup import densities_from
 
 from support import BOX, ROOT, calculate, proton_plan, real_data, spot_table
 from support.dicom import (
@@ -40,6 +42,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
 BOLUS = ("Bolus", "BOLUS", prism((-20, 20), (-30, -22), HEIGHTS))
 PLUG = ("Plug", "CONTROL", prism((-2, 6), (-18, -12), HEIGHTS[3:7]))
 IN_VACUUM = {"ignore_outside_densities": True}
+USUAL = densities_from({}, "protons")
 QUICK = {"dose_gy": 60, "gantry": 0, "spot_mm": 8, "mode": "nominal", "setup_mm": 0}
 
 
@@ -96,12 +99,18 @@ def test_the_smaller_structure_wins_and_users_have_the_last_word(tmp_path):
     (tmp_path / "plan.toml").write_text("[Density_Overrides]\nbody = false\nCTV = { HU = 350 }")
 
     def powers(case):
-        return set(patient_of(*case, IN_VACUUM, "protons").stopping_power(float).round(3).ravel())
+        return set(
+            densities_from(IN_VACUUM, "protons")
+            .patient(case_from(*case))
+            .stopping_power(float)
+            .round(3)
+            .ravel()
+        )
 
     assert powers(sm.load_case(tmp_path)) == {0, 0.9, 2}
     assert powers(sm.load_case(tmp_path, density_overrides={"ctv": 1.5})) == {0, 0.9, 1.5, 2}
     case = open_case(tmp_path, tmp_path / "plan.toml", QUICK).case
-    assert override_values(case.ct, {}, "protons") == {"Plug": 2, "CTV": 1.199}
+    assert USUAL.overrides(case) == {"Plug": 2, "CTV": 1.199}
     for choice, cause in (({"CVT": 1}, "Did you mean"), ({"CTV": 1190}, "25"), (1.0, "a table")):
         with pytest.raises(sm.InputError, match=cause):
             sm.load_case(tmp_path, density_overrides=choice)
@@ -120,7 +129,7 @@ def test_an_override_is_never_lost_in_silence(tmp_path):
         part in text for part in ("bolus 'Bolus' has no density", "of 'Plug' give no", "'CTV' 1.1")
     )
     with pytest.raises(sm.InputError, match="override for 'CTV', but no structure"):
-        patient_of(ct, cst.model_copy(update={"vois": cst.vois[:1]}), {}, "protons")
+        USUAL.patient(case_from(ct, cst.model_copy(update={"vois": cst.vois[:1]})))
 
 
 @pytest.mark.slow
@@ -137,10 +146,7 @@ def test_overrides_are_listed_stored_and_exported(tmp_path, capsys):
     with pytest.raises(sm.InputError, match="differ"):
         sm.plan(case, out=out, config=tmp_path / "plan.toml", density_overrides=False, **QUICK)
     assert main(["phantom", str(case), "--out", str(tmp_path / "copy")]) == 0
-    assert (
-        override_values(sm.load_case(tmp_path / "copy")[0], {}, "protons")
-        == again.density_overrides
-    )
+    assert USUAL.overrides(case_from(*sm.load_case(tmp_path / "copy"))) == again.density_overrides
 
 
 def test_a_folder_of_format_2_opens_with_its_overrides(tmp_path):
@@ -262,7 +268,7 @@ def test_overrides_and_the_position_outlast_copies_of_the_ct(tmp_path):
     ct, cst = sm.load_case(BOX, density_overrides={"Cord": 1.5})
     ct.dicom_info = {"patient_position": "FFS"}
     for same in (copy.deepcopy(ct), pickle.loads(pickle.dumps(ct)), ct.model_copy(deep=True)):
-        assert override_values(same, {}, "protons") == {"Cord": 1.5}
-        assert position_of(same) == "FFS"
+        assert USUAL.overrides(case_from(same, cst)) == {"Cord": 1.5}
+        assert case_from(same, cst).position == "FFS"
     save_data(ct=ct, cst=cst, file_name=tmp_path / "case.h5")
-    assert position_of(sm.load_case(tmp_path / "case.h5")[0]) == "FFS"
+    assert case_from(*sm.load_case(tmp_path / "case.h5")).position == "FFS"

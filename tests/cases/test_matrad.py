@@ -8,6 +8,8 @@ from pyRadPlan.optimization import objectives as stock
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.study.opening import open_case
+from scenmargin_plugin.toolkit.case import toolkit_objects
+from scenmargin_plugin.toolkit.objectives.convert import toolkit_objective
 
 from support import matlab
 from support.matlab import cell, objective, struct_array
@@ -88,7 +90,7 @@ def test_the_objective_is_matrads_for_one_fraction_times_a_constant(
     study = open_case(save(image, rows, **more), None, settings)
     dose = np.random.default_rng(0).uniform(0, 70, 50)
     ours = [
-        o.priority * o.compute_objective(dose) for v in study.case.cst.vois for o in v.objectives
+        o.priority * toolkit_objective(o).compute_objective(dose) for o in study.case.objectives
     ]
     one = dose / count
     matrads = 7 * np.array(
@@ -103,7 +105,7 @@ def test_empty_and_ignored_structures_lose_their_objectives(parts, save):
     rows[1][2], rows[1][5] = "IGNORED", rows[0][5]
     rows.append([3.0, "Breast", "OAR", cell([np.zeros((0, 1))]), *rows[0][4:]])
     with pytest.warns(sm.Notice, match=r"case\.mat: the structure 'Breast' is empty"):
-        cst = open_case(save(image, rows), None, {}).case.cst
+        cst = toolkit_objects(open_case(save(image, rows), None, {}).case)[1]
     assert [len(voi.objectives) for voi in cst.vois] == [1, 0, 0, 0]
     assert not len(cst.vois[3].indices)
 

@@ -7,6 +7,7 @@ from scipy.io import loadmat, savemat
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.io.calibration import read_calibration
+from scenmargin_plugin.toolkit.objectives.convert import objective_from
 
 from support import BOX, real_data, with_objectives
 
@@ -51,7 +52,7 @@ def test_a_matrad_file_keeps_robustness_eud_and_constraints(tmp_path, box):
     objectives = (
         sm.load_case(matrad_file(tmp_path / "case.mat", box, entries))[1].vois[0].objectives
     )
-    assert [(o.name, o.parameters, mode_of(o)) for o in objectives] == [
+    assert [(o.name, o.parameters, objective_from(o, "").mode) for o in objectives] == [
         ("Squared Deviation", [60], "worst_case"),
         ("EUD", [0, 0.25, "quadratic"], "nominal"),
         ("Min Dose Constraint", [55], "expected_value"),

@@ -7,7 +7,10 @@ import sys
 import pytest
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.model.errors import ErrorSizes
 from scenmargin_plugin.runtime import memory
+
+from support import explicit
 
 
 @pytest.mark.parametrize(
@@ -59,7 +62,7 @@ def test_what_cannot_fit_is_refused_under_a_cap(tmp_path, words, cause):
 
 def test_scenarios_count_together(robust):
     ct, cst, stf, _, pln = robust
-    models = [sm.random_errors(9990), sm.preset_scenarios()]
+    models = [explicit(ErrorSizes(3, 3.5).drawn(9990)), explicit(ErrorSizes(3, 3.5).preset())]
     with pytest.raises(sm.InputError, match="10,019 scenarios are more than the limit"):
         sm.evaluate(ct, cst, stf, pln, [1] * stf.total_number_of_bixels, scenarios=models)
 

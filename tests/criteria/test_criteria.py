@@ -7,6 +7,8 @@ from pyRadPlan.optimization import objectives as stock
 import scenmargin_plugin as sm
 from scenmargin_plugin.objectives.criteria.response import Complication, TumourControl
 from scenmargin_plugin.objectives.criteria.statistics import PowerMean
+from scenmargin_plugin.objectives.translation import criterion_of
+from scenmargin_plugin.toolkit.objectives.convert import objective_from
 
 from support import assert_gradient
 from support.arrays import CRITERIA
@@ -35,7 +37,7 @@ def test_unit_weights_give_the_toolkits_value_and_gradient(objective, seed, coun
     dose = rng.uniform(1, 60, count)
     if ties:
         dose = 16 * np.ceil(dose / 16)
-    criterion = criterion_for(objective, "CTV", None, None)
+    criterion = criterion_of(objective_from(objective, "CTV"), None)
     score = criterion.score(dose, np.ones(count), count)
     assert score.value == pytest.approx(
         float(objective.compute_objective(dose)), rel=1e-12, abs=1e-12

@@ -10,9 +10,9 @@ from pyRadPlan.stf import Beam, Ray
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.io.dicom.dose import dose_dataset
-from scenmargin_plugin.toolkit.engines.choice import engine_for
+from scenmargin_plugin.toolkit.engines.stock_source import StockEngine
 
-from support import proton_plan, real_data
+from support import proton_plan, real_data, rotation_of
 from support.dicom import FRAME, STUDY, assert_valid, write_case
 
 NAME = "山田^太郎=Ямада^Юдзи"
@@ -94,7 +94,7 @@ def test_the_files_belong_to_the_patient_and_refer_to_each_other(planned):
 @pytest.mark.slow
 def test_an_evaluations_doses_refer_to_the_plan(planned, tmp_path):
     _, out, _ = planned
-    results = sm.evaluate(out, scenarios=sm.random_errors(2), out=tmp_path)
+    results = sm.evaluate(out, random=2, out=tmp_path)
     dose, lowest = (
         dcmread(tmp_path / f"scenario_margin/dicom/RD_{n}.dcm") for n in ("dose", "minimum")
     )
@@ -116,7 +116,7 @@ def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(
 ):
     """The run is judged by that engine too, so the toolkit can confirm it voxel by voxel."""
     case, out = planned[0], tmp_path
-    monkeypatch.setattr("scenmargin_plugin.evaluation.evaluator.final_engine_for", engine_for)
+    monkeypatch.setattr(StockEngine, "on_tables", lambda engine: engine)
     beams = {"gantry": [90, 200], "couch": [0, 20], "mode": "nominal", "setup_mm": 0}
     monkeypatch.setattr("scenmargin_plugin.study.scenarios.default_scenarios", lambda *_: [])
     sm.plan(case, out=out, rbe=1.1, engine="stock", **SETTINGS | beams)
@@ -136,7 +136,7 @@ def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(
             sad=10_000,
             rays=[],
         )
-        rotation, rays = sm.toolkit.stf.rotation_of(beam), {}
+        rotation, rays = rotation_of(beam), {}
         for point in written.IonControlPointSequence:
             energy = energies[np.abs(energies - point.NominalBeamEnergy).argmin()]
             for place, share in zip(

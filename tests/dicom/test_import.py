@@ -15,7 +15,7 @@ from pyRadPlan import generate_stf
 import scenmargin_plugin as sm
 from scenmargin_plugin.io.dicom import contours
 
-from support import proton_plan, unpacked
+from support import proton_plan, rotation_of, unpacked
 from support.dicom import (
     BODY,
     CTV,

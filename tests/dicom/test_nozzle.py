@@ -42,7 +42,7 @@ def read(folder, tmp_path_factory):
         plan.update(make(**values))
         with collecting_notices() as notices:
             imported = read_plan(saved(plan, room / "RN.dcm"), case, machine, focus)
-        return spot_rows(imported.stf.beams[0]), " ".join(notices)
+        return np.array(imported.spots.array.tolist())[:, :6], " ".join(notices)
 
     reading.machine = usual
     return reading

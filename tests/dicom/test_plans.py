@@ -60,14 +60,14 @@ def read(folder, room, tmp_path_factory):
 def test_a_spot_lies_where_iec_61217_puts_it(read, position):
     gantry, couch, iso = 37, 0 if "D" in position else 25, (3, -2, 1)
     beam = ion_beam(1, [(70, [(11, -6, 1)])], gantry, couch, iso)
-    (found,) = read(ion_plan([beam], {1: 1}, position=position)).stf.beams
+    (found,) = read(ion_plan([beam], {1: 1}, position=position)).spots.beams
     turns = Rotation.from_euler("z", -couch, degrees=True) * Rotation.from_euler(
         "y", gantry, degrees=True
     )
     to_patient = np.array(POSITIONS[position]) @ turns.as_matrix()
     assert found.rays[0].ray_pos == pytest.approx(to_patient @ (11, -6, 0))
-    assert rotation_of(found)[:, 1] == pytest.approx(to_patient @ (0, 0, -1))
-    assert found.iso_center.tolist() == list(iso)
+    assert found.frame.rotation[:, 1] == pytest.approx(to_patient @ (0, 0, -1))
+    assert found.iso_mm.tolist() == list(iso)
 
 
 def test_metersets_become_particles_for_the_whole_course(read):
@@ -79,16 +79,16 @@ def test_metersets_become_particles_for_the_whole_course(read):
     with pytest.warns(sm.Notice, match="Beam 4 is of the type SETUP, and is skipped"):
         plan = read(ion_plan(beams, {4: 0, 2: 80, 9: 16e6}, fractions=5))
     assert (plan.beam_numbers, plan.fractions) == ([2, 9], 5)
-    assert spot_table(plan.stf)[:3, :3].tolist() == [[0, 0, 60], [0, 0, 70], [5, -4, 70]]
+    assert spot_table(plan.spots)[:3, :3].tolist() == [[0, 0, 60], [0, 0, 70], [5, -4, 70]]
     mu = np.array([40, 30, 10]) * column("protons/MU", [60, 70, 70]) / 1e6
     assert plan.weights == pytest.approx(5 * np.append(mu, [8, 6, 2]))
-    assert plan.stf.beams[1].iso_center.tolist() == [1, 2, 3]
+    assert plan.spots.beams[1].iso_mm.tolist() == [1, 2, 3]
 
 
 def test_a_layer_of_over_64_kb_is_read_whole(read):
     spots = np.column_stack((*np.mgrid[-45:46, -45:46].reshape(2, -1), np.ones(91**2)))
     plan = read(ion_plan([ion_beam(1, [(70, spots)])], {1: 1}))
-    assert np.array_equal(spot_table(plan.stf)[:, :2], spots[:, :2])
+    assert np.array_equal(spot_table(plan.spots)[:, :2], spots[:, :2])
 
 
 def test_a_shifter_holds_until_a_control_point_changes_it(read):
@@ -97,7 +97,7 @@ def test_a_shifter_holds_until_a_control_point_changes_it(read):
     )
     out = make(ReferencedRangeShifterNumber=7, RangeShifterSetting="OUT")
     beam.IonControlPointSequence[4].RangeShifterSettingsSequence = [out]
-    rows = spot_table(read(ion_plan([beam], {1: 1})).stf)
+    rows = spot_table(read(ion_plan([beam], {1: 1})).spots)
     assert {tuple(row) for row in rows[:, 2:].tolist()} == {
         (70, 22, 200),
         (60, 22, 200),
@@ -109,7 +109,7 @@ def test_a_shifter_holds_until_a_control_point_changes_it(read):
         read(ion_plan([beam], {1: 1}))
     beam.IonControlPointSequence[0].SnoutPosition = 180
     with pytest.warns(sm.Notice, match="30 mm in the plan, which is used, and 22 mm"):
-        assert spot_table(read(ion_plan([beam], {1: 1})).stf)[0, 3:].tolist() == [30, 180]
+        assert spot_table(read(ion_plan([beam], {1: 1})).spots)[0, 3:].tolist() == [30, 180]
 
 
 @pytest.mark.parametrize(

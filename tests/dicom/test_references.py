@@ -10,6 +10,7 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.evaluation.agreement import gamma_index
 from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.model.scenarios import NOMINAL
 from scenmargin_plugin.physics.beams.shifter import Shifter
 from scenmargin_plugin.settings.sources import UserRequest
 from scenmargin_plugin.study.finished import study_of_import
@@ -17,7 +18,7 @@ from scenmargin_plugin.toolkit.machines.files import read_machine
 
 from support import unpacked
 from support.dicom import write_case
-from support.machines import final_doses, write_machine
+from support.machines import write_machine
 from support.plans import ion_beam, ion_plan, rt_dose, saved
 
 pytest.importorskip("pymedphys")
@@ -134,9 +135,10 @@ def test_the_head_plan_has_eclipses_spot_sizes_and_point_dose(tmp_path):
             sizes = 2.355 * machine.sigmas_mm(layer.NominalBeamEnergy, shifter)
             assert sizes == pytest.approx(layer.ScanningSpotSize, rel=0.03)
     run = study_of_import(path.parent, UserRequest.of(None, {"plan": path, "machine": machine}))
-    stf, weights = run.plans["imported"].stf, run.plans["imported"].weights
-    point = stf.beams[0].iso_center[None]
-    (dose,) = final_doses(run.case.ct, run.case.cst, stf, run.pln, weights, point)
+    spots, weights = run.plans["imported"].spots, run.plans["imported"].weights
+    source = run.setup.engine.final(2.5).source(run.case, spots)
+    probe = source.probe(spots.beams[0].iso_mm[None], [NOMINAL])
+    dose = probe.beam_doses(weights[None], NOMINAL).sum()
     assert 1.1 * dose == pytest.approx(
         plan.DoseReferenceSequence[0].TargetPrescriptionDose, rel=0.03
     )

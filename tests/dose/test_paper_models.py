@@ -6,9 +6,8 @@ from scipy.stats import norm
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.dose.paper import bortfeld
-from scenmargin_plugin.study.opening import open_case
 
-from support import assert_gradient, calculate
+from support import as_objects, assert_gradient, calculate
 
 
 @pytest.mark.parametrize("energy", [70.0, 150.0])
@@ -33,8 +32,8 @@ def test_a_peak_lies_where_it_was_asked_for():
 
 
 def test_a_gaussian_spot_follows_the_isocentre():
-    study = open_case("example3", None, {})
-    stf, dij = calculate(study.case.ct, study.case.cst, study.pln)
+    ct, cst, pln = as_objects("example3")
+    stf, dij = calculate(ct, cst, pln)
     beam, weights = stf.beams[0], np.eye(1, stf.total_number_of_bixels, 1000)[0]
     points = dij.source.grid.positions_mm(np.arange(120 * 120))
     for index, scenario in enumerate(dij.planned.scenarios):
@@ -44,9 +43,8 @@ def test_a_gaussian_spot_follows_the_isocentre():
 
 
 def test_a_shift_along_a_coplanar_beam_moves_nothing():
-    study = open_case("example2", None, {})
-    ct, cst = study.case.ct, study.case.cst
-    pln = sm.make_robust(study.pln, "beam_specific_margin", sm.ExplicitScenarios([(6, 0, 0)]))
+    ct, cst, pln = as_objects("example2")
+    pln = sm.make_robust(pln, "beam_specific_margin", sm.ExplicitScenarios([(6, 0, 0)]))
     stf, dij = calculate(ct, cst, pln)
     rng = np.random.default_rng(0)
     weights = rng.random(stf.total_number_of_bixels) * 1e-4
@@ -62,11 +60,11 @@ def test_a_shift_along_a_coplanar_beam_moves_nothing():
 
 
 def test_the_whole_matrix_gives_the_same_dose():
-    study = open_case("example1", None, {})
-    stf, dij = calculate(study.case.ct, study.case.cst, study.pln)
+    ct, cst, pln = as_objects("example1")
+    stf, dij = calculate(ct, cst, pln)
     weights = np.random.default_rng(0).random(80)
     dose = dij.physical_dose.flat[3] @ weights
     assert dij.physical_dose.flat[3].toarray() @ weights == pytest.approx(dose)
-    study.pln.prop_dose_calc["dose_grid"] = {"resolution": dict.fromkeys("xyz", 5.0)}
+    pln.prop_dose_calc["dose_grid"] = {"resolution": dict.fromkeys("xyz", 5.0)}
     with pytest.raises(sm.InputError, match="own grid"):
-        calc_dose_influence(study.case.ct, study.case.cst, stf, study.pln)
+        calc_dose_influence(ct, cst, stf, pln)

@@ -7,9 +7,10 @@ from pyRadPlan import PhotonPlan, calc_dose_influence, generate_stf
 import scenmargin_plugin as sm
 from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
 from scenmargin_plugin.toolkit.engines.choice import engine_for
-from scenmargin_plugin.toolkit.engines.stock_source import StockSource
+from scenmargin_plugin.toolkit.engines.stock_source import StockEngine
+from scenmargin_plugin.toolkit.machines.plans import machine_of
 
-from support import BOX, stock_matrix
+from support import BOX, final_source, stock_matrix, structure_on
 from support.machines import final_doses
 from support.reference import stock_indices
 
@@ -96,8 +97,7 @@ def test_a_random_error_is_the_mean_over_its_shifts(box, three_beams):
     )
     steps = [*np.ndindex(7, 7, 7)]
     shifts, blurred = [Scenario(tuple(2 * nodes[[*n]])) for n in steps], Scenario(random_mm=2.0)
-    engine = engine_for(pln)
-    source = engine.final_source(*box, stf, engine.final_route(box[0], 4))
+    source = final_source(*box, stf, pln, 4)
     read = source.probe(points_mm, [*shifts, blurred]).doses(weights[None], [*shifts, blurred])
     doses = {scenario: dose.copy() for _, scenario, dose in read}
     mean = np.average([doses[s] for s in shifts], 0, shares[steps].prod(axis=1))
@@ -128,9 +128,7 @@ def test_a_turn_about_the_beam_rolls_its_bixels():
 def test_what_tables_do_not_cover_takes_the_stock_engine_with_a_notice(box, three_beams, setting):
     with pytest.warns(sm.Notice, match=f"do not cover .*{next(iter(setting))}"):
         pln = sm.make_robust(photon_plan([20, 140, 260], 8, 4, **setting), "worst_case", ERRORS)
-    engine = engine_for(pln)
-    source = engine.dose_source(*box, three_beams[1], engine.route(box[0]))
-    assert isinstance(source, StockSource)
+    assert isinstance(engine_for(pln).inner(machine_of(pln)), StockEngine)
 
 
 @pytest.mark.slow

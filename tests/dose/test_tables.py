@@ -16,10 +16,9 @@ from scenmargin_plugin.model.scenarios import Scenario
 from scenmargin_plugin.physics.beams.frame import Frame
 from scenmargin_plugin.physics.beams.patient import Patient
 from scenmargin_plugin.physics.beams.tracing import depths_at
-from scenmargin_plugin.toolkit.engines.choice import engine_for
-from scenmargin_plugin.toolkit.spots.convert import make_ray
+from scenmargin_plugin.toolkit.spots.convert import frame_of, make_ray
 
-from support import calculate, proton_plan
+from support import calculate, final_source, proton_plan, structure_on
 
 IMAGE = VoxelGrid((40, 50, 30), (2.0, 1.5, 3.0), (-39.0, -36.75, -43.5))
 HALF_MM = np.array([40, 37.5, 45])
@@ -67,8 +66,8 @@ def assert_tables_match(ct, cst, stf, pln):
     """In flat water, along an axis, both tracers give the same depths: only the dose differs."""
     dij = calc_dose_influence(ct, cst, stf, pln)
     weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 6
-    engine, scenarios = engine_for(pln), dij.planned.scenarios
-    final = engine.final_source(ct, cst, stf, engine.final_route(ct, 2.5))
+    scenarios = dij.planned.scenarios
+    final = final_source(ct, cst, stf, pln, 2.5)
     body = structure_on(cst, cst.vois[-1], dij.dose_grid)
     operator = dij.source.operator({scenario: [body] for scenario in scenarios})
     planned = operator.forward(weights).sum(axis=0)
@@ -111,7 +110,7 @@ def test_spots_need_not_lie_on_a_lattice():
     stf, rng = generate_stf(ct, cst, pln), np.random.default_rng(0)
     (beam,) = stf.beams
     beam.rays = [
-        make_ray(beam, ray.ray_pos_bev[::2] + rng.uniform(-2, 2, 2), ray.beamlets[::3])
+        make_ray(frame_of(beam), ray.ray_pos_bev[::2] + rng.uniform(-2, 2, 2), ray.beamlets[::3])
         for ray in beam.rays
     ]
     assert_tables_match(ct, cst, stf, pln)

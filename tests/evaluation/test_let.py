@@ -12,10 +12,9 @@ from pyRadPlan.dose.engines import get_engine
 import scenmargin_plugin as sm
 from scenmargin_plugin.dose.let import VariableRbeDose
 from scenmargin_plugin.model.scenarios import Scenario
-from scenmargin_plugin.toolkit.engines.choice import engine_for
 from scenmargin_plugin.toolkit.grids import voxel_grid
 
-from support import BOX, one_scenario, proton_plan
+from support import BOX, final_source, one_scenario, proton_plan
 
 
 def mcnamara(dose, let, ratio, fractions):
@@ -36,7 +35,7 @@ def test_the_let_is_the_stock_engines_in_a_scenario(ion):
     stock = proton_plan([0, 270], spot_mm=10, grid_mm=2.5)
     stock.radiation_mode, errors = ion, sm.ExplicitScenarios([(2.5, 0, -5)], [3.5])
     pln = sm.make_robust(stock, "worst_case", errors, quantity="physical_dose")
-    stf, engine = generate_stf(ct, cst, pln), engine_for(pln)
+    stf = generate_stf(ct, cst, pln)
     weights = np.random.default_rng(0).random(stf.total_number_of_bixels) ** 3
 
     theirs = get_engine(stock)
@@ -45,7 +44,7 @@ def test_the_let_is_the_stock_engines_in_a_scenario(ion):
     dose, product = (matrix.flat[0] @ weights for matrix in (dij.physical_dose, dij.let_dose))
     voxels = np.flatnonzero(dose > 0.1 * dose.max())
 
-    source = engine.final_source(ct, cst, stf, engine.final_route(ct, 2.5))
+    source = final_source(ct, cst, stf, pln, 2.5)
     scenarios = sm.toolkit.scenarios.sets.scenario_set(errors).scenarios[1:]
     probes = source.let_probes(voxel_grid(dij.dose_grid).positions_mm(voxels), scenarios)
     ours = [next(probe.doses(weights[None], scenarios))[2] for probe in probes[::-1]]

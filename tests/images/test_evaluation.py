@@ -250,10 +250,8 @@ def test_a_4dct_loads_as_a_ct_of_several_phases(breathing, tmp_path):
     half = read_phantom(breathing / "box.toml", 2)
     masks = sitk.GetArrayFromImage(cst.vois[0].mask)
     assert ct.num_of_ct_scen == 4
-    assert np.array_equal(
-        sitk.GetArrayFromImage(ct.cube_hu)[2], sitk.GetArrayFromImage(half.ct.cube_hu)
-    )
-    assert np.array_equal(masks[2], sitk.GetArrayFromImage(half.cst.vois[0].mask))
+    assert np.array_equal(sitk.GetArrayFromImage(ct.cube_hu)[2], half.hu)
+    assert np.array_equal(masks[2], half.regions["CTV"].whole())
     assert not masks[1].any()
     with pytest.raises(sm.InputError, match="not one of several phases"):
         sm.load_case(BOX, all_phases=True)

@@ -24,6 +24,7 @@ from scenmargin_plugin.objectives.formulation import Formulation
 from scenmargin_plugin.objectives.modes.base import ObjectiveTerm
 from scenmargin_plugin.study.images import with_named_images
 from scenmargin_plugin.study.opening import open_case
+from scenmargin_plugin.toolkit.case import toolkit_objects
 
 from support import BOX, ROOT, assert_gradient, calculate, optimise, proton_plan
 from support.arrays import context_for
@@ -96,7 +97,7 @@ def moving(tmp_path_factory):
 
 
 def in_four_dimensions(cases):
-    ct = CT(cube_hu=sitk.JoinSeries([case.ct.cube_hu for case in cases]))
+    ct = CT(cube_hu=sitk.JoinSeries([ct.cube_hu for ct, _ in cases]))
     vois = [
         validate_voi(
             name=by_phase[0].name,
@@ -105,7 +106,7 @@ def in_four_dimensions(cases):
             mask=sitk.JoinSeries([voi.mask for voi in by_phase]),
             grid=ct.grid,
         )
-        for by_phase in zip(*(case.cst.vois for case in cases), strict=True)
+        for by_phase in zip(*(cst.vois for _, cst in cases), strict=True)
     ]
     return ct, StructureSet(vois=vois, ct_image=ct)
 
@@ -130,10 +131,10 @@ def test_each_modes_gradient_on_a_ct_of_two_phases(phased, mode):
 
 @pytest.mark.parametrize("mode", sm.available_modes())
 def test_a_phase_that_is_the_same_changes_no_objective(moving, mode):
-    same = read_phantom(moving)
+    same = sm.load_case(moving)
     errors, values = sm.SetupScenarios(3, "axes"), []
     pln = sm.make_robust(proton_plan([90], None, 12, None), mode, errors)
-    for case in ((same.ct, same.cst), in_four_dimensions([same, same])):
+    for case in (same, in_four_dimensions([same, same])):
         stf, dij = calculate(*case, pln)
         weights = 100 * np.random.default_rng(0).random(stf.total_number_of_bixels)
         values.append(sm.objective_function(case[1], dij, pln)(weights)[0])
@@ -151,13 +152,13 @@ def test_the_toolkits_calls_cover_the_target_in_every_phase(phased, moving):
 
     # The second phase as a case of its own.
     alone = read_phantom(moving, 1)
-    truth = sm.evaluate(alone.ct, alone.cst, stf, pln, weights, scenarios="nomScen")
+    truth = sm.evaluate(*toolkit_objects(alone), stf, pln, weights, scenarios="nomScen")
     for label in ("D98", "D2"):
         assert truth.worst("scenario_margin", "CTV", label) == pytest.approx(
             plan.indices["CTV"][label][1], abs=0.1
         )
     dose = dij.compute_result_ct_grid(weights, scenario_index=3)["physical_dose"].values
-    target = sitk.GetArrayFromImage(alone.cst.vois[0].mask) > 0
+    target = alone.regions["CTV"].whole()
     assert sitk.GetArrayFromImage(dose)[target].mean() == pytest.approx(60, abs=1)
 
 
@@ -204,7 +205,7 @@ def test_a_run_takes_each_phase_once_though_two_look_alike(tmp_path):
     path = tmp_path / "box.toml"
     path.write_text(BOX.read_text() + MOTION.replace("2", "4", 1))
     study = open_case(path, None, {"images": path, "phases": 25})
-    known, settings = series_of(study.pln), study.settings.model_copy(update={"phases": []})
+    known, settings = study.case.further, study.settings.model_copy(update={"phases": []})
     with pytest.warns(sm.Notice, match="has these images already: Phase 25%"):
         more = with_named_images(known, settings, study.case, "CTV")
     assert [image.name for image in more.images] == ["Phase 25%", "Phase 50%", "Phase 75%"]

@@ -8,7 +8,7 @@ from scenmargin_plugin.model.geometry import GridStructure, VoxelGrid
 from scenmargin_plugin.objectives.modes import MODES
 from scenmargin_plugin.objectives.modes.base import ModeContext
 
-from support import assert_gradient, calculate, proton_plan
+from support import assert_gradient, calculate, proton_plan, structure_on
 from support.arrays import context_for
 
 RADIOLOGICAL, BEAM_SPECIFIC = MODES["radiological_margin"], MODES["beam_specific_margin"]

@@ -10,10 +10,9 @@ from scenmargin_plugin.dose.monte_carlo.estimates import Simulated, anchors_amon
 from scenmargin_plugin.dose.monte_carlo.simulator import Batch, simulator_for
 from scenmargin_plugin.model.sampling import Cloud
 from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
-from scenmargin_plugin.toolkit.engines.choice import engine_for
-from scenmargin_plugin.toolkit.machines.plans import machine_of
+from scenmargin_plugin.toolkit.spots.convert import spots_from
 
-from support import assert_gradient, proton_plan
+from support import assert_gradient, final_source, proton_plan
 from support.machines import library_text, write_machine, write_mat
 
 pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
@@ -37,10 +36,10 @@ def beams_in_water(folder, machine=None, **more):
     ct, cst = sm.load_case(folder / "tank.toml")
     pln = proton_plan((20, 100), (0, 15), spot_mm=6)
     pln = sm.make_robust(pln, "nominal", sm.SetupScenarios(2, "axes"), machine=machine, **more)
-    stf, engine = generate_stf(ct, cst, pln), engine_for(pln)
-    source = engine.final_source(ct, cst, stf, engine.final_route(ct, 4))
+    stf = generate_stf(ct, cst, pln)
+    source = final_source(ct, cst, stf, pln, 4)
     weights = np.random.default_rng(1).uniform(0.5, 1.5, source.n_spots)
-    return source, simulator_for(source, stf, machine_of(pln)), weights
+    return source, simulator_for(source, spots_from(stf, pln)), weights
 
 
 def library(folder):

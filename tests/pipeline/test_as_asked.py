@@ -38,9 +38,7 @@ def notices(case=BOX, config=None, **settings):
 
 def doses(case=BOX, config=None, **settings):
     return [
-        o.parameters[0]
-        for v in open_case(case, config, settings).case.cst.vois
-        for o in v.objectives
+        next(iter(o.parameters.values())) for o in open_case(case, config, settings).case.objectives
     ]
 
 
@@ -235,7 +233,7 @@ def test_keys_match_in_any_case_and_files_are_sought_beside_the_file_that_names_
     assert (
         study.prescription.by_structure["CTV"],
         study.settings.spot_mm,
-        len(study.pln.scenarios.scenarios()),
+        len(study.scenarios),
     ) == (50, 8, 7)
 
 

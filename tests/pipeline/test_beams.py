@@ -15,6 +15,7 @@ from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.dose.tables.joined import JoinedBeams
+from scenmargin_plugin.model.sampling import SKETCH
 from scenmargin_plugin.objectives.formulator import Formulator
 from scenmargin_plugin.physics.beams.directions import Direction, all_round
 from scenmargin_plugin.planning.beams import BeamSearch
@@ -211,8 +212,8 @@ def test_a_target_beyond_the_last_peak_is_out_of_reach(tmp_path):
 @slow
 def test_joined_beams_give_the_doses_of_the_whole(tmp_path):
     study = study_of(phantom(tmp_path), gantry=[0, 70, 200], rotation_deg=[0, 0, 2], random_mm=1)
-    dij = Optimiser(study, 0).dij
-    request = Formulator(study.case.cst, dij, study.pln).sketch().request()
+    dij = Optimiser(study, 0).doses
+    request = Formulator(study.case, study.setup, dij).formulate(sampling=SKETCH).request()
     parts, (first, _, last) = dij.source.one_by_one(), dij.source.beams
     joined, weights = JoinedBeams([parts[2], parts[0]]), np.random.default_rng(0).random(last.stop)
     for kind in ("operator", "let_operator"):

@@ -22,9 +22,11 @@ from scenmargin_plugin.planning import optimiser
 from scenmargin_plugin.runs import writer
 from scenmargin_plugin.runs.reader import read_study
 from scenmargin_plugin.study.opening import open_case
+from scenmargin_plugin.toolkit.case import toolkit_objects
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
+from scenmargin_plugin.toolkit.spots.convert import toolkit_stf
 
-from support import BOX, ROOT
+from support import BOX, ROOT, as_objects, structure_on
 from support.dicom import BODY, CTV, HEIGHTS, prism, write_case
 from support.reference import stock_indices
 
@@ -124,16 +126,18 @@ def test_a_folder_of_the_first_release_still_opens(tmp_path):
     assert list(results.plans) == list(stored["plans"])
     assert "read on the optimiser's grid" in results.notices[0]
     run = read_study(tmp_path / "run")
-    case, stf = run.case, next(iter(run.plans.values())).stf
-    stock = run.settings.model_copy(update={"engine": "stock"}).toolkit_plan()
-    dij = calc_dose_influence(case.ct, case.cst, stf, stock)
-    target = structure_on(case.cst, case.cst.vois[0], dij.dose_grid).voxels
+    ct, cst = toolkit_objects(run.case)
+    stf = toolkit_stf(next(iter(run.plans.values())).spots, run.setup.engine.densities)
+    given = run.settings.model_dump(exclude_unset=True, exclude={"dose_gy", "modes"})
+    *_, stock = as_objects((ct, cst), **given | {"engine": "stock"})
+    dij = calc_dose_influence(ct, cst, stf, stock)
+    target = structure_on(cst, cst.vois[0], dij.dose_grid).voxels
     for name, plan in results.plans.items():
         # That release read its indices on the optimiser's grid, where they still come out so.
         now = stored["plans"][name]["table"]["CTV"]["D98"]["by_scenario"]
         then = [np.percentile((m @ plan.weights)[target], 2) for m in dij.physical_dose.flat]
         assert results.rbe * np.array(then) == pytest.approx(now[: len(then)], rel=1e-4)
-        truth = stock_indices(case.ct, case.cst, stf, plan.weights, results.scenarios[0], ["CTV"])
+        truth = stock_indices(ct, cst, stf, plan.weights, results.scenarios[0], ["CTV"])
         assert plan.indices["CTV"]["D98"][0] == pytest.approx(
             results.rbe * truth["CTV"]["D98"], abs=0.02 * 60
         )
@@ -194,8 +198,8 @@ def test_a_config_sets_objectives_modes_and_the_solver_and_flags_override_it(run
 )
 def test_a_scenario_model_is_a_setting_that_can_be_stored(model):
     stored = json.loads(json.dumps(open_case(BOX, None, {"scenarios": model}).record["scenarios"]))
-    again = open_case(BOX, None, {"scenarios": stored}).pln.scenarios
-    assert scenario_set(again).scenarios == scenario_set(model).scenarios
+    again = open_case(BOX, None, {"scenarios": stored}).scenarios
+    assert again.scenarios == scenario_set(model).scenarios
 
 
 @pytest.mark.slow

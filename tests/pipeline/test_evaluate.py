@@ -8,10 +8,12 @@ from pyRadPlan import calc_dose_influence, generate_stf
 from pyRadPlan.analysis import DX, VX, Mean
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.study.opening import open_case
+from scenmargin_plugin.model.errors import ErrorSizes
 from scenmargin_plugin.study.scenarios import default_scenarios
+from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
+from scenmargin_plugin.toolkit.spots.convert import spots_from
 
-from support import BOX, calculate, proton_plan
+from support import BOX, as_objects, calculate, explicit, proton_plan, rotation_of
 
 
 @pytest.fixture(scope="module")
@@ -25,8 +27,7 @@ def stock_plan(box):
 
 
 def test_indices_are_the_toolkits_where_a_dose_model_keeps_its_grid():
-    study = open_case("example3", None, {})
-    ct, cst, pln = study.case.ct, study.case.cst, study.pln
+    ct, cst, pln = as_objects("example3")
     stf, dij = calculate(ct, cst, pln)
     weights = np.random.default_rng(0).uniform(0, 1 / 29, stf.total_number_of_bixels)
     goals = ["ctv D98 >= 87%", "OAR V0.2Gy <= 10%", "OAR D0.05cc <= 0.4 Gy"]
@@ -69,11 +70,15 @@ def test_indices_are_the_toolkits_where_a_dose_model_keeps_its_grid():
     assert outcomes[2][0] == pytest.approx(np.sort(by_structure["OAR"])[:, -50].max())
 
 
+def judged_on(model, plan):
+    return default_scenarios(scenario_set(model), spots_from(*plan[2:4]), model.sizes)
+
+
 @pytest.mark.parametrize("directions", ["axes", "edges", "all"])
 def test_unseen_shifts_are_as_hard_as_the_optimised_ones(stock_plan, directions):
     """Whichever way across a beam is worst for a plan, some unseen shift goes nearly that far."""
     model, stf = sm.SetupScenarios(4, directions, 3), stock_plan[2]
-    rows = np.array([scenario.row for scenario in default_scenarios(model, stf, Errors.of(model))])
+    rows = np.array([scenario.row for scenario in judged_on(model, stock_plan)])
     assert rows[: len(model.scenarios()), :3] == pytest.approx(model.scenarios().values("setup"))
     unseen = rows[len(model.scenarios()) :]
     assert np.linalg.norm(unseen[:, :3], axis=1) == pytest.approx(4)
@@ -87,7 +92,7 @@ def test_unseen_shifts_are_as_hard_as_the_optimised_ones(stock_plan, directions)
 def test_unseen_shifts_keep_to_a_lopsided_margin(stock_plan):
     def shifts(*radii):
         model = sm.SetupScenarios(radii, "axes")
-        listed = default_scenarios(model, stock_plan[2], Errors.of(model))
+        listed = judged_on(model, stock_plan)
         return -np.array([scenario.iso_shift_mm for scenario in listed[1:]])
 
     moved = shifts(2, 5, 0, 3, 0, 0)
@@ -111,7 +116,7 @@ def same_numbers(one, other):
 def test_any_executor_gives_the_same_numbers(stock_plan, kind):
     if kind not in ("threads", *multiprocessing.get_all_start_methods()):
         pytest.skip(f"this system cannot {kind}")
-    errors = sm.random_errors(9)
+    errors = explicit(ErrorSizes(3, 3.5).drawn(9))
     with (
         ThreadPoolExecutor(3)
         if kind == "threads"
@@ -133,7 +138,7 @@ def test_dask_gives_the_same_numbers_also_when_a_worker_dies(stock_plan, tmp_pat
 
     from scenmargin_plugin.cli import main
 
-    errors, killed = sm.random_errors(400), []
+    errors, killed = explicit(ErrorSizes(3, 3.5).drawn(400)), []
     with (
         distributed.LocalCluster(
             n_workers=2,
@@ -186,7 +191,7 @@ def test_memory_does_not_grow_with_the_dose_cubes(stock_plan):
     peaks = []
     for count in (30, 330):
         tracemalloc.start()
-        results = sm.evaluate(*stock_plan, scenarios=sm.random_errors(count))
+        results = sm.evaluate(*stock_plan, random=count)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 300 * 4 * results.grid.n_voxels / 2

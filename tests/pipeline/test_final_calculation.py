@@ -10,13 +10,14 @@ from scipy.ndimage import map_coordinates
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.evaluation import evaluator
+from scenmargin_plugin.model.errors import ErrorSizes
 from scenmargin_plugin.model.sampling import FINAL
 from scenmargin_plugin.model.scenarios import NOMINAL
 from scenmargin_plugin.planning.optimiser import Optimiser
 from scenmargin_plugin.report.tables import decision_rows
 from scenmargin_plugin.study.opening import open_case
 
-from support import BOX
+from support import BOX, as_objects, explicit
 from support.reference import stock_indices
 
 OBLIQUE = {"gantry": [65, 340], "couch": [0, 25], "spot_mm": 7, "range_percent": 3}
@@ -26,10 +27,10 @@ OBLIQUE = {"gantry": [65, 340], "couch": [0, 25], "spot_mm": 7, "range_percent":
 def planned(tmp_path_factory):
     """The results, and (ct, cst, stf, pln, weights)."""
     case = BOX
-    results, study = sm.plan(case, mode="worst_case", **OBLIQUE), open_case(case, None, OBLIQUE)
-    ct, cst = study.case.ct, study.case.cst
-    stf = generate_stf(ct, cst, study.pln)
-    return results, (ct, cst, stf, study.pln, results.plans["worst_case"].weights / 30)
+    results = sm.plan(case, mode="worst_case", **OBLIQUE)
+    ct, cst, pln = as_objects(case, **OBLIQUE)
+    stf = generate_stf(ct, cst, pln)
+    return results, (ct, cst, stf, pln, results.plans["worst_case"].weights / 30)
 
 
 def indices(results):
@@ -52,12 +53,12 @@ def test_indices_are_the_stock_toolkits_on_the_ct_cut_small(planned):
 
 
 def test_indices_move_neither_with_the_pictures_grid_nor_with_the_step(planned):
-    plan, errors = planned[1], sm.random_errors(4, 6, 5)
+    plan, errors = planned[1], explicit(ErrorSizes(6, 5).drawn(4))
     usual, coarse = (sm.evaluate(*plan, scenarios=errors, eval_mm=mm) for mm in (None, 5))
     assert (usual.grid.spacing_mm, coarse.grid.spacing_mm) == ((2, 2, 2), (5, 5, 5))
     assert np.array_equal(indices(usual), indices(coarse))
     half = FINAL._replace(step_mm=FINAL.step_mm / 2, least_points=8 * FINAL.least_points)
-    with patch.object(evaluator, "_density", lambda *_: half):
+    with patch.object(evaluator, "_sampling", lambda *_: half):
         moved = np.abs(indices(sm.evaluate(*plan, scenarios=errors)) - indices(usual))
     assert 0 < moved.max() < 0.01 * 60
 
@@ -149,9 +150,9 @@ def test_a_searchs_rounds_hold_hot_spots_down_too(tmp_path):
     for limited in (False, True):
         settings = {"mode": "nominal", "objectives": floor, "limit_hot_spots": limited}
         study = open_case(BOX, None, settings)
-        cst, solver = study.case.cst, RepeatedSolver(optimiser := Optimiser(study, 0))
+        cst, solver = study.case.objectives, Optimiser(study, 0).problem("nominal")
         weights = solver.advance(cst, 1.3 * solver.advance(cst, None, 20).weights, 20).weights
-        dose = next(optimiser.dij.source.doses(weights[None], [NOMINAL])).sum(axis=1)
+        dose = next(solver.source.doses(weights[None], [NOMINAL])).sum(axis=1)
         hottest.append(dose.max() / 60)
     assert hottest[0] > 1.3
     assert hottest[1] < 1.15

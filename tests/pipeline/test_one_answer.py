@@ -19,10 +19,10 @@ from scenmargin_plugin.cli.parser import parse
 from scenmargin_plugin.evaluation.measuring import QUANTITIES
 from scenmargin_plugin.evaluation.quantities.probabilities import courses_of
 from scenmargin_plugin.io.cases import read_case
+from scenmargin_plugin.objectives.options import ProblemOptions
 from scenmargin_plugin.runs.reader import read_study
 from scenmargin_plugin.settings.settings import KEYS, CaseSettings, declaration_of, keys_for
 from scenmargin_plugin.study import finished, opening
-from scenmargin_plugin.toolkit.problem.options import RobustOptions
 
 from support import BOX
 
@@ -139,9 +139,9 @@ def stored_run(folder):
 
 def question(study):
     """Return all that decides what a study is judged on."""
-    stf = stored_run(Path("run")).plans["nominal"].stf
+    stf = stored_run(Path("run")).plans["nominal"].spots
     return {
-        "scenarios": study.judging.scenarios(study.pln.scenarios, stf),
+        "scenarios": study.judging.scenarios(study.scenarios, stf),
         "goals": study.goals,
         "prescription": study.prescription.by_structure,
         "courses": courses_of(study),
@@ -194,15 +194,10 @@ def test_evaluate_asks_what_plan_and_compare_would_have(opened, key):
     )
 
 
-def test_options_reach_the_toolkits_plan(opened):
-    for key in KEYS & RobustOptions.model_fields.keys() - {
-        "images",
-        "share_errors",
-        "mode",
-        "p_norm",
-    }:
-        pln = sm.plan("case", dose_gy=60, **{key: SAMPLES[key][0]}).pln
-        assert getattr(RobustOptions.of(pln), key) == SAMPLES[key][0]
+def test_options_reach_the_problem(opened):
+    for key in KEYS & ProblemOptions.model_fields.keys() - {"mode", "p_norm"}:
+        options = sm.plan("case", dose_gy=60, **{key: SAMPLES[key][0]}).setup.options
+        assert getattr(options, key) == SAMPLES[key][0]
 
 
 @pytest.mark.slow

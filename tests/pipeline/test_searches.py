@@ -10,6 +10,7 @@ import pytest
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.planning.objectives import GoalObjectives
+from scenmargin_plugin.solver.problem import Problem
 from scenmargin_plugin.study.opening import open_case
 
 from support import BOX
@@ -53,7 +54,7 @@ def test_the_settings_that_were_found_give_the_same_plan(steered):
 @pytest.mark.slow
 def test_a_search_carries_on_where_it_was_killed(steered, tmp_path, monkeypatch, caplog):
     case, _, results = steered
-    real, steps = RepeatedSolver.advance, []
+    real, steps = Problem.advance, []
 
     def advance(*arguments):
         steps.append(None)
@@ -61,7 +62,7 @@ def test_a_search_carries_on_where_it_was_killed(steered, tmp_path, monkeypatch,
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(RepeatedSolver, "advance", advance)
+    monkeypatch.setattr(Problem, "advance", advance)
     with pytest.raises(KeyboardInterrupt):
         sm.plan(case, goals=GOALS, meet_goals=True, out=tmp_path, **QUICK)
     with pytest.raises(sm.InputError, match="settings differ"):

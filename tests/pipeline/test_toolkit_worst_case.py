@@ -8,9 +8,8 @@ from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, genera
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.planning import optimiser
-from scenmargin_plugin.study.opening import open_case
 
-from support import BOX
+from support import BOX, as_objects
 from support.machines import write_machine
 
 MODE = "pyradplan_worst_case"
@@ -20,12 +19,12 @@ TARGET = {"structure": "CTV", "type": "squared_deviation", "d_ref": 60}
 
 def test_it_is_the_plan_of_a_stock_script_on_the_same_spots():
     given = QUICK | {"rbe": 1.1, "solver": {"name": "scipy", "max_iter": 30}}
-    results, study = sm.plan(BOX, mode=MODE, **given), open_case(BOX, None, given)
-    ct, cst = study.case.ct, study.case.cst
-    stf = generate_stf(ct, cst, study.pln)
+    results = sm.plan(BOX, mode=MODE, **given)
+    ct, cst, robust = as_objects(BOX, mode="nominal", **given)
+    stf = generate_stf(ct, cst, robust)
     for voi in cst.vois[:2]:
         voi.objectives[0].robustness = "composite_worst_case"
-    pln = IonPlan(scenarios=study.pln.scenarios, bio_model="none")
+    pln = IonPlan(scenarios=robust.scenarios, bio_model="none")
     pln.prop_dose_calc = {"ignore_outside_densities": True}
     pln.prop_opt = {"solver": given["solver"]}
     truth = fluence_optimization(ct, cst, stf, calc_dose_influence(ct, cst, stf, pln), pln).fluence

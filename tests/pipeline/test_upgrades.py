@@ -13,7 +13,7 @@ from scenmargin_plugin.study.opening import open_case
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
 from scenmargin_plugin.toolkit.scenarios.tables import scenario_model
 
-from support import BOX, ROOT
+from support import BOX, ROOT, as_objects
 
 
 @pytest.mark.parametrize("version", range(1, 9))
@@ -29,7 +29,7 @@ def test_no_stored_run_takes_up_the_toolkits_new_defaults(version, tmp_path):
     for folder, settings in runs.items():
         study = read_study(folder)
         assert (study.rbe, study.fractions_in_dose) == (settings["rbe"], settings["fractions"])
-        in_vacuum = study.pln.prop_dose_calc["ignore_outside_densities"]
+        in_vacuum = not study.setup.engine.densities.counts_outside
         assert in_vacuum is not settings.get("count_outside", False)
 
 
@@ -45,7 +45,7 @@ def test_no_stored_run_takes_up_the_toolkits_new_defaults(version, tmp_path):
 )
 def test_a_settings_file_keeps_its_engine_and_its_exponent(tmp_path, text, engine, p_norm):
     (tmp_path / "plan.toml").write_text(text)
-    pln = open_case(BOX, tmp_path / "plan.toml", {}).pln
+    *_, pln = as_objects(BOX, tmp_path / "plan.toml")
     assert (pln.prop_dose_calc["engine"], pln.prop_opt.get("p_norm")) == (engine, p_norm)
 
 
@@ -53,7 +53,7 @@ def test_a_settings_file_keeps_its_grid_of_scenarios(tmp_path):
     (tmp_path / "plan.toml").write_text(
         "[scenarios]\nmodel = 'impScen'\nnum_of_setup_grid_points = 5"
     )
-    assert len(open_case(BOX, tmp_path / "plan.toml", {}).pln.scenarios.scenarios()) == 1 + 12 + 8
+    assert len(open_case(BOX, tmp_path / "plan.toml", {}).scenarios) == 1 + 12 + 8
 
 
 def test_a_run_on_random_scenarios_keeps_those_that_were_drawn():

@@ -7,7 +7,20 @@ import numpy as np
 import pytest
 from pyRadPlan import IonPlan, calc_dose_influence, fluence_optimization, generate_stf
 from pyRadPlan.dose.engines import get_engine
+from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 from pyRadPlan.scenarios import ScenarioSet
+
+from scenmargin_plugin.launch import _workspace
+from scenmargin_plugin.objectives.samples import Samples
+from scenmargin_plugin.physics.spots.spots import Spots
+from scenmargin_plugin.settings.settings import Settings
+from scenmargin_plugin.settings.sources import UserRequest
+from scenmargin_plugin.toolkit.case import phase_of
+from scenmargin_plugin.toolkit.engines.choice import engine_for
+from scenmargin_plugin.toolkit.grids import voxel_grid
+from scenmargin_plugin.toolkit.scenarios.models import ExplicitScenarios, explicit_settings
+from scenmargin_plugin.toolkit.setup import case_for
+from scenmargin_plugin.toolkit.spots.convert import beam_from, spots_from
 
 ROOT = Path(__file__).parents[2]
 BOX = Path(__file__).with_name("box.toml")
@@ -86,8 +99,38 @@ def assert_gradient(function, x, rng, step=1e-6, rtol=2e-6):
         ) + 1e-14 * abs(value)
 
 
-def spot_table(stf):
-    return np.vstack([spot_rows(beam)[:, :5] for beam in stf.beams])
+def spot_table(spots):
+    """Return each spot's position, energy, and its shifter's thickness and distance."""
+    if not isinstance(spots, Spots):
+        spots = Spots(None, tuple(map(beam_from, spots.beams)))
+    return np.array(spots.array.tolist())[:, :5]
+
+
+def rotation_of(beam):
+    """Return the axes of one of the toolkit's beams, by the toolkit's own function."""
+    return get_beam_rotation_matrix(float(beam.gantry_angle), float(beam.couch_angle))
+
+
+def structure_on(cst, voi, grid, overlap=False, partial_volumes=False):
+    """Return the voxels at which the optimiser reads a structure."""
+    setup = Settings(apply_overlap=overlap, partial_volumes=partial_volumes).plan_setup()
+    return Samples(phase_of(cst.ct_image, cst), setup, grid=voxel_grid(grid)).voxels(voi.name)
+
+
+def as_objects(case, config=None, **settings):
+    """Return the ct, cst and pln that stand for a command's settings."""
+    ct, cst, pln = _workspace(case, UserRequest.of(config, settings)).values()
+    return ct, cst, pln
+
+
+def final_source(ct, cst, stf, pln, eval_mm=2.5):
+    spots = spots_from(stf, pln)
+    engine = engine_for(pln).inner(spots.machine, stf).final(eval_mm)
+    return engine.source(case_for(ct, cst, pln), spots)
+
+
+def explicit(scenarios):
+    return ExplicitScenarios(**explicit_settings(scenarios))
 
 
 def doses_in(name, cst, dij, weights):

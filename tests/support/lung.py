@@ -5,7 +5,6 @@ import numpy as np
 from scenmargin_plugin.dose.monte_carlo.simulator import Batch, simulator_for
 from scenmargin_plugin.evaluation.evaluator import Evaluator
 from scenmargin_plugin.runs.reader import read_study
-from scenmargin_plugin.toolkit.machines.plans import machine_of
 
 CASE = """
 size = [30, 40, 26]
@@ -43,8 +42,8 @@ def brute_force(folder, scenarios, protons):
     """Return the target's dose in each scenario, from random numbers that nothing else has used."""
     study = read_study(folder)
     (plan,) = study.plans.values()
-    _, anatomy, route, source, *_ = Evaluator(study).planning_ct(plan.stf)
-    points_mm = anatomy.points(anatomy["CTV"], route).positions_mm
+    _, anatomy, _, source, *_ = Evaluator(study).planning_ct(plan.spots)
+    points_mm = anatomy.points(anatomy["CTV"]).positions_mm
     batches = [Batch(scenario, protons, (99, n)) for n, scenario in enumerate(scenarios)]
-    simulations = simulator_for(source, plan.stf, machine_of(study.pln)).each(plan.weights, batches)
+    simulations = simulator_for(source, plan.spots).each(plan.weights, batches)
     return np.array([simulation.dose(points_mm) for simulation in simulations])

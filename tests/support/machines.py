@@ -6,7 +6,8 @@ import numpy as np
 from scipy.io import loadmat, savemat
 
 from scenmargin_plugin.model.scenarios import NOMINAL
-from scenmargin_plugin.toolkit.engines.choice import engine_for
+
+from . import final_source
 
 ENERGIES = np.array([50.0, 70, 100, 140, 180])
 PLANE_MM, SOURCES_MM = 500, (1500, 2500)
@@ -97,6 +98,5 @@ def write_mat(path, dose_times=1.0, per_mu=None, change=lambda row: {}, meta=Non
 
 
 def final_doses(ct, cst, stf, pln, weights, points_mm, scenario=NOMINAL):
-    engine = engine_for(pln)
-    source = engine.final_source(ct, cst, stf, engine.final_route(ct, 2.5))
+    source = final_source(ct, cst, stf, pln)
     return source.probe(points_mm, [scenario]).beam_doses(weights[None], scenario)[0].sum(axis=0)

@@ -11,7 +11,7 @@ from pyRadPlan.stf import get_generator
 
 import scenmargin_plugin as sm
 
-from support import proton_plan
+from support import proton_plan, structure_on
 
 
 def test_masks_are_the_toolkits(box):

@@ -9,7 +9,11 @@ from pyRadPlan import calc_dose_influence, generate_stf
 from pyRadPlan.optimization import objectives as stock
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.dose.pencil_beams import DirectEngine, IonTables
+from scenmargin_plugin.toolkit.case import case_from
 from scenmargin_plugin.toolkit.engines.choice import engine_for
+from scenmargin_plugin.toolkit.engines.stock_source import StockEngine
+from scenmargin_plugin.toolkit.machines.plans import machine_of
 
 from support import assert_gradient, calculate, optimise, proton_plan, with_objectives
 from support.objectives import (
@@ -37,19 +41,20 @@ def weights(fine):
 @pytest.mark.parametrize(
     ("grid_mm", "settings", "options", "expected"),
     [
-        (None, {}, {}, (2.5, BEAM_TABLES, POINTS, BEAM_TABLES)),
-        (4, {}, {}, (4, BEAM_TABLES, VOXELS, BEAM_TABLES)),
-        (None, {}, {"engine": "direct"}, (2.5, SPOT_BY_SPOT, VOXELS, SPOT_BY_SPOT)),
-        (None, {}, {"engine": "stock"}, (5, SPOT_BY_SPOT, VOXELS, BEAM_TABLES)),
-        (None, {"calc_let": True}, {}, (5, SPOT_BY_SPOT, VOXELS, BEAM_TABLES)),
-        (None, {"dosimetric_lateral_cutoff": 0.9}, {}, (5, SPOT_BY_SPOT, VOXELS, SPOT_BY_SPOT)),
+        (None, {}, {}, (2.5, IonTables, True, IonTables)),
+        (4, {}, {}, (4, IonTables, False, IonTables)),
+        (None, {}, {"engine": "direct"}, (2.5, DirectEngine, False, DirectEngine)),
+        (None, {}, {"engine": "stock"}, (5, StockEngine, False, IonTables)),
+        (None, {"calc_let": True}, {}, (5, StockEngine, False, IonTables)),
+        (None, {"dosimetric_lateral_cutoff": 0.9}, {}, (5, StockEngine, False, StockEngine)),
     ],
 )
-def test_the_route(box, grid_mm, settings, options, expected):
-    """The optimiser's step, calculation and sampling; and the final calculation."""
+def test_the_engines(box, grid_mm, settings, options, expected):
+    """The optimiser's step, its engine and whether that scatters points; and the final engine."""
     pln = sm.make_robust(proton_plan(grid_mm=grid_mm, **settings), "nominal", "nomScen", **options)
-    route, final = engine_for(pln).route(box[0]), final_engine_for(pln).final_route(box[0], 2)
-    assert (route.step_mm, route.calculation, route.sampling, final.calculation) == expected
+    engine = engine_for(pln).inner(machine_of(pln))
+    step_mm = max(engine.grid_for(case_from(*box)).spacing_mm)
+    assert (step_mm, type(engine), engine.scatters_points, type(engine.final(2))) == expected
 
 
 @pytest.mark.parametrize(

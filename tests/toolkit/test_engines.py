@@ -10,7 +10,7 @@ from scenmargin_plugin.dose.operator import all_voxels
 from scenmargin_plugin.model.scenarios import Scenario
 from scenmargin_plugin.toolkit.engines.stock_source import StockSource
 
-from support import calculate, errors_of, optimise, proton_plan, stock_matrix
+from support import calculate, errors_of, optimise, proton_plan, stock_matrix, structure_on
 
 LOPSIDED = sm.ExplicitScenarios([(3, -2, 1.5), (3, -2, 1.5), (0, 0, 0)], [0, 3.5, -3])
 

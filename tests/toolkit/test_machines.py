@@ -4,12 +4,15 @@ import pickle
 
 import numpy as np
 import pytest
-from pyRadPlan import SteeringInformation, calc_dose_influence, generate_stf
+from pyRadPlan import calc_dose_influence, generate_stf
 from pyRadPlan.machines import load_from_name
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.physics.beams.shifter import Shifter
+from scenmargin_plugin.physics.spots.spots import Beam, Spots, Tuning, spot_array
 from scenmargin_plugin.toolkit.machines.plans import machine_of
+from scenmargin_plugin.toolkit.setup import densities_from
+from scenmargin_plugin.toolkit.spots.convert import spots_from, toolkit_stf
 
 from support import (
     BOX,
@@ -18,6 +21,7 @@ from support import (
     optimise,
     proton_plan,
     spot_table,
+    structure_on,
 )
 from support.machines import (
     SHIFTERS,
@@ -58,10 +62,11 @@ def nominal(gantry=(0,), grid_mm=None, **options):
 @pytest.mark.parametrize("shifter", [Shifter(), Shifter(22, 250)])
 def test_one_spot_follows_both_sources_and_has_both_widths(tmp_path, room, shifter):
     case, pln = tank(tmp_path, 30, 50), nominal(machine=room)
-    machine, (beam,) = machine_of(pln), generate_stf(*case, pln).beams
-    beam = beam.model_copy(update={"iso_center": np.array([0, 60.0, 0])})
-    beam = with_spots(beam, machine, np.array([[20, -30, 120, *shifter, 0]]))
-    stf, pencil = SteeringInformation(beams=[beam]), machine.pencil(120, shifter, 0, -124)
+    machine = machine_of(pln)
+    spot = spot_array(machine, [[20, -30]], [Tuning(120, shifter)], [0])
+    beam = Beam(0, 0, np.array([0, 60.0, 0]), machine.sources_mm, spots=spot)
+    stf = toolkit_stf(Spots(machine, (beam,)), densities_from(pln.prop_dose_calc, "protons"))
+    pencil = machine.pencil(120, shifter, 0, -124)
     x, z = (axis.ravel() for axis in np.mgrid[-20:60:0.5, -68:10:0.5])
     for depth in (10, 60):
         points = np.column_stack((x, np.full(len(x), depth - 64), z))
@@ -195,7 +200,7 @@ def test_the_smallest_spot_is_planned_for_and_not_rounded_to(box, tmp_path):
         pln.dose_convention = "total"
         stf, dij = calculate(*box, pln)
         weights = optimise(*box, stf, dij, pln)[0]
-        return weights, metersets(stf.beams)[0], sm.objective_function(box[1], dij, pln)
+        return weights, spots_from(stf, pln).weights_per_mu, sm.objective_function(box[1], dij, pln)
 
     free, per_mu, objective = solved("")
     least = 7.2  # MU. Spots under that give a fifth of the free plan's protons.

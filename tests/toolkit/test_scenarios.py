@@ -5,10 +5,11 @@ from pyRadPlan import scenarios as stock
 from scipy.spatial.distance import pdist
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.model.errors import ErrorSizes
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
 from scenmargin_plugin.toolkit.scenarios.tables import scenario_model, table_of
 
-from support import errors_of
+from support import errors_of, explicit
 
 
 @pytest.mark.parametrize(
@@ -119,12 +120,12 @@ def test_a_model_survives_a_settings_table_and_the_toolkits_own_serialisation(mo
 
 
 def test_the_evaluation_presets():
-    preset = sm.preset_scenarios(3, 3.5)
+    preset = explicit(ErrorSizes(3, 3.5).preset())
     assert np.linalg.norm(preset.scenarios().values("setup"), axis=1) == pytest.approx(
         [0] + [3] * 28
     )
     assert np.abs(errors_of(preset)[1][1:]) == pytest.approx(0.035)
-    sampled = sm.random_errors(4000, 3, 3.5)
+    sampled = explicit(ErrorSizes(3, 3.5).drawn(4000))
     assert np.mean(
         np.linalg.norm(sampled.scenarios().values("setup"), axis=1) <= 3
     ) == pytest.approx(0.95, abs=0.015)

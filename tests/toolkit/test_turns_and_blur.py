@@ -7,13 +7,22 @@ import pytest
 from pyRadPlan import IonPlan, PhotonPlan, calc_dose_influence, generate_stf
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.model.errors import ErrorSizes
 from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
-from scenmargin_plugin.toolkit.engines.choice import engine_for
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
 from scenmargin_plugin.toolkit.scenarios.tables import scenario_model
-from scenmargin_plugin.toolkit.spots.convert import make_ray
+from scenmargin_plugin.toolkit.spots.convert import frame_of, make_ray
 
-from support import assert_gradient, calculate, errors_of, proton_plan, stock_matrix
+from support import (
+    assert_gradient,
+    calculate,
+    errors_of,
+    explicit,
+    final_source,
+    proton_plan,
+    rotation_of,
+    stock_matrix,
+)
 
 TURNED = Scenario((2.0, -1.0, 3.0), 0.02, 0.0, (5.0, -8.0, 6.0))
 
@@ -46,7 +55,9 @@ def test_turning_the_patient_is_turning_the_gantry_or_the_couch_back(
     other = generate_stf(*box, pln := proton_plan([gantry], [couch], grid_mm=4))
     (beam,), (original,) = other.beams, stf.beams
     beam.iso_center = original.iso_center
-    beam.rays = [make_ray(beam, ray.ray_pos_bev[::2], ray.beamlets) for ray in original.rays]
+    beam.rays = [
+        make_ray(frame_of(beam), ray.ray_pos_bev[::2], ray.beamlets) for ray in original.rays
+    ]
     unturned = sm.make_robust(pln, "nominal", "nomScen", engine=engine)
     truth = calc_dose_influence(*box, other, unturned).physical_dose.flat[0] @ weights
     nominal, found = (matrix @ weights for matrix in dij.physical_dose.flat)
@@ -60,7 +71,9 @@ def test_a_roll_about_the_beam_moves_its_spots(box):
     rolled, (c, s) = stf.model_copy(deep=True), (np.cos(np.pi / 6), np.sin(np.pi / 6))
     beam = rolled.beams[0]
     back = np.array([[c, -s], [s, c]])  # In (x, z), the inverse of a right-handed turn about y.
-    beam.rays = [make_ray(beam, back @ ray.ray_pos_bev[::2], ray.beamlets) for ray in beam.rays]
+    beam.rays = [
+        make_ray(frame_of(beam), back @ ray.ray_pos_bev[::2], ray.beamlets) for ray in beam.rays
+    ]
     truth = stock_matrix(*box, rolled, proton_plan([0], grid_mm=4), NOMINAL) @ weights
     found = dij.physical_dose.flat[1] @ weights
     assert np.percentile(np.abs(found - truth), 99.9) < 1e-3 * truth.max()
@@ -102,8 +115,8 @@ def mean_over_shifts(source, weights, points, frame, sigma_mm, around=NOMINAL, o
 
 def test_random_errors_give_the_mean_over_gaussian_shifts(box):
     stf, dij, pln, weights = planned(box, sm.SetupScenarios(0, random_mm=3), gantry=[70], grid_mm=3)
-    engine, points, blurred = engine_for(pln), near_target(dij), Scenario(random_mm=3.0)
-    final = engine.final_source(*box, stf, engine.final_route(box[0], 3))
+    points, blurred = near_target(dij), Scenario(random_mm=3.0)
+    final = final_source(*box, stf, pln, 3)
     truth = mean_over_shifts(final, weights, points, rotation_of(stf.beams[0]), 3)
     found = probed(final, weights, [NOMINAL, blurred], points)
     assert np.abs(found[blurred] - truth).max() < 0.003 * truth.max()
@@ -182,10 +195,10 @@ def test_the_models_list_their_rotations():
     )
     assert errors_of(plain)[0] == pytest.approx(errors_of(turning)[0], abs=1e-9)
     assert turns(turning).std(axis=0) == pytest.approx([2] * 3, rel=0.05)
-    preset = turns(sm.preset_scenarios(3, 3.5, rotation_deg=2))
+    preset = turns(explicit(ErrorSizes(3, 3.5, 2).preset()))
     assert np.linalg.norm(preset, axis=1) == pytest.approx([0] + [2] * 28)
     assert len(np.unique(preset, axis=0)) == 9
-    sampled = np.linalg.norm(turns(sm.random_errors(3000, rotation_deg=2)), axis=1)
+    sampled = np.linalg.norm(turns(explicit(ErrorSizes(3, 3.5, 2).drawn(3000))), axis=1)
     assert np.mean(sampled <= 2) == pytest.approx(0.95, abs=0.015)
     assert scenario_set(IonPlan(scenarios=crossed).scenarios).scenarios[-1].rotation_deg[2] == 2
 

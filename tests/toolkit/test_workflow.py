@@ -19,6 +19,7 @@ from support import (
     optimise,
     proton_plan,
     stock_matrix,
+    structure_on,
     with_objectives,
 )
 from support.objectives import (

@@ -144,7 +144,6 @@ def measure(
         settings=study.record,
         volumes_cc={name: region.volume_cc for name, region in anatomy.regions.items()},
         density_overrides=engine.densities.overrides(case),
-        default_goals=bool(study.goals) and not study.settings.goals,
         courses=courses_of(study) if SimulatedCourses.is_asked_for(study) else None,
         machine=pool.machine.name,
         references=[agreement for plan in found.values() for agreement in plan.references],

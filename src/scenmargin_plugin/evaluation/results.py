@@ -193,8 +193,6 @@ class Measurements:
         The volume of each structure's CT voxels.
     density_overrides : dict
         The relative stopping power that stands for the CT's in each overridden structure.
-    default_goals : bool
-        True if no goal was given, and `goals` is the default set.
     courses
         The simulated courses, or None: their `count`, `fractions` and `seed`, and the standard
         deviations `systematic_mm`, `random_mm`, `rotation_deg` and `range_sd_percent`.
@@ -237,7 +235,6 @@ class Measurements:
     notices: list[str] = field(default_factory=list)
     volumes_cc: dict[str, float] = field(default_factory=dict)
     density_overrides: dict[str, float] = field(default_factory=dict)
-    default_goals: bool = False
     courses: Courses | None = None
     machine: str = ""
     references: list[Agreement] = field(default_factory=list)
@@ -251,6 +248,11 @@ class Measurements:
     @property
     def main_target(self) -> str:
         return self.shown[0]
+
+    @property
+    def default_goals(self) -> bool:
+        """True if no goal was given, and `goals` is the default set."""
+        return bool(self.goals) and not self.settings.get("goals")
 
     @property
     def targets(self) -> list[str]:

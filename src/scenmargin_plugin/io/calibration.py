@@ -36,8 +36,7 @@ def read_calibration(path: Path, photons: bool = False) -> Floats:
     """
     rows: list[list[float]] = []
     columns, quantity = None, _POWER
-    # Only the numbers matter, so a heading may be in any code page.
-    for place, line in table_lines(path, "replace"):
+    for place, line in table_lines(path):
         cells = _cells(line.partition("#")[0].translate(_TYPOGRAPHY).strip())
         filled = [cell for cell in cells if cell]
         if not (rows or (filled and _looks_like_data(filled))):

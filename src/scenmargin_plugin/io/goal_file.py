@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..model.goals.syntax import reads_as_goal
-from ..text.files import WESTERN, NotUtf8Error, cells_of, located, table_lines
-from ..text.messages import InputError, notify
+from ..text.files import cells_of, located, table_lines
+from ..text.messages import InputError
 
 MAX_GOALS = 1_000
 
@@ -39,30 +39,10 @@ def with_files_read(goals: Any, folder: Path = Path()) -> Any:
 
 
 def read_goals(path: Path) -> list[str]:
-    """A file that is not UTF-8 is read in the first code page in which its goals make sense.
-
-    That may garble a name, which `Prescription.goals` mends once the case's names are known.
-    """
-    try:
-        return _read(path, "utf-8-sig")
-    except NotUtf8Error:
-        faults = []
-    for encoding in WESTERN:
-        try:
-            goals = _read(path, encoding)
-        except InputError as fault:
-            faults.append(fault)
-            continue
-        notify(f"{path} is not UTF-8, so its names are read in Excel's Western code pages.")
-        return goals
-    raise next((fault for fault in faults if not isinstance(fault, NotUtf8Error)), faults[0])
-
-
-def _read(path: Path, encoding: str) -> list[str]:
     goals: list[str] = []
     columns: list[int] = []
     width = 0
-    for place, line in table_lines(path, encoding=encoding):
+    for place, line in table_lines(path):
         # Spreadsheets put an apostrophe before a cell that begins like a formula.
         cells = [re.sub(r"^'(?=[<>=])", "", cell) for cell in cells_of(line)]
         if not any(cells) or re.match(r'"?#|sep=.$', line.strip()):

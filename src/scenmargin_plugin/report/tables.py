@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import wcwidth
 
 from ..evaluation.readings import unit_of
 from ..evaluation.results import Measurements, hot_spot_place, position_text
@@ -222,10 +223,10 @@ def plan_text(results: Measurements, name: str) -> str:
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Lay out cells in columns: the first `left` to the left, the rest to the right."""
     cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    widths = [max(map(wcwidth.width, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
         "  ".join(
-            c.ljust(w) if n < left else c.rjust(w)
+            wcwidth.ljust(c, w) if n < left else wcwidth.rjust(c, w)
             for n, (c, w) in enumerate(zip(row, widths, strict=True))
         ).rstrip()
         for row in cells

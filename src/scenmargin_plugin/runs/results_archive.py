@@ -2,37 +2,19 @@
 
 import json
 import zipfile
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 
-from ..evaluation.agreement import Agreement
-from ..evaluation.courses import Courses
 from ..evaluation.results import CUBES, Measurements, PlanResult
-from ..model.geometry import GridStructure, VoxelGrid
-from ..model.goals.goal import Goal
-from ..model.goals.indices import Index
-from ..model.itk import as_image, read_image
-from ..model.scenarios import Scenario
-from ..study.beam_choice import BeamChoice
+from ..model.geometry import GridStructure
+from ..model.itk import as_image, grid_of, read_image
 from .archive import NEWEST, opened
 from .files import plan_folder
-
-#: What each tag of the file is read as. Tags and fields are the format, and cannot be renamed.
-_TYPES: dict[str, Any] = {
-    "measurements": Measurements,
-    "plan": PlanResult,
-    "scenario": Scenario,
-    "goal": Goal,
-    "index": Index,
-    "courses": Courses,
-    "agreement": Agreement,
-    "grid": VoxelGrid,
-    "beam_choice": BeamChoice,
-}
+from .results_schema import SCHEMA
 
 #: These have files of their own.
 _CUBES = [field.name for field in fields(PlanResult) if field.name in CUBES]
@@ -47,16 +29,13 @@ def write_measurements(path: Path, results: Measurements) -> None:
             arrays[name := f"array{len(arrays)}"] = value
             return {"array": name}
         if isinstance(value, sitk.Image):
-            grid = VoxelGrid(value.GetSize(), value.GetSpacing(), value.GetOrigin())
+            grid = grid_of(value)
             return {"image": plain([sitk.GetArrayViewFromImage(value), grid])}
         if isinstance(value, GridStructure):
             return {"structure": plain([value.name, value.is_target, value.grid, value.mask()])}
-        for tag, kind in _TYPES.items():
-            if isinstance(value, kind):
-                names = (
-                    [field.name for field in fields(kind)] if is_dataclass(kind) else kind._fields
-                )
-                return {tag: {name: plain(getattr(value, name)) for name in names}}
+        for tag, record in SCHEMA.items():
+            if isinstance(value, record.kind):
+                return {tag: {name: plain(item) for name, item in record.written(value).items()}}
         if isinstance(value, dict):
             return {"table": {key: plain(item) for key, item in value.items()}}
         if isinstance(value, tuple):
@@ -85,7 +64,8 @@ def read_measurements(path: Path, listed: list[str]) -> Measurements:
                 return list(map(restored, value)) if isinstance(value, list) else value
             ((tag, content),) = value.items()
             if isinstance(content, dict):
-                return _TYPES.get(tag, dict)(**{key: restored(content[key]) for key in content})
+                items = {key: restored(item) for key, item in content.items()}
+                return items if tag == "table" else SCHEMA[tag].read(items)
             if tag in ("image", "structure"):
                 return (as_image if tag == "image" else GridStructure.from_cube)(*restored(content))
             return stored[content] if tag == "array" else tuple(restored(content))

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..model.error_limits import MAX_SCENARIOS
 from ..model.errors import USUAL_RANGE_PERCENT
 from ..model.images import FurtherImages
@@ -158,7 +156,7 @@ def _taken(study: Study, request: UserRequest) -> GivenSettings:
     errors = file.keys() & (_ERRORS | keys_of(CourseSettings))
     repeated = same & errors if study.kind == "evaluation" else set()
     if repeated != errors:
-        repeated &= _ERRORS - (_FURTHER_ERRORS if "systematic_mm" in file else set())
+        repeated &= _ERRORS
     repeated -= SETUP_KEYS if study.record["scenarios"] else set()
     given = {key: request.file[key] for key in file.keys() - repeated} | request.keywords
     return {key: value for key, value in given.items() if key in takes}
@@ -170,12 +168,6 @@ def _judging(study: Study, asked: Settings, described: Any) -> Judging:
     errors, course_sigmas = study.judging.sizes, {}
     if asked.model_fields_set & {"courses", "systematic_mm", "range_sd_percent"}:
         course_sigmas = {key: sizes.pop(key) for key in sizes.keys() & _FURTHER_ERRORS}
-    if asked.systematic_mm is not None:
-        for key, sigma in list(errors.sigmas()._asdict().items())[1:]:
-            if key not in asked.model_fields_set:
-                course_sigmas[key] = 0.0
-                if np.any(sigma):
-                    notify(f"The courses' {key} is 0, since it is not given.")
     sampled = errors
     if asked.preset and not (errors.range_percent or errors.range_mm):
         sampled = errors._replace(range_percent=USUAL_RANGE_PERCENT)

@@ -1,13 +1,11 @@
 """What counts as 100 % of the dose, and the goals that follow from that."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from ..model.case import Case
 from ..model.goals.goal import Goal
 from ..model.goals.syntax import parse_goal
-from ..text.files import recoded
 from ..text.messages import InputError, match_name
 from .levels import NO_LEVELS, DoseLevels
 
@@ -66,19 +64,12 @@ class Prescription:
     def goals(self, texts: Sequence[str] = ()) -> list[Goal]:
         """Read some goals. With none, return the default ones, if there is a dose."""
         if texts or not self.dose_gy:
-            return list(map(self._parsed, texts))
+            return [parse_goal(text, self.by_structure) for text in texts]
         ceilings = self.levels.ceilings or {self.target: self.target}
         return [
             *(self._goal(name, _DEFAULT_FLOOR) for name in ceilings),
             *(self._goal(name, _DEFAULT_CEILING) for name in ceilings.values() if name),
         ]
-
-    def _parsed(self, text: str) -> Goal:
-        """A goal file that is not UTF-8 has the code page in which its names are the case's."""
-        for reading in (text, *recoded(text)):
-            with suppress(InputError):
-                return parse_goal(reading, self.by_structure)
-        return parse_goal(text, self.by_structure)
 
     def _goal(self, name: str, clause: str) -> Goal:
         # A stand-in is parsed, since a structure's name may itself read like part of a goal.

@@ -35,13 +35,13 @@ class Library(NamedTuple):
 
 
 def is_library(path: Path) -> bool:
-    return any("toisocenterdistance" in _plain(line) for _, line in table_lines(path, "replace"))
+    return any("toisocenterdistance" in _plain(line) for _, line in table_lines(path))
 
 
 def read_library(path: Path) -> Library:
     lines = [
         (place, bare)
-        for place, line in table_lines(path, "replace")
+        for place, line in table_lines(path)
         if (bare := line.partition("#")[0].strip())
     ]
     titles = [_plain(line) for _, line in lines]

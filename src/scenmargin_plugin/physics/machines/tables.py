@@ -88,7 +88,7 @@ def _read(path: Path) -> _NumberTable:
     rows: list[list[float]] = []
     above: tuple[str, str, list[str]] | None = None
     # Only the numbers and the headings' English matter, so a comment may be in any code page.
-    for place, line in table_lines(path, "replace"):
+    for place, line in table_lines(path):
         bare = line.strip()
         cells = [] if bare.lstrip('"').startswith("#") else _cells(bare.partition("#")[0].strip())
         numbers = [cell for cell in cells if PLAIN_NUMBER.fullmatch(cell)]

@@ -1,6 +1,7 @@
 """The toolkit's steering information, to and from `Spots`."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,28 +24,30 @@ _BYTES_PER_SPOT = 3000
 
 def spots_from(stf: SteeringInformation, pln: Plan) -> Spots:
     machine = machine_behind(stf, pln)
+    beams = map(beam_from, stf.beams)
+    # A machine that the toolkit cannot hold has two sources, where its beams have one.
+    if not machine.is_stock:
+        return Spots(machine, tuple(replace(beam, sources_mm=machine.sources_mm) for beam in beams))
+    return Spots(machine, tuple(beams))
 
-    def beam_from(beam: stock.Beam) -> Beam:
-        rows = [
-            (
-                *ray.ray_pos_bev[::2],
-                spot.energy,
-                *_shifter_of(beam, spot),
-                spot.focus_ix,
-                spot.num_particles_per_mu,
-                spot.min_mu,
-                spot.max_mu,
-            )
-            for ray in beam.rays
-            for spot in ray.beamlets
-        ]
-        frame = frame_of(beam)
-        # A machine that the toolkit cannot hold has two sources, where its beams have one.
-        sources_mm = frame.sources_mm if machine.is_stock else machine.sources_mm
-        angles = beam.gantry_angle, beam.couch_angle
-        return Beam(*angles, frame.iso_mm, sources_mm, beam.bixel_width, np.array(rows, SPOT))
 
-    return Spots(machine, tuple(map(beam_from, stf.beams)))
+def beam_from(beam: stock.Beam) -> Beam:
+    rows = [
+        (
+            *ray.ray_pos_bev[::2],
+            spot.energy,
+            *_shifter_of(beam, spot),
+            spot.focus_ix,
+            spot.num_particles_per_mu,
+            spot.min_mu,
+            spot.max_mu,
+        )
+        for ray in beam.rays
+        for spot in ray.beamlets
+    ]
+    frame = frame_of(beam)
+    angles = beam.gantry_angle, beam.couch_angle
+    return Beam(*angles, frame.iso_mm, frame.sources_mm, beam.bixel_width, np.array(rows, SPOT))
 
 
 def toolkit_stf(spots: Spots, densities: Densities) -> SteeringInformation:
