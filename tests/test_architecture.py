@@ -1,4 +1,4 @@
-"""The layers depend one way, and the manual names all that is public."""
+"""The rooms depend one way, and the manual names all that is public."""
 
 import ast
 import re
@@ -13,46 +13,70 @@ from scenmargin_plugin.settings.settings import KEYS, command_flags
 from support import ROOT
 
 PACKAGE = ROOT / "src" / "scenmargin_plugin"
-LAYERS = [
-    "core",
-    "beams",
-    "machines",
-    "images",
+ROOMS = [
+    "text",
+    "runtime",
+    "model",
+    "physics",
     "dose",
-    "monte_carlo",
-    "criteria",
-    "modes",
-    "solve",
-    "evaluation",
+    "objectives",
+    "solver",
     "toolkit",
-    "dicom",
-    "cases",
-    "report",
+    "io",
+    "settings",
     "study",
-    "measure",
+    "evaluation",
+    "report",
     "runs",
-    "optimise",
+    "planning",
     "paper",
 ]
+SOURCES = {
+    path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imports(path):
-    depth = len(path.relative_to(PACKAGE).parts)
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def imports(file):
+    """Yield the libraries that a file imports, and with a leading dot the rooms."""
+    for node in ast.walk(SOURCES[file]):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
-            yield node.module or ""
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level in (0, file.count("/") + 1):
+            yield "." * bool(node.level) + (node.module or "").split(".")[0]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_earlier_ones(layer):
-    used = {name for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)}
-    assert used
-    assert not {name.split(".")[0] for name in used} & set(LAYERS[LAYERS.index(layer) + 1 :])
-    toolkit = {name for name in used if name.startswith("pyRadPlan")}
-    if LAYERS.index(layer) < LAYERS.index("toolkit"):
-        assert not toolkit
+def importing(name):
+    return {file for file in SOURCES if name in imports(file)}
+
+
+def test_the_rooms_are_those_that_the_manual_lists():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    assert re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE) == [*ROOMS, "cli"]
+    assert {file.split("/")[0] for file in SOURCES if "/" in file} == {*ROOMS, "cli"}
+
+
+@pytest.mark.parametrize("room", ROOMS[1:])
+def test_no_room_imports_a_later_one(room):
+    earlier = tuple(f"{name}/" for name in ROOMS[: ROOMS.index(room)])
+    assert importing(f".{room}")
+    assert not [file for file in importing(f".{room}") if file.startswith(earlier)]
+
+
+def test_only_the_adapter_and_the_loaders_import_the_toolkit():
+    outside = {file for file in importing("pyRadPlan") if not file.startswith("toolkit/")}
+    assert outside == {"io/cases.py", "io/matrad/objectives.py", "io/matrad/reader.py"}
+    assert not [file for file in importing(".toolkit") if file.startswith(("evaluation", "report"))]
+
+
+def test_only_the_adapter_reads_a_toolkit_plan():
+    reading = {
+        file
+        for file, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if getattr(node, "attr", "") in ("prop_opt", "prop_stf", "prop_dose_calc", "vois")
+    }
+    assert {file for file in reading if not file.startswith("toolkit/")} == {"io/cases.py"}
 
 
 def test_the_reference_names_the_whole_public_surface():
@@ -69,7 +93,7 @@ def test_the_command_line_uses_public_names_alone():
                 used |= {node.module or alias.name for alias in node.names}
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "sm":
                 used.add(node.attr)
-        assert not [name for name in imports(path) if name.startswith("scenmargin_plugin.")]
+        assert "scenmargin_plugin." not in path.read_text("utf-8")
     assert {"plan", "command_flags"} <= used <= set(sm.__all__)
 
 
@@ -94,14 +118,16 @@ def test_the_table_of_settings_has_each_key_beside_its_flag():
             assert set(flag.names or [f"--{key.replace('_', '-')}"]) <= set(flags[key])
 
 
-def test_one_name_means_one_class():
-    names = Counter(
-        node.name
-        for path in PACKAGE.rglob("*.py")
-        for node in ast.parse(path.read_text("utf-8")).body
-        if isinstance(node, ast.ClassDef)
-    )
-    assert len(names) > 100
+def test_one_name_means_one_type():
+    """A type is a class, or an alias such as ``Dose = Annotated[...]``."""
+    defined = [
+        node.name if isinstance(node, ast.ClassDef) else getattr(node.targets[0], "id", "")
+        for tree in SOURCES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef | ast.Assign)
+    ]
+    names = Counter(name for name in defined if re.match("[A-Z][a-z]", name))
+    assert len(names) > 200
     assert [name for name in names if names[name] > 1] == []
 
 

@@ -12,6 +12,7 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli.parser import build_parser
+from scenmargin_plugin.runs.results_schema import SCHEMA
 from scenmargin_plugin.settings.settings import Settings, keys_for
 
 from support import ROOT
@@ -50,3 +51,20 @@ def test_every_released_call_still_binds_to_the_same_arguments(name):
             assert old.default in (old.empty, ..., new.default)
     required = {p.name for p in now.parameters.values() if p.default is p.empty}
     assert required <= {p.name for p in then.values() if p.default is p.empty}
+
+
+def test_nothing_is_pinned_that_the_manual_does_not_show():
+    manual = "".join(path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md"))
+    names = [
+        *RELEASED["names"].split(),
+        *RELEASED["settings"],
+        *" ".join(RELEASED["flags"].values()).split(),
+    ]
+    names += [name.split(".")[-1] for name in RELEASED["signatures"]]
+    assert [name for name in names if name not in manual] == []
+
+
+def test_the_schema_of_the_results_names_every_field():
+    for record in SCHEMA.values():
+        read = [record.renamed.get(name, name) for name in record.stored.split()]
+        assert read == list(inspect.signature(record.kind).parameters)

@@ -67,7 +67,7 @@ class CaseSummary:
         for name, values in self.density_overrides.items():
             given = (f"{key} {value:g}" for key, value in values.items() if key != "relative")
             rows.append([name, ", ".join(given), f"{values['relative']:.4g}"])
-        return "\n\n".join(parts + [aligned(rows, left=2)] * (len(rows) > 1))
+        return "\n\n".join([*parts, aligned(rows, left=2)] if self.density_overrides else parts)
 
 
 def inspect(

@@ -54,6 +54,5 @@ def _workspace(case: CaseLike, request: UserRequest) -> dict[str, Any]:
     # An option of make_robust is the setting of the same name.
     keywords = {key: getattr(given, key) for key in KEYS & (make_robust.__kwdefaults__ or {})}
     pln = make_robust(pln, "nominal", given.scenario_table(), ignore_idle=True, **keywords)
-    del pln.prop_opt["mode"]
     ct, cst = toolkit_objects(loaded)
     return {"ct": ct, "cst": cst, "pln": pln}

@@ -191,24 +191,27 @@ def _run(
         study = opening()
         mention_doubtful_settings(study)
         search = search_for(study) if study.modes else None
-        beam_search = search and beam_search_for(study, search)
+        beam_search = beam_search_for(study, search) if search else None
         evaluator = search.evaluator if search else evaluator_for(study)
         study, quantities = evaluator.study, quantities_for(evaluator)
         checkpoints = Checkpoints(folder, study)
-        writer = folder and RunWriter(folder, study, checkpoints, overwrite)
+        writer = RunWriter(folder, study, checkpoints, overwrite) if folder else None
 
-        if search and beam_search:
-            search.optimiser.aim(beam_search.run(checkpoints))
-            study, beam_search = search.optimiser.study, None  # That frees its trials.
-        check_scanned(
-            study, search.optimiser.spots if search else next(iter(study.plans.values())).spots
-        )
-        made = optimise(search, checkpoints) if search else {}
-        optimisers_doses = search and search.optimiser.release()
+        if search:
+            if beam_search:
+                search.optimiser.aim(beam_search.run(checkpoints))
+                del beam_search  # That frees its trials.
+            study = search.optimiser.study
+            check_scanned(study, search.optimiser.spots)
+            made = optimise(search, checkpoints)
+            optimisers_doses = search.optimiser.release()
+        else:
+            check_scanned(study, next(iter(study.plans.values())).spots)
+            made = {}
 
         plans = as_delivered(evaluator, study.plans | made)
         measured = measure(evaluator, quantities, plans)
-        if search and optimisers_doses:
+        if search:
             search.mention_shortfalls(measured)
             mention_other_views(study, optimisers_doses, {n: plans[n] for n in made}, measured)
         mention_findings(study, measured)

@@ -19,7 +19,7 @@ from pyRadPlan.io import save_data
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
 from scenmargin_plugin.io.calibration import read_calibration
-from scenmargin_plugin.io.dicom.materials import read_material
+from scenmargin_plugin.io.dicom.structures import read_material
 from scenmargin_plugin.model.materials import Material
 from scenmargin_plugin.study.opening import open_case
 from scenmargin_plugin.toolkit.case import case_from

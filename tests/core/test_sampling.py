@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scenmargin_plugin.model.geometry import VoxelGrid
-from scenmargin_plugin.model.goals.indices import DVH_VOLUMES, Dvh
-from scenmargin_plugin.model.goals.sorting import in_order
+from scenmargin_plugin.model.goals.indices import DVH_VOLUMES, Dvh, in_order
 from scenmargin_plugin.model.region import Region
 from scenmargin_plugin.model.sampling import FINAL, PLANNING, sample_points
 from scenmargin_plugin.runtime.parallel import map_threads

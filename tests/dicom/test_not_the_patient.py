@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.io.body import patient_in
-from scenmargin_plugin.physics.images.padding import unscanned_in
+from scenmargin_plugin.physics.images.scan import unscanned_in
 from scenmargin_plugin.text.messages import collecting_notices
 
 from support.dicom import (

@@ -65,7 +65,9 @@ def test_a_spot_lies_where_iec_61217_puts_it(read, position):
         "y", gantry, degrees=True
     )
     to_patient = np.array(POSITIONS[position]) @ turns.as_matrix()
-    assert found.rays[0].ray_pos == pytest.approx(to_patient @ (11, -6, 0))
+    assert found.frame.rotation[:, ::2] @ found.positions_mm[0] == pytest.approx(
+        to_patient @ (11, -6, 0)
+    )
     assert found.frame.rotation[:, 1] == pytest.approx(to_patient @ (0, 0, -1))
     assert found.iso_mm.tolist() == list(iso)
 

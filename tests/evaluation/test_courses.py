@@ -8,6 +8,7 @@ from scipy.stats import chi, norm
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.dose.courses import Course, EachFraction, StaticCloud
+from scenmargin_plugin.dose.operator import DoseSource
 from scenmargin_plugin.dose.tables.courses import TableCourses
 from scenmargin_plugin.evaluation.courses import Courses, fewest_courses, interval
 from scenmargin_plugin.model.geometry import VoxelGrid
@@ -74,7 +75,9 @@ def test_a_static_cloud_goes_on_beyond_the_skin(on_grid):
     dose = source.total_dose(weights[0], NOMINAL).reshape(source.grid.shape)
     inside = np.broadcast_to(np.abs(source.grid.axis_mm(0)) < 52, dose.shape)
     skin = np.flatnonzero(inside)[np.argmax((dose * (source.grid.axis_mm(0) > 48))[inside])]
-    cloud = StaticCloud.of(source, inside, source.grid.positions_mm(np.array([skin])), weights)
+    cloud = DoseSource.courses(source, source.grid.positions_mm(np.array([skin])), [], inside)(
+        weights
+    )
     outward, inward = cloud([Course(NOMINAL, np.array([[mm, 0, 0]])) for mm in (-6.0, 8.0)])
     assert dose.flat[skin] > 0
     assert (outward.item(), inward.item()) == pytest.approx(dose.flat[[skin, skin - 2]])

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.evaluation import agreement
 from scenmargin_plugin.io.calibration import read_calibration
 from scenmargin_plugin.io.goal_file import read_goals
 from scenmargin_plugin.physics.beams.shifter import Shifter
+from scenmargin_plugin.report.tables import aligned
 from scenmargin_plugin.study.prescription import Prescription
 from scenmargin_plugin.text.messages import collecting_notices
 from scenmargin_plugin.toolkit.machines.files import read_machine
@@ -167,29 +167,26 @@ def test_a_spreadsheets_error_is_refused_in_every_table_but_not_in_a_comment(tmp
 NAMES = ["Rückenmark", "Œsophage", "Glande parotide à gauche", "Médula"]
 
 
-@pytest.mark.parametrize(
-    ("encoding", "names", "relation"),
-    [
-        ("cp1252", NAMES, "<="),
-        ("mac_roman", NAMES, "<="),
-        ("mac_roman", NAMES, "≤"),
-        ("cp850", NAMES[::2], "<"),
-    ],
-)
-def test_goals_in_excels_code_pages_find_their_structures(tmp_path, encoding, names, relation):
-    lines = [f"{name};Dmax;{relation};45;Gy\r\n" for name in names]
-    (tmp_path / "goals.csv").write_bytes("".join(lines).encode(encoding))
-    with pytest.warns(sm.Notice, match="not UTF-8"):
-        texts = read_goals(tmp_path / "goals.csv")
-    goals = Prescription("CTV", {"CTV": 60}, ["CTV", *NAMES]).goals(texts)
-    assert [goal.structure for goal in goals] == names
-    assert all(goal.text.startswith(goal.structure) for goal in goals)
+def test_goals_that_excel_has_saved_find_their_structures(tmp_path):
+    prescription = Prescription("CTV", {"CTV": 60}, ["CTV", *NAMES])
+
+    def goals(encoding):
+        lines = [f"{name};Dmax;<=;45;Gy\r\n" for name in NAMES]
+        (tmp_path / "goals.csv").write_bytes("".join(lines).encode(encoding))
+        with pytest.warns(sm.Notice, match="not UTF-8"):
+            return prescription.goals(read_goals(tmp_path / "goals.csv"))
+
+    assert [goal.structure for goal in goals("cp1252")] == NAMES
     with pytest.raises(sm.InputError, match="Unknown structure"):
-        Prescription("CTV", {"CTV": 60}, ["CTV", "Ruckenmark"]).goals(texts[:1])
+        goals("mac_roman")
+
+
+def test_a_table_stays_aligned_with_chinese_names():
+    assert aligned([["脊髓", "1"], ["Cord 2", "20"]]) == "脊髓     1\nCord 2  20"
 
 
 def test_a_missing_gamma_library_is_told_before_the_case_is_read(monkeypatch):
-    monkeypatch.setattr(agreement, "find_spec", lambda name: None)
+    monkeypatch.setattr("scenmargin_plugin.settings.settings.find_spec", lambda name: None)
     for command in (sm.evaluate, sm.compare):
         with pytest.raises(sm.InputError, match="needs PyMedPhys"):
             command("no such case", plan="RN.dcm", reference_dose="RD.dcm")

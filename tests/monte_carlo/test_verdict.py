@@ -11,6 +11,7 @@ import pytest
 from scipy.stats import f
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.dose.engine import DoseEngine
 from scenmargin_plugin.model.scenarios import NOMINAL
 
 from support import BOX, ROOT
@@ -51,7 +52,7 @@ def assert_as_promised(goals, truths):
     ],
 )
 def test_what_it_cannot_simulate_is_refused_at_once(settings, words, monkeypatch):
-    monkeypatch.setattr("scenmargin_plugin.planning.optimiser.generate_stf", None)
+    monkeypatch.setattr(DoseEngine, "place_spots", None)
     with pytest.raises(sm.InputError, match=words):
         sm.plan(BOX, monte_carlo=True, **settings)
 

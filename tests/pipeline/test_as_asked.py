@@ -14,7 +14,7 @@ from scenmargin_plugin.settings.sources import merge
 from scenmargin_plugin.study.doubts import mention_doubtful_settings
 from scenmargin_plugin.study.opening import open_case
 from scenmargin_plugin.text.messages import collecting_notices
-from scenmargin_plugin.toolkit.engines.pencil_beam import FastScenarioEngine
+from scenmargin_plugin.toolkit.engines.classes import FastScenarioEngine
 
 from support import BOX, calculate, optimise, proton_plan, spot_table
 
@@ -250,9 +250,9 @@ def test_keys_match_in_any_case_and_files_are_sought_beside_the_file_that_names_
         ("grid_mm = 1e-300", "beyond the limit"),
         ("rbe = 1\nRBE = 1.1", "'rbe' is given twice"),
         ('scenarios = {model = "setupScen", radius = 3}', "Did you mean 'radius_mm'"),
-        ("gantry = " + "[" * 5000 + "]" * 5000, "limit of 16 levels"),
-        ("a." * 40_000 + "a = 1", "limit of 16 levels"),
-        ('"a".' * 40_000 + "a = 1", "limit of 16 levels"),
+        ("gantry = " + "[" * 5000 + "]" * 5000, "too deeply"),
+        ("a." * 40_000 + "a = 1", "too deeply"),
+        ('"a".' * 40_000 + "a = 1", "too deeply"),
         ("rbe = " + "9" * 9000, "not valid TOML"),
         ("mode = " + '"""\\' * 200_000, "line 1|not valid TOML"),
     ],

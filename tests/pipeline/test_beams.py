@@ -14,7 +14,7 @@ import tomli_w
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.dose.tables.joined import JoinedBeams
+from scenmargin_plugin.dose.tables.beams import JoinedBeams
 from scenmargin_plugin.model.sampling import SKETCH
 from scenmargin_plugin.objectives.formulator import Formulator
 from scenmargin_plugin.physics.beams.directions import Direction, all_round

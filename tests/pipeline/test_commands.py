@@ -18,9 +18,9 @@ from pyRadPlan.scenarios import WorstCaseScenarioModel
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.planning import optimiser
 from scenmargin_plugin.runs import writer
 from scenmargin_plugin.runs.reader import read_study
+from scenmargin_plugin.solver.problem import Problem
 from scenmargin_plugin.study.opening import open_case
 from scenmargin_plugin.toolkit.case import toolkit_objects
 from scenmargin_plugin.toolkit.scenarios.sets import scenario_set
@@ -47,13 +47,13 @@ def run(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def solved(monkeypatch):
     """Lists the modes as they are optimised."""
-    modes, real = [], optimiser.minimise
+    modes, real = [], Problem.minimise
 
     def spy(*arguments, **options):
-        modes.append(arguments[2].prop_opt["mode"])
+        modes.append(arguments[0].formulator.setup.options.mode)
         return real(*arguments, **options)
 
-    monkeypatch.setattr(optimiser, "minimise", spy)
+    monkeypatch.setattr(Problem, "minimise", spy)
     return modes
 
 
@@ -296,7 +296,7 @@ def test_an_interrupted_comparison_carries_on_and_notices_changes(
 ):
     shutil.copy(BOX, tmp_path / "box.toml")
     command = ("compare", "box.toml", "--modes", MODES, "--spot-mm", 14, "--out", "c")
-    spy = optimiser.minimise
+    spy = Problem.minimise
 
     def interrupt(*arguments, **options):
         if len(solved) == 2:
@@ -304,7 +304,7 @@ def test_an_interrupted_comparison_carries_on_and_notices_changes(
         return spy(*arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(optimiser, "minimise", interrupt)
+        patch.setattr(Problem, "minimise", interrupt)
         assert run(*command)[0] == 130
     assert "differ" in run(*command, "--setup-mm", 3)[2]
     (tmp_path / "box.toml").write_text(BOX.read_text().replace("hu = 900", "hu = 901"))

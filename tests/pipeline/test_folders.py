@@ -12,8 +12,8 @@ import SimpleITK as sitk
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.model.itk import read_image
-from scenmargin_plugin.planning import optimiser
 from scenmargin_plugin.runs.folder import claimed, staged
+from scenmargin_plugin.solver.problem import Problem
 
 from support import BOX
 
@@ -55,7 +55,7 @@ def test_the_lock_is_held_while_a_run_solves(tmp_path, monkeypatch):
     def intrude(*_, **__):
         sm.plan(BOX, out=tmp_path / "a" / "b", dose_gy=30)
 
-    monkeypatch.setattr(optimiser, "minimise", intrude)
+    monkeypatch.setattr(Problem, "minimise", intrude)
     with pytest.raises(sm.InputError, match="Another run is writing"):
         sm.plan(BOX, out=tmp_path / "a" / "b", **QUICK)
     assert not contents(tmp_path)

@@ -19,7 +19,7 @@ from scenmargin_plugin.cli.parser import parse
 from scenmargin_plugin.evaluation.measuring import QUANTITIES
 from scenmargin_plugin.evaluation.quantities.probabilities import courses_of
 from scenmargin_plugin.io.cases import read_case
-from scenmargin_plugin.objectives.options import ProblemOptions
+from scenmargin_plugin.objectives.setup import ProblemOptions
 from scenmargin_plugin.runs.reader import read_study
 from scenmargin_plugin.settings.settings import KEYS, CaseSettings, declaration_of, keys_for
 from scenmargin_plugin.study import finished, opening

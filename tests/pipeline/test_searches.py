@@ -173,7 +173,7 @@ def test_the_mean_leaves_the_prescription_only_for_a_goal_on_the_edge(clauses, m
     study = open_case(
         BOX, None, {"goals": [f"CTV {clause}" for clause in clauses], "meet_goals": True}
     )
-    tables = GoalObjectives(study).tables([0] * len(clauses), "nominal")
+    tables = [one.table() for one in GoalObjectives(study).at([0] * len(clauses), "nominal")]
     assert [table["eud_ref"] for table in tables if table.get("side") == "both"] == [mean_gy]
 
 

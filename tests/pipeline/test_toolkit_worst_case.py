@@ -75,7 +75,7 @@ def test_it_takes_the_priorities_that_match_a_coverage():
 def test_what_it_cannot_do_is_refused_before_any_mode_is_solved(
     settings, cause, tmp_path, monkeypatch
 ):
-    monkeypatch.delattr(optimiser.Optimiser, "dij")
+    monkeypatch.delattr(optimiser.Optimiser, "doses")
     settings = {
         key: value(tmp_path) if callable(value) else value for key, value in settings.items()
     }

@@ -28,7 +28,10 @@ def test_no_stored_run_takes_up_the_toolkits_new_defaults(version, tmp_path):
     assert runs
     for folder, settings in runs.items():
         study = read_study(folder)
-        assert (study.rbe, study.fractions_in_dose) == (settings["rbe"], settings["fractions"])
+        assert (study.rbe, study.setup.fractions_in_dose) == (
+            settings["rbe"],
+            settings["fractions"],
+        )
         in_vacuum = not study.setup.engine.densities.counts_outside
         assert in_vacuum is not settings.get("count_outside", False)
 

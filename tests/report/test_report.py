@@ -17,7 +17,7 @@ from plotly.offline import get_plotlyjs
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.report import page
-from scenmargin_plugin.report.fonts import make_legible
+from scenmargin_plugin.report.style import make_legible
 from scenmargin_plugin.report.tables import decision_rows
 from scenmargin_plugin.report.verdict import Verdict
 

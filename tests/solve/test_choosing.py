@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pyRadPlan.geometry.lps import get_beam_rotation_matrix
 
 from scenmargin_plugin.physics.beams.directions import Direction, all_round, separations_deg
-from scenmargin_plugin.planning.beams.steered import surcharge
+from scenmargin_plugin.planning.beams.purpose import surcharge
 from scenmargin_plugin.solver.choosing import Choosing
 
 RING = all_round([0])[::3]

@@ -120,6 +120,7 @@ def structure_on(cst, voi, grid, overlap=False, partial_volumes=False):
 def as_objects(case, config=None, **settings):
     """Return the ct, cst and pln that stand for a command's settings."""
     ct, cst, pln = _workspace(case, UserRequest.of(config, settings)).values()
+    pln.prop_opt["mode"] = settings.get("mode", "scenario_margin")
     return ct, cst, pln
 
 

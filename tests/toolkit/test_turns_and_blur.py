@@ -84,7 +84,7 @@ def test_tables_agree_with_single_spots_under_any_rotation(box):
     _, dij, _, weights = planned(box, model, grid_mm=2)
     points = near_target(dij)
     tables = probed(dij.source, weights, [NOMINAL, TURNED], points)
-    truth = probed(dij.source._spot_by_spot, weights, [TURNED], points)[TURNED]
+    truth = probed(dij.source._matrices, weights, [TURNED], points)[TURNED]
     assert np.abs(tables[TURNED] - truth).mean() < 0.005 * truth.max()
     assert np.abs(tables[NOMINAL] - truth).mean() > 0.03 * truth.max()
 
@@ -121,7 +121,7 @@ def test_random_errors_give_the_mean_over_gaussian_shifts(box):
     found = probed(final, weights, [NOMINAL, blurred], points)
     assert np.abs(found[blurred] - truth).max() < 0.003 * truth.max()
     assert np.abs(found[blurred] - truth).max() < 0.1 * np.abs(found[NOMINAL] - truth).max()
-    exact = probed(dij.source._spot_by_spot, weights, [NOMINAL, blurred], points)
+    exact = probed(dij.source._matrices, weights, [NOMINAL, blurred], points)
     change = (exact[blurred] - exact[NOMINAL]) - (truth - found[NOMINAL])
     assert np.abs(change).mean() < 0.1 * np.abs(truth - found[NOMINAL]).mean()
     # The dij's first scenario stays the sharp one.

@@ -12,7 +12,9 @@ from typing import Any
 from .. import DISCLAIMER, InputError, Notice, Results, compare, evaluate, inspect, on_console, plan
 from .parser import parse
 
-_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+_BAD_INPUT = 2
+_FAILED = 1
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -40,7 +42,7 @@ def _call(function: Callable[..., Any], subject: str | None, options: dict[str, 
         options["out"] = Path(str(subject) if is_run else "", "evaluation")
     with _cluster(options.pop("scheduler", None)) as executor:
         options |= {"executor": executor} if executor else {}
-        outcome = function(*[subject] * (subject is not None), **options)
+        outcome = function(**options) if subject is None else function(subject, **options)
     if outcome is not None:
         print(outcome)
     if isinstance(outcome, Results):

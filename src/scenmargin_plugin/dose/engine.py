@@ -10,8 +10,8 @@ from ..model.errors import ErrorModel
 from ..model.geometry import VoxelGrid
 from ..model.scenarios import ScenarioSet, Vector
 from ..physics.densities import Densities
-from ..physics.density_notices import mention_doubtful_densities
 from ..physics.machines.base import Machine
+from ..physics.paths import mention_doubtful_densities
 from ..physics.spots.placing import SpotPlacer
 from ..physics.spots.setup import BeamSetup, Coverage
 from ..physics.spots.spots import Spots, Tuning

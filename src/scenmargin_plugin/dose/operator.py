@@ -14,8 +14,7 @@ from ..model.scenarios import NOMINAL, ZERO, Scenario, Vector
 from ..runtime.arrays import Floats, Indices, Mask
 from ..runtime.progress import Progress, quiet
 from .courses import CourseSource, StaticCloud
-from .grid_probe import GridProbe
-from .probe import Probe
+from .probe import GridProbe, Probe
 
 #: The samples whose dose is wanted in each scenario.
 DoseRequest = Mapping[Scenario, Sequence[Sample]]

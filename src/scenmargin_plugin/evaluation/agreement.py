@@ -14,8 +14,10 @@ from ..runtime.arrays import Floats, Mask
 #: Points count where the reference has this share of its maximum.
 LEAST_SHARE = 0.1
 
-#: The search ends here, and takes so many steps to an index of 1, as PyMedPhys recommends.
-MOST_GAMMA, _STEPS = 2.0, 10
+#: The search ends at this index.
+MOST_GAMMA = 2.0
+#: The steps to an index of 1, as PyMedPhys recommends.
+_STEPS = 10
 
 
 @dataclass(frozen=True)

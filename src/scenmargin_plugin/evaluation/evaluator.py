@@ -22,8 +22,8 @@ from ..solver.plan import SpotPlan, sharing_spots
 from ..study.anatomy import Anatomy, Combined
 from ..study.study import Study
 from .images import on_all_images
+from .readings import Tissue
 from .sweep import Sweep, Swept, SweptStructure, widen
-from .tissue import Tissue
 
 #: The indices to read, by structure.
 Wanted = Mapping[str | Combined, Sequence[Index]]

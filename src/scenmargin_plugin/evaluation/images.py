@@ -11,7 +11,7 @@ from ..model.error_limits import check_count
 from ..model.images import FurtherImage
 from ..model.region import Region
 from ..model.scenarios import Scenario, deal
-from ..physics.beams.corridor import Corridor
+from ..physics.beams.frame import Corridor
 from ..physics.beams.tracing import depths_at
 from ..physics.spots.coverage import thinned
 from ..physics.spots.spots import Spots
@@ -20,7 +20,8 @@ from ..study.study import Study
 from ..text.messages import InputError, rounded
 
 #: What an image may lack of the target, and of a beam's path. Both are found on a coarse grid.
-_NEGLIGIBLE_SHARE, NEGLIGIBLE_CC = 0.02, 0.5
+_NEGLIGIBLE_SHARE = 0.02
+NEGLIGIBLE_CC = 0.5
 
 
 def on_all_images(study: Study, scenarios: list[Scenario]) -> list[Scenario]:

@@ -41,8 +41,9 @@ QUANTITIES = (
     SecondOpinion,
 )
 
-#: One plan's cubes, and what calculating a voxel of the patient takes.
-_BYTES_PER_VOXEL, _BYTES_PER_POINT = 24, 200
+#: What one plan's cubes take, and what calculating a voxel of the patient does.
+_BYTES_PER_VOXEL = 24
+_BYTES_PER_POINT = 200
 
 
 def evaluator_for(study: Study) -> Evaluator:

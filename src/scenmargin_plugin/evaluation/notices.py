@@ -48,7 +48,7 @@ def _mention_hot_spots(results: Measurements) -> None:
             notify(
                 f"{name} has a hot spot: {HOT_SPOT_CC:g} cc get {100 * hot_gy[worst] / dose_gy:.0f}"
                 f" % of the prescription {f'in scenario {worst}' if worst else 'nominally'}, "
-                f"{place}.{advice * as_optimised}"
+                f"{place}.{advice if as_optimised else ''}"
             )
 
 

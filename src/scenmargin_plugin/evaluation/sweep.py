@@ -18,7 +18,8 @@ from ..runtime.progress import Progress, quiet
 from .readings import StructureReading
 
 #: A task sets up each plan afresh, and may be sent to a worker. These keep that worth while.
-_LEAST_SHIFTS, _MOST_TASKS = 8, 48
+_LEAST_SHIFTS = 8
+_MOST_TASKS = 48
 
 
 class SweptStructure(NamedTuple):

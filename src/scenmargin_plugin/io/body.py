@@ -8,19 +8,24 @@ from scipy import ndimage
 
 from ..model.case import STRUCTURE_TYPES, Case, Structure
 from ..model.region import Region
-from ..physics.images.padding import SKIN_HU
+from ..physics.images.scan import SKIN_HU
 from ..runtime.arrays import Floats, Indices, Mask
 from ..text.messages import InputError, notify
 from ..text.units import AIR_HU
 
-#: A couch's shell or a mask is thinner than the first, and a solid board thinner than the second.
-_SHELL_MM, _BOARD_MM = 6.0, 20.0
+#: A couch's shell or a mask is thinner than this.
+_SHELL_MM = 6.0
+#: A solid board is thinner than this.
+_BOARD_MM = 20.0
 
-#: An ear may be as thin as a shell, and a face as thin as a board, but they are smaller than this.
-_EAR_MM, _FACE_MM = 80.0, 200.0
+#: An ear may be as thin as a shell, but is smaller than this.
+_EAR_MM = 80.0
+#: A face may be as thin as a board, but is smaller than this.
+_FACE_MM = 200.0
 
 #: A lung is denser than a couch's foam, and narrower than the couch.
-_LUNG_HU, _LUNG_MM = -870, 300.0
+_LUNG_HU = -870
+_LUNG_MM = 300.0
 
 #: An arm or the second leg has at least this share of the largest piece's volume.
 _LIMB = 0.03

@@ -16,7 +16,9 @@ _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9][.,]\d{3}")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " "})
 
 _HU = re.compile(r"(?i)\bhu\b|hounsfield|ct.?n")
-_POWER, _ELECTRONS, _MASS = "stopping power", "electron density", "mass density"
+_POWER = "stopping power"
+_ELECTRONS = "electron density"
+_MASS = "mass density"
 
 #: What a heading may call the second column. Of several, the first is taken.
 _QUANTITIES = {

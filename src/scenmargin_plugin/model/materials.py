@@ -15,7 +15,8 @@ DENSEST = 25.0
 #: Stopping powers are those for protons of 100 MeV, at this squared speed relative to light's.
 _BETA_SQUARED = 0.1834
 _ELECTRON_EV = 510_999.0
-_WATER_Z_PER_A, _WATER_EV = 0.55508, 75.0
+_WATER_Z_PER_A = 0.55508
+_WATER_EV = 75.0
 
 #: Mass density in g/cm³, Z/A, and mean excitation energy in eV, after ICRU Report 37. Last, the
 #: scattering length in g/cm², from the elements' by Gottschalk's formula (Med. Phys. 37, 352).

@@ -12,8 +12,10 @@ from .geometry import VoxelGrid, grid_over, interpolate
 from .itk import as_image, resampled
 from .region import Region
 
-#: An inverse is sought in damped steps, until they are this short.
-_MOST_STEPS, _DAMPING, _EXACT_MM = 60, 0.7, 0.01
+#: An inverse is sought in damped steps, until they are shorter than `_EXACT_MM`.
+_MOST_STEPS = 60
+_DAMPING = 0.7
+_EXACT_MM = 0.01
 
 
 def origins_of(displacements: Callable[[Floats], Floats], points_mm: Floats) -> Floats:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..dose.let import WithLet
 from ..dose.operator import DoseOperator, DoseRequest, OperatorSource
-from ..dose.with_let import WithLet
 from ..model.sampling import Sample
 from ..model.scenarios import Scenario
 from ..runtime.arrays import Floats, Indices, Mask
@@ -14,7 +14,6 @@ from .limits import Limit
 from .modes import MODES
 from .modes.base import ModeContext, ObjectiveTerm
 from .modes.doses import Doses, Summand
-from .single_field import for_each_beam
 
 
 @dataclass(frozen=True)
@@ -100,3 +99,22 @@ class ObjectiveFunction:
         """Return the value and the gradient."""
         value, doses = self.of_dose(self.operator.forward(weights))
         return value, self.operator.adjoint(doses.gradient())
+
+
+def for_each_beam(summands: Sequence[Summand]) -> Summand:
+    """Return the mean of some summands over the beams, each as if all n gave that beam's dose."""
+
+    def summand(doses: Doses) -> float:
+        n_beams, value = len(doses.beams), 0.0
+        dose_gradient, alone = np.empty(doses.beams.shape), np.zeros(doses.beams.shape)
+        for beam in range(n_beams):
+            alone[beam] = n_beams * doses.beams[beam]
+            beam_doses = Doses(alone, doses.let_rows)
+            value += beam_doses.score(summands) / n_beams
+            dose_gradient[beam], alone[beam] = beam_doses.gradient()[beam], 0
+        # What the beams share counts as a gradient of the total, from which spots get their units.
+        doses.total_gradient += (shared := dose_gradient.mean(axis=0))
+        doses.beam_gradient()[:] += dose_gradient - shared
+        return value
+
+    return summand

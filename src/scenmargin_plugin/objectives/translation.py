@@ -18,8 +18,7 @@ from .criteria.dvh import DoseVolume
 from .criteria.quadratic import Painted, Quadratic
 from .criteria.response import Complication, TumourControl
 from .criteria.statistics import PowerMean, StandardDeviation
-from .options import alpha_beta_table
-from .setup import PlanSetup
+from .setup import PlanSetup, alpha_beta_table
 
 _POWERS = {"linear": 1, "quadratic": 2}
 #: By an objective's name, what takes its parameters.

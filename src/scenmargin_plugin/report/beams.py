@@ -62,7 +62,7 @@ def choice_figure(choice: BeamChoice) -> Figure:
             ax.set_rticks(MaxNLocator(5).tick_values(0, top)[1:-1])
             ax.set_rlabel_position(15)
             ax.set_title(
-                title + f"\ncouch {couch:g}°" * bool(couch or len(rings) > 1), size="small"
+                title + (f"\ncouch {couch:g}°" if couch or len(rings) > 1 else ""), size="small"
             )
             _curve(ax, ring, [d[key] for d in ring], key == "cost")
             for angle in np.radians(chosen):
@@ -84,7 +84,12 @@ def _curve(
         for d, value in zip(ring, values, strict=True)
         if value is not None or d["obstacle"]
     ]
-    ax.plot(*zip(*known, *known[:1], strict=True), color=_LINE, marker="o" * marked, markersize=3.5)
+    ax.plot(
+        *zip(*known, *known[:1], strict=True),
+        color=_LINE,
+        marker="o" if marked else "",
+        markersize=3.5,
+    )
 
 
 def _wedges(ax: Any, gantry: Sequence[float], top: float, hatch: str) -> Any:

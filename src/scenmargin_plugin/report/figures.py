@@ -17,10 +17,10 @@ from ..evaluation.agreement import Agreement
 from ..evaluation.results import CUBES, Measurements
 from ..model.scenarios import Scenario
 from . import plots
-from .fonts import make_legible
-from .style import add_legend, contour_styles, literal
+from .style import add_legend, contour_styles, literal, make_legible
 
-_PANEL_INCHES, _TITLE_INCHES = 2.7, 0.4
+_PANEL_INCHES = 2.7
+_TITLE_INCHES = 0.4
 
 
 def save(figure: Figure, to: Path | IO[bytes], kind: str = "png") -> None:

@@ -7,7 +7,7 @@ from ..physics.beams.curves import DOSE_UNIT, distal_mm, fall_mm
 from ..physics.beams.pencil import Pencil
 from ..physics.beams.shifter import Shifter
 from ..physics.machines.base import Machine
-from ..physics.machines.shifters import placed
+from ..physics.machines.layers import placed
 from ..runtime.arrays import Floats
 from ..text.files import printable
 from .style import COLOURS, add_legend, line_style, literal

@@ -31,5 +31,5 @@ def _single(results: Measurements, mode: str) -> Iterator[str]:
     violation = f"\nLargest violation of a hard constraint: {solve['max_violation_gy']:.3g} Gy."
     yield (
         f"{mode}: objective {solve['objective']:.6g} after {solve['num_iter']} iterations, {state}."
-        + violation * bool(solve["violations_gy"])
+        + (violation if solve["violations_gy"] else "")
     )

@@ -45,7 +45,9 @@ class Verdict(NamedTuple):
             )
             for n, goal in enumerate(results.goals)
         ]
-        notes = ["No goals were given, so these are the default ones."] * results.default_goals
+        notes = (
+            ["No goals were given, so these are the default ones."] if results.default_goals else []
+        )
         notes += [
             f"{part} is the part of {name} over {results.fall_mm:g} mm from higher levels."
             for name, part in results.dose_levels.items()
@@ -121,7 +123,7 @@ def _monte_carlo(results: Measurements) -> str:
     text += "." if min(counts) == total else "; the others are estimated from rougher simulations."
     if biases := [goal["bias_percent"] for record in records for goal in record["goals"]]:
         text += f" Noise moves a goal by up to {max(biases):.1f} % of the prescription."
-    return text + " Probabilities are estimates." * bool(results.courses)
+    return text + (" Probabilities are estimates." if results.courses else "")
 
 
 def _span(values: Sequence[float]) -> str:
@@ -161,7 +163,7 @@ def _sentence(results: Measurements, outcomes: dict[str, list[dict[str, Any]]]) 
     elif len(passing) > len(failing := [name for name in outcomes if name not in passing]):
         opening = f"All plans but {_listed(failing)} meet every goal"
     elif passing:
-        opening = f"Only {_listed(passing)} meet{'s' * (len(passing) == 1)} every goal"
+        opening = f"Only {_listed(passing)} meet{'s' if len(passing) == 1 else ''} every goal"
     worst = {name: float(values.min()) for name, values in d98.items()}
     coverage = f"{opening}; {_coverage(results, worst)}"
     # Less dose is no merit in a plan that misses a goal which others meet.

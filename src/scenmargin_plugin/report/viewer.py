@@ -18,11 +18,14 @@ from .style import COLOURS
 #: Doses are rounded to a power of ten, of which the highest has at least so many.
 _DOSE_STEPS = 300
 
-#: The view holds every dose above this share of the highest, and this much around the target.
-_FAINT, _AROUND_MM = 0.02, 40.0
+#: The view holds every dose above this share of the highest.
+_FAINT = 0.02
+#: It also holds this much around the target.
+_AROUND_MM = 40.0
 
 #: CT numbers are clipped to these, and rounded to the step.
-_HU_RANGE, _HU_STEP = (-1000, 1500), 10
+_HU_RANGE = (-1000, 1500)
+_HU_STEP = 10
 
 _STRUCTURE_COLOURS = (
     *COLOURS[1:6],

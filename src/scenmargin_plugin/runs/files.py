@@ -8,8 +8,13 @@ from ..evaluation.results import CUBES
 from ..study.study import RunKind
 from .folder import RESULT as RESULT
 
-CASE, SPOTS, WEIGHTS, CONFIG = "case.npz", "spots.npz", "weights.npy", "plan.toml"
-MACHINE, IMAGES, MEASURED = "machine.npz", "images.npz", "results.npz"
+CASE = "case.npz"
+SPOTS = "spots.npz"
+WEIGHTS = "weights.npy"
+CONFIG = "plan.toml"
+MACHINE = "machine.npz"
+IMAGES = "images.npz"
+MEASURED = "results.npz"
 BEAMS = "beams.png"
 
 _SHARED = (RESULT, MEASURED, "report.html", "metrics.csv", "reference_[0-9]*_[dg]*.*")

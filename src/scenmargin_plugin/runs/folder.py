@@ -16,10 +16,12 @@ from ..text.messages import InputError, gist
 #: Its presence says that a folder's run is whole, so it leaves first and arrives last.
 RESULT = "result.json"
 
-_LOCK, _STAGING = ".scenmargin-lock", ".scenmargin-staging"
+_LOCK = ".scenmargin-lock"
+_STAGING = ".scenmargin-staging"
 
 #: Holds the files that are being replaced, and the list of those that are taking their place.
-_ASIDE, _ARRIVING = ".scenmargin-earlier", ".arriving.json"
+_ASIDE = ".scenmargin-earlier"
+_ARRIVING = ".arriving.json"
 
 
 @contextmanager

@@ -60,7 +60,8 @@ class RunWriter:
             for name in (files.CONFIG, *objective_images(study))
         ]
         names = [*files.file_patterns(kind, plans), *configs]
-        names += [files.BEAMS] * _has_choice(study)
+        if _has_choice(study):
+            names.append(files.BEAMS)
         # Files beside checkpoints, without a result, are from a write cut short.
         check_free(path, names, overwrite or self._done or (begun and not finished))
         replaced = {(path / name).resolve() for name in [*configs, *listed_in_result(path)]}

@@ -9,7 +9,8 @@ import psutil
 
 from ..text.messages import InputError
 
-_OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_ALL_GROUPS = Path("/sys/fs/cgroup")
 
 #: For each version of Linux's control groups: the controller, the files of its limit and of its
 #: use, and the entry in ``memory.stat`` of the cache that the kernel would give back.

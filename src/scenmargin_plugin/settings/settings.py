@@ -27,20 +27,21 @@ from ..model.error_limits import Blur, Deviations, Percent, Radii, ShiftDirectio
 from ..model.errors import ErrorModel, ErrorSizes
 from ..model.objective import DOSE
 from ..objectives.modes import available_modes, mode_name
-from ..objectives.options import (
+from ..objectives.setup import (
     USUAL_ALPHA_BETA_GY,
     Exponent,
     ExtraMargin,
     MaxApproximation,
+    PlanSetup,
     ProblemOptions,
     TissueRatio,
+    check_rbe,
     smoothing,
 )
-from ..objectives.setup import PlanSetup, check_rbe
 from ..physics.beams.directions import Direction
 from ..physics.densities import USUAL_CALIBRATION, Densities
 from ..physics.machines.base import RADIATION_MODES, Machine
-from ..physics.machines.shifters import USUAL_AIR_GAP_MM, read_choices
+from ..physics.machines.layers import USUAL_AIR_GAP_MM, read_choices
 from ..physics.spots.setup import BeamSetup
 from ..text.files import located
 from ..text.messages import InputError, match_name

@@ -25,14 +25,18 @@ from .driver import Solution, solve
 from .floors import Solver
 from .lbfgs import Callback, ScaledLbfgs
 
-#: How far below the limits, in shares of the prescription: a plan is accepted, which leaves room
-#: for the final calculation to differ; the penalty begins; and a point is watched.
-_ACCEPTED, _PENALISED, _WATCHED = 0.015, 0.05, 0.10
+#: A plan is accepted this share of the prescription below the limits: the final dose may differ.
+_ACCEPTED = 0.015
+#: The penalty begins this far below them.
+_PENALISED = 0.05
+#: Points get it from this far below them.
+_WATCHED = 0.10
 
 #: After this many iterations it shows where the hot spots will be.
 _FIRST_LOOK = 60
 
-_MAX_PASSES, _STIFFENING = 8, 4.0
+_MAX_PASSES = 8
+_STIFFENING = 4.0
 
 
 class HotSpotCeiling(NamedTuple):

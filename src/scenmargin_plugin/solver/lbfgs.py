@@ -22,7 +22,8 @@ _NEGLIGIBLE = 1e-9
 #: After a stall, a point is an optimum if a Newton step promises less than this share.
 _FLAT = 1e-3
 
-_FIRST_ROUND, _LONGEST_ROUND = 40, 400
+_FIRST_ROUND = 40
+_LONGEST_ROUND = 400
 _MEMORY = 30
 
 #: How far an empty spot's unit shrinks, squared, against that of a spot of average weight.

@@ -15,13 +15,15 @@ _VOLUMES = np.array([2, 5, 10, 30, 50, 70, 90, 95, 98])
 #: A structure's DVH is taken from at most so many of its rows.
 _MOST_ROWS = 30_000
 
-#: The DVHs are read after every so many iterations, and compared with those of a share of all
-#: iterations ago. Progress slows down, so a fixed distance would end a long solve too early.
-_EVERY, _LOOK_BACK = 10, 1 / 3
+#: The DVHs are read after every so many iterations.
+_EVERY = 10
+#: They are compared with those of this share of all iterations ago, since progress slows down.
+_LOOK_BACK = 1 / 3
 
-#: Below this share of the highest dose, a DVH counts only through its mean. That is known better
-#: than a point of the DVH, and must stay within the second share of the change.
-_LOW_DOSE, _MEAN_SHARE = 0.5, 0.4
+#: Below this share of the highest dose, a DVH counts only through its mean.
+_LOW_DOSE = 0.5
+#: That is known better than a point of the DVH, and must stay within this share of the change.
+_MEAN_SHARE = 0.4
 
 
 class Settling:

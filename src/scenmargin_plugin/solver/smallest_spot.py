@@ -19,7 +19,8 @@ from .lbfgs import Callback, ScaledLbfgs
 _STEPS = (0.3, 0.4, 0.6, 1.0)
 
 #: The solve before the first step, and those between steps.
-_FIRST, _BETWEEN = ScaledLbfgs(0.2, 200), ScaledLbfgs(0, 20)
+_FIRST = ScaledLbfgs(0.2, 200)
+_BETWEEN = ScaledLbfgs(0, 20)
 
 _MOSTLY = 0.6
 

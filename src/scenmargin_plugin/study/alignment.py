@@ -51,7 +51,7 @@ def laid_over(
     if deformation:
         notify(
             f"The image {scan.name!r} takes its displacements from {field.name if field else ''}"
-            f"{', and not from ' * bool(field)}the deformable registration {deformation.name}."
+            f"{', and not from ' if field else ''}the deformable registration {deformation.name}."
         )
     return None if np.array_equal(matrix, np.eye(4)) else aligned, warp
 

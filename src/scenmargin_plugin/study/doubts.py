@@ -4,14 +4,16 @@ import numpy as np
 
 from ..model.goals.conflicts import contradictions
 from ..model.goals.goal import of_dose
-from ..objectives.options import USUAL_ALPHA_BETA_GY
+from ..objectives.setup import USUAL_ALPHA_BETA_GY
 from ..settings.settings import BeamChoiceSettings, Settings, keys_of
 from ..text.messages import notify, rounded
 from ..text.units import MOST_USUAL_GY
 from .study import Study
 
-#: Smaller lengths were probably given in cm, and a smaller dose for each fraction is a fraction's.
-_LEAST_USUAL_MM, _LEAST_USUAL_FRACTION_GY = 1.0, 0.25
+#: A smaller length was probably given in cm.
+_LEAST_USUAL_MM = 1.0
+#: With less in each fraction, the prescription was probably that of one.
+_LEAST_USUAL_FRACTION_GY = 0.25
 
 
 def mention_doubtful_settings(study: Study) -> None:
@@ -46,7 +48,7 @@ def _mention_doses(study: Study) -> None:
     settings = study.settings
     if settings.dose_gy:
         mention_odd_prescription(settings.dose_gy, settings.fractions)
-    most_gy = max(MOST_USUAL_GY, 2 * (study.prescription.dose_gy or 0) * bool(settings.dose_gy))
+    most_gy = max(MOST_USUAL_GY, 2 * (study.prescription.dose_gy or 0) if settings.dose_gy else 0)
     for name in study.case.planned:
         doses = [dose for o in study.case.objectives_of(name) for dose in o.doses_gy.values()]
         if max(doses, default=0) > most_gy:

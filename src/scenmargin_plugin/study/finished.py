@@ -33,7 +33,8 @@ from .prescription import Prescription
 from .scenarios import Judging
 from .study import Study
 
-_ERRORS, _FURTHER_ERRORS = keys_of(ErrorSettings), {"rotation_deg", "random_mm"}
+_ERRORS = keys_of(ErrorSettings)
+_FURTHER_ERRORS = {"rotation_deg", "random_mm"}
 _JUDGING = keys_of(GoalSettings, CourseSettings, OutputSettings)
 
 

@@ -9,8 +9,7 @@ from ..io.scans import read_scans, scan_of
 from ..model.case import Case
 from ..model.images import FurtherImage, FurtherImages
 from ..physics.images.matching import ImageMatcher
-from ..physics.images.padding import SKIN_HU
-from ..physics.images.scan import Scan
+from ..physics.images.scan import SKIN_HU, Scan
 from ..settings.settings import Settings
 from ..text.messages import InputError, counted, folded, notify
 from .alignment import laid_over
@@ -20,7 +19,9 @@ logger = logging.getLogger(__name__)
 MAX_IMAGES = 40
 
 #: A registration is poor below these overlaps, or above this folded share of the patient.
-_POOR_CONTOUR, _POOR_TISSUE, _POOR_FOLDS = 0.8, 0.95, 0.002
+_POOR_CONTOUR = 0.8
+_POOR_TISSUE = 0.95
+_POOR_FOLDS = 0.002
 
 #: The overlap of smaller structures says little.
 _TELLING_CC = 2.0
@@ -75,7 +76,9 @@ def _scans(settings: Settings) -> Iterator[Scan]:
     unmet, names = set(settings.phases), list[str]()
     for scan in chain.from_iterable(map(read_scans, settings.images)):
         picking = {phase for phase in settings.phases if scan.is_phase and _picks(phase, scan)}
-        unmet, names = unmet - picking, names + [scan.name] * scan.is_phase
+        unmet -= picking
+        if scan.is_phase:
+            names.append(scan.name)
         if picking or not (scan.is_phase and settings.phases):
             yield scan
     if unmet:
@@ -132,5 +135,5 @@ def _mention_doubts(image: FurtherImage, scan: Scan, planning: Scan, target: str
         nameless = None in (scan.patient, planning.patient)
         notify(
             f"{subject} is poorly registered: {'; '.join(faults)}. Its carried contours and the "
-            f"voxelwise doses are in doubt.{' Is it of the same patient?' * nameless}"
+            f"voxelwise doses are in doubt.{' Is it of the same patient?' if nameless else ''}"
         )

@@ -9,7 +9,8 @@ from ..model.goals.syntax import parse_goal
 from ..text.messages import InputError, match_name
 from .levels import NO_LEVELS, DoseLevels
 
-_DEFAULT_FLOOR, _DEFAULT_CEILING = "D98 >= 95%", "D2 <= 107%"
+_DEFAULT_FLOOR = "D98 >= 95%"
+_DEFAULT_CEILING = "D2 <= 107%"
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The scenarios that plans are judged on, most of which they have not been optimised for."""
 
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,9 @@ from ..runtime.arrays import Floats
 _FALLBACK_SAMPLES = 20
 
 #: Unseen shifts across each beam, for how many beams, and over the sphere.
-_RING, _MOST_RINGS, _SPHERE = 12, 3, 16
+_RING = 12
+_MOST_RINGS = 3
+_SPHERE = 16
 
 #: Beams within 10 degrees of one line share a ring.
 _SAME_AXIS = np.cos(np.radians(10))
@@ -26,7 +27,7 @@ class Judging(NamedTuple):
     #: The size of the unseen scenarios.
     sizes: ErrorSizes
     #: Those of the simulated courses' `Sigmas` that do not follow from `sizes`.
-    course_sigmas: Mapping[str, Any] = MappingProxyType({})
+    course_sigmas: Mapping[str, Any] = {}
     #: Scenarios that the user has chosen.
     chosen: Sequence[Scenario] = ()
     #: False if those take the place of the plan's own and the unseen ones.

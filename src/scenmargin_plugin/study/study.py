@@ -14,8 +14,7 @@ from ..model.goals.goal import Goal, of_let
 from ..model.images import FurtherImages
 from ..model.scenarios import ScenarioSet
 from ..objectives.modes import MODES
-from ..objectives.options import USUAL_ALPHA_BETA_GY
-from ..objectives.setup import PlanSetup
+from ..objectives.setup import USUAL_ALPHA_BETA_GY, PlanSetup
 from ..settings.settings import TOOLKIT_WORST_CASE, Settings, formulated_as
 from ..solver.plan import SpotPlan
 from .anatomy import Anatomy

@@ -9,7 +9,7 @@ from typing import Any
 
 from bs4 import UnicodeDammit
 
-from .messages import InputError, gist
+from .messages import InputError, gist, notify
 
 MAX_TEXT_BYTES = 1_000_000
 MAX_LINE_CHARACTERS = 2_000
@@ -52,7 +52,10 @@ def read_text(path: Path) -> str:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path} is beyond the limit of {MAX_TEXT_BYTES:,} bytes for a text file.")
     # Excel saves "CSV" in Windows' Western code page.
-    text = UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
+    decoded = UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "cp1252"])
+    text = decoded.unicode_markup or ""
+    if text and not str(decoded.original_encoding).startswith("utf"):
+        notify(f"{path} is not UTF-8, so it is read as {decoded.original_encoding}.")
     if "\0" in text:
         raise InputError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
     return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")

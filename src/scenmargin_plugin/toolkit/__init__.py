@@ -12,9 +12,13 @@ from pyRadPlan.scenarios import register_dimension, register_scenario_model
 from pyRadPlan.stf.generators import register_generator
 
 from .engines.choice import StockScenarioEngine
-from .engines.paper import BortfeldEngine, GaussianSpotEngine
-from .engines.pencil_beam import DirectScenarioEngine, FastScenarioEngine
-from .engines.photons import PhotonScenarioEngine
+from .engines.classes import (
+    BortfeldEngine,
+    DirectScenarioEngine,
+    FastScenarioEngine,
+    GaussianSpotEngine,
+    PhotonScenarioEngine,
+)
 from .objectives.classes import OBJECTIVES
 from .objectives.robustness import OPERATORS
 from .problem.robust import RobustProblem

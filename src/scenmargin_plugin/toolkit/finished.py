@@ -7,8 +7,7 @@ from pyRadPlan import validate_cst, validate_ct, validate_pln, validate_stf
 
 from ..model.case import Case
 from ..model.objective import VARIABLE_RBE
-from ..objectives.options import ProblemOptions
-from ..objectives.setup import PlanSetup
+from ..objectives.setup import PlanSetup, ProblemOptions
 from ..solver.plan import SpotPlan, valid_weights
 from ..text.messages import explained, notify
 from .engines.choice import engine_for

@@ -8,13 +8,12 @@ from pyRadPlan.dose.engines import get_available_engines
 from pyRadPlan.scenarios import ScenarioModel
 from pyRadPlan.stf.generators import get_available_generators
 
-from ..objectives.options import smoothing
-from ..objectives.setup import check_rbe
+from ..objectives.setup import check_rbe, smoothing
 from ..physics.machines.base import RADIATION_MODES
-from ..physics.machines.shifters import read_choices
+from ..physics.machines.layers import read_choices
 from ..text.messages import InputError, explained, match_name, notify
 from .engines.choice import scenario_settings
-from .engines.paper import SliceEngine
+from .engines.classes import SliceEngine
 from .machines.plans import carried, machine_from, machine_of
 from .problem.options import PROBLEM, RobustOptions
 from .scenarios.models import error_model

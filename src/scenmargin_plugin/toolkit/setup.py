@@ -11,8 +11,7 @@ from pyRadPlan.biology.models import ConstantRBEModel, EmptyModel
 from ..dose.engine import DoseEngine
 from ..model.case import Case
 from ..model.objective import DOSE, UNWEIGHTED_DOSE, VARIABLE_RBE, Objective
-from ..objectives.options import ProblemOptions
-from ..objectives.setup import PlanSetup
+from ..objectives.setup import PlanSetup, ProblemOptions
 from ..physics.densities import UNCHANGED, USUAL_CALIBRATION, Densities
 from ..physics.machines.base import Machine
 from ..text.messages import InputError

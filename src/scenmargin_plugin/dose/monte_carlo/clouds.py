@@ -27,7 +27,8 @@ def _filter(smoothing: list[float]) -> Floats:
 
 
 #: Along the beam, neighbouring slabs have the same protons, and so the same noise.
-_ACROSS, _ALONG = _filter([1, 4, 1]), _filter([1])
+_ACROSS = _filter([1, 4, 1])
+_ALONG = _filter([1])
 
 
 #: The slabs behind the last one with this share of the greatest dose are dropped.

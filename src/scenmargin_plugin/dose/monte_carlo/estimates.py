@@ -22,11 +22,15 @@ from .simulator import Simulation
 
 #: Errors of these sizes change the pencil beam's mistakes about as much as each other. Range errors
 #: count at a usual depth.
-_SHIFT_MM, _RANGE_MM, _DEPTH_MM, _ROTATION_DEG = 8.0, 6.0, 120.0, 3.0
+_SHIFT_MM = 8.0
+_RANGE_MM = 6.0
+_DEPTH_MM = 120.0
+_ROTATION_DEG = 3.0
 
-#: As shares of the variance by which those mistakes differ between scenarios: what all scenarios
-#: have in common, and the noise of the roughest simulation.
-_COMMON, _NOISE = 10.0, 0.3
+#: What all scenarios have in common, in the variance by which those mistakes differ between them.
+_COMMON = 10.0
+#: The noise of the roughest simulation, in the same unit.
+_NOISE = 0.3
 
 #: Anchors for each kind of error that the scenarios have, such as a shift along x.
 _PER_KIND = 3

@@ -25,10 +25,12 @@ _SHIFTER_SLAB_MM = 8.0
 #: The dose is followed this far beside the outermost spots. Beyond, it counts as none.
 _HALO_MM = 60.0
 
-#: A tile is this share of a spot's sigma wide, and a slab so many sigmas of the range thick; both
-#: within limits.
-_TILE_SIGMAS, _TILE_MM = 0.6, (1.25, 2.5)
-_SLAB_SIGMAS, _SLAB_MM = 1.1, (1.0, 2.0)
+#: A tile is this share of a spot's sigma wide, within `_TILE_MM`.
+_TILE_SIGMAS = 0.6
+_TILE_MM = (1.25, 2.5)
+#: A slab is so many sigmas of the range thick, within `_SLAB_MM`.
+_SLAB_SIGMAS = 1.1
+_SLAB_MM = (1.0, 2.0)
 
 
 class NozzleLayer(NamedTuple):

@@ -22,7 +22,8 @@ from ...runtime.arrays import Floats
 _OXYGEN_MEV = 14_895.1
 
 #: What binds a proton in oxygen, and in the nucleus that oxygen and a proton make.
-_BOUND_MEV, _CAPTURED_MEV = 12.1, 0.6
+_BOUND_MEV = 12.1
+_CAPTURED_MEV = 0.6
 
 #: By the proton's energy in MeV: the shares of it that leave as protons and deuterons, and as
 #: alpha particles and recoils. Neutrons, photons and the binding energy take the rest.

@@ -21,14 +21,17 @@ from .nuclear import IN_PLASTIC, REACTIONS, Reaction
 
 #: The tables' nodes are even in the square root of the residual range, in which the energy is
 #: nearly straight. They reach 300 MeV.
-NODES, LONGEST_MM = 512, 520.0
+NODES = 512
+LONGEST_MM = 520.0
 RANGES_MM = LONGEST_MM * np.linspace(0, 1, NODES) ** 2
 
 #: Every so many nodes share their secondaries, and list so many.
-NODES_PER_LIST, _LISTED = 4, 512
+NODES_PER_LIST = 4
+_LISTED = 512
 
 #: A secondary that is shorter or more sideways than this leaves its energy where it is born.
-_SHORTEST_MM, _LEAST_COSINE = 1.0, 0.2
+_SHORTEST_MM = 1.0
+_LEAST_COSINE = 0.2
 
 #: Closer to its end than this, a proton scatters no more strongly: it has nowhere left to go.
 _LAST_MM = 1.0

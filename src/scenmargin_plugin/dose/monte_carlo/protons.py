@@ -16,7 +16,8 @@ from ...runtime.compiled import compiled
 from .physics import LONGEST_MM, NODES
 
 #: The protons that start together, and the room for them and their secondaries.
-LAUNCHED, ROOM = 1024, 2320
+LAUNCHED = 1024
+ROOM = 2320
 
 #: Normal deviates are read in runs, from random places of a pool of so many.
 _DEVIATES = 2**15

@@ -36,7 +36,8 @@ STRIDE = 3
 _SPARE_TILES = 6
 
 #: Each cell is the mean of the CT's voxels at so many places: across the beam, and along it.
-_ACROSS, _ALONG = 2, 2
+_ACROSS = 2
+_ALONG = 2
 
 _LEVELS = np.arange(2**16)
 _CELLS = (

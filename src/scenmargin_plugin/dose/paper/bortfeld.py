@@ -13,9 +13,11 @@ from scipy.special import gamma, pbdv
 from ...runtime.arrays import Floats
 
 #: Range = ALPHA * energy**P.
-ALPHA, P = 0.0022, 1.77
+ALPHA = 0.0022
+P = 1.77
 #: Primaries lost to nuclear reactions a cm, and the share of their energy that stays local.
-BETA, GAMMA = 0.012, 0.6
+BETA = 0.012
+GAMMA = 0.6
 #: The share of the fluence in the spectrum's low-energy tail.
 EPSILON = 0.1
 ENERGY_SPREAD = 0.01

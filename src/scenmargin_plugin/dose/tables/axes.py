@@ -15,7 +15,8 @@ from ...runtime.arrays import Floats, Indices
 
 #: A table is stored in slabs of so many depths, which fill one cache line. Each slab repeats the
 #: last three of the one before, so that any four neighbours lie in one slab.
-SLAB, STEPS_PER_SLAB = 16, 13
+SLAB = 16
+STEPS_PER_SLAB = 13
 
 #: The scale of depth is tabulated so closely.
 BINS_PER_MM = 4

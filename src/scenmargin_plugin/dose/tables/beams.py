@@ -10,6 +10,7 @@ from ...model.geometry import VoxelGrid
 from ...model.motion import turn_matrix
 from ...model.sampling import Sample
 from ...model.scenarios import ZERO, Scenario, Vector
+from ...physics.beams.frame import beam_layout
 from ...physics.beams.tracing import depth_cube
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
@@ -101,3 +102,27 @@ class TableBeams(KernelSource):
             frame = self.tables.frames(turn_matrix(rotation_deg))[beam]
             self._depths[key] = depth_cube(self.tables.patient, frame, self.grid)
         return self._depths[key]
+
+
+class JoinedBeams(KernelSource):
+    """Each beam keeps its own tables and depths, so joining them in another way costs nothing."""
+
+    def __init__(self, parts: Sequence[TableBeams]) -> None:
+        """Each part is one beam. They share their isocentre."""
+        self._parts, self.grid = parts, parts[0].grid
+        frames = [part.tables.fields[0].frame for part in parts]
+        counts = [part.n_spots for part in parts]
+        self.beams, self.beam_axes, self.centre_mm = beam_layout(counts, frames)
+
+    @property
+    def beam_tables(self) -> Sequence[Tables]:
+        return [part.tables for part in self._parts]
+
+    def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
+        return self._parts[beam].depths(0, rotation_deg)
+
+    def on_image(self, image: int) -> "JoinedBeams":
+        return JoinedBeams([part.on_image(image) for part in self._parts])
+
+    def coordinates(self, sample: Sample, scenarios: Sequence[Scenario]) -> list[BeamCoordinates]:
+        return [part.coordinates(sample, scenarios)[0] for part in self._parts]

@@ -20,7 +20,7 @@ from ...runtime.memory import require_memory
 from ...runtime.parallel import single_threaded_blas
 from ..courses import Course, CourseDoses
 from .coordinates import BeamCoordinates
-from .filled import FilledTables
+from .probe import FilledTables
 from .tables import Tables
 
 #: The lattice's step. Over 10 cm, a ray between two of its tilts is within 0.9 mm of one.

@@ -32,7 +32,8 @@ _KNOT_SIGMAS = 0.55
 
 #: Away from a Bragg peak, the length that the steps in depth must resolve grows by this share of
 #: the distance, up to a limit.
-_GROWTH, _LONGEST_MM = 0.4, 10.0
+_GROWTH = 0.4
+_LONGEST_MM = 10.0
 
 #: The coarsest lattice has 2 to this power times the step of the finest.
 _MOST_DOUBLINGS = 3

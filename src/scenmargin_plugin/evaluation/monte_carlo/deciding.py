@@ -17,9 +17,12 @@ from ...study.anatomy import Combined
 from ..evaluator import ImageDoses, Offsets, Readout, indices_of
 from .precision import CLOSE, GoalPoints, Reading, Tally
 
-#: The protons that show how many are needed for the noise in the main target to be this share of
-#: its dose; and the least and the most that are taken for that.
-_PILOT, _NOISE, _PROTONS = 400_000, 0.008, (3e6, 500e6)
+#: These protons show how many are needed.
+_PILOT = 400_000
+#: The noise to aim for in the main target, as a share of its dose.
+_NOISE = 0.008
+#: The least and the most that are taken for that.
+_PROTONS = (3e6, 500e6)
 
 #: The anchors together have the protons of so many precise simulations.
 _ANCHORS_WORTH = 6
@@ -31,7 +34,8 @@ _MOST_VOXELWISE = 32
 _NEGLIGIBLE = 0.001
 
 #: The least and the most scenarios that are simulated for a goal that is close, and for another.
-_TRIED_IF_CLOSE, _TRIED_OTHERWISE = (2, 12), (1, 4)
+_TRIED_IF_CLOSE = (2, 12)
+_TRIED_OTHERWISE = (1, 4)
 
 
 class Findings(NamedTuple):

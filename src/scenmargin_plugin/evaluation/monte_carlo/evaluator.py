@@ -25,7 +25,8 @@ from .precision import GoalPoints, Reading
 logger = logging.getLogger(__name__)
 
 #: The random numbers that plans are judged on, and those that a search sees.
-_JUDGING, _SEARCHING = 0, 1
+_JUDGING = 0
+_SEARCHING = 1
 
 #: A search keeps so many statistical errors inside a limit. The verdict has an error of its own, so
 #: that is two sigmas of their difference.

@@ -20,12 +20,15 @@ from ...runtime.arrays import Floats
 from ...runtime.parallel import map_threads
 from ..evaluator import ImageDoses
 
-#: Noise may move a goal's dose by this share of the prescription. Less is aimed at, since the bias
-#: is itself an estimate.
-MOST_BIAS, _AIM = 0.005, 0.0042
+#: Noise may move a goal's dose by this share of the prescription.
+MOST_BIAS = 0.005
+#: Less is aimed at, since the bias is itself an estimate.
+_AIM = 0.0042
 
-#: Likewise: within this of its limit a goal is close, and then its error may be at most that.
-CLOSE, _MOST_ERROR = 0.015, 0.0015
+#: Within this share of the prescription from its limit, a goal is close.
+CLOSE = 0.015
+#: The standard deviation that a close goal may have, as such a share.
+_MOST_ERROR = 0.0015
 
 #: A simulation has so many independent parts. Its samples are each part alone, halves in pairs
 #: that together are the whole, and the whole.
@@ -34,8 +37,10 @@ _HALVES = hadamard(_PARTS)[1:] > 0
 _SAMPLES = np.vstack((np.eye(_PARTS), _HALVES, ~_HALVES, np.ones(_PARTS)), dtype=np.float32)
 _SAMPLES /= _SAMPLES.sum(axis=1, keepdims=True)
 
-#: The least and the most by which a simulation grows at a time, and the most in all.
-_GROWTH, _MOST_GROWTH = (1.3, 4.0), 16.0
+#: The least and the most factor by which a simulation grows at a time.
+_GROWTH = (1.3, 4.0)
+#: The most in all.
+_MOST_GROWTH = 16.0
 
 
 class Reading(NamedTuple):

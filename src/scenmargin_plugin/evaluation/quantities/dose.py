@@ -22,7 +22,8 @@ from .base import Plans, Quantity, as_cubes, weights_of
 
 logger = logging.getLogger(__name__)
 
-_MEAN, HOTTEST = Index("mean"), Index("Dcc", HOT_SPOT_CC)
+_MEAN = Index("mean")
+HOTTEST = Index("Dcc", HOT_SPOT_CC)
 
 #: What the integral doses and the hot spot are found from.
 WHOLE_PATIENT: Wanted = {Combined.PATIENT: [_MEAN, HOTTEST], Combined.TARGETS: [_MEAN]}

@@ -11,9 +11,8 @@ from ...physics.spots.spots import Spots
 from ...study.study import Study
 from ...text.messages import InputError, notify
 from ..evaluator import Evaluator, Readout, Wanted
-from ..readings import LEAST_DOSE, LET_INDICES, VARIABLE_RBE_INDICES, averaged_let
+from ..readings import LEAST_DOSE, LET_INDICES, VARIABLE_RBE_INDICES, Tissue, averaged_let
 from ..results import PlanResult
-from ..tissue import Tissue
 from .base import Plans, Quantity, as_cubes, weights_of
 
 logger = logging.getLogger(__name__)

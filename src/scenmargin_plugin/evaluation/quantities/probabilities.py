@@ -26,7 +26,8 @@ USUAL_COURSES = 1000
 MAX_FRACTIONS_IN_ALL = 10_000_000
 
 #: Beyond these standard deviations, a Gaussian's tail is no error that can be calculated.
-_MAX_ROTATION_DEG, _MAX_RANGE_PERCENT = 10.0, 15.0
+_MAX_ROTATION_DEG = 10.0
+_MAX_RANGE_PERCENT = 15.0
 
 
 def courses_of(study: Study) -> Courses:

@@ -10,7 +10,7 @@ from scipy.ndimage import affine_transform
 
 from ...model.case import check_size
 from ...model.geometry import VoxelGrid
-from ...physics.images.padding import PADDING_HU
+from ...physics.images.scan import PADDING_HU
 from ...runtime.arrays import Floats
 from ...text.messages import InputError, notify
 from .pixels import beyond_the_field_of_view, ct_numbers, mention_unusual_numbers

@@ -84,7 +84,7 @@ def _taken(stacks: list[_Stack], folder: str) -> list[_Stack]:
         ]
         notify(
             f"In {folder}, these are taken for {role}: {', '.join(repr(s.name) for s in taken)}."
-            + f" These are skipped: {', '.join(skipped)}." * bool(skipped)
+            + (f" These are skipped: {', '.join(skipped)}." if skipped else "")
         )
     for stack in (stack for stack in taken if stack.projection):
         mention_projection(stack.slices[0].header)

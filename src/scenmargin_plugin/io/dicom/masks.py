@@ -16,7 +16,8 @@ MAX_CONTOUR_POINTS = 100_000
 
 #: The last is no term of the standard. Some systems mark the contours that they filled in so.
 _CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR", "INTERPOLATED_PLANAR")
-_FLAT_MM, _FURTHEST_MM = 10 * SAME_PLACE_MM, 1e5
+_FLAT_MM = 10 * SAME_PLACE_MM
+_FURTHEST_MM = 1e5
 
 #: Planes further apart than this many slices are separate parts of a structure.
 _MOST_SLICES = 5

@@ -22,7 +22,7 @@ from .datasets import (
     reference,
     short_text,
 )
-from .materials import properties_of
+from .structures import properties_of
 
 _COLOURS = {
     "TARGET": (255, 80, 80),

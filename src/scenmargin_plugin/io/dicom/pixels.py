@@ -8,7 +8,7 @@ from pydicom import Dataset
 from scipy.ndimage import binary_dilation
 
 from ...model.itk import scratch
-from ...physics.images.padding import LEAST_SCANNED_HU, blank_beyond, from_the_border
+from ...physics.images.scan import LEAST_SCANNED_HU, blank_beyond, from_the_border
 from ...runtime.arrays import Floats, Mask
 from ...text.messages import InputError, gist, notify
 from .scan import DicomFile

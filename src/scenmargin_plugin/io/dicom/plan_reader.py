@@ -9,7 +9,7 @@ from pydicom import Dataset
 from pydicom.uid import RTIonPlanStorage
 
 from ...model.case import Case
-from ...physics.beams.position import from_room
+from ...physics.beams.directions import from_room
 from ...physics.beams.scattering import PARTICLES
 from ...physics.machines.base import GENERIC, PARTICLES_PER_WEIGHT, Machine
 from ...physics.spots.spots import MAX_BEAMS, MAX_SPOTS, Beam, Spots, Tuning, spot_array
@@ -84,7 +84,7 @@ def read_plan(
 
 def _name(item: Dataset) -> str:
     name = text(item, "BeamName")
-    return f"Beam {item.BeamNumber}" + f" ({name!r})" * bool(name)
+    return f"Beam {item.BeamNumber}" + (f" ({name!r})" if name else "")
 
 
 def _fraction_group(dataset: Dataset, path: Path) -> Dataset:

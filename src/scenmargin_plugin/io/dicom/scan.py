@@ -129,7 +129,8 @@ def registrations_in(files: list[DicomFile]) -> tuple[tuple[str, Dataset], ...]:
 
 def mention_projection(header: Dataset) -> None:
     if kind := projection_of(header):
-        doubt = " Its densities are those of no phase, so its ranges are wrong." * (kind != AVERAGE)
+        doubt = " Its densities are those of no phase, so its ranges are wrong."
+        doubt = "" if kind == AVERAGE else doubt
         notify(f"The CT {text(header, 'SeriesDescription')!r} is taken for a 4DCT's {kind}.{doubt}")
 
 

@@ -1,7 +1,8 @@
-"""An RT structure set as structures."""
+"""An RT structure set as structures, with the materials that override the CT."""
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 from pydicom import Dataset
@@ -9,11 +10,11 @@ from pydicom import Dataset
 from ...model.case import Structure, distinct_name
 from ...model.materials import Material
 from ...text.messages import InputError, notify
+from .datasets import decimal, item
 from .image import CtVolume
 from .masks import UnreadableError, structure_mask
-from .materials import read_material
 from .scan import frame_of
-from .values import text
+from .values import numbers, text
 
 #: The interpreted types that say what a structure is to a plan.
 _TYPES = {
@@ -38,6 +39,12 @@ _LESS_AN_ORGAN = re.compile(
 )
 _OUTER = re.compile(r"(body|external|skin|outline|patient|outer)([ _](contour|outline))?[ _]?\d*")
 _SUPPORT = re.compile(r"couch|table|bolus")
+_FIELDS = {
+    "REL_STOP_RATIO": "stopping_power",
+    "REL_ELEC_DENSITY": "electron_density",
+    "REL_MASS_DENSITY": "mass_density",
+    "MEAN_EXCI_ENERGY": "excitation_ev",
+}
 
 
 def type_by_name(name: str) -> str:
@@ -120,6 +127,37 @@ def _role(name: str, kind: str, stated: set[str]) -> str:
 def by_number(dataset: Dataset, keyword: str) -> dict[Any, list[Dataset]]:
     """Group a sequence by structure. Exporters may split one over several items."""
     items = defaultdict(list)
-    for item in dataset.get(keyword) or []:
-        items[item.get("ReferencedROINumber")].append(item)
+    for entry in dataset.get(keyword) or []:
+        items[entry.get("ReferencedROINumber")].append(entry)
     return items
+
+
+def read_material(name: str, observations: Iterable[Dataset]) -> Material | None:
+    properties = [
+        p for seen in observations for p in seen.get("ROIPhysicalPropertiesSequence") or []
+    ]
+    if not properties:
+        return None
+    try:
+        given = {
+            field: float(value)
+            for entry in properties
+            if (field := _FIELDS.get(text(entry, "ROIPhysicalProperty").upper()))
+            for value in numbers(entry, "ROIPhysicalPropertyValue")
+        }
+        # Beside other values, a 0 only says that the exporter did not know this one.
+        return Material(**({field: value for field, value in given.items() if value} or given))
+    except ValueError:
+        notify(
+            f"The physical properties of {name!r} give no density that can be used, so it has the "
+            "CT's. Set density_overrides if it should not."
+        )
+        return None
+
+
+def properties_of(material: Material) -> list[Dataset]:
+    return [
+        item(ROIPhysicalProperty=key, ROIPhysicalPropertyValue=decimal(value))
+        for key, field in _FIELDS.items()
+        if (value := getattr(material, field)) is not None
+    ]

@@ -9,11 +9,11 @@ from ...text.messages import notify
 from ...text.units import AIR_HU
 from .image import SAME_PLACE_MM, CtVolume
 from .masks import structure_mask
-from .materials import read_material
-from .structures import by_number
+from .structures import by_number, read_material
 from .values import numbers, text
 
-_PIXEL_MM, _AROUND_MM = 1.0, 5.0
+_PIXEL_MM = 1.0
+_AROUND_MM = 5.0
 
 
 def drawn_image(structures: Dataset) -> CtVolume | None:

@@ -22,7 +22,8 @@ _VOI_TYPES = ("TARGET", "OAR", "EXTERNAL", "HELPER")
 _FACTS = {"Priority": "overlap_priority", "alphaX": "alpha_x", "betaX": "beta_x"}
 
 #: The file's own densities are worth a notice if this share of the patient differs by this much.
-_OTHER_SHARE, _OTHER_DENSITY = 0.01, 0.03
+_OTHER_SHARE = 0.01
+_OTHER_DENSITY = 0.03
 
 
 def read_matrad(path: Path, fractions: int | None = None, built_in: bool = False) -> Case:

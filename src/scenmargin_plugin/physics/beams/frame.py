@@ -1,11 +1,15 @@
-"""A beam's own coordinates."""
+"""A beam's own coordinates, and the space that its rays take up."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from ...runtime.arrays import Floats
+from ...runtime.arrays import Floats, Mask
+
+#: A beam's path is this much wider than its rays.
+_REACH_MM = 8.0
 
 
 class Frame(NamedTuple):
@@ -54,3 +58,18 @@ def beam_layout(
     axes = np.array([frame.rotation[:, 1] for frame in frames])
     centre_mm = np.mean([frame.iso_mm for frame in frames], axis=0)
     return list(map(slice, stops[:-1], stops[1:])), np.round(axes, 15), centre_mm
+
+
+class Corridor(NamedTuple):
+    frame: Frame
+    #: (rays, 2): where each crosses the isocentre plane.
+    rays_mm: Floats
+    spacing_mm: float
+
+    def holds(self, points_mm: Floats, targets_mm: Floats) -> Mask:
+        """Mark the points that the beam passes on its way to the far side of the targets."""
+        frame, reach = self.frame, max(_REACH_MM, self.spacing_mm)
+        seen = frame.seen(points_mm)
+        distances, _ = KDTree(self.rays_mm).query(frame.across(seen), distance_upper_bound=reach)
+        far_mm = frame.seen(targets_mm)[:, 1].max() + _REACH_MM
+        return np.isfinite(distances) & (seen[:, 1] <= far_mm)

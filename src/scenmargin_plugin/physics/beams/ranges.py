@@ -9,10 +9,12 @@ PROTON_MEV = 938.272
 
 #: Water's mean excitation energy after ICRU Report 90, for which today's beam models are tuned.
 _EXCITATION_EV = 78.0
-_ELECTRON_EV, _MEV_PER_MM = 510_999.0, 0.0307075 * 0.55508
+_ELECTRON_EV = 510_999.0
+_MEV_PER_MM = 0.0307075 * 0.55508
 
 #: The formula fails for slow protons, so the first energy's range is given.
-_ENERGIES_MEV, _FIRST_MM = np.geomspace(1, 1000, 3000), 0.025
+_ENERGIES_MEV = np.geomspace(1, 1000, 3000)
+_FIRST_MM = 0.025
 
 #: Scattering makes the depth shorter than the path.
 DETOUR = 0.9988

@@ -9,7 +9,8 @@ from .scattering import scattering_power
 
 #: Acrylic and polycarbonate, relative to water: their stopping power, and their scatter for each mm
 #: of water-equivalent depth.
-PLASTIC, PLASTIC_SCATTER = 1.15, 469 / 520
+PLASTIC = 1.15
+PLASTIC_SCATTER = 469 / 520
 
 _SLICES = 64
 

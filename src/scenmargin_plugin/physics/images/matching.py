@@ -15,9 +15,8 @@ from ...model.region import Region
 from ...model.warp import Carrier, Warp
 from ...text.messages import folded
 from ...text.units import AIR_HU
-from .padding import SKIN_HU, unscanned_in
 from .registration import STEP_MM, coarse, deformable
-from .scan import Scan
+from .scan import SKIN_HU, Scan, unscanned_in
 
 #: An image is kept this far around the planning CT's structures.
 _AROUND_MM = 30.0

@@ -19,9 +19,10 @@ _MOST_HU = 1000
 #: How many times coarser each level is, and its iterations.
 _LEVELS = ((4, 60), (2, 40), (1, 15))
 
-#: Each update, and the whole displacement, are smoothed over so many of a level's voxels. More of
-#: the second would hold a tumour back, wherever the lung around it shows nothing that moves.
-_UPDATE_SIGMA, _FIELD_SIGMA = 3.0, 0.3
+#: Each update is smoothed over so many of a level's voxels.
+_UPDATE_SIGMA = 3.0
+#: So is the whole displacement. More would hold a tumour back in a lung that shows no motion.
+_FIELD_SIGMA = 0.3
 
 #: Further digits of a displacement are noise, which would make a stored run several times as large.
 _GRAIN_MM = 1 / 32

@@ -12,10 +12,13 @@ ENERGIES_MEV = (20.0, 260.0)
 _PER_MU = (1e4, 1e12)
 
 #: The sigma and the divergence of a spot's main Gaussian, and the most of a second one's.
-_SIGMA_MM, _DIVERGENCE_RAD, _SECOND_TIMES = (1.0, 30.0), (0.0, 0.05), 10
+_SIGMA_MM = (1.0, 30.0)
+_DIVERGENCE_RAD = (0.0, 0.05)
+_SECOND_TIMES = 10
 
 #: As shares of the nominal energy.
-_MEAN, _SPREAD = (0.9, 1.1), (0.0, 0.05)
+_MEAN = (0.9, 1.1)
+_SPREAD = (0.0, 0.05)
 
 
 class BeamModel(NamedTuple):

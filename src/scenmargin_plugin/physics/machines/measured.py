@@ -11,7 +11,8 @@ from .water import FALL_SIGMAS, SHARPEST_MM, Water
 _LEAST_POINTS = 10
 
 #: A measured range may be off that of its energy by this share, and as many mm.
-_RANGE_SHARE, _RANGE_MM = 0.05, 5.0
+_RANGE_SHARE = 0.05
+_RANGE_MM = 5.0
 
 
 class Measured:

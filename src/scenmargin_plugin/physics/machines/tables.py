@@ -19,7 +19,8 @@ _PLANE = re.compile(rf"BMODPOS\s+({NUMBER})\s*mm", re.IGNORECASE)
 
 #: What each unit that a heading may name is worth. NaN is a share of the energy.
 _MEV = {"mev": 1.0, "kev": 1e-3, "gev": 1e3}
-_MM, _RAD = {"mm": 1.0, "cm": 10.0, "m": 1e3}, {"rad": 1.0, "mrad": 1e-3}
+_MM = {"mm": 1.0, "cm": 10.0, "m": 1e3}
+_RAD = {"rad": 1.0, "mrad": 1e-3}
 
 _MODEL_COLUMNS: dict[str, Mapping[str, float] | None] = {
     "nominal energy": _MEV,

@@ -31,7 +31,8 @@ FALL_SIGMAS = 1.3
 SHARPEST_MM = 0.7
 
 #: A curve ends so many sigmas beyond its range, and has so many points in each.
-_TAIL_SIGMAS, _STEPS = 4.5, 8
+_TAIL_SIGMAS = 4.5
+_STEPS = 8
 
 #: The depths, as shares of the range, at which a curve's shape is kept.
 _PLACES = np.linspace(0, 1, 401)

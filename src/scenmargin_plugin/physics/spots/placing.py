@@ -15,8 +15,7 @@ from ..beams.frame import Frame
 from ..beams.shifter import Shifter
 from ..beams.tracing import Passage, depths_at
 from ..densities import Densities
-from ..machines.layers import Layers
-from ..machines.shifters import placed, read_choices
+from ..machines.layers import Layers, placed, read_choices
 from .coverage import Covered, Placement
 from .setup import BeamSetup, Coverage
 from .spots import MAX_SPOTS, Beam, Spots, Tuning, spot_array

@@ -11,9 +11,9 @@ from ...model.case import Case
 from ...model.scenarios import ScenarioSet
 from ...runtime.arrays import Floats
 from ...text.messages import InputError
-from ..beams.position import from_room
+from ..beams.directions import from_room
 from ..machines.base import Machine
-from ..machines.shifters import read_choices
+from ..machines.layers import read_choices
 from .spots import MAX_BEAMS, Beam
 
 MAX_SPOT_MM = 100.0

@@ -10,10 +10,8 @@ import numpy as np
 
 from ...runtime.arrays import Floats, Indices, Mask
 from ...text.messages import InputError
-from ..beams.corridor import Corridor
-from ..beams.directions import Direction
-from ..beams.frame import Frame, beam_layout
-from ..beams.position import to_room
+from ..beams.directions import Direction, to_room
+from ..beams.frame import Corridor, Frame, beam_layout
 from ..beams.shifter import Shifter
 from ..machines.base import PARTICLES_PER_WEIGHT, Machine
 

@@ -21,9 +21,10 @@ logger = logging.getLogger(__name__)
 
 MAX_COUCH_ANGLES = 4
 
-#: Unless their number is given there are at least two beams, and each further one lowers the cost
-#: by at least this many percent.
-_FEWEST, _ENOUGH_GAIN_PERCENT = 2, 3.0
+#: The number of beams, unless that is given or more gain enough.
+_FEWEST = 2
+#: Each further beam must lower the cost by this much.
+_ENOUGH_GAIN_PERCENT = 3.0
 
 
 def beam_search_for(study: Study, search: Search) -> "BeamSearch | None":

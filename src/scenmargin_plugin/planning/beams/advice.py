@@ -9,7 +9,8 @@ from ...text.messages import notify
 from .survey import Survey
 
 #: Beams are clearly poor if their paths are so many times as deep as others', and so much deeper.
-_RATIO, _FURTHER_MM = 1.5, 25.0
+_RATIO = 1.5
+_FURTHER_MM = 25.0
 
 
 def mention_poor_beams(study: Study) -> None:

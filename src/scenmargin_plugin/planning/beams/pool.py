@@ -6,8 +6,7 @@ from functools import cached_property
 from typing import cast
 
 from ...dose.engine import SpotDoses
-from ...dose.tables.beams import TableBeams
-from ...dose.tables.joined import JoinedBeams
+from ...dose.tables.beams import JoinedBeams, TableBeams
 from ...dose.tables.source import TableSource
 from ...objectives.formulator import Formulator
 from ...objectives.setup import PlanSetup

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...dose.operator import DoseRequest, OperatorSource
-from ...evaluation.tissue import Tissue
+from ...evaluation.readings import Tissue
 from ...model.goals.goal import Goal, of_let
 from ...model.sampling import Cloud, Points
 from ...model.scenarios import Scenario

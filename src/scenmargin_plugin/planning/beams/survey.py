@@ -9,25 +9,24 @@ import numpy as np
 from ...evaluation.images import NEGLIGIBLE_CC, CutOff
 from ...model.region import Region
 from ...model.scenarios import group_by_pose
-from ...physics.beams.corridor import Corridor
-from ...physics.beams.directions import Direction
-from ...physics.beams.frame import Frame
+from ...physics.beams.directions import Direction, from_room
+from ...physics.beams.frame import Corridor, Frame
 from ...physics.beams.patient import Patient
-from ...physics.beams.position import from_room
 from ...physics.beams.tracing import depths_at
-from ...physics.entrances import Entrances
-from ...physics.machines.layers import deepest_peak_mm
-from ...physics.machines.shifters import read_choices
+from ...physics.machines.layers import deepest_peak_mm, read_choices
+from ...physics.paths import Entrances
 from ...physics.spots.coverage import Covered, Placement
 from ...runtime.arrays import Floats
 from ...study.study import Study
 from ...text.messages import InputError, match_name
 
 #: So many points stand for the targets: where depths are traced, and where obstacles are sought.
-_DEPTH_POINTS, _SHADOW_POINTS = 500, 6000
+_DEPTH_POINTS = 500
+_SHADOW_POINTS = 6000
 
 #: Metal saturates a CT's usual scale, and stops protons better than any bone.
-_METAL_HU, _METAL_POWER = 2900, 2.0
+_METAL_HU = 2900
+_METAL_POWER = 2.0
 
 #: The share of a beam that may meet a cut-off part or metal, or end short of the target.
 _NEGLIGIBLE = 0.01

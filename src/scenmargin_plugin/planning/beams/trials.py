@@ -16,22 +16,24 @@ from ...runtime.parallel import map_scenarios
 from ...study.study import Study
 from ...text.messages import InputError, hushed
 from .pool import BeamPool
-from .purpose import ForGoals, purpose_of
+from .purpose import ForGoals, SteeredSet, purpose_of
 from .reading import TrialReader
-from .steered import SteeredSet
 from .trial import HealthyTissue, Trial, TrialResult, to_score, to_solve
 
 logger = logging.getLogger(__name__)
 
 #: The iterations of screening a set, of a round of steering, and of any other trial.
-_SCREENING, _ROUND, _THOROUGH = 10, 20, 50
+_SCREENING = 10
+_ROUND = 20
+_THOROUGH = 50
 
 #: A shortlist has the best set for each of these weights of the objectives against the tissue,
 #: since screening cannot tell how hard the goals will be to meet.
 _WEIGHTS = (1.0, 0.3, 0.1)
 
 #: After so many rounds of steering, only so many of the sets that compete go on.
-_ROUNDS_FOR_ALL, _FINALISTS = 4, 2
+_ROUNDS_FOR_ALL = 4
+_FINALISTS = 2
 
 BeamSet = tuple[Direction, ...]
 

@@ -4,6 +4,7 @@ import copy
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 from pyRadPlan import Plan, SteeringInformation, validate_pln
 from pyRadPlan.dose.engines import (
     ParticleHongPencilBeamEngine,
@@ -17,14 +18,16 @@ from ...physics.machines.base import RADIATION_MODES, Machine
 from ...text.messages import InputError, match_name, notify
 from ..machines.plans import carried, machine_of, stock_machine
 from .base import ScenarioEngine, check_settings
-from .pencil_beam import DirectScenarioEngine, FastScenarioEngine
-from .photons import PhotonScenarioEngine
+from .classes import DirectScenarioEngine, FastScenarioEngine, PhotonScenarioEngine
 from .stock_source import StockEngine
 
 #: What the setting `engine` takes, beside the name of any registered engine.
-TABLES, DIRECT, STOCK = "tables", "direct", "stock"
+TABLES = "tables"
+DIRECT = "direct"
+STOCK = "stock"
 
-_IONS, _PHOTONS = ParticleHongPencilBeamEngine.short_name, PhotonPencilBeamSVDEngine.short_name
+_IONS = ParticleHongPencilBeamEngine.short_name
+_PHOTONS = PhotonPencilBeamSVDEngine.short_name
 
 #: For each of the toolkit's pencil beams, the plugin's engines that calculate it.
 _COMPILED = {
@@ -141,7 +144,7 @@ def named_engine(
 def dose_settings(densities: Densities, spacing_mm: Any) -> dict[str, Any]:
     """Return ``prop_dose_calc``. Without a spacing, it has no dose grid."""
     settings: dict[str, Any] = {"ignore_outside_densities": not densities.counts_outside}
-    if densities.calibration is not USUAL_CALIBRATION:
+    if not np.array_equal(densities.calibration, USUAL_CALIBRATION):
         settings["hlut"] = densities.calibration
     if spacing_mm:
         settings["dose_grid"] = {"resolution": dict.fromkeys("xyz", spacing_mm)}

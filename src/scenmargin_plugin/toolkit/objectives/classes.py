@@ -16,7 +16,8 @@ from ...objectives.translation import CRITERIA
 from ...runtime.arrays import Floats
 from ...text.messages import InputError, notify
 
-_DOSE, _NUMBER = ParameterMetadata(kind="reference"), ParameterMetadata()
+_DOSE = ParameterMetadata(kind="reference")
+_NUMBER = ParameterMetadata()
 
 ObjectiveDose = Annotated[float, Field(ge=0), _DOSE]
 HalfResponseDose = Annotated[float, Field(gt=0), _DOSE]

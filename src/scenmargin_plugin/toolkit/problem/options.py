@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import Field
 from pyRadPlan import Plan
 
-from ...objectives.options import ProblemOptions
+from ...objectives.setup import ProblemOptions
 from ...solver.floors import Solver
 from ...text.messages import explained
 from ..setup import constant_model

@@ -37,7 +37,7 @@ from ..case import phase_of
 from ..engines.dij import ScenarioDij
 from ..engines.stock_dij import adopted
 from ..grids import toolkit_grid
-from ..objectives.fractions import in_one_fraction
+from ..objectives.convert import in_one_fraction
 from ..progress import reported
 from ..scenarios.models import error_model
 from ..setup import constant_rbe, setup_from, with_quantities

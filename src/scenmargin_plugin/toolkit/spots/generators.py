@@ -11,7 +11,7 @@ from ...dose.engine import DoseEngine
 from ...dose.paper.engine import voxel_spots
 from ...model.case import Case
 from ...objectives.formulator import check_objectives
-from ...objectives.options import ProblemOptions
+from ...objectives.setup import ProblemOptions
 from ...physics.machines.base import RADIATION_MODES
 from ...physics.spots.placing import SpotPlacer
 from ...physics.spots.setup import BeamSetup, Coverage

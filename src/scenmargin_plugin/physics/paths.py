@@ -1,4 +1,4 @@
-"""What a beam passes on its way into the patient, and the dose leaves out."""
+"""What the beams pass that the dose gets wrong: unscanned tissue, a couch, metal, a bad table."""
 
 from typing import NamedTuple
 
@@ -6,21 +6,25 @@ import numpy as np
 
 from ..model.case import Case
 from ..model.geometry import VoxelGrid
+from ..model.materials import DENSEST, calibration_fault
 from ..model.region import Region
 from ..runtime.arrays import Indices, Mask
-from ..text.messages import notify
-from .beams.corridor import Corridor
+from ..text.messages import notify, rounded
+from .beams.frame import Corridor
 from .densities import Densities
-from .images.padding import SKIN_HU, unscanned_in
+from .images.scan import SKIN_HU, unscanned_in
 from .spots.spots import Spots
 
-_MOST_RAYS, _STEP_MM = 400, 1.0
+_MOST_RAYS = 400
+_STEP_MM = 1.0
 
 #: A finding on a smaller share of a beam's rays lies at the edge of the field.
 _NOTICEABLE = 0.03
 
-#: Less than this of water is a blanket. Below that CT number, all is air and its noise.
-_NOTICEABLE_MM, _AIR_HU = 1.5, -900
+#: Less than this of water is a blanket.
+_NOTICEABLE_MM = 1.5
+#: Below this, all is air and its noise.
+_AIR_HU = -900
 
 
 class Entrance(NamedTuple):
@@ -108,3 +112,44 @@ def _along_rays(
     cells = np.rint(grid.steps(places_mm)).astype(int)
     on_grid = np.asarray(((cells >= 0) & (cells < grid.size)).all(axis=2))
     return tuple(np.moveaxis(cells * on_grid[..., None], 2, 0)[::-1]), on_grid
+
+
+def mention_doubtful_densities(case: Case, spots: Spots, densities: Densities) -> None:
+    if densities.are_given:
+        return
+    table, hu = densities.calibration, case.hu
+    if fault := calibration_fault(table):
+        notify(f"The calibration table {fault}")
+    lowest, highest = hu.min(), hu.max()
+    if 0 <= lowest < highest and (
+        highest <= DENSEST or np.mean(hu > 900) > 0.9 * np.mean(hu > 300)
+    ):
+        notify(
+            f"The CT runs from {lowest:g} to {highest:g}, and is read as CT numbers, in which air "
+            "is -1000 HU. Are they densities, or stored values without their offset?"
+        )
+    mention_beam_paths(case, spots, densities)
+    if highest > table[-1, 0]:
+        _mention_beyond_table(case, spots, densities)
+
+
+def _mention_beyond_table(case: Case, spots: Spots, densities: Densities) -> None:
+    patient = densities.patient(case)
+    end_hu, end_power = patient.calibration[-1]
+    dense = Region.of(patient.inside.image, patient.hu > end_hu, patient.low)
+    if patient.in_vacuum:
+        dense = dense.within(patient.inside)
+    for region, _ in patient.overrides:
+        dense = dense.without(region)
+    targets = case.union(case.planned_targets or case.structures).centres_mm()
+    points = dense.centres_mm()
+    crossed = np.any([beam.corridor.holds(points, targets) for beam in spots.beams], axis=0)
+    if crossed.any():
+        numbers = patient.hu[dense.cube(patient.low, patient.low + patient.grid.size)][crossed]
+        peak = ", ".join(f"{mm:.0f}" for mm in points[crossed][numbers.argmax()])
+        notify(
+            f"The beams cross {rounded(crossed.sum() * dense.image.voxel_cc, 2)} cc with CT "
+            f"numbers beyond the calibration table's end, {end_hu:g} HU: up to {numbers.max():g} "
+            f"HU at ({peak}) mm. They count as a stopping power of {end_power:g}, so ranges may "
+            "be wrong. Extend the table, or set density_overrides."
+        )
