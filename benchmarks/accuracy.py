@@ -27,6 +27,7 @@ import scenmargin_plugin as sm  # noqa: E402
 from scenmargin_plugin.evaluation import evaluator  # noqa: E402
 from scenmargin_plugin.model.sampling import FINAL  # noqa: E402
 from scenmargin_plugin.runs.reader import read_study  # noqa: E402
+from scenmargin_plugin.toolkit.spots.convert import toolkit_stf  # noqa: E402
 
 from support.reference import stock_indices  # noqa: E402
 
@@ -39,7 +40,7 @@ def with_half_the_step(folder):
         least_points=8 * FINAL.least_points,
         thinned_above=8 * FINAL.thinned_above,
     )
-    with patch.object(evaluator, "_density", lambda *_: finer):
+    with patch.object(evaluator, "_sampling", lambda *_: finer):
         return sm.evaluate(folder)
 
 
@@ -47,7 +48,9 @@ def main(case, **settings):
     errors = {"setup_mm": 3, "range_percent": 3.5, "directions": "axes"}
     with tempfile.TemporaryDirectory() as folder:
         results = sm.plan(case, out=folder, **errors, **settings)
-        finer, (made,) = with_half_the_step(folder), read_study(Path(folder)).plans.values()
+        finer, run = with_half_the_step(folder), read_study(Path(folder))
+    (made,) = run.plans.values()
+    stf = toolkit_stf(made.spots, run.setup.engine.densities)
     (plan,), (other,) = results.plans.values(), finer.plans.values()
     names = [name for name in results.shown if name not in results.outer]
     percent = 100 / results.prescriptions_gy[names[0]]
@@ -63,7 +66,7 @@ def main(case, **settings):
     print("| Scenario | Index | Reported | Stock | Difference (%) |\n|--:|---|--:|--:|--:|")
     for s in dict.fromkeys(picked):
         for name, truths in stock_indices(
-            ct, cst, made.stf, plan.weights, results.scenarios[s], names
+            ct, cst, stf, plan.weights, results.scenarios[s], names
         ).items():
             for label, truth in truths.items():
                 ours = plan.indices[name][label][s]

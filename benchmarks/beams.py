@@ -1,4 +1,4 @@
-"""The figures of docs/beams.md: chosen beams against all pairs, and against the usual ones.
+"""Chosen beams against all pairs, and against the usual ones.
 
     python benchmarks/beams.py lung_113 lung pt_200 pt_236 head --data FOLDER --library FILE \\
         --keep FOLDER

@@ -9,17 +9,23 @@ aim is corrected until they get 95 %, and a scaling does the rest. A second run 
 import argparse
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 os.environ["TQDM_DISABLE"] = "1"
 warnings.simplefilter("ignore")
 
+
 import numpy as np  # noqa: E402
-import SimpleITK as sitk  # noqa: E402
+from pyRadPlan import IonPlan  # noqa: E402
 
 import scenmargin_plugin as sm  # noqa: E402
 from scenmargin_plugin.io.phantoms import built_in_phantoms, read_phantom  # noqa: E402
+from scenmargin_plugin.model.region import Region  # noqa: E402
 from scenmargin_plugin.runs.reader import read_study  # noqa: E402
+from scenmargin_plugin.toolkit.case import toolkit_objects  # noqa: E402
+from scenmargin_plugin.toolkit.scenarios.tables import scenario_model  # noqa: E402
+from scenmargin_plugin.toolkit.spots.convert import toolkit_stf  # noqa: E402
 
 SEEN, UNSEEN = (0, 20, 50), (10, 30, 40)
 COVERAGE, CLOSE_ENOUGH, MOST_TRIALS = 95.0, 0.3, 4
@@ -46,10 +52,9 @@ SETTINGS = {
 def with_itv():
     """Return the first phase with the ITV for its target."""
     cases = [read_phantom(built_in_phantoms()["lung"], percent // 10) for percent in SEEN]
-    itv = np.any([sitk.GetArrayFromImage(case.cst.vois[0].mask) for case in cases], axis=0)
-    ct, (target, *others) = cases[0].ct, cases[0].cst.vois
-    vois = [make_voi("CTV", "TARGET", itv, ct, objectives=target.objectives), *others]
-    return ct, cases[0].cst.model_copy(update={"vois": vois})
+    itv = Region.union(case.regions["CTV"] for case in cases)
+    structures = cases[0].structures | {"CTV": replace(cases[0].structures["CTV"], region=itv)}
+    return toolkit_objects(replace(cases[0], structures=structures))
 
 
 def planned(mode, aim, folder):
@@ -64,8 +69,15 @@ def planned(mode, aim, folder):
 
 def on_unseen_phases(run):
     """Return a plan's search, and its results on the true anatomy, with no override."""
-    (made,), pln = run.plans.values(), run.pln.model_copy(update={"prop_opt": {}})
-    subject = *sm.load_case("lung"), made.stf, pln, made.weights
+    (made,) = run.plans.values()
+    pln = IonPlan(
+        bio_model="none",
+        num_of_fractions=1,
+        scenarios=scenario_model(run.settings.scenario_table()),
+    )
+    pln.prop_dose_calc = {"ignore_outside_densities": True}
+    stf = toolkit_stf(made.spots, run.setup.engine.densities)
+    subject = *sm.load_case("lung"), stf, pln, made.weights
     return made.solve["search"], sm.evaluate(*subject, images="lung", phases=UNSEEN, eval_mm=5)
 
 

@@ -1,4 +1,4 @@
-"""The table of docs/let.md: what goals on the head's brainstem cost.
+"""What goals on the head's brainstem cost.
 
     python benchmarks/let.py --data FOLDER
 

@@ -56,9 +56,9 @@ def library_of(machine):
     return "\n".join(lines) + "\n"
 
 
-def plan_text(stf, weights, machine, grid, shift_mm):
+def plan_text(planned, weights, grid, shift_mm):
     """MCsquare counts from a corner of the CT, with y reversed."""
-    mu = weights / metersets(stf.beams)[0]
+    machine, mu = planned.machine, weights / planned.weights_per_mu
     corner = np.subtract(grid.origin_mm, np.divide(grid.spacing_mm, 2))
     lines = ["#TREATMENT-PLAN-DESCRIPTION"]
 
@@ -67,16 +67,16 @@ def plan_text(stf, weights, machine, grid, shift_mm):
             lines.extend(["#" * level + key, str(value)])
 
     add(1, PlanName="benchmark", NumberOfFractions=1)
-    add(2, FractionID=1, NumberOfFields=len(stf.beams))
-    for number in range(len(stf.beams)):
+    add(2, FractionID=1, NumberOfFields=len(planned.beams))
+    for number in range(len(planned.beams)):
         add(3, FieldsID=number + 1)
     add(1, TotalMetersetWeightOfAllFields=mu.sum())
-    for number, (beam, span) in enumerate(zip(stf.beams, layout_of(stf.beams)[0], strict=True)):
-        spots = np.column_stack((spot_rows(beam)[:, :5], mu[span]))[mu[span] > 0]
-        x, y, z = beam.iso_center + shift_mm - corner
+    for number, (beam, span) in enumerate(zip(planned.beams, planned.layout[0], strict=True)):
+        spots = np.column_stack((np.array(beam.spots.tolist())[:, :5], mu[span]))[mu[span] > 0]
+        x, y, z = beam.iso_mm + shift_mm - corner
         lines += ["", "#FIELD-DESCRIPTION"]
         add(3, FieldID=number + 1, FinalCumulativeMeterSetWeight=mu[: span.stop].sum())
-        add(3, GantryAngle=beam.gantry_angle, PatientSupportAngle=beam.couch_angle)
+        add(3, GantryAngle=beam.gantry_deg, PatientSupportAngle=beam.couch_deg)
         add(3, IsocenterPosition=f"{x} {grid.size[1] * grid.spacing_mm[1] - y} {z}")
         if wet_mm := spots[0, 3]:
             add(3, RangeShifterID=machine.shifter_name(wet_mm), RangeShifterType="binary")

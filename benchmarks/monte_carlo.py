@@ -25,16 +25,12 @@ from patients import NECK_GOALS, dcpt_machine  # noqa: E402
 from scipy.ndimage import binary_dilation, correlate1d, distance_transform_edt  # noqa: E402
 
 import scenmargin_plugin as sm  # noqa: E402
-from scenmargin_plugin.dose.monte_carlo.simulator import (
-    Batch,
-    simulator_for,
-)
+from scenmargin_plugin.dose.monte_carlo.simulator import Batch, simulator_for  # noqa: E402
 from scenmargin_plugin.evaluation.agreement import gamma_index  # noqa: E402
 from scenmargin_plugin.evaluation.evaluator import Evaluator  # noqa: E402
 from scenmargin_plugin.evaluation.monte_carlo.advice import unevenness_mm  # noqa: E402
 from scenmargin_plugin.model.geometry import VoxelGrid  # noqa: E402
 from scenmargin_plugin.runs.reader import read_study  # noqa: E402
-from scenmargin_plugin.toolkit.machines.plans import machine_of  # noqa: E402
 
 TANK = """
 size = [60, 72, 60]
@@ -111,8 +107,8 @@ def flattery(name, options):
         100 * np.array([promised, results.worst(mode, target, "D98")]) / run.prescription.dose_gy
     )
     print(
-        f"{name}: unevenness {unevenness_mm(Evaluator(run), plan.stf):.2f} mm, shifter "
-        f"{has_shifters(plan.stf)}; worst D98 {percent[0]:.1f} %, by Monte Carlo {percent[1]:.1f}",
+        f"{name}: unevenness {unevenness_mm(Evaluator(run), plan.spots):.2f} mm, shifter "
+        f"{plan.spots.has_shifters}; worst D98 {percent[0]:.1f} %, by Monte Carlo {percent[1]:.1f}",
         flush=True,
     )
 
@@ -152,8 +148,8 @@ def noise(cube, tissue, inside):
 def compare(name, options):
     # The neck's plan is the pencil beam's, as for the time that evaluating it takes.
     run, results = judged(name, options, name != "pt_200")
-    ((mode, plan),), machine, target = run.plans.items(), machine_of(run.pln), results.main_target
-    source, weights = Evaluator(run).planning_ct(plan.stf).source, run.rbe * plan.weights
+    ((mode, plan),), machine, target = run.plans.items(), run.setup.machine, results.main_target
+    source, weights = Evaluator(run).planning_ct(plan.spots).source, run.rbe * plan.weights
     patient, dose_gy = source.tables.patient, results.prescriptions_gy[target]
     power, grid = binned(patient.stopping_power(np.float32), patient.grid, CT_MM)
     air, on = binned(power < 0.15, grid, DOSE_MM)
@@ -170,7 +166,7 @@ def compare(name, options):
     for number in (0, int(coverage.argmin()))[: 1 if options.nominal else 2]:
         scenario = results.scenarios[number]
         if not (kept := options.keep / f"{name}_{number}_{histories}.npz").exists():
-            spots = plan_text(plan.stf, plan.weights, machine, grid, scenario.iso_shift_mm)
+            spots = plan_text(plan.spots, plan.weights, grid, scenario.iso_shift_mm)
             inputs = library, spots, power, grid, scenario.range_rel, histories
             dose, let, seconds = simulate(options.home, *inputs)
             cubes = [binned(cube, grid, DOSE_MM)[0] for cube in (dose, dose * let)]
@@ -183,11 +179,11 @@ def compare(name, options):
         product /= binned(power, grid, DOSE_MM)[0].clip(min=0.15)  # Its LET is in the medium.
 
         batches = [Batch(scenario, histories // 8, (2, n)) for n in range(16)]
-        with_let = simulator_for(source, plan.stf, machine, True).together(
+        with_let = simulator_for(source, plan.spots, True).together(
             weights, batches[:2]
         )  # Which compiles, too.
         start = time.perf_counter()
-        simulation = simulator_for(source, plan.stf, machine).together(weights, batches)
+        simulation = simulator_for(source, plan.spots).together(weights, batches)
         ours, theirs = simulation.protons / (time.perf_counter() - start), histories / seconds
         print(
             f"{name}, scenario {number}: the run's D98 is {coverage[number]:.1f} %. Protons a "

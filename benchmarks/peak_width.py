@@ -1,4 +1,4 @@
-"""The paper's Example 2 with wider Bragg peaks, for docs/paper.md.
+"""The paper's Example 2 with wider Bragg peaks.
 
     python benchmarks/peak_width.py 7
 

@@ -213,10 +213,11 @@ def main():
     parser.add_argument("out", type=Path)
     parser.add_argument("cases", nargs="+", choices=CASES)
     add_options(parser)
+    parser.add_argument("--plans", nargs="+", choices=PLANS, default=PLANS)
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
     options = parser.parse_args()
     for name in options.cases:
-        verdicts = {label: judged(options, name, label) for label in PLANS}
+        verdicts = {label: judged(options, name, label) for label in options.plans}
         plans = {
             label: (extra_mm, Figures.of(folder, CASES[name].organ))
             for label, (extra_mm, folder) in verdicts.items()

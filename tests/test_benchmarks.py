@@ -12,6 +12,7 @@ import pytest
 from scenmargin_plugin.cli import main
 
 from support import BOX, ROOT
+from support.manual import parse_only
 
 
 @pytest.fixture
@@ -73,3 +74,10 @@ def test_the_study_reports_its_verdicts_and_makes_each_once(study, tmp_path, mon
     assert found.worst_coverage == pytest.approx(100 * coverage["value"] / 60)
     assert np.mean(found.coverages >= 95) == coverage["probability"]
     assert np.median(found.organ_gy) == pytest.approx(cord["nominal"], rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_manuals_command_gives_each_benchmark_arguments_that_it_takes(study):
+    options = Namespace(out=ROOT, data=ROOT, library=ROOT, mcsquare=ROOT)
+    for script, *words in importlib.import_module("manual").parts(options).values():
+        assert parse_only(f"benchmarks/{script}", *map(str, words)) == ""

@@ -1,10 +1,13 @@
 """The manual can be followed as it is written, and prints what it shows."""
 
 import ast
+import doctest
 import re
 import shutil
 
+import pyRadPlan
 import pytest
+from matplotlib.figure import Figure
 
 import scenmargin_plugin as sm
 
@@ -43,7 +46,7 @@ def test_the_painted_dose_is_the_prescribed_one():
     assert abs(names["dose"].ravel()[target] - names["painting"].ravel()[target]).mean() < 1
 
 
-@pytest.mark.parametrize("printed", ["D98 55.0 met\nend", "D98 57.3 MISSED\nend", "D98 57.3 met"])
+@pytest.mark.parametrize("printed", ["D98 56.8 met\nend", "D98 57.3 MISSED\nend", "D98 57.3 met"])
 def test_other_output_is_noticed(printed):
     assert_shown(shown := "D98  57.2 met\n...\nend\n", "start D98 57.3 met\nmore\nend")
     with pytest.raises(AssertionError):
@@ -88,3 +91,35 @@ def test_the_listed_messages_are_the_plugins():
     parts = [part.strip() for message in quoted for part in message.split("…")]
     assert quoted
     assert not [part for part in parts if not any(part in text for text in texts)]
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= 22_000
+
+
+def public_functions():
+    """Those of the API page, in its order."""
+    page = (DOCS / "api.md").read_text("utf-8")
+    for kind, name, members in re.findall(
+        r"auto(\w+):: (?:\w+\.)*(\w+).*(?:\n +:members:(.*))?", page
+    ):
+        if kind == "function":
+            yield getattr(sm, name)
+        elif kind == "module":
+            yield from (getattr(sm.plots, name) for name in sm.plots.__all__)
+        else:
+            owner = getattr(sm, name, sm.Results)
+            yield from (getattr(owner, member) for member in members.replace(",", " ").split())
+
+
+@pytest.mark.slow
+def test_each_public_function_has_an_example_that_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(SHIPPED, tmp_path / "examples"))
+    names = vars(pyRadPlan) | vars(sm) | {"ax": Figure().subplots()}
+    for function in public_functions():
+        test = doctest.DocTestParser().get_doctest(
+            function.__doc__, names, function.__name__, "", 0
+        )
+        assert test.examples, function
+        assert not doctest.DocTestRunner(verbose=False).run(test, clear_globs=False).failed
+        names = test.globs

@@ -48,6 +48,7 @@ def showing_stages(
     say: Callable[[str], None], interval_s: float = LOG_INTERVAL_S
 ) -> Iterator[None]:
     logger, stages = logging.getLogger("scenmargin_plugin"), _Stages(say, interval_s)
+    level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(stages)
     reminder = threading.Thread(target=stages.remind, args=[finished := threading.Event()])
@@ -58,6 +59,7 @@ def showing_stages(
         finished.set()
         reminder.join()
         logger.removeHandler(stages)
+        logger.setLevel(level)
 
 
 def _say(text: str) -> None:
@@ -70,6 +72,11 @@ def on_console() -> Iterator[Callable[[str], None]]:
     """Within this block, show each stage and each notice once, as the commands do.
 
     It yields a function that writes a line of your own in the same way.
+
+    Examples
+    --------
+    >>> with on_console() as say:
+    ...     say("Planning the first patient")
     """
     seen: set[str] = set()
 

@@ -86,6 +86,11 @@ def inspect(
         The starter file. It holds the settings that are given, and the objectives that follow.
     case, config, overwrite, **settings
         As for `plan`.
+
+    Examples
+    --------
+    >>> inspect("slab").structures["CTV"].type
+    'TARGET'
     """
     inputs = read_inputs(case, UserRequest.of(config, settings))
     if write_config:
@@ -111,7 +116,12 @@ def inspect(
 
 
 def inspect_machine(file: PathLike, *, out: PathLike | None = None, overwrite: bool = False) -> str:
-    """Describe what is understood of a machine's file, and draw it into the folder `out`."""
+    """Describe what is understood of a machine's file, and draw it into the folder `out`.
+
+    Examples
+    --------
+    >>> text = inspect_machine("gantry.toml", out="machine")
+    """
     if (machine := machine_from(file) or built_in("protons")).radiation == "photons":
         raise InputError(f"{file} is a photon machine, which has no ranges or spots to show.")
     if out is None:

@@ -24,6 +24,10 @@ def open_gui(
     """Open pyRadPlan's GUI, with the plugin's margins among its choices.
 
     A case is opened in it with a robust plan set. The arguments are those of `plan`.
+
+    Examples
+    --------
+    >>> open_gui("slab", setup_mm=3)  # doctest: +SKIP
     """
     show = gui_window()
     if case is None and (config or settings):

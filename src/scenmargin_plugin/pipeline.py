@@ -61,6 +61,12 @@ def plan(
     **settings
         Any key of ``plan.toml``, such as ``mode``, ``setup_mm``, ``goals`` or ``meet_goals``. They
         override it.
+
+    Examples
+    --------
+    >>> results = plan("example2", mode="scenario_margin", out="run")
+    >>> list(results.plans)
+    ['scenario_margin']
     """
     return _run(partial(open_case, case, config, settings), out, overwrite, executor)
 
@@ -87,6 +93,12 @@ def compare(
         As for `plan`. ``match_coverage`` optimises each mode again until it has that coverage, and
         ``equal_coverage`` only scales it. With ``plan``, an RT Ion Plan is set beside the modes,
         which are planned with its beams and at its coverage.
+
+    Examples
+    --------
+    >>> both = compare("example2", ["nominal", "scenario_margin"])
+    >>> both.worst("nominal", "CTV", "D98") < both.worst("scenario_margin", "CTV", "D98")
+    True
     """
     opening = partial(open_case, case, config, settings | {"modes": modes}, "comparison")
     return _run(opening, out, overwrite, executor)
@@ -103,7 +115,7 @@ def evaluate(
     """Recalculate finished plans in error scenarios.
 
     Call it as ``evaluate(folder)`` for the output of `plan` or `compare`, or as
-    ``evaluate(ct, cst, spots, pln, result)`` for any toolkit plan. `result` is the toolkit's
+    ``evaluate(ct, cst, stf, pln, result)`` for any toolkit plan. `result` is the toolkit's
     `PlanResult`, its weights, or a dict of several by name; doses are then reported as the plan's
     ``dose_convention`` and constant RBE say. ``evaluate(case, plan="RN.dcm", machine=...)`` imports
     a plan; its `out` is a run like that of `plan`, which can be evaluated again.
@@ -119,6 +131,11 @@ def evaluate(
         Any key of ``plan.toml`` that leaves a plan as it is, such as ``goals``, ``dose_gy``,
         ``setup_mm``, ``preset``, ``random``, ``courses``, ``images`` or ``let``. Those left out are
         the run's. ``scenarios`` may be a list of scenario models.
+
+    Examples
+    --------
+    >>> evaluate("run", goals=["CTV D98 >= 50%"]).goal_results("scenario_margin")[0]["met"]
+    True
     """
     return _run(partial(_open_finished, subject, config, settings), out, overwrite, executor)
 
@@ -127,6 +144,11 @@ def open_run(folder: PathLike) -> Results:
     """Return the results that a folder holds, without calculating them again.
 
     A run from a release that stored only its figures is evaluated again, with a notice.
+
+    Examples
+    --------
+    >>> open_run("run").main_target
+    'CTV'
     """
     result = read_result(folder := Path(folder))
     if MEASURED not in result.get("files", ()):
@@ -170,7 +192,7 @@ def _open_finished(
             )
     else:
         raise InputError(
-            "Give evaluate a folder, the five objects ct, cst, spots, pln and result, or a case "
+            "Give evaluate a folder, the five objects ct, cst, stf, pln and result, or a case "
             "and a plan."
         )
     return to_evaluate(study, request)

@@ -266,7 +266,7 @@ def test_a_calibration_table_moves_spots_and_dose_alike(tmp_path):
         )
         energies.append(np.load(tmp_path / name / "spots.npz")["spots"][:, 3].max())
     # The last layer is the first whose peak lies a spot spacing beyond the target's last voxel.
-    machine = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine("protons", "Generic")
+    machine = sm.toolkit.engines.classes.FastScenarioEngine.load_machine("protons", "Generic")
     for energy, water in zip(energies, (np.interp(0, *default_hlut().T), 1.2), strict=True):
         assert energy == machine.energies[machine.peak_positions >= 73.75 * water + 6][0]
 

@@ -60,7 +60,7 @@ def follow(page):
 
 
 def assert_shown(shown, printed):
-    """Lines of "..." stand for any. A number may be 3 % off, or 2 in its last digit.
+    """Lines of "..." stand for any. A number may be 0.5 % off, or 1 in its last digit.
 
     A statistical error is itself estimated from a few samples, so only its magnitude is compared.
     """
@@ -72,7 +72,9 @@ def assert_shown(shown, printed):
         for number, theirs in zip(_NUMBER.finditer(part), found.groups(), strict=True):
             ours, digits = float(number[0]), len(number[0].partition(".")[2])
             is_error = part[: number.start()].endswith("± ")
-            close = pytest.approx(ours, rel=0.75 if is_error else 0.03, abs=2 * 10**-digits)
+            close = pytest.approx(
+                ours, rel=0.75 if is_error else 0.005, abs=1.001 * 10**-digits * bool(digits)
+            )
             assert float(theirs) == close, f"{part}\nis now\n{found[0]}"
 
 
@@ -80,7 +82,7 @@ def _run(command):
     if not (command := _INSTALLING.sub("", command)):
         return ""
     if command.startswith("python benchmarks/"):
-        return _parse_only(*shlex.split(command, comments=True)[1:])
+        return parse_only(*shlex.split(command, comments=True)[1:])
     for name in set(re.findall(r"\bdcpt_[a-z]+", command)):
         if not Path(name).exists():
             unpacked(name, Path())
@@ -94,7 +96,7 @@ def _run(command):
     return done.stderr + done.stdout
 
 
-def _parse_only(script, *words):
+def parse_only(script, *words):
     """A benchmark takes up to hours, so it is stopped once it has accepted its arguments."""
     parse = ArgumentParser.parse_args
 

@@ -65,15 +65,15 @@ class DoseOperator(ABC):
 
     @abstractmethod
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:
-        """Return the rows of a requested sample's points. Points without dose may share one."""
+        """Return the (points,) rows of a requested sample. Points without dose may share one."""
 
     @abstractmethod
     def forward(self, weights: Floats) -> Floats:
-        """Return the dose, of shape (beams, rows)."""
+        """Return the (beams, rows) dose in Gy, of (spots,) weights in millions of particles."""
 
     @abstractmethod
     def adjoint(self, dose_gradient: Floats, squared: bool = False) -> Floats:
-        """Return the transposed product with `dose_gradient`, of shape (beams, rows).
+        """Return the (spots,) gradient by the weights, from the (beams, rows) one by the dose.
 
         With `squared`, the entries are squared first, which gives the diagonal of a Hessian.
         That serves only to scale the spots, and may be rough.
@@ -94,7 +94,7 @@ class OperatorSource(ABC):
     grid: VoxelGrid
     #: The spots of each beam.
     beams: Sequence[slice]
-    #: Each beam's direction of travel, as a unit vector in LPS.
+    #: (beams, 3): the directions of travel, as unit vectors in LPS.
     beam_axes: Floats
     #: The mean of the isocentres, which the patient turns about.
     centre_mm: Floats
@@ -113,7 +113,7 @@ class OperatorSource(ABC):
 
     @abstractmethod
     def depths(self, beam: int, rotation_deg: Vector = ZERO) -> Floats:
-        """Return the cube of water-equivalent depths, with no range error; NaN for none."""
+        """Return the [z, y, x] water-equivalent depths in mm, without range error; NaN for none."""
 
     @abstractmethod
     def on_image(self, image: int) -> "OperatorSource":
@@ -127,7 +127,7 @@ class DoseSource(OperatorSource):
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario], voxels: Indices | None = None
     ) -> Iterator[Floats]:
-        """Yield each scenario's dose, of shape (plans, beams, voxels), for (plans, spots) weights.
+        """Yield each scenario's (plans, beams, voxels) dose in Gy, for (plans, spots) weights.
 
         The scenarios differ in range alone. The default is every voxel of the grid.
         """
@@ -145,7 +145,7 @@ class DoseSource(OperatorSource):
     def probe(
         self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None
     ) -> Probe:
-        """Return what reads the dose at any points. `inside` marks the patient's voxels."""
+        """Return what reads the dose at (n, 3) points. `inside` marks the patient's voxels."""
         inside = np.ones(self.grid.shape, dtype=bool) if inside is None else inside
         return GridProbe(self, inside, points_mm)
 
@@ -175,5 +175,5 @@ class DoseSource(OperatorSource):
         """Calculate ahead of `operator` whatever the source keeps between requests."""
 
     def total_dose(self, weights: Floats, scenario: Scenario) -> Floats:
-        """Return the dose of one plan in every voxel."""
+        """Return the (voxels,) dose of one plan."""
         return next(self.doses(np.atleast_2d(weights), [scenario]))[0].sum(axis=0)

@@ -25,7 +25,7 @@ class Probe(ABC):
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario]
     ) -> Iterator[tuple[int, Scenario, Floats]]:
-        """Yield each plan's number and its dose in each scenario, in any order.
+        """Yield each plan's number and its (points,) dose in Gy in each scenario, in any order.
 
         A dose may be overwritten once the next is asked for.
         """

@@ -1,4 +1,8 @@
-"""How a dose agrees with a reference: their difference, and the gamma index."""
+"""How a dose agrees with a reference: their difference, and the gamma index.
+
+At a point x that is ``min_y sqrt(|x - y|**2 / distance**2 + (d(y) - ref(x))**2 / tolerance**2)``:
+Low et al., Med. Phys. 25 (1998) 656.
+"""
 
 import logging
 from collections.abc import Iterator

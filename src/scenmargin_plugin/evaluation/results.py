@@ -166,7 +166,13 @@ class PlanResult:
         return self.beam_doses.sum(axis=0)
 
     def dose_by(self, scenario: int) -> str:
-        """Say how the dose of the scenario with this number was found."""
+        """Say how the dose of the scenario with this number was found.
+
+        Examples
+        --------
+        >>> results.plans["scenario_margin"].dose_by(0)
+        'pencil beam'
+        """
         if not self.monte_carlo:
             return "pencil beam"
         return "simulated" if self.monte_carlo["simulated"][scenario] else "estimated"
@@ -285,13 +291,22 @@ class Measurements:
 
         That is the lowest where a goal asks for at least some value, and the highest where one
         asks for at most. Otherwise it is the highest, except for a target's coverage.
+
+        Examples
+        --------
+        >>> lowest_gy = results.worst("scenario_margin", "CTV", "D98")
         """
         values = self.plans[plan].indices[structure][label]
         pick = np.min if self._is_wanted(structure, label) else np.max
         return float(pick(values if among is None else values[among]))
 
     def on_image(self, number: int) -> Mask:
-        """Mark the scenarios of one image. The first of them has no other error."""
+        """Mark the scenarios of one image. The first of them has no other error.
+
+        Examples
+        --------
+        >>> lowest_gy = results.worst("scenario_margin", "CTV", "D98", among=results.on_image(0))
+        """
         return np.array([scenario.image == number for scenario in self.scenarios])
 
     def _is_wanted(self, structure: str, label: str) -> bool:
@@ -310,6 +325,10 @@ class Measurements:
         Also its `nominal` and `worst` values, the scenarios' `share_passing`, and with simulated
         courses its `probability` and the 95 % `interval` of that. With a Monte Carlo, also the
         `pencil_beam`'s value, whether the value is `simulated`, its `error` and its `bias_percent`.
+
+        Examples
+        --------
+        >>> missed = [goal for goal in results.goal_results("scenario_margin") if not goal["met"]]
         """
         outcomes = [_outcome(goal, self.plans[plan]) for goal in self.goals]
         if record := self.plans[plan].monte_carlo:

@@ -29,7 +29,13 @@ PathLike = str | os.PathLike[str]
 
 
 def built_in_cases() -> list[str]:
-    """Return the names that `load_case` knows."""
+    """Return the names that `load_case` knows.
+
+    Examples
+    --------
+    >>> "tg119" in built_in_cases()
+    True
+    """
     return ["tg119", *built_in_phantoms()]
 
 

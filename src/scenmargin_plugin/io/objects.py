@@ -37,6 +37,10 @@ def load_case(
         False drops the file's. A dict sets or drops them by structure, as in ``plan.toml``.
     all_phases : bool, default False
         True gives a CT and masks of four dimensions, in which the case's own phase is the first.
+
+    Examples
+    --------
+    >>> ct, cst = load_case("slab")
     """
     loaded = with_chosen_overrides(read_case(case, series, structure_set), density_overrides)
     if values := Densities(USUAL_CALIBRATION, counts_outside=True).overrides(loaded):

@@ -75,6 +75,7 @@ COURSES = Sampling(step_mm=3.0, least_points=12_000, thinned_above=30_000, phase
 class Points(NamedTuple):
     """A structure's points: first the close ones, then the thinned, which stand for more."""
 
+    #: (n, 3): x, y and z.
     positions_mm: Floats
     n_close: int
     volume_cc: float
@@ -97,7 +98,9 @@ class Cloud:
     is_target: bool
     #: The dose grid, in whose voxel coordinates the points are given.
     grid: VoxelGrid
+    #: (n, 3): x, y and z.
     cells: Floats
+    #: (n,): the volume that each point stands for.
     shares: Floats
     region: Region
     #: The volume that a share of 1 stands for.

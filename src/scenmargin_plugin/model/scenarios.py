@@ -99,7 +99,7 @@ class ScenarioSet:
 
     @property
     def displacements_mm(self) -> Floats:
-        """The patient's displacement j(s): minus the isocentre shift."""
+        """The patient's (scenarios, 3) displacement j(s): minus the isocentre shift."""
         return -np.array([scenario.iso_shift_mm for scenario in self.scenarios])
 
     @property

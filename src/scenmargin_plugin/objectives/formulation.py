@@ -96,7 +96,7 @@ class ObjectiveFunction:
         return replace(self, operator=self.operator.narrowed(spots))
 
     def __call__(self, weights: Floats) -> tuple[float, Floats]:
-        """Return the value and the gradient."""
+        """Return the value of (spots,) weights, and its gradient by them."""
         value, doses = self.of_dose(self.operator.forward(weights))
         return value, self.operator.adjoint(doses.gradient())
 

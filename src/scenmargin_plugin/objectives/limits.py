@@ -1,4 +1,9 @@
-"""Hard dose limits, held by an augmented Lagrangian around any bound-constrained solver."""
+"""Hard dose limits: ``min f(x)`` subject to ``excess_i(x) <= 0`` in each row i.
+
+The method of multipliers (Rockafellar, J. Optim. Theory Appl. 12 (1973) 555) minimises
+``f + rho / 2 * sum(max(excess + lambda / rho, 0)**2)``, sets
+``lambda = max(lambda + rho * excess, 0)``, and repeats. For a convex f it converges at any rho.
+"""
 
 from typing import NamedTuple
 

@@ -19,6 +19,10 @@ def reproduce_paper(*, out: PathLike, overwrite: bool = False) -> str:
     """Solve the paper's four examples, and draw its figures.
 
     Returns the table of its statements beside the measured values.
+
+    Examples
+    --------
+    >>> print(reproduce_paper(out="paper"))  # doctest: +SKIP
     """
     with claimed(folder := Path(out)):
         check_free(folder, ("example[1-4].npz", "example[1-4]_*.png", "statements.md"), overwrite)

@@ -33,7 +33,12 @@ def dvh_bands(
     plans: Sequence[str] | None = None,
     structures: Sequence[str] | None = None,
 ) -> None:
-    """Draw nominal DVHs as lines, and the range over all scenarios as bands."""
+    """Draw nominal DVHs as lines, and the range over all scenarios as bands.
+
+    Examples
+    --------
+    >>> plots.dvh_bands(ax, results, structures=["CTV"])
+    """
     plans, structures = list(plans or results.plans), list(structures or results.shown)
     pairs = [(plan, structure) for plan in plans for structure in structures]
     lines, labels = [], []
@@ -65,8 +70,15 @@ def dvh_bands(
 def dose_slice(
     ax: Axes, results: Measurements, plan: str, plane: str = "axial", kind: str = "dose"
 ) -> AxesImage:
-    """Draw the nominal "dose", the voxelwise "minimum" or "maximum", the "let", the
-    "variable_rbe_dose", the "accumulated" dose or the "pencil_beam_dose". Plans share a scale."""
+    """Draw a slice through the main target. All plans share a scale.
+
+    `kind` is the nominal "dose", the voxelwise "minimum" or "maximum", the "let", the
+    "variable_rbe_dose", the "accumulated" dose or the "pencil_beam_dose".
+
+    Examples
+    --------
+    >>> image = plots.dose_slice(ax, results, "scenario_margin", kind="minimum")
+    """
     kind = match_name(kind, CUBES, "kind of dose")
     if getattr(results.plans[plan], kind) is None:
         raise InputError(
@@ -80,7 +92,12 @@ def dose_slice(
 def beam_dose(
     ax: Axes, results: Measurements, plan: str, beam: int, plane: str = "axial"
 ) -> AxesImage:
-    """Draw one beam's nominal dose, on the scale of all beams and plans."""
+    """Draw one beam's nominal dose, on the scale of all beams and plans.
+
+    Examples
+    --------
+    >>> image = plots.beam_dose(ax, results, "scenario_margin", beam=0)
+    """
     top = max(float(p.beam_doses.max()) for p in results.plans.values())
     return _wash(ax, results, results.plans[plan].beam_doses[beam], plane, top)
 
@@ -88,7 +105,12 @@ def beam_dose(
 def difference(
     ax: Axes, results: Measurements, plan: str, reference: str, plane: str = "axial"
 ) -> AxesImage:
-    """Draw a plan's nominal dose minus another's, on the scale of all plans."""
+    """Draw a plan's nominal dose minus another's, on the scale of all plans.
+
+    Examples
+    --------
+    >>> image = plots.difference(ax, both, "scenario_margin", reference="nominal")
+    """
     base = results.plans[reference].dose
     top = max(float(np.abs(p.dose - base).max()) for p in results.plans.values())
     return _signed(ax, results, results.plans[plan].dose - base, plane, top or 1.0)
@@ -117,6 +139,10 @@ def margin_weights(
     """Draw the main target's weights in one of `results.weight_scenarios`.
 
     Weights that differ from beam to beam are shown as they are for equal beam doses.
+
+    Examples
+    --------
+    >>> image = plots.margin_weights(ax, results, "scenario_margin")
     """
     cubes = results.plans[plan].margin_weights
     if cubes is None:
@@ -153,7 +179,12 @@ def agreement(
 
 
 def convergence(ax: Axes, results: Measurements) -> None:
-    """Draw each plan's objective, relative to its last value, against the iteration."""
+    """Draw each plan's objective, relative to its last value, against the iteration.
+
+    Examples
+    --------
+    >>> plots.convergence(ax, results)
+    """
     lines, labels = [], []
     for n, (name, plan) in enumerate(results.plans.items()):
         if len(plan.history):

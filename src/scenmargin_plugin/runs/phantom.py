@@ -15,6 +15,10 @@ def export_phantom(name: PathLike, *, out: PathLike, overwrite: bool = False) ->
     """Write a phantom as a DICOM CT and structure set; one that moves, as a 4DCT.
 
     Returns a line that says what was written.
+
+    Examples
+    --------
+    >>> said = export_phantom("slab", out="slab_dicom")
     """
     case, patterns = read_case(name), (*FILE_PATTERNS, "field_phase*.nii.gz")
     motion = breathing_of(file) if (file := phantom_file(name)) else None

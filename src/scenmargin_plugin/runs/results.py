@@ -22,13 +22,23 @@ class Results(Measurements):
     _study: Study | None = field(default=None, repr=False, compare=False)
 
     def summary(self) -> str:
-        """Return what the command prints: the main figures, and the verdict. So does `str`."""
+        """Return what the command prints: the main figures, and the verdict. So does `str`.
+
+        Examples
+        --------
+        >>> text = results.summary()
+        """
         return summary_text(self)
 
     __str__ = summary
 
     def write(self, out: PathLike, overwrite: bool = False) -> None:
-        """Write the run's folder, as the argument `out` of `plan` would have."""
+        """Write the run's folder, as the argument `out` of `plan` would have.
+
+        Examples
+        --------
+        >>> results.write("copy")
+        """
         if self._study is None or list(self._study.plans) != list(self.plans):
             raise InputError(
                 "These results do not hold their plans' spots, so only write_report can write them."
@@ -38,5 +48,10 @@ class Results(Measurements):
             RunWriter(folder, self._study, checkpoints, overwrite).write(self._study, self)
 
     def write_report(self, file: PathLike, overwrite: bool = False) -> None:
-        """Write the report alone, as one HTML file."""
+        """Write the report alone, as one HTML file.
+
+        Examples
+        --------
+        >>> results.write_report("report.html")
+        """
         write_text(Path(file), report_html(self), overwrite)

@@ -431,7 +431,7 @@ class OutputSettings(Stage):
     reference_dose: Files = setting(
         [],
         "RD.dcm ...",
-        "RT PrescribedDoses to compare with, of the plan or of its beams",
+        "RT Doses to compare with, of the plan or of its beams",
         locate=_references,
         commands=_IMPORTING,
     )
@@ -569,7 +569,13 @@ def keys_for(command: str) -> Iterator[tuple[type[Stage], str]]:
 
 
 def command_flags(command: str) -> Iterator[tuple[str, str, Any, Flag]]:
-    """Yield the heading, the key, the default and the flag of each setting that a command takes."""
+    """Yield the heading, the key, the default and the flag of each setting that a command takes.
+
+    Examples
+    --------
+    >>> "setup_mm" in [key for _, key, _, _ in command_flags("plan")]
+    True
+    """
     for stage, key in keys_for(command):
         if flag := declaration_of(key).flag:
             yield (stage.__doc__ or "").split("\n")[0], key, stage.model_fields[key].default, flag

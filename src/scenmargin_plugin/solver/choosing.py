@@ -1,7 +1,9 @@
 """The few among many beams that cost least together, found in few trials.
 
-BeamNumbers are added one at a time, and then exchanged. Wherever many sets compete, only the most
-promising are tried thoroughly.
+It seeks the set of some size, with no two beams closer than an angle, whose trial plan costs least.
+Beams are added greedily, as in Breedveld et al., Med. Phys. 39 (2012) 951, and then exchanged one
+at a time, so the set is a local optimum. Where many sets compete, only the most promising are
+tried thoroughly.
 """
 
 from collections.abc import Callable, Iterable, Sequence

@@ -1,4 +1,4 @@
-"""Solving for weights that have floors, with any solver of non-negative ones."""
+"""Solving for ``x >= floors`` as ``x = floors + y``, with any solver for ``y >= 0``."""
 
 from collections.abc import Callable
 from dataclasses import replace

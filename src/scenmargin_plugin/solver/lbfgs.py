@@ -1,4 +1,8 @@
-"""The default solver: SciPy's L-BFGS-B, in rounds, on scaled weights of the spots in play."""
+"""The default solver: ``min f(x)`` over spot weights ``x >= 0``, for a smooth f.
+
+It is SciPy's L-BFGS-B (Byrd, Lu, Nocedal and Zhu, SIAM J. Sci. Comput. 16 (1995) 1190), in rounds,
+on the spots in play, each in a unit of its own. For a convex f it converges to the optimum.
+"""
 
 import itertools
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""A starting point and a unit for each spot weight, both free of the problem's own scales."""
+"""A starting point and a unit for each spot weight, both free of the problem's own scales.
+
+The units are Jacobi's preconditioner: with D the dose operator and h the objective's curvature in
+each row, spot j has the curvature ``sum_i D_ij**2 * h_i``.
+"""
 
 import numpy as np
 from scipy.optimize import minimize_scalar

@@ -2,6 +2,8 @@
 
 Rounding a finished plan spoils it. So light spots are dropped or raised a few at a time, and after
 each step the others make up for them. The last solve then has its spots, each with its floor.
+
+It is a heuristic for the mixed-integer problem ``min f(x)``, each weight 0 or at least its floor.
 """
 
 from dataclasses import replace

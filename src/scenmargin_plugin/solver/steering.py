@@ -92,7 +92,7 @@ class _Goal:
         return self.cap - self.pressure + reserves + slack
 
     def press(self) -> None:
-        """Step toward the term, by the response to the last step where that can be told."""
+        """Step toward the aim, by the response to the last step where that can be told."""
         error, earlier = self.miss - _AIM, self.before - _AIM
         if abs(self.step) > _TELLING_STEP and self.step * (earlier - error) > 0:
             self.gain = self.step / (earlier - error)

@@ -102,6 +102,13 @@ def make_robust(
     extra_margin_mm : float, default 0
         Under ``geometric_margin``, lengthen each shift of a target by this much: a wider PTV, for
         the same errors.
+
+    Examples
+    --------
+    >>> pln = IonPlan(prop_stf={"gantry_angles": [0], "couch_angles": [0]})
+    >>> pln = make_robust(pln, "scenario_margin", SetupScenarios(3, "axes"))
+    >>> pln.prop_opt["problem"]
+    'robust_fluence'
     """
     with explained("The plan"):
         robust = validate_pln(pln)  # A deep copy.

@@ -2,7 +2,8 @@
 
 The pencil beam knows how the dose moves from scenario to scenario. What it gets wrong changes
 slowly with the errors, so that is interpolated between a few roughly simulated scenarios, the
-anchors. The interpolation is a Gaussian process, which also averages their noise away.
+anchors. The interpolation is a Gaussian process, which also averages their noise away
+(Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, chapter 2).
 """
 
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,4 +1,8 @@
-"""The way of a beam's protons: from the nozzle, through any range shifter, and to their end."""
+"""The way of a beam's protons: from the nozzle, through any range shifter, and to their end.
+
+It is a condensed-history Monte Carlo, after Fippel and Soukup, Med. Phys. 31 (2004) 2263. The dose
+is the mean over the protons, so its noise falls as one over the root of their number.
+"""
 
 from typing import Any
 

@@ -81,7 +81,7 @@ def spread(
     errors: Floats,
     dose_gradient: Floats,
 ) -> None:
-    """The transpose of `look_up`: add the dose_gradient to the entries that they were read from."""
+    """The transpose of `look_up`: add each gradient to the entries that its dose was read from."""
     block, cubic, values = _empty_block(table), _cubic(table), np.empty(_BLOCK, table.dtype)
     corners, _, across, ways = block
     next_v = SLAB * axes.u.size

@@ -132,7 +132,7 @@ class TableOperator(DoseOperator):
                 dose_gradient[task[0] % self.n_beams], np.float64, "C"
             ).view()
             beam_gradient.flags.writeable = (
-                False  # Broadcast dose_gradient are so, and one version is compiled.
+                False  # A broadcast gradient is so, and one version is compiled.
             )
             for work in self._work[task]:
                 work.seen.add_gradient(tables[task], work.errors, work.by_scenario(beam_gradient))

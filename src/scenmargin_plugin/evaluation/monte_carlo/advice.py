@@ -14,7 +14,7 @@ from ..evaluator import Evaluator
 _STRAY_MM = 3.0
 
 #: From this unevenness on, the pencil beam can flatter a D98 by several percent.
-#: docs/monte-carlo.md has the measurements.
+#: ``benchmarks/monte_carlo.py --flattery`` measures that.
 _UNEVEN_MM = 0.5
 
 

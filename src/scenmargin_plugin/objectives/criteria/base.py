@@ -9,7 +9,7 @@ from ...runtime.rows import add_at, take
 
 
 class Score(NamedTuple):
-    """A criterion's value, and its derivatives with respect to each dose and each weight."""
+    """A criterion's value, and its (n,) derivatives with respect to the doses and the weights."""
 
     value: float
     by_dose: Floats
@@ -38,7 +38,10 @@ class Criterion(ABC):
 
     @abstractmethod
     def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
-        """Score the doses. `volume` is the structure's unexpanded volume, in voxels."""
+        """Score (n,) doses in Gy, each of which stands for the volume in (n,) `weights`.
+
+        `volume` is the structure's own, without any margin, in the unit of the weights.
+        """
 
     def score_rows(
         self,

@@ -1,4 +1,4 @@
-"""Dose-volume criteria."""
+"""Dose-volume criteria, after Wu and Mohan, Med. Phys. 27 (2000) 701."""
 
 import math
 from dataclasses import dataclass

@@ -2,6 +2,8 @@
 
 Both rest on the Poisson response of a uniformly irradiated structure,
 ``P(d) = 2 ** -exp(e * gamma * (1 - d / D50))``.
+
+Källman, Ågren and Brahme, Int. J. Radiat. Biol. 62 (1992) 249.
 """
 
 import math

@@ -16,7 +16,8 @@ _NO_DOSE_GY = 1e-100
 class PowerMean(Criterion):
     """The distance of ``(sum(w * dose**a) / sum(w))**(1/a)`` from a reference, raised to `power`.
 
-    With ``a = 1`` the statistic is the mean dose; otherwise it is the generalised EUD.
+    With ``a = 1`` the statistic is the mean dose; otherwise it is the generalised EUD of Niemierko,
+    Med. Phys. 26 (1999) 1100.
     """
 
     reference_gy: float

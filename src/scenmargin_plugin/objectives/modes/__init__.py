@@ -47,7 +47,13 @@ TOOLKIT_NAMES = {
 
 
 def available_modes() -> list[str]:
-    """Return the names of the robustness modes."""
+    """Return the names of the robustness modes.
+
+    Examples
+    --------
+    >>> available_modes()[:3]
+    ['nominal', 'geometric_margin', 'scenario_margin']
+    """
     return [name for name in MODES if name != ACROSS_SCENARIOS]
 
 

@@ -1,4 +1,4 @@
-"""Beam-specific scenario-based margins (Fredriksson and Bokrantz)."""
+"""Beam-specific margins, of Fredriksson and Bokrantz, Phys. Med. Biol. 61 (2016) 2067."""
 
 from collections.abc import Sequence
 

@@ -30,6 +30,7 @@ class Doses(Values):
     """The dose, which is also known beam by beam, and the quantities that follow from it."""
 
     def __init__(self, beams: Floats, let_rows: LetRows = NO_LET) -> None:
+        """`beams` is the operator's (beams, rows) dose, in Gy."""
         super().__init__(reduce(np.add, beams))
         self.beams, self.let_rows = beams, let_rows
         self._beam_gradient: Floats | None = None

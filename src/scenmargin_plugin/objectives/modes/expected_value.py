@@ -1,4 +1,4 @@
-"""Expected-value planning."""
+"""Expected-value planning: Unkelbach, Chan and Bortfeld, Phys. Med. Biol. 52 (2007) 2755."""
 
 from collections.abc import Sequence
 

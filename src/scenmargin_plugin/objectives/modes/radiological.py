@@ -1,4 +1,7 @@
-"""Beam-specific margins counted in beam coordinates, so that they follow range errors."""
+"""Beam-specific margins counted in beam coordinates, so that they follow range errors.
+
+They extend the weights of `beam_specific` from the patient's geometry to water-equivalent depth.
+"""
 
 import math
 from functools import partial

@@ -1,4 +1,8 @@
-"""Scenario-based margins (Fredriksson and Bokrantz)."""
+"""Scenario-based margins: ``sum_s sum_i p_is * phi(d_i(s))``, for a penalty phi on each point i.
+
+Where the dose is static, the weights p make that the penalty of the nominal dose in the PTV.
+Fredriksson and Bokrantz, Phys. Med. Biol. 61 (2016) 2067.
+"""
 
 from collections.abc import Sequence
 

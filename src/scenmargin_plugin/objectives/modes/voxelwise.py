@@ -1,4 +1,4 @@
-"""Voxelwise worst-case planning."""
+"""The voxelwise worst case: Pflugfelder, Wilkens and Oelfke, Phys. Med. Biol. 53 (2008) 1689."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,6 @@
-"""Composite and objectivewise worst-case planning."""
+"""The composite worst case (Fredriksson, Forsgren and Hårdemark, Med. Phys. 38 (2011) 1672), and
+the objectivewise one (Chen et al., Phys. Med. Biol. 57 (2012) 591).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

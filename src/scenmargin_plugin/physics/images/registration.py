@@ -1,4 +1,9 @@
-"""Rigid and deformable registration of CT to CT, by SimpleITK."""
+"""Rigid and deformable registration of CT to CT, by SimpleITK.
+
+Both seek the map T that minimises ``sum((moving(T(x)) - fixed(x))**2)``. The rigid one descends
+along the gradient. The deformable one alternates a step with a Gaussian smoothing of the field:
+Thirion's demons, Med. Image Anal. 2 (1998) 243. Each finds a local optimum.
+"""
 
 import numpy as np
 import SimpleITK as sitk

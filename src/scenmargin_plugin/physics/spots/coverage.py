@@ -1,4 +1,8 @@
-"""Where spots go: wherever the target is in any scenario, with a spot spacing to spare."""
+"""Where spots go: wherever the target is in any scenario, with a spot spacing to spare.
+
+Rays lie on a square lattice. Each point of the target, in each scenario, marks the rays around it,
+and on those the energies whose Bragg peaks bracket its water-equivalent depth.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple

@@ -70,23 +70,29 @@ class StockScenarioEngine(ScenarioEngine):
         if "geometric_lateral_cutoff" not in kind.config_model().model_fields:
             raise InputError(f"The dose engine {kind.short_name!r} cannot calculate scenarios.")
         check_settings(kind, self._settings)
+        # Later changes to the caller's beams must not reach rows that are calculated later.
+        stf = copy.deepcopy(stf)
+        settings = {k: value for k, value in self._settings.items() if k not in _FURTHER_MATRICES}
         return StockEngine(
             **self._common(machine),
             usual_spacing_mm=FINE_MM if machine.radiation == "photons" else _TOOLKITS_GRID_MM,
             kind=kind,
             settings=self._settings,
-            # Later changes to the caller's beams must not reach rows that are calculated later.
-            stf=copy.deepcopy(stf),
-            tables=partial(self._on_tables, kind.short_name, machine, stf),
+            stf=stf,
+            tables=partial(_on_tables, settings | {"engine": kind.short_name}, machine, stf),
         )
 
-    def _on_tables(
-        self, name: str, machine: Machine, stf: SteeringInformation | None
-    ) -> DoseEngine:
-        settings = {k: value for k, value in self._settings.items() if k not in _FURTHER_MATRICES}
-        assert self._pln
-        pln = self._pln.model_copy(update={"prop_dose_calc": settings | {"engine": name}})
-        return engine_for(pln).inner(machine, stf)
+
+def _on_tables(
+    settings: dict[str, Any], machine: Machine, stf: SteeringInformation | None
+) -> DoseEngine:
+    return engine_for(_plan_for(machine, settings)).inner(machine, stf)
+
+
+def _plan_for(machine: Machine, settings: dict[str, Any]) -> Plan:
+    pln = validate_pln(radiation_mode=machine.radiation, machine=carried(machine))
+    pln.prop_dose_calc = settings
+    return pln
 
 
 def scenario_settings(pln: Plan, engine: str | None = None) -> dict[str, Any]:
@@ -136,8 +142,7 @@ def named_engine(
     name: str | None, machine: Machine, densities: Densities, spacing_mm: Any
 ) -> DoseEngine:
     """Return what the setting `engine` stands for, which may be any that the toolkit knows."""
-    pln = validate_pln(radiation_mode=machine.radiation, machine=carried(machine))
-    pln.prop_dose_calc = dose_settings(densities, spacing_mm)
+    pln = _plan_for(machine, dose_settings(densities, spacing_mm))
     return engine_for(pln, name).inner(machine)
 
 

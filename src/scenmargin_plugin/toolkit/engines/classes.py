@@ -1,7 +1,6 @@
 """The dose engines that the plugin registers for its own pencil beams, and for the paper's."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -97,6 +96,29 @@ class DirectScenarioEngine(IonEngine):
         return DirectEngine(**self._common(machine), tables=self._tables(machine))
 
 
+@dataclass(frozen=True)
+class _Bixels:
+    machine: StockMachine
+    penumbra_mm: float | None
+    step_mm: float
+    cutoff_mm: float
+
+    def __call__(self, energy: float, width_mm: float, ssd_mm: float) -> Bixel:
+        if width_mm < self.step_mm:
+            raise InputError(f"A bixel must be at least {self.step_mm:g} mm wide.")
+        data = self.machine.data.get_kernel_by_energy(self.machine.matched(energy))
+        return Bixel(
+            width_mm,
+            (self.penumbra_mm or data.penumbra) / FWHM,
+            data.get_kernels_at_ssd(min(ssd_mm, data.kernel_ssds.max())),
+            data.kernel_pos,
+            data.m,
+            data.kernel_betas,
+            self.step_mm,
+            self.cutoff_mm + width_mm / np.sqrt(2),
+        )
+
+
 class PhotonScenarioEngine(ScenarioEngine, PhotonPencilBeamSVDEngine):
     """The toolkit's photon pencil beam in beam tables. It takes the same settings."""
 
@@ -111,25 +133,15 @@ class PhotonScenarioEngine(ScenarioEngine, PhotonPencilBeamSVDEngine):
         return PhotonTables(
             **common,
             skin_density=self.ssd_density_threshold,
-            bixel=partial(self._bixel, stock_machine(machine, "A photon plan")),
+            bixel=_Bixels(
+                stock_machine(machine, "A photon plan"),
+                self.force_penumbra,
+                self.int_conv_resolution,
+                self.geometric_lateral_cutoff,
+            ),
             spot_by_spot=StockEngine(
                 **common, kind=PhotonPencilBeamSVDEngine, settings=self._settings
             ),
-        )
-
-    def _bixel(self, machine: StockMachine, energy: float, width_mm: float, ssd_mm: float) -> Bixel:
-        if width_mm < self.int_conv_resolution:
-            raise InputError(f"A bixel must be at least {self.int_conv_resolution:g} mm wide.")
-        data = machine.data.get_kernel_by_energy(machine.matched(energy))
-        return Bixel(
-            width_mm,
-            (self.force_penumbra or data.penumbra) / FWHM,
-            data.get_kernels_at_ssd(min(ssd_mm, data.kernel_ssds.max())),
-            data.kernel_pos,
-            data.m,
-            data.kernel_betas,
-            self.int_conv_resolution,
-            self.geometric_lateral_cutoff + width_mm / np.sqrt(2),
         )
 
     def uncovered(self, machine: Machine) -> list[str]:

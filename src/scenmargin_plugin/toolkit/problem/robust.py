@@ -161,6 +161,12 @@ def objective_function(
     As in the toolkit, weights and doses are those of one fraction. Hard constraints, and the
     penalty of ``limit_hot_spots``, are no part of it. A `dij` of the toolkit's own does not know
     its beams: give their `stf`, or it is generated again.
+
+    Examples
+    --------
+    >>> ct, cst = load_case("example2-3d")
+    >>> dij = calc_dose_influence(ct, cst, generate_stf(ct, cst, pln), pln)
+    >>> value, gradient = objective_function(cst, dij, pln)([1.0] * dij.total_num_of_bixels)
     """
     formulator, doses = _formulated(cst.ct_image, cst, stf, dij, pln)
     formulation, rbe = formulator.formulate(), formulator.setup.rbe
