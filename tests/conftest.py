@@ -1,12 +1,36 @@
 import pytest
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 import scenmargin_plugin as sm
+from scenmargin_plugin.evaluation.monte_carlo import deciding, precision
 
 from support import BOX, calculate, proton_plan
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def blank_pictures(request):
+    """Rendering a run's figures takes longer than a small plan. They are still built."""
+    save = Figure.savefig
+
+    def save_blank(_, file, **options):
+        save(Figure((0.1, 0.1)), file, format=options.get("format"))
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("pictures"):
+            patch.setattr(Figure, "savefig", save_blank)
+        yield
+
+
+@pytest.fixture
+def few_protons(monkeypatch):
+    """For a test of where the Monte Carlo's doses go, and not of how precise they are."""
+    monkeypatch.setattr(deciding, "_PILOT", 100_000)
+    monkeypatch.setattr(deciding, "_PROTONS", (400_000, 400_000))
+    monkeypatch.setattr(precision, "_MOST_GROWTH", 1)
 
 
 @pytest.fixture(scope="session")

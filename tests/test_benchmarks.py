@@ -54,6 +54,7 @@ def test_a_ptv_is_widened_while_that_helps(study, tmp_path, plans, best_mm, trie
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_protons")
 def test_the_study_reports_its_verdicts_and_makes_each_once(study, tmp_path, monkeypatch):
     commands, goals = [], ["CTV D98 >= 95%", "Cord mean <= 40 Gy"]
     words = ["plan", BOX, "--meet-goals", *(f"--goal={g}" for g in goals)]

@@ -1,6 +1,7 @@
 """The paper's statements that hold, with the room that its word "about" gives."""
 
 import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -11,9 +12,13 @@ from scenmargin_plugin.paper.statements import measure
 
 from support import ROOT
 
+pytestmark = pytest.mark.pictures
+
+solved = cache(solve_example)
+
 
 def measured(number):
-    example = solve_example(number)
+    example = solved(number)
     assert all(plan.converged for plan in example.plans.values())
     return measure(example)
 
@@ -66,7 +71,8 @@ def test_example_4():
 
 
 @pytest.mark.slow
-def test_the_command_writes_doses_indexed_y_then_x(tmp_path, capsys):
+def test_the_command_writes_doses_indexed_y_then_x(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("scenmargin_plugin.paper.solve_example", solved)
     assert main(["paper", "--out", str(tmp_path)]) == 0
     assert "| The paper says | Measured |" in capsys.readouterr().out
     assert np.load(tmp_path / "example1.npz")["worst_case"].shape == (120,)

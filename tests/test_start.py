@@ -95,9 +95,9 @@ cli.main(["--help"])
 @pytest.mark.slow
 def test_compiled_code_is_kept_until_anything_that_it_imports_changes(tmp_path):
     package = tmp_path / "little"
-    (package / "core").mkdir(parents=True)
-    shutil.copy(PACKAGE / "core" / "compiled.py", package / "core")
-    head = "from .core.compiled import compiled\n"
+    (package / "runtime").mkdir(parents=True)
+    shutil.copy(PACKAGE / "runtime" / "compiled.py", package / "runtime")
+    head = "from .runtime.compiled import compiled\n"
     (package / "callee.py").write_text(
         f"{head}from .constants import GAIN\n@compiled()\ndef inner(x):\n    return GAIN * x\n"
     )

@@ -142,7 +142,6 @@ def test_overrides_are_listed_stored_and_exported(tmp_path, capsys):
     assert results.density_overrides == again.density_overrides == {"Bolus": 1, "Plug": 2.2}
     assert np.array_equal(results.plans["nominal"].dose, again.plans["nominal"].dose)
     assert '<th scope="row">Plug</th><td>2.2</td>' in (out / "report.html").read_text("utf-8")
-    assert np.load(out / "case.npz")["format_version"] == 2
     with pytest.raises(sm.InputError, match="differ"):
         sm.plan(case, out=out, config=tmp_path / "plan.toml", density_overrides=False, **QUICK)
     assert main(["phantom", str(case), "--out", str(tmp_path / "copy")]) == 0

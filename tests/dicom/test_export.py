@@ -122,7 +122,7 @@ def test_the_stock_engine_recomputes_the_dose_from_the_written_spots(
     sm.plan(case, out=out, rbe=1.1, engine="stock", **SETTINGS | beams)
     plan, (ct, cst) = dcmread(out / "dicom/RN.dcm"), sm.load_case(case)
     group = plan.FractionGroupSequence[0]
-    energies = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine(
+    energies = sm.toolkit.engines.classes.FastScenarioEngine.load_machine(
         "protons", "Generic"
     ).energies
     beams, weights = [], []
@@ -257,7 +257,7 @@ def test_no_uid_is_used_twice(planned, tmp_path):
 
 
 def test_the_spot_size_is_the_machines_full_width_at_the_isocentre(planned):
-    machine = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine("protons", "Generic")
+    machine = sm.toolkit.engines.classes.FastScenarioEngine.load_machine("protons", "Generic")
     for point in dcmread(planned[1] / "dicom/RN.dcm").IonBeamSequence[0].IonControlPointSequence:
         energy = machine.energies[np.abs(machine.energies - point.NominalBeamEnergy).argmin()]
         focus = machine.foci[energy][0]

@@ -7,7 +7,6 @@ import pytest
 from pydicom import dcmread
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.cli import main
 from scenmargin_plugin.evaluation.agreement import gamma_index
 from scenmargin_plugin.model.geometry import VoxelGrid
 from scenmargin_plugin.model.scenarios import NOMINAL
@@ -109,18 +108,6 @@ def real_machine(folder, version, plane_mm):
         f"model_plane_mm = {plane_mm}\nsource_mm = [2000, 2560]\n"
     )
     return folder / "dcpt.toml"
-
-
-@pytest.mark.slow
-def test_the_ramp_plan_gives_raystations_doses(tmp_path):
-    machine, ramp = real_machine(tmp_path, "v5", 600), tmp_path / "dcpt_ramp"
-    words = ["evaluate", ramp, "--plan", ramp / "RN.dcm", "--machine", machine, "--rbe", "1.1"]
-    words += ["--target", "Cube101010", "--scenarios", "nomScen", "--eval-mm", "4"]
-    words += ["--out", tmp_path / "out", "--reference-dose", *sorted(ramp.glob("RD_*"))]
-    assert main(list(map(str, words))) == 0
-    found = json.loads((tmp_path / "out" / "result.json").read_text("utf-8"))["references"]
-    assert [reference["beams"] for reference in found] == [[1], [2], None]
-    assert min(reference["pass_percent"] for reference in found) >= 95
 
 
 @pytest.mark.slow

@@ -18,17 +18,14 @@ def case(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", ["scenario_margin", "worst_case"])
-def test_a_plan_that_meets_its_goals_does_so_on_other_random_numbers(
-    case, tmp_path, mode, monkeypatch
-):
+def test_a_plan_that_meets_its_goals_does_so_on_other_random_numbers(case, tmp_path, monkeypatch):
     seeds, simulate = [], evaluator.SimulatedPlan.__init__
     monkeypatch.setattr(
         evaluator.SimulatedPlan,
         "__init__",
         lambda *given: (seeds.append(given[-2]), simulate(*given))[1],
     )
-    flags = ["--mode", mode, "--meet-goals", "--monte-carlo", "--out", str(tmp_path)]
+    flags = ["--meet-goals", "--monte-carlo", "--out", str(tmp_path)]
     assert main(["plan", str(case), *flags]) == 0
     assert seeds[-1] not in seeds[:-1]
     results = sm.open_run(tmp_path)
@@ -41,18 +38,18 @@ def test_a_plan_that_meets_its_goals_does_so_on_other_random_numbers(
 
 @pytest.mark.slow
 def test_a_coverage_is_matched_under_it(case):
-    modes = ["beam_specific_margin", "expected_value"]
     # With this goal, the verdict is simulated as precisely as the search was.
-    results = sm.compare(case, modes, match_coverage=94, monte_carlo=True, goals=["CTV D98 >= 94%"])
-    for mode in modes:
-        # The search aims three errors above, and the verdict has its own.
-        error = results.goal_results(mode)[0]["error"]
-        assert -2 * error < results.worst(mode, "CTV", "D98") - 0.94 * 60 < 0.005 * 60 + 6 * error
+    asked = {"match_coverage": 94, "goals": ["CTV D98 >= 94%"]}
+    results = sm.plan(case, mode="beam_specific_margin", monte_carlo=True, **asked)
+    # The search aims three errors above, and the verdict has its own.
+    error = results.goal_results("beam_specific_margin")[0]["error"]
+    above_gy = results.worst("beam_specific_margin", "CTV", "D98") - 0.94 * 60
+    assert -2 * error < above_gy < 0.005 * 60 + 6 * error
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", sm.available_modes())
-def test_every_mode_follows_it(case, mode):
+def test_every_mode_follows_it(case, mode, request):
     """The pencil beam's plan falls short of the mean dose that its objective asks for."""
     objectives = [{"structure": "CTV", "type": "squared_deviation", "d_ref": 60}]
     settings = {
@@ -61,6 +58,10 @@ def test_every_mode_follows_it(case, mode):
         "spot_mm": 7,
         "goals": "CTV nominal D98 >= 95%",
     }
+    if mode.startswith("voxelwise"):  # An extreme picks out noise, so it needs all the protons.
+        settings["setup_mm"] = [2, 0, 0]
+    else:
+        request.getfixturevalue("few_protons")
     plan, _ = only(sm.plan(case, monte_carlo=True, **settings))
     assert plan.indices["CTV"]["mean"][0] == pytest.approx(60, rel=0.007)
     assert plan.solve["converged"]

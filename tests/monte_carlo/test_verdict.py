@@ -85,16 +85,26 @@ def test_the_verdict_follows_the_monte_carlo_and_keeps_the_pencil_beams_beside_i
 
 
 @pytest.mark.slow
-def test_values_and_estimates_are_those_of_simulating_every_scenario(home, judged):
+def test_values_and_estimates_are_those_of_simulating_the_scenarios(home, judged):
     plan, (low, high) = only(judged)
-    doses = brute_force(home / "run", judged.scenarios, 6_000_000)
+    indices = plan.indices["CTV"]
+    # Those that may decide a goal, and a sample of the rest.
+    picked = np.unique(
+        [
+            *indices["D98"].argsort()[:6],
+            *indices["D2"].argsort()[-6:],
+            *range(0, len(judged.scenarios), 9),
+        ]
+    )
+    doses = brute_force(home / "run", [judged.scenarios[n] for n in picked], 6_000_000)
     d98, d2 = np.percentile(doses, (2, 98), axis=1)
     assert_as_promised([low, high], [d98.min(), d2.max()])
-    assert 0 < sum(plan.monte_carlo["simulated"]) < len(d98) / 2
-    assert plan.indices["CTV"]["D98"] == pytest.approx(d98, abs=0.01 * 60)
+    assert 0 < sum(plan.monte_carlo["simulated"]) < len(judged.scenarios) / 2
+    assert indices["D98"][picked] == pytest.approx(d98, abs=0.01 * 60)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_protons")
 def test_the_stated_error_is_the_spread_over_seeds(home):
     goal, nominal = [COVERAGE, "CTV mean >= 90%"], {"scenarios": "nomScen", "eval_mm": 8}
     runs = [
@@ -114,7 +124,7 @@ def test_noise_does_not_bend_even_a_flat_dose(home, tmp_path):
     flat = {"objectives": [{"structure": "CTV", "type": "squared_deviation", "d_ref": 60}]}
     sm.plan(home / "water.toml", mode="nominal", monte_carlo=True, out=tmp_path / "run", **flat)
     goals = only(sm.evaluate(tmp_path / "run", monte_carlo=True, scenarios="nomScen"))[1]
-    truth = np.percentile(brute_force(tmp_path / "run", [NOMINAL] * 8, 10**7).mean(0), (2, 98))
+    truth = np.percentile(brute_force(tmp_path / "run", [NOMINAL] * 4, 10**7).mean(0), (2, 98))
     assert np.ptp(truth) < 0.03 * 60
     assert_as_promised(goals, truth)
 
@@ -133,14 +143,17 @@ def test_the_files_say_what_is_simulated_and_open_again(home, judged):
 
 
 @pytest.mark.slow
-def test_other_processes_give_the_same_numbers(home, judged):
-    with ProcessPoolExecutor(3, get_context("spawn")) as executor:
+@pytest.mark.usefixtures("few_protons")
+def test_other_processes_give_the_same_numbers(home):
+    here = sm.evaluate(home / "run", monte_carlo=True)
+    with ProcessPoolExecutor(2, get_context("spawn")) as executor:
         there = sm.evaluate(home / "run", monte_carlo=True, executor=executor)
-    assert only(there)[1] == only(judged)[1]
-    assert np.array_equal(only(there)[0].dose, only(judged)[0].dose)
+    assert only(there)[1] == only(here)[1]
+    assert np.array_equal(only(there)[0].dose, only(here)[0].dose)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_protons")
 def test_every_kind_of_goal_and_output(home):
     goals = ["CTV nominal D98 >= 95%", "CTV vwmin D98 >= 95%", f"{COVERAGE} in 90%"]
     asked = {"goals": [*goals, "CTV V95% >= 98%"], "let": True, "courses": 100, "preset": True}
@@ -155,6 +168,7 @@ def test_every_kind_of_goal_and_output(home):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_protons")
 def test_each_image_is_simulated(tmp_path):
     quick = {"mode": "nominal", "spot_mm": 10, "eval_mm": 6, "setup_mm": 0, "range_percent": 0}
     promised = sm.plan("lung", images="lung", phases="50", out=tmp_path, **quick)

@@ -33,7 +33,7 @@ from scenmargin_plugin.toolkit.machines.plans import machine_from
 from support import ROOT
 from support.machines import write_machine
 
-pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
+pytestmark = [pytest.mark.pictures, pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")]
 slow = pytest.mark.slow
 
 RADIUS_MM, TARGET_MM = 60, 10
@@ -304,6 +304,7 @@ def test_the_settings_file_brings_the_image_of_an_objective(tmp_path):
 
 
 @slow
+@pytest.mark.usefixtures("few_protons")
 def test_beams_are_chosen_on_pencil_beams_for_a_plan_by_monte_carlo(tmp_path):
     settings = QUICK | one_of(40, 130, 220) | {"meet_goals": True, "goals": ["CTV D98 >= 95%"]}
     results = sm.plan(case := phantom(tmp_path), monte_carlo=True, **settings)

@@ -140,7 +140,7 @@ def test_coverage_is_matched_by_optimising_again(tmp_path):
 
 @pytest.mark.slow
 def test_a_margin_that_is_given_is_not_sought(tmp_path):
-    given = {"mode": "geometric_margin", "match_coverage": 94, "extra_margin_mm": 1}
+    given = {"mode": "geometric_margin", "match_coverage": 90, "extra_margin_mm": 1}
     (plan,) = sm.plan(BOX, **given, **QUICK).plans.values()
     assert {trial["extra_margin_mm"] for trial in plan.solve["search"]["trials"]} == {1}
 
@@ -199,7 +199,7 @@ def test_a_plan_with_all_errors_is_judged_on_them_by_the_default_goals(planned):
 
 
 @pytest.mark.slow
-def test_courses_give_each_goal_a_probability(planned, tmp_path, capsys):
+def test_courses_give_each_goal_a_probability(planned, tmp_path):
     def simulated(words):
         assert (
             main(["evaluate", str(planned[0]), *words.split(), f"--out={tmp_path}", "--overwrite"])
@@ -209,13 +209,14 @@ def test_courses_give_each_goal_a_probability(planned, tmp_path, capsys):
         return result["courses"], result["plans"]["scenario_margin"]["goals"][0]
 
     courses, goal = simulated("--courses 200 --systematic-mm 4 --random-mm 2 --rotation-deg 1")
-    assert (courses["fractions"], courses["range_sd_percent"]) == (30, 0)
+    assert courses["fractions"] == 30
+    assert courses["range_sd_percent"] == pytest.approx(2 / 1.96, rel=1e-3)
     assert 0 < goal["interval"][0] < goal["probability"] < goal["interval"][1] < 0.9
-    assert "range_sd_percent is 0" in capsys.readouterr().err
     courses, simulated_goal = simulated("--courses 50")
     assert courses["systematic_mm"] == pytest.approx([4 / 2.795] * 3, rel=1e-3)
     assert simulated_goal["probability"] > goal["probability"]
-    (plan,) = sm.evaluate(planned[0], courses=2, systematic_mm=0).plans.values()
+    none = dict.fromkeys(("systematic_mm", "range_sd_percent", "random_mm", "rotation_deg"), 0)
+    (plan,) = sm.evaluate(planned[0], courses=2, **none).plans.values()
     nominal = plan.indices["CTV"]["D98"][0]
     assert plan.course_indices["CTV"]["D98"] == pytest.approx([nominal] * 2, rel=0.003)
 

@@ -23,6 +23,8 @@ from scenmargin_plugin.report.verdict import Verdict
 
 from support import BOX
 
+pytestmark = pytest.mark.pictures
+
 ODD = "<b>=1+1$"
 FORMULA = "=_$x^{$ 脳幹"
 
@@ -220,6 +222,7 @@ def test_the_viewer_reads_the_plans_own_doses(opened, compared):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_protons")
 def test_the_viewer_shows_what_the_pencil_beam_misses(chromium, tmp_path):
     quick = {"mode": "nominal", "spot_mm": 12, "goals": "CTV nominal mean >= 90%"}
     plan = sm.plan(BOX, monte_carlo=True, out=tmp_path, **quick).plans["nominal"]

@@ -2,19 +2,19 @@
 
 import contextlib
 import io
-import os
 import re
 import runpy
 import shlex
-import shutil
-import subprocess
 import sys
 from argparse import ArgumentParser
+from glob import glob
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
 import pytest
+
+from scenmargin_plugin.cli import main
 
 from . import ROOT, unpacked
 
@@ -86,14 +86,13 @@ def _run(command):
     for name in set(re.findall(r"\bdcpt_[a-z]+", command)):
         if not Path(name).exists():
             unpacked(name, Path())
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    if not (bash := shutil.which("bash")):
-        pytest.skip("bash is not on the path")
-    done = subprocess.run(
-        [bash, "-c", command], env=os.environ | {"PATH": path}, capture_output=True, text=True
-    )
-    assert done.returncode == 0, f"{command}\n{done.stderr}"
-    return done.stderr + done.stdout
+    program, *words = shlex.split(command, comments=True)
+    assert program == "scenmargin"
+    words = [found for word in words for found in sorted(glob(word) if "*" in word else [word])]  # noqa: PTH207
+    with contextlib.redirect_stdout(stream := io.StringIO()), contextlib.redirect_stderr(stream):
+        status = main(words)
+    assert status == 0, f"{command}\n{stream.getvalue()}"
+    return stream.getvalue()
 
 
 def parse_only(script, *words):

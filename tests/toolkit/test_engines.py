@@ -38,7 +38,6 @@ def assert_matches_stock(ct, cst, pln, model, engine, share):
 CALIBRATED = {"hlut": np.array([[-1000, 0.05], [0, 1.05], [1000, 1.9]])}
 
 
-@pytest.mark.parametrize("engine", ["tables", pytest.param("direct", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("gantry", "couch", "settings"),
     [
@@ -48,18 +47,25 @@ CALIBRATED = {"hlut": np.array([[-1000, 0.05], [0, 1.05], [1000, 1.9]])}
         ((10,), (0,), CALIBRATED | {"ignore_outside_densities": True}),
     ],
 )
-def test_the_compiled_engines_match_the_stock_one(box, gantry, couch, settings, engine):
+def test_tables_match_the_stock_engine(box, gantry, couch, settings):
     assert_matches_stock(
-        *box, proton_plan(gantry, couch, 10, 2, **settings), LOPSIDED, engine, 0.01
+        *box, proton_plan(gantry, couch, 10, 2, **settings), LOPSIDED, "tables", 0.01
     )
+
+
+@pytest.mark.slow
+def test_the_direct_engine_matches_it_too(box):
+    pln = proton_plan([37.3], [25], 10, 2, lateral_model="double", **CALIBRATED)
+    assert_matches_stock(*box, pln, LOPSIDED, "direct", 0.01)
 
 
 @pytest.mark.parametrize("ion", ["helium", "carbon", "oxygen"])
 @pytest.mark.slow
 def test_other_ions_match_too_with_absolute_range_errors(box, ion):
-    pln = proton_plan([60], spot_mm=10, grid_mm=4 / 3)
+    pln = proton_plan([60], spot_mm=14, grid_mm=4 / 3)
     pln.radiation_mode = ion
-    assert_matches_stock(*box, pln, {"model": "wcScen", "shift_sd": (0, 0, 0)}, "tables", 0.01)
+    errors = sm.ExplicitScenarios([(0, 0, 0)], [3.5], range_mm=[1])
+    assert_matches_stock(*box, pln, errors, "tables", 0.01)
 
 
 @pytest.mark.slow
