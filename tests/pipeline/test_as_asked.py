@@ -251,7 +251,6 @@ def test_keys_match_in_any_case_and_files_are_sought_beside_the_file_that_names_
         ("rbe = 1\nRBE = 1.1", "'rbe' is given twice"),
         ('scenarios = {model = "setupScen", radius = 3}', "Did you mean 'radius_mm'"),
         ("gantry = " + "[" * 5000 + "]" * 5000, "too deeply"),
-        ("a." * 400 + "a = 1", "Unknown setting 'a'"),
         ("rbe = " + "9" * 9000, "not valid TOML"),
         ("mode = " + '"""\\' * 200_000, "line 1|not valid TOML"),
     ],

@@ -173,7 +173,7 @@ def test_spots_cover_every_scenario_with_a_spacing_to_spare():
     beam = generate_stf(
         ct, cst, sm.make_robust(proton_plan([0], spot_mm=5, grid_mm=2.5), "nominal", model)
     ).beams[0]
-    machine = sm.toolkit.engines.pencil_beam.FastScenarioEngine.load_machine("protons", "Generic")
+    machine = sm.toolkit.engines.classes.FastScenarioEngine.load_machine("protons", "Generic")
     peak = dict(zip(machine.energies, machine.peak_positions, strict=True))
     spots = np.array(
         [(r.ray_pos[0], peak[s.energy], r.ray_pos[2]) for r in beam.rays for s in r.beamlets]
