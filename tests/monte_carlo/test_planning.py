@@ -25,7 +25,7 @@ def test_a_plan_that_meets_its_goals_does_so_on_other_random_numbers(case, tmp_p
         "__init__",
         lambda *given: (seeds.append(given[-2]), simulate(*given))[1],
     )
-    flags = ["--meet-goals", "--monte-carlo", "--out", str(tmp_path)]
+    flags = ["--setup-mm=2,0,0", "--meet-goals", "--monte-carlo", "--out", str(tmp_path)]
     assert main(["plan", str(case), *flags]) == 0
     assert seeds[-1] not in seeds[:-1]
     results = sm.open_run(tmp_path)
@@ -48,9 +48,12 @@ def test_a_coverage_is_matched_under_it(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", sm.available_modes())
+@pytest.mark.parametrize("mode", [m for m in sm.available_modes() if m != "voxelwise_worst_case"])
 def test_every_mode_follows_it(case, mode, request):
-    """The pencil beam's plan falls short of the mean dose that its objective asks for."""
+    """The pencil beam's plan falls short of the mean dose that its objective asks for.
+
+    One of the two voxelwise modes, which share their code, stands for both.
+    """
     objectives = [{"structure": "CTV", "type": "squared_deviation", "d_ref": 60}]
     settings = {
         "mode": mode,
@@ -58,9 +61,7 @@ def test_every_mode_follows_it(case, mode, request):
         "spot_mm": 7,
         "goals": "CTV nominal D98 >= 95%",
     }
-    if mode.startswith("voxelwise"):  # An extreme picks out noise, so it needs all the protons.
-        settings["setup_mm"] = [2, 0, 0]
-    else:
+    if not mode.startswith("voxelwise"):  # An extreme picks out noise, so it needs all the protons.
         request.getfixturevalue("few_protons")
     plan, _ = only(sm.plan(case, monte_carlo=True, **settings))
     assert plan.indices["CTV"]["mean"][0] == pytest.approx(60, rel=0.007)

@@ -138,7 +138,7 @@ def test_dask_gives_the_same_numbers_also_when_a_worker_dies(stock_plan, tmp_pat
 
     from scenmargin_plugin.cli import main
 
-    errors, killed = explicit(ErrorSizes(3, 3.5).drawn(200)), []
+    errors, killed = explicit(ErrorSizes(3, 3.5).drawn(400)), []
     with (
         distributed.LocalCluster(
             n_workers=2,

@@ -7,7 +7,6 @@ import runpy
 import shlex
 import sys
 from argparse import ArgumentParser
-from glob import glob
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -88,7 +87,6 @@ def _run(command):
             unpacked(name, Path())
     program, *words = shlex.split(command, comments=True)
     assert program == "scenmargin"
-    words = [found for word in words for found in sorted(glob(word) if "*" in word else [word])]  # noqa: PTH207
     with contextlib.redirect_stdout(stream := io.StringIO()), contextlib.redirect_stderr(stream):
         status = main(words)
     assert status == 0, f"{command}\n{stream.getvalue()}"
