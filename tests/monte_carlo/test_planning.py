@@ -25,7 +25,7 @@ def test_a_plan_that_meets_its_goals_does_so_on_other_random_numbers(case, tmp_p
         "__init__",
         lambda *given: (seeds.append(given[-2]), simulate(*given))[1],
     )
-    flags = ["--setup-mm=2,0,0", "--meet-goals", "--monte-carlo", "--out", str(tmp_path)]
+    flags = ["--meet-goals", "--monte-carlo", "--out", str(tmp_path)]
     assert main(["plan", str(case), *flags]) == 0
     assert seeds[-1] not in seeds[:-1]
     results = sm.open_run(tmp_path)
