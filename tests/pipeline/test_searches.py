@@ -9,7 +9,9 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
+from scenmargin_plugin.planning import search_for
 from scenmargin_plugin.planning.objectives import GoalObjectives
+from scenmargin_plugin.runs.checkpoints import fingerprint
 from scenmargin_plugin.solver.problem import Problem
 from scenmargin_plugin.study.opening import open_case
 
@@ -41,9 +43,17 @@ def test_goals_are_met_with_less_dose_than_the_usual_objectives_need(steered):
 
 
 @pytest.mark.slow
-def test_the_settings_that_were_found_give_the_same_plan(steered):
+def test_the_written_settings_give_the_same_plan_and_an_edited_goal_steers(steered, tmp_path):
     case, out, results = steered
-    assert "meet_goals" not in tomllib.loads((out / "plan.toml").read_text("utf-8"))
+    written = (out / "plan.toml").read_text("utf-8")
+    assert tomllib.loads(written)["goals"] == GOALS
+    (tmp_path / "edited.toml").write_text(written.replace("D98 >= 95%", "D98 >= 92%"), "utf-8")
+    edited = sm.plan(case, config=tmp_path / "edited.toml")
+    assert 0 <= edited.goal_results("scenario_margin")[0]["value"] / 60 - 0.92 < 0.005
+    plans = (one.plans["scenario_margin"] for one in (results, edited))
+    saved_gy_l = next(plans).integral_outside_gy_l[0] - next(plans).integral_outside_gy_l[0]
+    price = results.plans["scenario_margin"].solve["search"]["prices"][GOALS[0]]
+    assert 0.5 < saved_gy_l / (0.03 * 60 * price) < 2
     again = sm.plan(case, config=out / "plan.toml")
     assert np.array_equal(again.plans["scenario_margin"].weights, np.load(out / "weights.npy"))
     assert again.goal_results("scenario_margin") == results.goal_results("scenario_margin")
@@ -54,22 +64,22 @@ def test_the_settings_that_were_found_give_the_same_plan(steered):
 @pytest.mark.slow
 def test_a_search_carries_on_where_it_was_killed(steered, tmp_path, monkeypatch, caplog):
     case, _, results = steered
-    real, steps = Problem.advance, []
+    real, steps = Problem.descend, []
 
-    def advance(*arguments):
+    def descend(*arguments):
         steps.append(None)
         if len(steps) == 3:
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(Problem, "advance", advance)
+    monkeypatch.setattr(Problem, "descend", descend)
     with pytest.raises(KeyboardInterrupt):
         sm.plan(case, goals=GOALS, meet_goals=True, out=tmp_path, **QUICK)
     with pytest.raises(sm.InputError, match="settings differ"):
         sm.plan(case, goals=GOALS[:2], meet_goals=True, out=tmp_path, **QUICK)
     with caplog.at_level(logging.INFO):
         (plan,) = sm.plan(case, goals=GOALS, meet_goals=True, out=tmp_path, **QUICK).plans.values()
-    assert len(steps) == plan.solve["search"]["rounds"] + 1
+    assert len(steps) == plan.solve["search"]["rounds"] + 2
     assert np.array_equal(plan.weights, results.plans["scenario_margin"].weights)
     assert "round 3: " in caplog.text
     assert len(list((tmp_path / "solved").iterdir())) == 1
@@ -143,19 +153,6 @@ def test_a_margin_that_is_given_is_not_sought(tmp_path):
     given = {"mode": "geometric_margin", "match_coverage": 90, "extra_margin_mm": 1}
     (plan,) = sm.plan(BOX, **given, **QUICK).plans.values()
     assert {trial["extra_margin_mm"] for trial in plan.solve["search"]["trials"]} == {1}
-
-
-@pytest.mark.slow
-def test_a_d95_spends_the_volume_that_it_lets_off_on_less_dose(tmp_path, monkeypatch):
-    def outside_gy_l():
-        goals = ["CTV D95 >= 95%", "CTV D2 <= 107%"]
-        results = sm.plan(BOX, goals=goals, meet_goals=True, **QUICK)
-        assert met(results) == [[True, True]]
-        return results.plans["scenario_margin"].integral_outside_gy_l[0]
-
-    lifted = outside_gy_l()
-    monkeypatch.setattr("scenmargin_plugin.planning.objectives._LIFTED_BETWEEN", (0, 0))
-    assert lifted < outside_gy_l()
 
 
 @pytest.mark.slow
@@ -240,3 +237,24 @@ def test_what_cannot_be_done_is_refused_at_once(tmp_path, capsys, words, message
     assert main(["plan", str(BOX), *words, "--out", str(tmp_path / "out")]) == 2
     assert message in capsys.readouterr().err.splitlines()[-1]
     assert not (tmp_path / "out").exists()
+
+
+def test_a_search_steers_on_no_scenario_that_the_verdict_calls_unseen():
+    study = open_case(BOX, None, {"range_percent": 3, "meet_goals": True})
+    search = search_for(study)
+    verdict, steering = (
+        set(evaluator.scenarios(search.optimiser.spots))
+        for evaluator in (search.evaluator, search.evaluator.for_steering())
+    )
+    assert verdict & steering == set(study.scenarios.with_nominal) < steering
+
+
+def test_a_mode_that_brings_more_spots_does_not_take_the_others_checkpoints():
+    def key(*modes):
+        return fingerprint(
+            open_case(BOX, None, {"modes": modes, "match_coverage": 94}, "comparison")
+        )
+
+    assert (
+        key("worst_case") == key("worst_case", "nominal") != key("worst_case", "geometric_margin")
+    )

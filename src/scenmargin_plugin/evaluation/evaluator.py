@@ -1,6 +1,8 @@
 """The final calculation: finished plans, read in a study's scenarios on each of its images."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import NamedTuple
@@ -72,11 +74,12 @@ class ImageDoses(NamedTuple):
 
 def _sampling(region: Region, indices: Sequence[Index], asked: Sampling) -> Sampling:
     """Read as closely as ever for an index that may rest on a few points, as the LET's can."""
+    close = FINAL._replace(phase=asked.phase)
     if any(index.reads_let for index in indices):
-        return FINAL
+        return close
     point_cc = min(asked.step_mm**3 / 1000, region.volume_cc / asked.least_points)
     tails_cc = (index.tail_cc(region.volume_cc) for index in indices)
-    return FINAL if min(tails_cc, default=0) < _FEW_POINTS * point_cc else asked
+    return close if min(tails_cc, default=0) < _FEW_POINTS * point_cc else asked
 
 
 class ImageSweep(NamedTuple):
@@ -172,6 +175,15 @@ class Evaluator:
     def for_search(self, goals: Sequence[Goal]) -> "Evaluator":
         """Return one that reads these goals, and shares no random numbers with the verdict."""
         return self
+
+    def for_steering(self) -> "Evaluator":
+        """Return one whose unseen scenarios and courses are not those of the verdict."""
+        other = copy.copy(self)
+        study = self.study.with_settings(seed=self.study.settings.seed + 1)
+        other.study = replace(study, judging=study.judging._replace(steers=True))
+        other._latest = None
+        vars(other).pop("on_tables", None)
+        return other
 
     def corrected(self, source: DoseSource) -> DoseSource:
         """Return an optimiser's doses, brought in line with those that are read here."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 from ..model.goals.goal import Goal, Readings, of_dose, of_let
-from ..model.sampling import FINAL, Sampling
+from ..model.sampling import Sampling
 from ..model.scenarios import NOMINAL
 from ..physics.spots.spots import Spots
 from ..runtime.arrays import Floats
@@ -27,7 +27,7 @@ class GoalReader:
         """Return each goal's value, in its own unit."""
         courses = self._courses(weights[None]) if self._courses else {}
         values = {}
-        for goals, closeness in ((of_dose(self._goals), sampling), (of_let(self._goals), FINAL)):
+        for goals, closeness in ((of_dose(self._goals), sampling), (of_let(self._goals), sampling)):
             if not goals:
                 continue
             readout = self._reader(tuple(goals), closeness)(weights[None])

@@ -12,8 +12,9 @@ from ..model.scenarios import Scenario
 from ..runtime.arrays import Floats, Indices, Mask
 from .limits import Limit
 from .modes import MODES
-from .modes.base import ModeContext, ObjectiveTerm
+from .modes.base import Mode, ModeContext, ObjectiveTerm
 from .modes.doses import Doses, Summand
+from .statements import Statement
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,10 @@ class Formulation:
     floors: Floats | None = None
     #: If given, it finds a better start than equal weights, at little cost. It takes a callback.
     cheap_start: Callable[[Callable[[float], bool]], Floats] | None = None
+    #: Terms that stand for goals. Each is a summand by itself.
+    goals: Sequence[Statement] = ()
 
-    def uses(self) -> list[tuple[Sample, str]]:
+    def uses(self) -> list[tuple[Sample, Mode]]:
         """Return each distinct pair of a structure and a mode."""
         return list(dict.fromkeys((one.structure, mode) for one, mode in self._readers()))
 
@@ -54,25 +57,38 @@ class Formulation:
         for (mode, alone), terms in groups.items():
             mode_summands = MODES[mode].summands(terms, self.context, operator)
             summands += [for_each_beam(mode_summands)] if alone else mode_summands
+        summands += self.goal_summands(operator)
         watched = [*(self._rows(*use, operator) for use in self.uses()), operator.let_rows.products]
         return ObjectiveFunction(operator, summands, list(filter(len, watched)))
 
+    def goal_summands(self, operator: DoseOperator) -> list[Summand]:
+        summands = []
+        for term, mode in self.goals:
+            (summand,) = mode.summands([term], self.context, operator)
+            is_alone = self.single_field and term.structure.is_target
+            summands.append(for_each_beam([summand]) if is_alone else summand)
+        return summands
+
     def limit_rows(self, operator: DoseOperator) -> list[tuple[Limit, Indices]]:
         """Return each limit with the rows in which it must hold."""
-        return [(limit, self._rows(limit.structure, mode, operator)) for limit, mode in self.limits]
+        return [
+            (limit, self._rows(limit.structure, MODES[mode], operator))
+            for limit, mode in self.limits
+        ]
 
-    def _readers(self) -> list[tuple[ObjectiveTerm | Limit, str]]:
-        return [*self.terms, *self.limits]
+    def _readers(self) -> list[tuple[ObjectiveTerm | Limit, Mode]]:
+        named: list[tuple[ObjectiveTerm | Limit, str]] = [*self.terms, *self.limits]
+        return [*((one, MODES[mode]) for one, mode in named), *self.goals]
 
-    def _request(self, uses: Sequence[tuple[Sample, str]]) -> DoseRequest:
+    def _request(self, uses: Sequence[tuple[Sample, Mode]]) -> DoseRequest:
         wanted: dict[Scenario, dict[Sample, None]] = {}
         for structure, mode in uses:
-            for scenario, sample in MODES[mode].request(structure, self.context).items():
+            for scenario, sample in mode.request(structure, self.context).items():
                 wanted.setdefault(scenario, {})[sample] = None
         return {scenario: list(samples) for scenario, samples in wanted.items()}
 
-    def _rows(self, structure: Sample, mode: str, operator: DoseOperator) -> Indices:
-        request = MODES[mode].request(structure, self.context)
+    def _rows(self, structure: Sample, mode: Mode, operator: DoseOperator) -> Indices:
+        request = mode.request(structure, self.context)
         return np.concatenate([operator.rows(*item) for item in request.items()])
 
 

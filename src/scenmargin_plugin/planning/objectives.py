@@ -23,6 +23,17 @@ _MEAN_PRIORITY = 10_000.0
 #: target: where a goal holds up the target's edge.
 _TISSUE = 0.03
 
+#: The share of that cost which the goal search puts on the mean dose, in place of its square.
+_LINEAR = 0.6
+
+#: The dose, as a share of the prescription, in the tissue that a wider margin takes in. It turns
+#: the price of a squared Gy into that of a Gy.
+_MARGINAL_DOSE = 0.8
+
+#: Above this share of the highest prescription, dose has a priority of its own.
+_WARM = 1.05
+_WARM_PRIORITY = 8000.0
+
 #: How far a unit of pressure moves an objective's dose from the goal's: in a target, and elsewhere.
 _SHIFT, _ORGAN_SHIFT = 0.008, 0.025
 
@@ -78,6 +89,29 @@ class GoalObjectives:
         if not settings.meet_goals:  # No goal speaks for the organs, so they keep their objectives.
             others = {*planned, *anatomy.outer}
             self._fixed += [one for one in study.case.objectives if one.structure not in others]
+
+    @property
+    def minimised(self) -> list[Objective]:
+        """What is minimised subject to the goals. Part of the tissue's cost is on its mean dose."""
+        whole = self.tissue
+        found = [_times(one, 1 - _LINEAR) if one in whole else one for one in self._fixed]
+        for name in (one.structure for one in whole):
+            priority = _LINEAR * self.per_gy_l * self._anatomy[name].volume_cc / 1000
+            mean = _objective(name, "Mean Dose", priority, "nominal", d_ref=0)
+            found.append(mean.with_parameters({"f_diff": "linear"}))
+        # A tail's mean asks for more dose at the edge, and cares nothing for what that overshoots.
+        most_gy = _WARM * max(map(self._dose, self._anatomy.aimed))
+        per_cc = _WARM_PRIORITY / self._anatomy[self._main].volume_cc
+        floors = [goal.structure for goal in of_dose(self.goals) if goal.at_least]
+        for name in dict.fromkeys([*self._anatomy.outer, *floors]):
+            priority = per_cc * self._anatomy[name].volume_cc
+            found.append(_objective(name, "Squared Overdosing", priority, d_max=most_gy))
+        return [self._by_volume(one) for one in found if one.priority]
+
+    @property
+    def per_gy_l(self) -> float:
+        """What a Gy in a litre of healthy tissue costs."""
+        return 1000 * self.per_cc * _MARGINAL_DOSE * self.dose_gy
 
     @property
     def caps(self) -> list[float]:

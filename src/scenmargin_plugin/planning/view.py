@@ -9,6 +9,7 @@ from ..evaluation.goal_values import GoalReader
 from ..model.goals.goal import Goal
 from ..model.objective import Objective
 from ..model.sampling import Sampling
+from ..objectives.formulation import Formulation
 from ..runtime.arrays import Floats
 from ..solver.plan import SpotPlan
 from ..solver.problem import Problem
@@ -36,20 +37,18 @@ class View:
         return self.evaluator.at(self.problem.spots, self.simulated)
 
     @cached_property
-    def _problem(self) -> Problem:
+    def corrected(self) -> Problem:
         return self.problem.reading(self.reader.corrected(self.problem.source))
 
     @cached_property
     def _goal_reader(self) -> GoalReader:
         return GoalReader(self.reader, self.problem.spots, self.goals)
 
-    def advance(
-        self, objectives: Sequence[Objective], start: Floats | None, iterations: int
-    ) -> SpotPlan:
-        return self._problem.advance(objectives, start, iterations)
+    def descend(self, formulation: Formulation, start: Floats | None, iterations: int) -> SpotPlan:
+        return self.corrected.descend(formulation, start, iterations)
 
     def solve(self, objectives: Sequence[Objective], start: Floats | None) -> SpotPlan:
-        return self._problem.solve(objectives, start)
+        return self.corrected.solve(objectives, start)
 
     def read(self, sampling: Sampling, weights: Floats) -> list[float]:
         """Return the goals' values, each as much worse as noise could make the verdict's."""

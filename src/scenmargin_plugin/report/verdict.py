@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -55,6 +55,7 @@ class Verdict(NamedTuple):
         ]
         notes += [_monte_carlo(results)] if results.by_monte_carlo else []
         notes += [_courses(results.courses)] if results.courses else []
+        notes += _prices(results)
         notes += map(agreement_text, results.references)
         return cls(_sentence(results, outcomes), rows, notes)
 
@@ -110,6 +111,23 @@ def _judged(goal: Goal, outcome: dict[str, Any], results: Measurements) -> GoalC
         interval = f"{math.floor(low) / 10:g} to {math.ceil(high) / 10:g}"
         details["probability"] = f"{share:.1f} % ({interval})"
     return GoalCell(outcome["met"], f"{outcome['value']:.2f} {unit}", details)
+
+
+def _prices(results: Measurements) -> Iterator[str]:
+    """Say for each plan that has just met its goals what they cost."""
+    if results.kind == "evaluation" or not results.settings.get("meet_goals"):
+        return
+    for name, plan in results.plans.items():
+        prices = plan.solve.get("search", {}).get("prices", {})
+        binding = [
+            f"{prices[goal.text]:.2f} for {goal.text}"
+            + (", by the keV/µm" if goal.index.quantity == "let" else "")
+            for goal in results.goals
+            if prices.get(goal.text)
+        ]
+        # Beside a missed goal, a multiplier also pays for holding that back.
+        if binding and all(outcome["met"] for outcome in results.goal_results(name)):
+            yield f"What a Gy of a limit costs {name}, in Gy L: {'; '.join(binding)}."
 
 
 def _monte_carlo(results: Measurements) -> str:

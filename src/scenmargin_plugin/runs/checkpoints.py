@@ -41,6 +41,8 @@ def fingerprint(study: Study) -> str:
         version("scenmargin-plugin"),
         {key: value for key, value in study.record.items() if key not in idle},
         settings.chooses_beams and study.leading_mode,
+        # The wider margins that it tries bring more spots, for every mode.
+        bool(settings.match_coverage) and "geometric_margin" in study.modes,
         study.setup.machine.label,
         [case.grid, case.hu, case.position, as_tables(case.density_overrides)],
         [

@@ -33,6 +33,8 @@ class SolveRecord(TypedDict, total=False):
     violations_gy: dict[str, float]
     constraints_conflict: bool
     seconds: float
+    #: The fields of the `Multipliers` that a round of the goal search has left.
+    multipliers: tuple[Any, ...]
     #: A search's account of its steps.
     search: dict[str, Any]
 

@@ -17,7 +17,6 @@ from ..model.sampling import Cloud
 from ..model.scenarios import NOMINAL, Scenario
 from ..objectives.criteria.quadratic import Quadratic
 from ..objectives.formulation import Formulation, ObjectiveFunction
-from ..objectives.modes import MODES
 from ..objectives.modes.base import ObjectiveTerm
 from ..runtime.arrays import Floats, Mask
 from ..runtime.parallel import single_threaded_blas
@@ -101,20 +100,8 @@ def solve_without_hot_spots(
     return replace(solution, objective=plain.value(solution.weights))
 
 
-def with_penalty(
-    formulation: Formulation, source: DoseSource, ceiling: HotSpotCeiling, weights: Floats
-) -> Formulation:
-    """Add the penalty of a first pass, on the points that some weights make warm."""
-    scenarios = _scenarios(formulation)
-    warm, _ = _survey(
-        source.probe(ceiling.patient.positions_mm, scenarios), weights, scenarios, ceiling
-    )
-    plain = formulation.objective(formulation.operator(source))
-    return _penalised(formulation, ceiling, warm, _stiffness(plain, weights, ceiling))
-
-
 def _is_robust(formulation: Formulation) -> bool:
-    return any(MODES[mode].reads_scenarios for _, mode in formulation.uses())
+    return any(mode.reads_scenarios for _, mode in formulation.uses())
 
 
 def _scenarios(formulation: Formulation) -> Sequence[Scenario]:

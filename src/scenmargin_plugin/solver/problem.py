@@ -23,7 +23,7 @@ from ..runtime.progress import console_bar
 from ..text.messages import InputError, match_name, notify
 from .driver import Solution, solve
 from .floors import Solver
-from .hot_spots import HotSpotCeiling, solve_without_hot_spots, with_penalty
+from .hot_spots import HotSpotCeiling, solve_without_hot_spots
 from .lbfgs import Callback, ScaledLbfgs
 from .plan import SpotPlan
 from .smallest_spot import with_floors
@@ -47,7 +47,7 @@ class Problem:
         self.source = doses.source
         self._solver = solver
         self._setup = formulator.setup
-        self._ceiling = self._hot_spot_ceiling()
+        self.ceiling = self._hot_spot_ceiling()
         #: Hears of each iteration too, and may stop the solver.
         self.observer: Callback = lambda _: True
         self.shows_progress = True
@@ -77,18 +77,26 @@ class Problem:
         formulation = replace(formulation, cheap_start=self._cheap_start(formulation, objectives))
         return self._run(partial(self._solve, formulation), start)
 
-    def advance(
-        self, objectives: Sequence[Objective], start: Floats | None, iterations: int
-    ) -> SpotPlan:
-        """Take some steps toward the optimum, holding down the hot spots that the start has."""
-        formulation = self.formulator.formulate(objectives)
-        formulation = replace(formulation, cheap_start=self._cheap_start(formulation, objectives))
-        if start is not None and self._ceiling:
-            weights = self._setup.rbe * start
-            formulation = with_penalty(formulation, self.source, self._ceiling, weights)
+    def descend(self, formulation: Formulation, start: Floats | None, iterations: int) -> SpotPlan:
+        """Take some steps toward a formulation's optimum."""
         operator = formulation.operator(self.source)
         run = partial(solve, formulation, operator, ScaledLbfgs(0, iterations))
         return self._run(run, start, iterations)
+
+    def made_deliverable(self, formulation: Formulation, start: Floats) -> SpotPlan:
+        """Drop or raise the spots that are lighter than the machine's smallest."""
+        operator = formulation.operator(self.source)
+
+        def run(callback: Callback, start: Floats | None) -> Solution:
+            chosen, start = with_floors(formulation, operator, self.least_weights, callback, start)
+            return solve(chosen, operator, ScaledLbfgs(0, 1), callback, start)
+
+        return self._run(run, start)
+
+    @property
+    def least_weights(self) -> Floats:
+        """Each spot's smallest, in the solver's own weights."""
+        return self.spots.least_weights * self._setup.fractions_in_dose * self._setup.rbe
 
     def _run(
         self,
@@ -113,13 +121,13 @@ class Problem:
         self, formulation: Formulation, callback: Callback, start: Floats | None
     ) -> Solution:
         source, solver = self.source, self._solver
-        least = self.spots.least_weights * self._setup.fractions_in_dose * self._setup.rbe
+        least = self.least_weights
         if least.any():
             operator = formulation.operator(source)
             formulation, start = with_floors(formulation, operator, least, callback, start)
-        if self._ceiling:
+        if self.ceiling:
             return solve_without_hot_spots(
-                formulation, source, self._ceiling, solver, callback, start
+                formulation, source, self.ceiling, solver, callback, start
             )
         return solve(formulation, formulation.operator(source), solver, callback, start)
 
@@ -131,7 +139,7 @@ class Problem:
         has_maximum = any(isinstance(MODES[mode], WorstCase) for _, mode in formulation.terms)
         if has_maximum and self._setup.options.max_approximation != "pnorm":
             return partial(self._smoothed, formulation)
-        points = sum(len(s.shares) for s, mode in formulation.uses() if MODES[mode].reads_scenarios)
+        points = sum(len(s.shares) for s, mode in formulation.uses() if mode.reads_scenarios)
         is_large = points * len(formulation.context.scenarios) > _SKETCHED_ABOVE
         if is_large and self._solver.dose_change and self._setup.engine.scatters_points:
             return partial(self._sketched, objectives)

@@ -33,10 +33,8 @@ _HEADER = """\
 
 _RANGE_HINT = "# range_percent = 3.5  # What clinics allow for. Without it, ranges are exact.\n"
 
-_FOUND_HEADER = """\
-# The objectives that meet_goals has found. The last ones are the goals' own, in their order.
-# `scenmargin plan CASE --config FILE` gives the same plan again; by Monte Carlo, a like one.
-
+_GOALS_HEADER = """\
+# The run's settings. Change a goal, and plan again with `scenmargin plan CASE --config FILE`.
 """
 
 _CHOSEN_HEADER = """\
@@ -72,12 +70,14 @@ def starter_config(inputs: Inputs) -> str:
 
 
 def found_config(study: Study, mode: str) -> str:
-    """Return the settings that give a finished plan again, without the searches that found it."""
-    settings, left_out = study.settings, {"meet_goals", "modes", "plan", "reference_dose"}
-    head = _given(study, left_out | keys_of(BeamChoiceSettings)) | {"mode": mode}
-    found = study.plans[mode].solve.get("search", {}).get("objectives")
-    if settings.meet_goals and found:
-        return _FOUND_HEADER + _as_toml(head, found)
+    """Return the settings that give a finished plan again, with any beams that were chosen."""
+    left_out = {"modes", "plan", "reference_dose"} | keys_of(BeamChoiceSettings)
+    head = _given(study, left_out) | {"mode": mode}
+    search = study.plans[mode].solve.get("search", {})
+    found = search.get("objectives")
+    if study.settings.meet_goals and found:
+        return _GOALS_HEADER + _as_toml(head, search.get("prescribing", []))
+    head.pop("meet_goals", None)
     # The default objectives are found anew by each run.
     tables = [] if found else study.record["objectives"]
     return _CHOSEN_HEADER + _as_toml(head, list(starmap(_naming_image, enumerate(tables, start=1))))

@@ -16,6 +16,7 @@ _FALLBACK_SAMPLES = 20
 _RING = 12
 _MOST_RINGS = 3
 _SPHERE = 16
+_STEERING_SPHERE = 40
 
 #: Beams within 10 degrees of one line share a ring.
 _SAME_AXIS = np.cos(np.radians(10))
@@ -32,10 +33,13 @@ class Judging(NamedTuple):
     chosen: Sequence[Scenario] = ()
     #: False if those take the place of the plan's own and the unseen ones.
     with_default: bool = True
+    #: True for a search, whose unseen scenarios are not those of the verdict.
+    steers: bool = False
 
     def scenarios(self, planned: ScenarioSet, spots: Spots) -> list[Scenario]:
         """Return the distinct ones for a plan that was made for some, the nominal first."""
-        default = default_scenarios(planned, spots, self.sizes) if self.with_default else []
+        unseen = steering_scenarios if self.steers else default_scenarios
+        default = unseen(planned, spots, self.sizes) if self.with_default else []
         return list(dict.fromkeys([NOMINAL, *default, *self.chosen]))
 
 
@@ -53,7 +57,16 @@ def default_scenarios(planned: ScenarioSet, spots: Spots, sizes: ErrorSizes) -> 
     return list(dict.fromkeys([*seen, *unseen]))
 
 
-def _directions(spots: Spots) -> Floats:
+def steering_scenarios(planned: ScenarioSet, spots: Spots, sizes: ErrorSizes) -> list[Scenario]:
+    """Return the plan's own, and others that lie between those of the verdict, and closer."""
+    seen = [NOMINAL, *planned.errors]
+    others = sizes.along(_directions(spots, 0.75, _STEERING_SPHERE))
+    if set(others) <= set(seen):
+        others += sizes.drawn(5 * _FALLBACK_SAMPLES, seed=1)
+    return list(dict.fromkeys([*seen, *others]))
+
+
+def _directions(spots: Spots, phase: float = 0.25, count: int = _SPHERE) -> Floats:
     """Return a ring of unit vectors across each ion beam, and a Fibonacci lattice of the sphere.
 
     A photon dose stays put, so no direction is harder for lying across a beam.
@@ -64,9 +77,9 @@ def _directions(spots: Spots) -> Floats:
         if all(abs(rotation[:, 1] @ other[:, 1]) < _SAME_AXIS for other in rotations):
             rotations.append(rotation)
     # Off the beam's own axes and diagonals, which plans are commonly optimised for.
-    turns = 2 * np.pi * (np.arange(_RING) + 0.25) / _RING
+    turns = 2 * np.pi * (np.arange(_RING) + phase) / _RING
     ring = np.column_stack((np.cos(turns), 0 * turns, np.sin(turns)))
-    heights = 1 - (2 * np.arange(_SPHERE) + 1) / _SPHERE
-    turns, radii = np.pi * (3 - np.sqrt(5)) * (np.arange(_SPHERE) + 0.5), np.sqrt(1 - heights**2)
+    heights = 1 - (2 * np.arange(count) + 1) / count
+    turns, radii = np.pi * (3 - np.sqrt(5)) * (np.arange(count) + 0.5), np.sqrt(1 - heights**2)
     sphere = np.column_stack((radii * np.cos(turns), radii * np.sin(turns), heights))
     return np.vstack([*(ring @ rotation.T for rotation in rotations[:_MOST_RINGS]), sphere])

@@ -7,18 +7,15 @@ import numpy as np
 
 from ...model.objective import Objective
 from ...runtime.arrays import Floats
-from ...solver.steering import Steering
 from ...study.study import Study
 from ..objectives import GoalObjectives
 from .reading import TrialReader
+from .steering import Steering
 from .trial import TrialResult
 
 #: The pressure of every goal before any steering.
 FIRST_PRESSURE = 2.0
 
-#: The dose, as a share of the prescription, in the tissue that a wider margin takes in. It turns
-#: the price of a squared Gy into that of a Gy.
-_MARGINAL_DOSE = 0.8
 #: There are two rounds more than goals, up to a limit. A set does not stop when its goals are met,
 #: since the dose outside the targets still falls from round to round.
 _SPARE_ROUNDS = 2
@@ -60,7 +57,7 @@ class ForGoals(ForObjectives):
         self.objectives, self._mode = (found := GoalObjectives(asked)), mode
         self.goals, self.options = found.goals, found.options
         self.power = 2 if study.settings.radiation == "photons" else 1
-        self.price = 1000 * found.per_cc * (_MARGINAL_DOSE * found.dose_gy) ** (2 - self.power)
+        self.price = found.per_gy_l if self.power == 1 else 1000 * found.per_cc
         self.solved = self.steered([FIRST_PRESSURE] * len(self.goals))
         self.scored = tuple(objective for objective in self.solved if objective not in found.tissue)
 

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenmargin_plugin.solver.steering import Steering, rank
+from scenmargin_plugin.planning.beams.steering import Steering
 
 
 def settle(limits, at_least, places):
@@ -15,29 +15,27 @@ def settle(limits, at_least, places):
         pulls = 2.0 ** np.array(steering.pressures)
         doses = [10 * (pulls * signs) @ (here := places == p) / (1 + pulls @ here) for p in places]
         if steering.steer(misses := signs * (limits - np.array(doses))):
-            return misses, steering
+            return misses
     raise AssertionError("It does not settle.")
 
 
 @given(st.floats(1, 8), st.floats(1, 8))
 def test_goals_that_can_be_met_are_just_met(floor, ceiling):
-    misses, _ = settle([floor, -ceiling], [True, False], [0, 1])
+    misses = settle([floor, -ceiling], [True, False], [0, 1])
     assert ((misses > -1) & (misses < 0)).all()
 
 
 @given(st.floats(1, 8), st.floats(1, 8), st.booleans())
-def test_the_first_of_two_that_conflict_is_met_and_named(one, other, floor_first):
+def test_the_first_of_two_that_conflict_is_met(one, other, floor_first):
     sign = 1 if floor_first else -1
     at_least = [floor_first, not floor_first, not floor_first]
-    misses, steering = settle([sign * one, -sign * other, -sign * 3], at_least, [0, 0, 1])
+    misses = settle([sign * one, -sign * other, -sign * 3], at_least, [0, 0, 1])
     assert (misses <= 0).tolist() == [True, False, True]
-    assert steering.obstacle(1) == 0
 
 
 def test_an_impossible_goal_does_not_cost_the_later_ones():
-    misses, steering = settle([30, -5], [True, False], [0, 1])
+    misses = settle([30, -5], [True, False], [0, 1])
     assert (misses <= 0).tolist() == [False, True]
-    assert steering.obstacle(0) is None
 
 
 @given(st.floats(1.0, 1.6))
@@ -74,17 +72,3 @@ def test_a_goal_whose_objective_asks_for_nothing_yet_is_soon_pressed():
     for _ in range(3):
         steering.steer([0.1])
     assert steering.pressures[0] >= 0
-
-
-def test_every_goal_allows_for_a_finished_plan_that_came_out_worse():
-    steering = Steering([10.0, 10.0], lambda *_: False)
-    assert steering.steer([-0.3, -0.7])
-    steering.start_again([0.2, -0.05])  # The second is still met, by luck.
-    assert not steering.steer([-0.8, -0.6])
-    assert steering.steer([-0.8, -1.0])
-
-
-@given(st.data())
-def test_plans_rank_by_the_goals_that_they_meet_and_then_by_their_misses(data):
-    best_first = [[-0.1, -0.1], [-0.1, 5], [-8, 20], [0.1, -3], [0.1, 9], [0.2, 1]]
-    assert sorted(data.draw(st.permutations(best_first)), key=rank) == best_first

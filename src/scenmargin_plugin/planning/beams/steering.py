@@ -1,4 +1,4 @@
-"""How hard each of some ranked goals must press for all to be just met.
+"""How hard each ranked goal must press in the trial plans of a set of beams.
 
 A goal has one number, its pressure, which doubles its objective's priority with each unit. It rises
 while the goal is missed, and falls while there is room to spare. A goal that is missed at its limit
@@ -40,14 +40,6 @@ _RESERVE, _MOST_YIELD = 1.5, 4.0
 _NARROW = 1.0
 
 
-def rank(misses: Sequence[float]) -> tuple[list[bool], list[float]]:
-    """Order finished plans, the best first: by the goals that they meet, then by their misses.
-
-    Room to spare counts for nothing, or it would outweigh a later goal's miss.
-    """
-    return [miss > 0 for miss in misses], [max(miss, 0) for miss in misses]
-
-
 @dataclass
 class _Goal:
     cap: float
@@ -59,8 +51,6 @@ class _Goal:
     miss: float = np.nan
     #: The miss of the round before.
     before: float = np.nan
-    #: Added to each miss, once a finished plan has come out worse than its rounds.
-    caution: float = 0.0
     #: The earlier goal that last lowered the cap.
     capped_by: int | None = None
     #: For how many rounds it has been missed at its cap.
@@ -121,37 +111,13 @@ class Steering:
     def steer(self, misses: Sequence[float]) -> bool:
         """Take a round's misses. Return True if all is settled, and else change the pressures."""
         for goal, miss in zip(self._goals, misses, strict=True):
-            goal.before, goal.miss = goal.miss, miss + goal.caution
+            goal.before, goal.miss = goal.miss, miss
         if all(goal.settled for goal in self._goals):
             return True
         self._relieve_first_stuck()
         for goal in self._goals:
             goal.press()
         return False
-
-    def held(self, misses: Sequence[float]) -> list[bool]:
-        """Say which goals a finished plan meets, or need not."""
-        return [goal.given_up or miss <= 0 for goal, miss in zip(self._goals, misses, strict=True)]
-
-    def start_again(self, misses: Sequence[float]) -> None:
-        """Go on from a finished plan. Each goal allows for how far the rounds flattered it."""
-        for goal, miss in zip(self._goals, misses, strict=True):
-            if not goal.given_up:
-                goal.caution += min(max(miss - goal.miss, 0), 1)
-        self.rebase(misses)
-
-    def rebase(self, misses: Sequence[float]) -> None:
-        """Go on from misses that were read otherwise than those before them."""
-        for goal in self._goals:
-            goal.miss = np.nan
-        self.steer([miss - goal.caution for goal, miss in zip(self._goals, misses, strict=True)])
-
-    def obstacle(self, n: int) -> int | None:
-        """Return the earlier goal that holds a goal back, if any does."""
-        pressing = [m for m in range(n) if self._hinders(n, m) and self._is_pressing(m)]
-        if self._goals[n].capped_by in pressing:
-            return self._goals[n].capped_by
-        return max(pressing, key=lambda m: self._goals[m].pressure, default=None)
 
     def _is_pressing(self, n: int) -> bool:
         return self._goals[n].pressure > _HARMLESS
@@ -198,5 +164,5 @@ class Steering:
         highest = self._caps[n] if goal.has_yielded else goal.pressure
         goal.pressure = min(goal.pressure, highest - min(max(goal.miss, 0) / 4, 2))
         for other, cap in zip(self._goals, self._caps, strict=True):
-            if other.capped_by == n and goal.miss > goal.caution:
+            if other.capped_by == n and goal.miss > 0:
                 other.cap, other.capped_by, other.given_up = cap, None, False

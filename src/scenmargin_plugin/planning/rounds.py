@@ -1,0 +1,175 @@
+"""The rounds in which one mode's plan comes to meet its goals."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import astuple, replace
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.sampling import ROUNDS, SKETCH
+from ..objectives.formulation import Formulation
+from ..objectives.statements import Statement
+from ..runtime.arrays import Floats
+from ..solver.multipliers import Multipliers, Round
+from ..solver.plan import SpotPlan
+from ..text.messages import counted
+from .constraints import HotSpots, goal_statements
+from .objectives import GoalObjectives
+from .search import Journal
+from .view import View
+
+logger = logging.getLogger(__name__)
+
+#: The iterations that give a start.
+_START = 40
+#: Those of a round while the objective falls, and of one that only brings goals to their limits.
+_LONG_ROUND = 20
+_SHORT_ROUND = 10
+#: The objective has stopped falling when a round gains less than this share of it.
+_LITTLE_GAIN = 0.01
+_MOST_ROUNDS = 30
+
+#: A goal aims this many percent inside its limit, since the verdict reads other points.
+_INSIDE = 0.3
+#: The same for the hottest part of an organ, which lies in a steep gradient.
+_INSIDE_ORGAN = 0.45
+#: A binding goal is settled this near to its aim, in percent.
+_NEAR = 0.12
+#: Room to spare is left unused if it is worth less than this share of the objective.
+_WORTHLESS = 2e-4
+
+
+class Step(NamedTuple):
+    """A plan of the search."""
+
+    plan: SpotPlan
+    #: How far it is from the aim of each limit on hot spots, and then of each goal, in percent.
+    misses: Floats
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return Multipliers(*self.plan.solve["multipliers"])
+
+    @property
+    def gains_little(self) -> bool:
+        history = self.plan.history
+        return not len(history) or np.ptp(history) < _LITTLE_GAIN * self.multipliers.scale
+
+    @property
+    def rank(self) -> list[float]:
+        """Lower is better: by the goals in their order, and by whole percents of a miss."""
+        return np.ceil(self.misses - _NEAR).clip(min=0).tolist()
+
+
+class Rounds:
+    """Minimises the healthy tissue's dose subject to the goals, as `solver.multipliers` states."""
+
+    def __init__(self, view: View, objectives: GoalObjectives, journal: Journal) -> None:
+        self._view = view
+        self._objectives = objectives
+        self._journal = journal
+        self._formulator = view.problem.formulator
+        self._mode = self._formulator.setup.options.mode
+        self._rbe = self._formulator.setup.rbe
+        self._hot_spots = lru_cache(1)(HotSpots)
+        self._has_floors = False
+        targets = self._formulator.case.targets
+        self._inside = np.array(
+            [
+                _INSIDE if goal.structure in targets or goal.index.kind == "mean" else _INSIDE_ORGAN
+                for goal in view.goals
+            ]
+        )
+        #: The objective after each iteration of each round.
+        self.histories: list[Floats] = []
+
+    def run(self) -> tuple[Step, bool]:
+        """Return the plan, and whether the rounds have settled."""
+        step, settled = self._settle(self._step(self._start), _LONG_ROUND)
+        if self._view.problem.least_weights.any():
+            step = self._step(partial(self._round, step, self._view.corrected.made_deliverable))
+            self._has_floors = True
+            step, settled = self._settle(step, _LONG_ROUND)
+        for _ in range(self._view.evaluator.renewals):
+            self._view = self._view.renewed(step.plan.weights)
+            step, settled = self._settle(self._step(partial(replace, step.plan)), _LONG_ROUND)
+        return step, settled
+
+    def _settle(self, step: Step, iterations: int) -> tuple[Step, bool]:
+        """Run rounds until the goals have settled, or else return the best of the later ones."""
+        steps = [step]
+        for _ in range(_MOST_ROUNDS):
+            descend = partial(self._view.descend, iterations=iterations)
+            steps.append(step := self._step(partial(self._round, step, descend)))
+            self.histories.append(step.plan.history)
+            self._log(step)
+            if step.gains_little and _is_settled(step, steps[-2]):
+                return step, True
+            iterations = _SHORT_ROUND if step.gains_little else _LONG_ROUND
+        return min(reversed(steps[len(steps) // 2 :]), key=lambda step: step.rank), False
+
+    def _step(self, work: Callable[[], SpotPlan]) -> Step:
+        plan, misses = self._journal.step(work, self._misses)
+        return Step(plan, np.array(misses))
+
+    def _start(self) -> SpotPlan:
+        """A tail's mean moves few points at a time, so quadratic penalties shape the first dose."""
+        penalties = self._objectives.at([1] * len(self._view.goals), self._mode)
+        plan = self._view.descend(self._formulator.formulate(penalties, SKETCH), None, _START)
+        first = Multipliers.first(self.objective(plan), self._constraints(plan.weights))
+        return plan.noting(multipliers=astuple(first))
+
+    def _round(self, last: Step, descend: Callable[[Formulation, Floats], SpotPlan]) -> SpotPlan:
+        problem, weights = self._view.corrected, last.plan.weights
+        floors = np.where(weights > 0, problem.least_weights, np.nan) if self._has_floors else None
+        this = Round(
+            replace(self._minimised, floors=floors), problem.source, self._constraints(weights)
+        )
+        penalised = this.penalised(self._rbe * weights, last.misses, last.multipliers)
+        plan = descend(penalised, weights)
+        return plan.noting(multipliers=astuple(this.multipliers(self._rbe * plan.weights)))
+
+    def objective(self, plan: SpotPlan) -> float:
+        """Return what is minimised, without the goals' penalties."""
+        operator = self._minimised.operator(self._view.corrected.source)
+        return self._minimised.objective(operator).value(self._rbe * plan.weights)
+
+    @cached_property
+    def _minimised(self) -> Formulation:
+        return self._formulator.formulate(self._objectives.minimised)
+
+    @cached_property
+    def _stated(self) -> list[list[Statement]]:
+        dose_gy = self._objectives.dose_gy
+        return [goal_statements(goal, dose_gy, self._formulator) for goal in self._view.goals]
+
+    def _constraints(self, weights: Floats) -> list[list[Statement]]:
+        hot_spots = self._hot_spots(self._view.corrected).survey(self._rbe * weights)
+        return [*hot_spots.constraints, *self._stated]
+
+    def _misses(self, weights: Floats) -> list[float]:
+        hot_spots = self._hot_spots(self._view.corrected).survey(self._rbe * weights)
+        misses = self._objectives.misses(self._view.read(ROUNDS, weights))
+        return [*hot_spots.misses, *(misses + self._inside).tolist()]
+
+    def _log(self, step: Step) -> None:
+        misses = step.misses[-len(self._view.goals) :] - self._inside
+        worst = f"; the furthest is off by {misses.max():.1f} % of the prescription"
+        logger.info(
+            "%s, round %d: %d of %s met%s",
+            self._mode,
+            len(self.histories),
+            np.sum(misses <= 0),
+            counted(len(misses), "goal"),
+            worst if misses.max() > 0 else "",
+        )
+
+
+def _is_settled(step: Step, before: Step) -> bool:
+    """Each goal is at its aim, or inside it for free, or missed at its cap and at rest."""
+    misses, multipliers = step.misses, step.multipliers
+    is_free = (misses < 0) & (-misses * multipliers.totals < _WORTHLESS)
+    is_stuck = (misses > 0) & multipliers.are_capped & (before.misses - misses < _NEAR)
+    return bool(np.all((np.abs(misses) <= _NEAR) | is_free | is_stuck))
