@@ -163,9 +163,13 @@ def test_phases_are_picked_by_their_percentage_or_name(breathing):
 
 
 def test_the_voxelwise_minimum_follows_the_tissue(breathing, tmp_path):
-    """Moving with a known field is a shift for the target, which lies in the rigid part."""
-    image = copied(breathing, tmp_path / "phase", "CT_phase02*")
-    moved = on(breathing, image, fields=breathing / "4d" / "field_phase02.nii.gz")
+    """An image that has moved as a whole, with the field that says so, is a setup error."""
+    image = copied(breathing, tmp_path / "moved", change=moved_by([0, 0, 4]))
+    like = sitk.ReadImage(breathing / "4d" / "field_phase02.nii.gz")
+    field = sitk.GetImageFromArray(0 * sitk.GetArrayFromImage(like) + [0, 0, 4.0], isVector=True)
+    field.CopyInformation(like)
+    sitk.WriteImage(field, tmp_path / "field.nii.gz")
+    moved = on(breathing, image, fields=tmp_path / "field.nii.gz")
     shifted = sm.evaluate(breathing / "run", scenarios=sm.ExplicitScenarios([(0, 0, -4)]))
     found, truth = (run.plans["geometric_margin"] for run in (moved, shifted))
     assert found.d98_of_minimum["CTV"] == pytest.approx(truth.d98_of_minimum["CTV"], abs=0.6)

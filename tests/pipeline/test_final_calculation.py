@@ -12,8 +12,6 @@ import scenmargin_plugin as sm
 from scenmargin_plugin.evaluation import evaluator
 from scenmargin_plugin.model.errors import ErrorSizes
 from scenmargin_plugin.model.sampling import FINAL
-from scenmargin_plugin.model.scenarios import NOMINAL
-from scenmargin_plugin.planning.optimiser import Optimiser
 from scenmargin_plugin.report.tables import decision_rows
 from scenmargin_plugin.study.opening import open_case
 
@@ -144,18 +142,12 @@ def test_hot_spots_are_limited_unless_the_user_wrote_the_objectives(tmp_path):
     assert not is_on("slab", engine="stock")
 
 
-def test_a_searchs_rounds_hold_hot_spots_down_too(tmp_path):
-    floor = [{"structure": "CTV", "type": "squared_underdosing", "d_min": 60}]
-    hottest = []
-    for limited in (False, True):
-        settings = {"mode": "nominal", "objectives": floor, "limit_hot_spots": limited}
-        study = open_case(BOX, None, settings)
-        cst, solver = study.case.objectives, Optimiser(study, 0).problem("nominal")
-        weights = solver.advance(cst, 1.3 * solver.advance(cst, None, 20).weights, 20).weights
-        dose = next(solver.source.doses(weights[None], [NOMINAL])).sum(axis=1)
-        hottest.append(dose.max() / 60)
-    assert hottest[0] > 1.3
-    assert hottest[1] < 1.15
+def test_the_limit_on_hot_spots_comes_before_any_goal():
+    asked = {"mode": "nominal", "meet_goals": True, "goals": ["CTV nominal D50 >= 118%"]}
+    free, limited = (sm.plan(BOX, limit_hot_spots=on, **asked) for on in (False, True))
+    assert free.goal_results("nominal")[0]["met"]
+    assert 1.12 < shares(limited, "nominal")[0] < 1.15
+    assert any("The limit on hot spots stands in its way" in text for text in limited.notices)
 
 
 @pytest.mark.slow

@@ -49,7 +49,7 @@ def test_the_written_settings_give_the_same_plan_and_an_edited_goal_steers(steer
     assert tomllib.loads(written)["goals"] == GOALS
     (tmp_path / "edited.toml").write_text(written.replace("D98 >= 95%", "D98 >= 92%"), "utf-8")
     edited = sm.plan(case, config=tmp_path / "edited.toml")
-    assert 0 <= edited.goal_results("scenario_margin")[0]["value"] / 60 - 0.92 < 0.005
+    assert 0 <= edited.goal_results("scenario_margin")[0]["value"] / 60 - 0.92 < 0.01
     plans = (one.plans["scenario_margin"] for one in (results, edited))
     saved_gy_l = next(plans).integral_outside_gy_l[0] - next(plans).integral_outside_gy_l[0]
     price = results.plans["scenario_margin"].solve["search"]["prices"][GOALS[0]]

@@ -33,7 +33,7 @@ _GROWTH = 4.0
 #: The first, the least and the highest multiplier, as shares of the objective for each percent.
 _FIRST = 0.01
 _LEAST = 1e-4
-_CAP = 0.1
+_CAP = 0.3
 #: By this factor a goal can outbid all later ones.
 _OUTBIDS = 100.0
 #: A constraint with the least multiplier is left out while it has this much room, in percent.

@@ -38,7 +38,7 @@ _GOALS_HEADER = """\
 """
 
 _CHOSEN_HEADER = """\
-# The run's settings, with the beams that were chosen.
+# The run's settings, with the beams or the objectives that were found.
 # `scenmargin plan CASE --config FILE` gives the same plan again; by Monte Carlo, a like one.
 
 """
@@ -75,9 +75,10 @@ def found_config(study: Study, mode: str) -> str:
     head = _given(study, left_out) | {"mode": mode}
     search = study.plans[mode].solve.get("search", {})
     found = search.get("objectives")
-    if study.settings.meet_goals and found:
-        return _GOALS_HEADER + _as_toml(head, search.get("prescribing", []))
-    head.pop("meet_goals", None)
+    if study.settings.meet_goals and "prescribing" in search:
+        return _GOALS_HEADER + _as_toml(head, search["prescribing"])
+    if head.pop("meet_goals", None) and found:  # The toolkit's own worst case has no goals.
+        return _CHOSEN_HEADER + _as_toml(head, found)
     # The default objectives are found anew by each run.
     tables = [] if found else study.record["objectives"]
     return _CHOSEN_HEADER + _as_toml(head, list(starmap(_naming_image, enumerate(tables, start=1))))
