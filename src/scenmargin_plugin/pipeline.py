@@ -20,6 +20,7 @@ from .runs.checkpoints import Checkpoints
 from .runs.files import MEASURED
 from .runs.folder import RESULT, claimed
 from .runs.reader import read_result, read_study
+from .runs.replanning import is_run, open_again
 from .runs.results import Results
 from .runs.results_archive import read_measurements
 from .runs.writer import RunWriter
@@ -31,7 +32,7 @@ from .study.doubts import mention_doubtful_settings
 from .study.finished import study_of_import, study_of_objects, to_evaluate
 from .study.imported import IMPORTED
 from .study.opening import CaseLike, open_case
-from .study.study import Study
+from .study.study import RunKind, Study
 from .text.messages import InputError, collecting_notices, notify
 
 
@@ -49,7 +50,8 @@ def plan(
     Parameters
     ----------
     case : str, path or (ct, cst)
-        Whatever `load_case` takes, or gives.
+        Whatever `load_case` takes, or gives. Or the folder of a run, which is then planned again:
+        with its own settings under those that are given, and starting from its plan.
     out : path, optional
         The folder for the plan and its report.
     config : path, optional
@@ -68,7 +70,7 @@ def plan(
     >>> list(results.plans)
     ['scenario_margin']
     """
-    return _run(partial(open_case, case, config, settings), out, overwrite, executor)
+    return _run(partial(_open, case, config, settings, "plan"), out, overwrite, executor)
 
 
 def compare(
@@ -100,7 +102,7 @@ def compare(
     >>> both.worst("nominal", "CTV", "D98") < both.worst("scenario_margin", "CTV", "D98")
     True
     """
-    opening = partial(open_case, case, config, settings | {"modes": modes}, "comparison")
+    opening = partial(_open, case, config, settings | {"modes": modes}, "comparison")
     return _run(opening, out, overwrite, executor)
 
 
@@ -171,14 +173,20 @@ def open_run(folder: PathLike) -> Results:
     )
 
 
+def _open(case: Any, config: PathLike | None, keywords: dict[str, Any], kind: RunKind) -> Study:
+    if is_run(case):
+        return open_again(Path(case), config, keywords, kind)
+    return open_case(case, config, keywords, kind)
+
+
 def _open_finished(
     subject: tuple[Any, ...], config: PathLike | None, keywords: dict[str, Any]
 ) -> Study:
     request = UserRequest.of(config, keywords)
     # A run's settings file may name a plan, which the run then holds.
     is_path = len(subject) == 1 and isinstance(subject[0], str | os.PathLike)
-    is_run = is_path and Path(subject[0], RESULT).exists()
-    imports = "plan" in request.keywords or ("plan" in request.file and not is_run)
+    has_run = is_path and Path(subject[0], RESULT).exists()
+    imports = "plan" in request.keywords or ("plan" in request.file and not has_run)
     if imports and len(subject) in (1, 2):
         study = study_of_import(subject if len(subject) == 2 else subject[0], request)
     elif len(subject) == 5 and not imports:

@@ -1,15 +1,14 @@
 """The ``scenmargin`` command. It reads flags, calls the public functions, and prints."""
 
 import sys
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from textwrap import shorten
 from typing import Any
 
-from .. import DISCLAIMER, InputError, Notice, Results, compare, evaluate, inspect, on_console, plan
+from .. import DISCLAIMER, InputError, Results, compare, evaluate, inspect, on_console, plan
+from .cluster import cluster_at
 from .parser import parse
 
 _BAD_INPUT = 2
@@ -40,7 +39,7 @@ def _call(function: Callable[..., Any], subject: str | None, options: dict[str, 
     if function is evaluate and not options["out"]:
         is_run = "plan" not in options and Path(str(subject), "result.json").exists()
         options["out"] = Path(str(subject) if is_run else "", "evaluation")
-    with _cluster(options.pop("scheduler", None)) as executor:
+    with cluster_at(options.pop("scheduler", None)) as executor:
         options |= {"executor": executor} if executor else {}
         outcome = function(**options) if subject is None else function(subject, **options)
     if outcome is not None:
@@ -58,29 +57,9 @@ def _failure(error: Exception) -> str:
         cause = error.strerror or str(error)
         return f"{error.filename}: {cause}." if error.filename else cause
     if isinstance(error, BrokenExecutor):
-        return f"The workers have stopped: {_brief(error)}."
+        return f"The workers have stopped: {_brief(error)}. The same command carries on."
     return f"Unexpected {type(error).__name__}: {_brief(error)}. Run with --debug to see where."
 
 
 def _brief(error: Exception) -> str:
     return shorten(str(error), 120, placeholder=" ...").rstrip(".")
-
-
-@contextmanager
-def _cluster(address: str | None) -> Iterator[Executor | None]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError("--scheduler needs Dask. Install scenmargin-plugin[dask].") from error
-    try:
-        client = Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address}: {_brief(error)}.") from error
-    with client:
-        if not client.nthreads():
-            waiting = f"The scheduler at {address} has no worker yet; waiting for one."
-            warnings.warn(waiting, Notice, stacklevel=1)
-        yield client.get_executor(pure=False)

@@ -10,14 +10,15 @@ from typing import Any, NoReturn
 import scenmargin_plugin as sm
 
 _CASE = "CASE", f"a DICOM folder or zip, a file, or one of {', '.join(sm.built_in_cases())}"
+_CASE_OR_RUN = "CASE", f"{_CASE[1]}; or a run's folder, to plan it again"
 _RUN = "DIR", "the output of plan or compare; with --plan, a case"
 _MACHINE = "FILE", "a TOML file, an MCsquare beam model, or a .mat machine"
 _PHANTOM = "NAME", f"{', '.join(sm.built_in_cases())}, or a phantom file"
 
 #: Each command's function, what it is called on, and the folder that it writes by default.
 _COMMANDS = {
-    "plan": (sm.plan, _CASE, "plan"),
-    "compare": (sm.compare, _CASE, "comparison"),
+    "plan": (sm.plan, _CASE_OR_RUN, "plan"),
+    "compare": (sm.compare, _CASE_OR_RUN, "comparison"),
     "evaluate": (sm.evaluate, _RUN, ""),
     "inspect": (sm.inspect, _CASE, None),
     "machine": (sm.inspect_machine, _MACHINE, "machine"),

@@ -19,12 +19,13 @@ from ..model.sampling import FINAL, Sampling
 from ..model.scenarios import Scenario
 from ..physics.spots.spots import Spots
 from ..runtime.arrays import Floats
+from ..runtime.parallel import map_threads
 from ..runtime.progress import progress_bar
 from ..solver.plan import SpotPlan, sharing_spots
 from ..study.anatomy import Anatomy, Combined
 from ..study.study import Study
 from .images import on_all_images
-from .readings import Tissue
+from .readings import StructureReading, Tissue
 from .sweep import Sweep, Swept, SweptStructure, widen
 
 #: The indices to read, by structure.
@@ -60,12 +61,12 @@ class ImageDoses(NamedTuple):
         for key, region in regions.items():  # The patient is often one of the structures.
             indices.setdefault(region, []).extend(wanted[key])
         anatomy = self.anatomy
-        readings = [
-            self.tissue.reading(
-                anatomy, anatomy.points(region, _sampling(region, asked, sampling)), asked
-            )
-            for region, asked in indices.items()
-        ]
+
+        def reading(region: Region) -> StructureReading:
+            points = anatomy.points(region, _sampling(region, indices[region], sampling))
+            return self.tissue.reading(anatomy, points, indices[region])
+
+        readings = map_threads(reading, indices)
         if self.image and further_mm is not None:
             further_mm = self.image.warp(further_mm)
         sweep = Sweep(self.source, anatomy.with_dose, self.scenarios, readings, further_mm)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
+from ..runtime.parallel import N_THREADS
 from ..text.messages import InputError, counted
 from .geometry import VoxelGrid
 
@@ -83,6 +84,18 @@ def write_image(image: sitk.Image, path: Path) -> None:
         ) from error
 
 
+@contextmanager
+def within_thread_limit() -> Iterator[None]:
+    """Keep SimpleITK's filters to as many threads as the plugin's own loops have."""
+    usual = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(min(usual, N_THREADS))
+    try:
+        yield
+    finally:
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(usual)
+
+
+@within_thread_limit()
 def resampled(
     cube: np.ndarray,
     grid: VoxelGrid,

@@ -62,6 +62,9 @@ class Sampling(NamedTuple):
 PLANNING = Sampling(step_mm=2.5, least_points=4_000, thinned_above=20_000, phase=0.5)
 FINAL = Sampling(step_mm=1.5, least_points=60_000, thinned_above=150_000, phase=0.123)
 
+#: Those of a search whose scenarios shift them, and so read the dose between them too.
+SHIFTED = Sampling(step_mm=3.4, least_points=1_600, thinned_above=8_000, phase=0.5)
+
 #: A fifth of the optimiser's points, on which it finds its start.
 SKETCH = Sampling(step_mm=4.3, least_points=800, thinned_above=4_000, phase=0.25)
 

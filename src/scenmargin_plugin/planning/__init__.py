@@ -9,7 +9,7 @@ from ..settings.settings import TOOLKIT_WORST_CASE
 from ..solver.plan import SpotPlan
 from ..solver.problem import mention_early_stop
 from ..study.study import Study
-from ..text.messages import InputError
+from ..text.messages import InputError, notify
 from .coverage import CoverageSearch
 from .goals import GoalSearch
 from .search import Journal, Search, SingleSolve
@@ -26,6 +26,8 @@ def search_for(study: Study) -> Search:
         check_objectives(search.study.case, search.study.setup_for(mode))
     if TOOLKIT_WORST_CASE in study.modes:
         check_toolkit_can(search.study)
+    elif "solver" in study.settings.model_fields_set and not search.takes_solver:
+        notify("The setting solver has no effect on a search, which has its own rounds.")
     return search
 
 

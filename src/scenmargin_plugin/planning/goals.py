@@ -3,10 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ..evaluation.quantities.probabilities import courses_of
 from ..evaluation.results import Measurements
@@ -14,15 +11,13 @@ from ..model.goals.goal import Goal
 from ..model.objective import Objective
 from ..objectives.modes import MODES
 from ..report.verdict import shortfall
-from ..settings.settings import TOOLKIT_WORST_CASE
-from ..solver.driver import SolveRecord
 from ..solver.multipliers import Multipliers
 from ..solver.plan import SpotPlan
 from ..study.study import Study
 from ..text.messages import counted, notify
-from ..toolkit.objectives.entries import ObjectiveEntry
 from .objectives import GoalObjectives
-from .rounds import Rounds
+from .penalties import penalties_like
+from .rounds import Aims, Rounds
 from .search import Journal, Search
 from .view import View
 
@@ -30,9 +25,6 @@ logger = logging.getLogger(__name__)
 
 #: What an obstacle is called that is no goal of the user's.
 _HOT_SPOTS = "the limit on hot spots"
-
-#: The multiplier that a goal's quadratic penalty stands for, for the toolkit's own worst case.
-_SHARE_AT_NO_PRESSURE = 0.001
 
 
 class GoalSearch(Search):
@@ -46,8 +38,6 @@ class GoalSearch(Search):
         self._objectives = objectives = GoalObjectives(study)
         if settings.meet_goals and not study.has_default_objectives:
             notify("With meet_goals, the case's objectives give only the targets and their doses.")
-        if "solver" in settings.model_fields_set and TOOLKIT_WORST_CASE not in study.modes:
-            notify("The setting solver has no effect on the goal search, which has its own rounds.")
         doses_gy = study.prescription.by_structure
         #: What a settings file needs, to name the same targets and doses.
         self._prescribing = [
@@ -55,7 +45,7 @@ class GoalSearch(Search):
             for name in study.anatomy.aimed
             if not study.has_default_objectives
         ]
-        case = study.case.with_objectives(objectives.at([0] * len(objectives.goals), "nominal"))
+        case = study.case.with_objectives(objectives.with_penalties)
         options = objectives.options
         study = replace(study.with_case(case), setup=study.setup.with_options(**options))
         settled = {"target": study.prescription.target, "dose_gy": study.prescription.setting}
@@ -69,23 +59,11 @@ class GoalSearch(Search):
             logger.info("%s: reading the default goals without errors", mode)
         goals = list(map(self._with_room_for_chance, goals))
         evaluator = self.evaluator.for_steering().for_search(goals)
-        rounds = Rounds(View(self.optimiser.problem(mode), evaluator, goals), objectives, journal)
+        view = View(self.optimiser.problem(mode), evaluator, goals)
+        aims = Aims(objectives.minimised, objectives.with_penalties, objectives.dose_gy)
         logger.info("%s: steering toward %s", mode, counted(len(goals), "goal"))
-        step, settled = rounds.run()
-        history = np.concatenate(rounds.histories)
-        record = SolveRecord(
-            objective=rounds.objective(step.plan),
-            converged=settled,
-            message="the goals have settled" if settled else "the goals did not settle",
-            num_iter=len(history),
-            max_violation_gy=0.0,
-            violations_gy={},
-            constraints_conflict=False,
-        )
-        plan = replace(step.plan, solve=record, history=history)
-        return journal.concluded(
-            plan, rounds=len(rounds.histories), **self._account(mode, step.multipliers)
-        )
+        step = Rounds(view, aims, journal).run(self.optimiser.start(mode))
+        return journal.concluded(step.plan, **self._account(step.multipliers))
 
     def _with_room_for_chance(self, goal: Goal) -> Goal:
         """The verdict draws other courses, so a share of them is met with two sigmas to spare."""
@@ -96,7 +74,7 @@ class GoalSearch(Search):
             goal, probability=min(share + 2 * (2 * share * (1 - share) / count) ** 0.5, 1)
         )
 
-    def _account(self, mode: str, multipliers: Multipliers) -> dict[str, Any]:
+    def _account(self, multipliers: Multipliers) -> dict[str, Any]:
         """Read from the multipliers what each goal costs, and what stands in its way."""
         objectives, goals = self._objectives, self._objectives.goals
         first = len(multipliers.shares) - len(goals)
@@ -105,17 +83,16 @@ class GoalSearch(Search):
         shares = multipliers.totals[first:]
         in_percent = [100 / goal.whole(objectives.dose_gy) for goal in goals]
         prices = multipliers.scale * shares * in_percent / objectives.per_gy_l
-        pressures = np.minimum(np.log2(shares / _SHARE_AT_NO_PRESSURE + 1), objectives.caps)
         return {
-            "objectives": [one.table() for one in objectives.at(pressures.tolist(), mode)],
+            "objectives": [one.table() for one in objectives.minimised],
             "prescribing": self._prescribing,
             "opposed_by": [None if n is None else names[n] for n in obstacles],
             "prices": dict(zip(names[first:], prices.tolist(), strict=True)),
         }
 
     def objectives_found(self, plan_of: Callable[[], SpotPlan]) -> Sequence[Objective]:
-        tables, case = plan_of().solve["search"]["objectives"], self.study.case
-        return [ObjectiveEntry(**table).build(case.structures, Path()) for table in tables]
+        found, problem = self._objectives, self.optimiser.problem("worst_case")
+        return [*found.minimised, *penalties_like(found.goals, found.dose_gy, problem, plan_of())]
 
     def mention_shortfalls(self, results: Measurements) -> None:
         for mode in self.study.searched_modes if self.study.settings.meet_goals else ():

@@ -11,11 +11,11 @@ from ..dose.operator import DoseSource
 from ..objectives.formulator import Formulator, load_doses
 from ..physics.spots.spots import Spots
 from ..runtime.progress import progress_bar
-from ..solver.plan import SpotPlan
+from ..solver.plan import SpotPlan, on_other_spots
 from ..solver.problem import Problem
 from ..study.beam_choice import BeamChoice
 from ..study.study import Study
-from ..text.messages import counted
+from ..text.messages import counted, notify
 from ..toolkit.problem.solvers import solver_for
 
 logger = logging.getLogger(__name__)
@@ -66,10 +66,23 @@ class Optimiser:
         formulator = Formulator(study.case, study.setup_for(mode, **options), doses)
         return Problem(formulator, doses, solver_for(study.settings.solver))
 
+    def start(self, mode: str) -> SpotPlan | None:
+        """Return the plan of an earlier run on these spots, if one is to be planned again."""
+        earlier = self.study.earlier
+        if not (plan := earlier.get(mode) or next(iter(earlier.values()), None)):
+            return None
+        if not (start := on_other_spots(plan, self.spots)):
+            notify(
+                f"The spots are no longer the earlier plan's, so {mode} is planned from nothing."
+            )
+        return start
+
     def solve(self, mode: str) -> SpotPlan:
         problem = self.problem(mode)
         with progress_bar("Scenario doses") as progress:  # A mode's time is its solve's alone.
             problem.source.load(problem.formulator.formulate().request(), progress)
         logger.info("Optimising %s", mode)
-        start = time.perf_counter()
-        return problem.minimise().noting(seconds=time.perf_counter() - start)
+        start, earlier = time.perf_counter(), self.start(mode)
+        return problem.minimise(earlier.weights if earlier else None).noting(
+            seconds=time.perf_counter() - start
+        )

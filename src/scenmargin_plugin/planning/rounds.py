@@ -1,22 +1,24 @@
 """The rounds in which one mode's plan comes to meet its goals."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.sampling import ROUNDS, SKETCH
+from ..model.objective import Objective
+from ..model.sampling import PLANNING, ROUNDS, SHIFTED, SKETCH
 from ..objectives.formulation import Formulation
+from ..objectives.modes import MODES
 from ..objectives.statements import Statement
 from ..runtime.arrays import Floats
-from ..solver.multipliers import Multipliers, Round
+from ..solver.multipliers import LONG_ROUND, MOST_ROUNDS, Multipliers, Round
 from ..solver.plan import SpotPlan
+from ..solver.problem import Problem
 from ..text.messages import counted
-from .constraints import HotSpots, goal_statements
-from .objectives import GoalObjectives
+from .constraints import goal_statements, misses_of
 from .search import Journal
 from .view import View
 
@@ -24,12 +26,10 @@ logger = logging.getLogger(__name__)
 
 #: The iterations that give a start.
 _START = 40
-#: Those of a round while the objective falls, and of one that only brings goals to their limits.
-_LONG_ROUND = 20
-_SHORT_ROUND = 10
+#: Those of a round that only brings goals to their limits.
+_SHORT_ROUND = LONG_ROUND // 2
 #: The objective has stopped falling when a round gains less than this share of it.
 _LITTLE_GAIN = 0.01
-_MOST_ROUNDS = 30
 
 #: A goal aims this many percent inside its limit, since the verdict reads other points.
 _INSIDE = 0.3
@@ -39,6 +39,16 @@ _INSIDE_ORGAN = 0.45
 _NEAR = 0.12
 #: Room to spare is left unused if it is worth less than this share of the objective.
 _WORTHLESS = 2e-4
+
+
+class Aims(NamedTuple):
+    """What is minimised subject to the goals."""
+
+    minimised: Sequence[Objective]
+    #: A tail's mean moves few points at a time, so quadratic penalties shape the first dose.
+    shaping: Sequence[Objective]
+    #: The prescription, in percent of which a goal is missed.
+    dose_gy: float
 
 
 class Step(NamedTuple):
@@ -55,7 +65,10 @@ class Step(NamedTuple):
     @property
     def gains_little(self) -> bool:
         history = self.plan.history
-        return not len(history) or np.ptp(history) < _LITTLE_GAIN * self.multipliers.scale
+        return (
+            not len(history)
+            or abs(history[0] - history[-1]) < _LITTLE_GAIN * self.multipliers.scale
+        )
 
     @property
     def rank(self) -> list[float]:
@@ -64,16 +77,22 @@ class Step(NamedTuple):
 
 
 class Rounds:
-    """Minimises the healthy tissue's dose subject to the goals, as `solver.multipliers` states."""
+    """Minimises some objectives subject to a view's goals, as `solver.multipliers` states."""
 
-    def __init__(self, view: View, objectives: GoalObjectives, journal: Journal) -> None:
+    def __init__(self, view: View, aims: Aims, journal: Journal) -> None:
         self._view = view
-        self._objectives = objectives
+        self._aims = aims
         self._journal = journal
         self._formulator = view.problem.formulator
         self._mode = self._formulator.setup.options.mode
         self._rbe = self._formulator.setup.rbe
-        self._hot_spots = lru_cache(1)(HotSpots)
+        self._hot_spots = lru_cache(1)(
+            partial(Problem.hot_spots, is_robust=MODES[self._mode].reads_scenarios)
+        )
+        shifts = {
+            scenario.iso_shift_mm for scenario in self._formulator.context.scenarios.scenarios
+        }
+        self._sampling = SHIFTED if self._mode != "nominal" and len(shifts) > 6 else PLANNING
         self._has_floors = False
         targets = self._formulator.case.targets
         self._inside = np.array(
@@ -83,43 +102,66 @@ class Rounds:
             ]
         )
         #: The objective after each iteration of each round.
-        self.histories: list[Floats] = []
+        self._histories: list[Floats] = []
 
-    def run(self) -> tuple[Step, bool]:
-        """Return the plan, and whether the rounds have settled."""
-        step, settled = self._settle(self._step(self._start), _LONG_ROUND)
+    def run(self, earlier: SpotPlan | None = None) -> Step:
+        """Return the plan. It starts from an earlier one of the same spots, if there is one."""
+        step = self._step(partial(self._start, earlier))
+        step, settled = self._settle(step, _SHORT_ROUND if earlier else LONG_ROUND)
         if self._view.problem.least_weights.any():
             step = self._step(partial(self._round, step, self._view.corrected.made_deliverable))
             self._has_floors = True
-            step, settled = self._settle(step, _LONG_ROUND)
+            step, settled = self._settle(step, LONG_ROUND)
         for _ in range(self._view.evaluator.renewals):
             self._view = self._view.renewed(step.plan.weights)
-            step, settled = self._settle(self._step(partial(replace, step.plan)), _LONG_ROUND)
-        return step, settled
+            step, settled = self._settle(self._step(partial(replace, step.plan)), LONG_ROUND)
+        return step._replace(plan=self._concluded(step, settled))
+
+    def _concluded(self, step: Step, settled: bool) -> SpotPlan:
+        """Return the plan with the record of all rounds, and each goal's multipliers."""
+        history, (scale, shares, _) = np.concatenate(self._histories), astuple(step.multipliers)
+        plan = replace(step.plan, history=history).noting(
+            objective=self._objective(step.plan.weights), num_iter=len(history)
+        )
+        if not self._minimised.limits or plan.solve["converged"]:
+            message = "the goals have settled" if settled else "the goals did not settle"
+            plan = plan.noting(converged=settled, message=message)
+        named = zip(self._names(len(shares)), shares, strict=True)
+        multipliers = {name: [scale * share for share in goal] for name, goal in named}
+        return plan.noting(search={"rounds": len(self._histories), "multipliers": multipliers})
+
+    def _names(self, count: int) -> list[str]:
+        texts = [goal.text for goal in self._view.goals]
+        return [*(f"hot spots {n + 1}" for n in range(count - len(texts))), *texts]
 
     def _settle(self, step: Step, iterations: int) -> tuple[Step, bool]:
         """Run rounds until the goals have settled, or else return the best of the later ones."""
         steps = [step]
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             descend = partial(self._view.descend, iterations=iterations)
             steps.append(step := self._step(partial(self._round, step, descend)))
-            self.histories.append(step.plan.history)
+            self._histories.append(step.plan.history)
             self._log(step)
             if step.gains_little and _is_settled(step, steps[-2]):
                 return step, True
-            iterations = _SHORT_ROUND if step.gains_little else _LONG_ROUND
+            iterations = _SHORT_ROUND if step.gains_little else LONG_ROUND
         return min(reversed(steps[len(steps) // 2 :]), key=lambda step: step.rank), False
 
     def _step(self, work: Callable[[], SpotPlan]) -> Step:
         plan, misses = self._journal.step(work, self._misses)
         return Step(plan, np.array(misses))
 
-    def _start(self) -> SpotPlan:
-        """A tail's mean moves few points at a time, so quadratic penalties shape the first dose."""
-        penalties = self._objectives.at([1] * len(self._view.goals), self._mode)
-        plan = self._view.descend(self._formulator.formulate(penalties, SKETCH), None, _START)
-        first = Multipliers.first(self.objective(plan), self._constraints(plan.weights))
-        return plan.noting(multipliers=astuple(first))
+    def _start(self, earlier: SpotPlan | None) -> SpotPlan:
+        plan = earlier or self._view.descend(
+            self._formulator.formulate(self._aims.shaping, SKETCH), None, _START
+        )
+        constraints = self._constraints(plan.weights)
+        first = Multipliers.first(abs(self._objective(plan.weights)) or 1.0, constraints)
+        known = plan.solve.get("search", {}).get("multipliers", {})
+        for name, shares in zip(self._names(len(constraints)), first.shares, strict=True):
+            if len(known.get(name, ())) == len(shares):
+                shares[:] = [multiplier / first.scale for multiplier in known[name]]
+        return plan.noting(multipliers=astuple(first.capped()))
 
     def _round(self, last: Step, descend: Callable[[Formulation, Floats], SpotPlan]) -> SpotPlan:
         problem, weights = self._view.corrected, last.plan.weights
@@ -131,19 +173,21 @@ class Rounds:
         plan = descend(penalised, weights)
         return plan.noting(multipliers=astuple(this.multipliers(self._rbe * plan.weights)))
 
-    def objective(self, plan: SpotPlan) -> float:
+    def _objective(self, weights: Floats) -> float:
         """Return what is minimised, without the goals' penalties."""
         operator = self._minimised.operator(self._view.corrected.source)
-        return self._minimised.objective(operator).value(self._rbe * plan.weights)
+        return self._minimised.objective(operator).value(self._rbe * weights)
 
     @cached_property
     def _minimised(self) -> Formulation:
-        return self._formulator.formulate(self._objectives.minimised)
+        return self._formulator.formulate(self._aims.minimised, self._sampling)
 
     @cached_property
     def _stated(self) -> list[list[Statement]]:
-        dose_gy = self._objectives.dose_gy
-        return [goal_statements(goal, dose_gy, self._formulator) for goal in self._view.goals]
+        return [
+            goal_statements(goal, self._aims.dose_gy, self._formulator, self._sampling)
+            for goal in self._view.goals
+        ]
 
     def _constraints(self, weights: Floats) -> list[list[Statement]]:
         hot_spots = self._hot_spots(self._view.corrected).survey(self._rbe * weights)
@@ -151,7 +195,7 @@ class Rounds:
 
     def _misses(self, weights: Floats) -> list[float]:
         hot_spots = self._hot_spots(self._view.corrected).survey(self._rbe * weights)
-        misses = self._objectives.misses(self._view.read(ROUNDS, weights))
+        misses = misses_of(self._view.goals, self._view.read(ROUNDS, weights), self._aims.dose_gy)
         return [*hot_spots.misses, *(misses + self._inside).tolist()]
 
     def _log(self, step: Step) -> None:
@@ -160,7 +204,7 @@ class Rounds:
         logger.info(
             "%s, round %d: %d of %s met%s",
             self._mode,
-            len(self.histories),
+            len(self._histories),
             np.sum(misses <= 0),
             counted(len(misses), "goal"),
             worst if misses.max() > 0 else "",

@@ -39,7 +39,10 @@ class Journal:
 
     def concluded(self, plan: SpotPlan, **account: Any) -> SpotPlan:
         """Return the chosen plan, with the time of all steps and an account of the search."""
-        return plan.noting(seconds=self._seconds, search=account)
+        kept = {key: fact for key, fact in plan.solve.get("search", {}).items() if key != "read"}
+        concluded = plan.noting(seconds=self._seconds, search=kept | account)
+        concluded.solve.pop("multipliers", None)
+        return concluded
 
 
 class Search(ABC):
@@ -55,6 +58,11 @@ class Search(ABC):
         """How much further than the scenarios ask for the spots must reach."""
         return self.study.settings.extra_margin_mm or 0.0
 
+    @property
+    def takes_solver(self) -> bool:
+        """Rounds leave only hard constraints to the solver that the settings name."""
+        return any(objective.is_constraint for objective in self.study.case.objectives)
+
     @abstractmethod
     def plan(self, mode: str, journal: Journal) -> SpotPlan: ...
 
@@ -68,6 +76,8 @@ class Search(ABC):
 
 class SingleSolve(Search):
     """Minimises the objectives as they are given."""
+
+    takes_solver = True
 
     def plan(self, mode: str, journal: Journal) -> SpotPlan:
         if not self.evaluator.renewals:

@@ -1,8 +1,8 @@
 """The single plots, which `scenmargin_plugin.plots` makes public."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import SimpleITK as sitk
@@ -13,7 +13,7 @@ from matplotlib.image import AxesImage
 
 from ..evaluation.agreement import MOST_GAMMA, Agreement
 from ..evaluation.results import CUBES, Measurements
-from ..model.geometry import VoxelGrid
+from ..model.geometry import GridStructure, VoxelGrid
 from ..model.goals.indices import DVH_VOLUMES
 from ..model.region import Region
 from ..runtime.arrays import Floats
@@ -25,6 +25,10 @@ _PLANES = {"axial": (0, 1, 2), "coronal": (0, 2, 1), "sagittal": (1, 2, 0)}
 
 #: Doses below this share of the scale leave the CT uncovered.
 _FAINT = 0.02
+
+
+#: Each structure is drawn in many panels.
+_REGIONS = WeakKeyDictionary[GridStructure, Region]()
 
 
 def dvh_bands(
@@ -80,13 +84,16 @@ def dose_slice(
     >>> image = plots.dose_slice(ax, results, "scenario_margin", kind="minimum")
     """
     kind = match_name(kind, CUBES, "kind of dose")
-    if getattr(results.plans[plan], kind) is None:
+    if (cube := getattr(results.plans[plan], kind)) is None:
         raise InputError(
             f"The results have no {kind}; see let, alpha_beta_gy, images and monte_carlo."
         )
     scale = "dose" if kind in ("minimum", "pencil_beam_dose") else kind
-    top = max(float(getattr(p, scale).max()) for p in results.plans.values())
-    return _wash(ax, results, getattr(results.plans[plan], kind), plane, top)
+    cubes = (
+        cube if (name, scale) == (plan, kind) else getattr(other, scale)
+        for name, other in results.plans.items()
+    )
+    return _wash(ax, results, cube, plane, max(float(each.max()) for each in cubes))
 
 
 def beam_dose(
@@ -195,7 +202,7 @@ def convergence(ax: Axes, results: Measurements) -> None:
             )
             labels.append(name)
     ax.set(xlabel="Iteration", ylabel="Objective / final objective", xscale="log")
-    if ax.dataLim.ymax > 10:  # A search's last solve starts all but converged.
+    if ax.dataLim.ymax > 10:
         ax.set_yscale("log")
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
@@ -249,9 +256,12 @@ def _on_ct(
     across, up = (
         np.pad(grid.axis_mm(a), 1, "linear_ramp", end_values=_beyond(grid, a)) for a in axes[:2]
     )
-    masks = {name: results.structures[name].mask() for name in results.shown}
+    regions = {name: _region(results.structures[name]) for name in results.shown}
+    first, stop = np.zeros(3, int), np.array(grid.size)
+    first[axes[2]] = np.abs(grid.axis_mm(axes[2]) - focus[axes[2]]).argmin()
+    stop[axes[2]] = first[axes[2]] + 1
     for name, style in contour_styles(results).items():
-        if (mask := cut(masks[name], grid)["X"]).any():
+        if (mask := regions[name].cube(first, stop).squeeze(2 - axes[2])).any():
             ax.contour(
                 across,
                 up,
@@ -262,8 +272,8 @@ def _on_ct(
                 linewidths=1.2,
             )
 
-    patient = Region.of(grid, reduce(np.logical_or, masks.values())).grid
-    ends = patient.ends_mm()
+    corners = np.vstack([region.grid.ends_mm() for region in regions.values() if region.count])
+    ends = np.array([corners.min(axis=0), corners.max(axis=0)])
     if on:
         ends = ends.clip(*on.ends_mm())
     pad = 2 * np.array(grid.spacing_mm)
@@ -278,6 +288,12 @@ def _on_ct(
     if axes[1] == 1:
         ax.invert_yaxis()  # Anterior is up.
     return drawn
+
+
+def _region(structure: GridStructure) -> Region:
+    if structure not in _REGIONS:
+        _REGIONS[structure] = Region.of(structure.grid, structure.mask())
+    return _REGIONS[structure]
 
 
 def _beyond(grid: VoxelGrid, axis: int) -> tuple[float, float]:

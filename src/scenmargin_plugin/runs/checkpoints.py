@@ -60,7 +60,7 @@ def fingerprint(study: Study) -> str:
             (image.hu, image.warp.vectors, [(it.low, it.mask) for it in image.regions.values()])
             for image in study.images.images
         ],
-        [(plan.weights, plan.spots.array) for plan in study.plans.values()],
+        [(plan.weights, plan.spots.array) for plan in (study.earlier | study.plans).values()],
     )
 
 

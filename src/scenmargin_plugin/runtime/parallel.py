@@ -88,8 +88,8 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
 def meanwhile() -> Iterator[Callable[..., None]]:
     """Yield a function that starts a call on another thread. The block ends when all are done."""
     started: list[Future[object]] = []
-    with ThreadPoolExecutor(1) as thread:
-        yield lambda *call: started.append(thread.submit(*call))
+    with ThreadPoolExecutor(max(N_THREADS - 1, 1)) as threads:
+        yield lambda *call: started.append(threads.submit(*call))
     for future in started:
         future.result()
 

@@ -33,12 +33,18 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(number, kind.lanes))
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Floats:
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Floats:
     """Return an array that begins on a cache line, so that fewer of its vectors straddle two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
+    memory = np.empty(size + _CACHE_LINE_BYTES, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE_BYTES
     return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Floats:
+    array = aligned_empty(shape, dtype)
+    array.fill(0)
+    return array
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: _Vector) -> Any:

@@ -1,11 +1,12 @@
-"""Keeps a plan's hot spots down, wherever in the patient they would form.
+"""The limits on hot spots as constraints, wherever in the patient those would form.
 
 Reading the whole patient in every scenario would multiply the cost of each iteration. So it is
-read between passes of the solver, and only the points that were found warm get a penalty.
+read between rounds, and the constraints are on the points that were found hottest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,140 +16,98 @@ from ..dose.probe import Probe
 from ..model.hot_spots import HOT_SPOT_CC, HOT_SPOT_SHARES
 from ..model.sampling import Cloud
 from ..model.scenarios import NOMINAL, Scenario
-from ..objectives.criteria.quadratic import Quadratic
-from ..objectives.formulation import Formulation, ObjectiveFunction
-from ..objectives.modes.base import ObjectiveTerm
-from ..runtime.arrays import Floats, Mask
-from ..runtime.parallel import single_threaded_blas
-from .driver import Solution, solve
-from .floors import Solver
-from .lbfgs import Callback, ScaledLbfgs
+from ..objectives.criteria.tails import BLUR, TailMean
+from ..objectives.modes import MODES
+from ..objectives.modes.base import ModeContext, ObjectiveTerm
+from ..objectives.statements import Statement, stated
+from ..runtime.arrays import Floats, Indices
+from ..runtime.parallel import N_THREADS, map_threads, single_threaded_blas
 
-#: A plan is accepted this share of the prescription below the limits: the final dose may differ.
-_ACCEPTED = 0.015
-#: The penalty begins this far below them.
-_PENALISED = 0.05
-#: Points get it from this far below them.
-_WATCHED = 0.10
-
-#: After this many iterations it shows where the hot spots will be.
-_FIRST_LOOK = 60
-
-_MAX_PASSES = 8
-_STIFFENING = 4.0
+#: Hot spots are held down at the hottest points that fill so many cc.
+_WATCHED_CC = 30.0
+#: They aim this many percent under their limit, since the final calculation reads more closely.
+ROOM = 2.0
 
 
 class HotSpotCeiling(NamedTuple):
     """Where hot spots are sought, and what they are measured against."""
 
     patient: Cloud
-    prescription_gy: float
-    #: Each point's dose level, as a share of that prescription.
-    levels: Floats
-    target_cc: float
+    #: The patient's points that belong to each dose level, by that dose in Gy.
+    levels: Mapping[float, Indices]
 
 
-def solve_without_hot_spots(
-    formulation: Formulation,
-    source: DoseSource,
-    ceiling: HotSpotCeiling,
-    solver: Solver,
-    callback: Callback,
-    start: Floats | None = None,
-) -> Solution:
-    """Solve as `solve` does. The objective that is reported leaves the penalty out."""
-    scenarios = _scenarios(formulation)
-    probe = source.probe(ceiling.patient.positions_mm, scenarios)
-    operator = formulation.operator(source)
-    plain = formulation.objective(operator)
-    done, going = 0, True
-
-    def counting(value: float) -> bool:
-        nonlocal done, going
-        done, going = done + 1, callback(value)
-        return going
-
-    lbfgs = solver if isinstance(solver, ScaledLbfgs) else None
-    early = lbfgs is not None and lbfgs.max_iterations > 2 * _FIRST_LOOK and not formulation.limits
-    # A start has had its first look.
-    first = (
-        replace(lbfgs, max_iterations=_FIRST_LOOK if start is None else 0)
-        if lbfgs and early
-        else solver
-    )
-    solution = solve(formulation, operator, first, counting, start)
-    stiffness = _stiffness(plain, solution.weights, ceiling)
-    watched = np.zeros(len(ceiling.patient.shares), dtype=bool)
-    for passes in range(_MAX_PASSES + 1):
-        warm, cool = _survey(probe, solution.weights, scenarios, ceiling)
-        unfinished = early and not passes and not solution.converged
-        if (
-            not going
-            or passes == _MAX_PASSES
-            or (not unfinished and (cool or not solution.converged))
-        ):
-            break
-        watched |= warm
-        penalised = _penalised(formulation, ceiling, watched, stiffness * _STIFFENING**passes)
-        if lbfgs and not formulation.limits:
-            left = lbfgs.max_iterations - done + _FIRST_LOOK
-            head_start = _FIRST_LOOK if start is None or passes else 0
-            solver = replace(lbfgs, max_iterations=left, head_start=head_start)
-        solution = solve(penalised, penalised.operator(source), solver, counting, solution.weights)
-    if solution.converged and not cool:
-        solution = replace(solution, converged=False, message="the hot spots stay over their limit")
-    return replace(solution, objective=plain.value(solution.weights))
+class HotSpotGoals(NamedTuple):
+    constraints: list[list[Statement]]
+    #: From their aims, in percent of each goal's dose level.
+    misses: list[float]
 
 
-def _is_robust(formulation: Formulation) -> bool:
-    return any(mode.reads_scenarios for _, mode in formulation.uses())
+class HotSpots:
+    """For each dose level, a goal on the nominal hot spot, and in a robust plan one for errors."""
+
+    def __init__(
+        self,
+        ceiling: HotSpotCeiling | None,
+        source: DoseSource,
+        context: ModeContext,
+        is_robust: bool,
+    ) -> None:
+        self._ceiling = ceiling
+        self._source = source
+        self._context = context
+        self._scenarios = context.scenarios.with_nominal if is_robust else [NOMINAL]
+        self._latest: tuple[Floats, HotSpotGoals] = np.zeros(0), HotSpotGoals([], [])
+
+    def survey(self, weights: Floats) -> HotSpotGoals:
+        """Return the goals, on the points that some weights make hottest. Without a limit, none."""
+        if self._ceiling and not np.array_equal(weights, self._latest[0]):
+            self._latest = weights, self._survey(self._ceiling, weights)
+        return self._latest[1]
+
+    @cached_property
+    def _probe(self) -> Probe:
+        assert self._ceiling
+        return self._source.probe(self._ceiling.patient.positions_mm, self._scenarios)
+
+    def _survey(self, ceiling: HotSpotCeiling, weights: Floats) -> HotSpotGoals:
+        patient, levels = ceiling
+
+        def hottest_of(scenarios: list[Scenario]) -> tuple[Floats, Floats]:
+            """Return each point's highest dose, and each level's hot spot."""
+            highest, hot_gy = np.zeros(len(patient.shares), np.float32), np.zeros(len(levels))
+            for _, _, dose in self._probe.doses(weights[None], scenarios):
+                np.maximum(highest, dose, out=highest)
+                tops = (
+                    _hottest(at, dose, HOT_SPOT_CC / patient.share_cc) for at in levels.values()
+                )
+                hot_gy = np.maximum(hot_gy, [dose[top].min() for top in tops])
+            return highest, hot_gy
+
+        errors = self._scenarios[1:]
+        size = len(errors) // N_THREADS + 1
+        batches = [errors[first : first + size] for first in range(0, len(errors), size)]
+        with single_threaded_blas():
+            nominal, *others = map_threads(hottest_of, [[NOMINAL], *batches])
+        found = {"nominal": nominal}
+        if others:
+            highest, hot_gy = (np.max(each, axis=0) for each in zip(*others, strict=True))
+            found["worst_case"] = highest, hot_gy
+
+        goals = HotSpotGoals([], [])
+        for limit, (mode, (highest, hot_gy)) in zip(HOT_SPOT_SHARES, found.items(), strict=False):
+            for (level_gy, points), level_hot_gy in zip(levels.items(), hot_gy, strict=True):
+                watched = np.sort(_hottest(points, highest, _WATCHED_CC / patient.share_cc))
+                cloud = replace(
+                    patient, cells=patient.cells[watched], shares=patient.shares[watched]
+                )
+                share = min(HOT_SPOT_CC / patient.share_cc / cloud.volume, 1)
+                term = ObjectiveTerm(cloud, TailMean(1.0, share, BLUR * level_gy), 100 / level_gy)
+                goals.constraints.append(stated(term, False, MODES[mode], self._context))
+                goals.misses.append(float(100 * (level_hot_gy / level_gy - limit) + ROOM))
+        return goals
 
 
-def _scenarios(formulation: Formulation) -> Sequence[Scenario]:
-    return formulation.context.scenarios.with_nominal if _is_robust(formulation) else [NOMINAL]
-
-
-def _survey(
-    probe: Probe, weights: Floats, scenarios: Sequence[Scenario], ceiling: HotSpotCeiling
-) -> tuple[Mask, bool]:
-    """Mark the points that are warm in any scenario, and say if all hot spots are acceptable."""
-    patient = ceiling.patient
-    warm, cool = np.zeros(len(patient.shares), dtype=bool), True
-    with single_threaded_blas():
-        for _, scenario, dose in probe.doses(weights[None] / ceiling.prescription_gy, scenarios):
-            limit, dose = HOT_SPOT_SHARES[scenario != NOMINAL], dose / ceiling.levels
-            warm |= dose > limit - _WATCHED
-            cool &= patient.shares[dose > limit - _ACCEPTED].sum() * patient.share_cc < HOT_SPOT_CC
-    return warm, bool(cool)
-
-
-def _stiffness(objective: ObjectiveFunction, weights: Floats, ceiling: HotSpotCeiling) -> float:
-    """Return what a squared Gy in one cc of the target costs, whatever the objectives are."""
-    with single_threaded_blas():
-        below, at, above = (objective.value(factor * weights) for factor in (0.9, 1, 1.1))
-    cost = max(abs(below - 2 * at + above) / 2, 0.01 * abs(at)) or 1.0
-    return cost / (0.1 * ceiling.prescription_gy) ** 2 / ceiling.target_cc
-
-
-def _penalised(
-    formulation: Formulation, ceiling: HotSpotCeiling, watched: Mask, stiffness: float
-) -> Formulation:
-    patient, penalties = ceiling.patient, []
-    modes = ("nominal", "objectivewise_worst_case")[: 1 + _is_robust(formulation)]
-    for level in np.unique(ceiling.levels[watched]):
-        points, dose_gy = (
-            watched & (ceiling.levels == level),
-            float(level) * ceiling.prescription_gy,
-        )
-        cloud = replace(patient, cells=patient.cells[points], shares=patient.shares[points])
-        priority = stiffness * cloud.volume * patient.share_cc
-        penalties += [
-            (
-                ObjectiveTerm(cloud, Quadratic((limit - _PENALISED) * dose_gy, "over"), priority),
-                mode,
-            )
-            for limit, mode in zip(HOT_SPOT_SHARES, modes, strict=False)
-        ]
-    return (
-        replace(formulation, terms=[*formulation.terms, *penalties]) if penalties else formulation
-    )
+def _hottest(points: Indices, dose: Floats, count: float) -> Indices:
+    whole = min(int(np.ceil(count)), len(points))
+    return points[np.argpartition(dose[points], -whole)[-whole:]]

@@ -1,7 +1,7 @@
 """The default solver: ``min f(x)`` over spot weights ``x >= 0``, for a smooth f.
 
-It is SciPy's L-BFGS-B (Byrd, Lu, Nocedal and Zhu, SIAM J. Sci. Comput. 16 (1995) 1190), in rounds,
-on the spots in play, each in a unit of its own. For a convex f it converges to the optimum.
+It takes the steps of `quasi_newton` in rounds, on the spots in play, each in a unit of its own. For
+a convex f it converges to the optimum.
 """
 
 import itertools
@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from ..objectives.formulation import ObjectiveFunction
 from ..runtime.arrays import Floats, Mask
+from .quasi_newton import descent
 from .scaling import spot_units
 from .settling import Settling
 
@@ -28,7 +28,6 @@ _FLAT = 1e-3
 
 _FIRST_ROUND = 40
 _LONGEST_ROUND = 400
-_MEMORY = 30
 
 #: How far an empty spot's unit shrinks, squared, against that of a spot of average weight.
 _EMPTY_SPOT_SCALE = 0.1
@@ -76,18 +75,17 @@ class ScaledLbfgs:
             return going and not (settled or settling.is_settled)
 
         while len(history) <= self.max_iterations:
-            in_play = (weights > 0) | (gradient < 0)
-            if value == 0 or not gradient[in_play].any():
+            if value == 0 or not gradient[_in_play(weights, gradient)].any():
                 return Outcome(weights, True, "no spot can improve the objective")
             length = min(max(_FIRST_ROUND, len(history) // 2), _LONGEST_ROUND)
             length = min(length, self.max_iterations + 1 - len(history))
-            weights = _round(objective.narrowed(in_play), weights, value, in_play, length, record)
+            weights = _round(objective, weights, value, gradient, length, record)
             if not going:
                 return Outcome(weights, False, "stopped on request")
             if settling.is_settled:
                 change = f"{100 * self.dose_change:g} % of the highest dose"
                 return Outcome(weights, True, f"no DVH moves by {change} any more")
-            before, (value, gradient) = value, objective(weights)
+            before, value = value, history[-1]
             if 0 <= value <= _NEGLIGIBLE * history[0]:
                 return Outcome(weights, True, "the objective is practically zero")
             if self._is_settled(history):
@@ -95,6 +93,9 @@ class ScaledLbfgs:
                 return Outcome(
                     weights, True, f"the last half of the iterations gained under {gain}"
                 )
+            if len(history) > self.max_iterations:
+                break
+            value, gradient = objective(weights)
             stalls = stalls + 1 if before - value <= 1e-12 * abs(value) else 0
             if stalls == 2:
                 return Outcome(weights, *_after_stall(objective, weights, value, gradient))
@@ -116,28 +117,32 @@ def _after_stall(
     return False, "the line search is stuck at a kink of the objective"
 
 
+def _in_play(weights: Floats, gradient: Floats) -> Mask:
+    return (weights > 0) | (gradient < 0)
+
+
 def _round(
     objective: ObjectiveFunction,
     weights: Floats,
     value: float,
-    in_play: Mask,
+    gradient: Floats,
     length: int,
     record: Callable[[float, Floats, int], bool],
 ) -> Floats:
     """Return better weights. `record` gets each iteration's value and dose, and can stop it."""
-    scale = abs(value)
+    scale, in_play = abs(value), _in_play(weights, gradient)
+    objective = objective.narrowed(in_play)
     units = spot_units(objective, weights, scale)[in_play]
     # Short steps for light spots keep them from running into the bound again and again.
     if (loads := weights[in_play] / units).any():
         units *= np.sqrt(
             (loads / loads[loads > 0].mean() + _EMPTY_SPOT_SCALE) / (1 + _EMPTY_SPOT_SCALE)
         )
-    iterations = itertools.count(1)
     dose: Floats = np.zeros(0)
 
     def unscaled(scaled: Floats) -> Floats:
         trial = np.zeros_like(weights)
-        trial[in_play] = np.maximum(scaled, 0) * units
+        trial[in_play] = scaled * units
         return trial
 
     def function(scaled: Floats) -> tuple[float, Floats]:
@@ -146,17 +151,10 @@ def _round(
         dose, gradient = doses.total, objective.operator.adjoint(doses.gradient())
         return value / scale, gradient[in_play] * (units / scale)
 
-    def callback(intermediate_result: OptimizeResult) -> None:
-        if not record(float(intermediate_result.fun * scale), dose, next(iterations)):
-            raise StopIteration
-
-    result = minimize(
-        function,
-        weights[in_play] / units,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(0, np.inf),
-        callback=callback,
-        options={"maxiter": length, "maxcor": _MEMORY, "ftol": 0, "gtol": 0},
-    )
-    return unscaled(result.x)
+    scaled: Floats = weights[in_play] / units
+    steps = descent(function, scaled, value / scale, gradient[in_play] * (units / scale))
+    for number, step in enumerate(itertools.islice(steps, length), start=1):
+        scaled, lower = step
+        if not record(float(lower * scale), dose, number):
+            break
+    return unscaled(scaled)

@@ -26,10 +26,16 @@ from ..objectives.modes.doses import Doses
 from ..objectives.statements import Statement
 from ..runtime.arrays import Floats, Mask
 
+#: The iterations of a round while the objective falls, and the most rounds.
+LONG_ROUND = 20
+MOST_ROUNDS = 30
+
 #: The miss, in percent, over which a penalty's slope grows e-fold.
 _DELTA = 0.5
 #: The most by which a multiplier grows or shrinks in a round.
 _GROWTH = 4.0
+#: A smaller change of its logarithm than this is halved.
+_NOISE = 0.4
 #: The first, the least and the highest multiplier, as shares of the objective for each percent.
 _FIRST = 0.01
 _LEAST = 1e-4
@@ -58,6 +64,11 @@ class _Penalty(Criterion):
         top = max(_GROWTH * self.multiplier, _FIRST)
         place = miss / _DELTA - math.log(top / self.multiplier - 1)
         return top * _DELTA * float(np.logaddexp(0, place)), top * float(expit(place))
+
+    def next_multiplier(self, value: float) -> float:
+        """A round ends short of its optimum, so small changes of the slope are partly noise."""
+        growth = math.log(max(self.at_miss(value - self.bound)[1] / self.multiplier, _GROWTH**-2))
+        return self.multiplier * math.exp(growth - _NOISE / 2 * math.tanh(growth / _NOISE))
 
     def score(self, dose: Floats, weights: Floats, volume: float) -> Score:
         value, by_dose, by_weight = self.statistic.score(dose, weights, volume)
@@ -154,10 +165,7 @@ class Round:
     def multipliers(self, weights: Floats) -> Multipliers:
         """Return the penalties' slopes at the weights that the round has reached."""
         slopes = [
-            [
-                max(penalty.at_miss(value - penalty.bound)[1], penalty.multiplier / _GROWTH**2)
-                for penalty, value in zip(goal, values, strict=True)
-            ]
+            [penalty.next_multiplier(value) for penalty, value in zip(goal, values, strict=True)]
             for goal, values in zip(self._penalties, self._statistics(weights), strict=True)
         ]
         return Multipliers(self._scale, slopes, self._before).capped()

@@ -1,6 +1,6 @@
 """A finished plan."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -10,6 +10,9 @@ from ..physics.spots.spots import Spots, checked_weights, joined
 from ..runtime.arrays import Floats, Indices
 from ..text.messages import InputError
 from .driver import SolveRecord
+
+#: A plan is a start for other spots if they take in this share of its weight.
+_MOSTLY = 0.8
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,22 @@ class SpotPlan:
 
     def noting(self, **facts: Unpack[SolveRecord]) -> "SpotPlan":
         return replace(self, solve=self.solve | facts)
+
+
+def on_other_spots(plan: SpotPlan, spots: Spots) -> SpotPlan | None:
+    """Give each spot the weight that a plan has for the same one, if most of the plan is kept."""
+    known = dict(zip(_identities(plan.spots), plan.weights / plan.scale, strict=True))
+    weights = np.array([known.get(identity, 0.0) for identity in _identities(spots)])
+    if weights.sum() <= _MOSTLY * sum(known.values()):
+        return None
+    return SpotPlan(spots, weights, plan.solve)
+
+
+def _identities(spots: Spots) -> Iterator[tuple[Any, ...]]:
+    for beam in spots.beams:
+        aim = beam.gantry_deg, beam.couch_deg, *beam.iso_mm.round(1).tolist()
+        facts = [beam.spots[key] for key in ("u_mm", "v_mm", "energy_mev", "shifter_mm", "focus")]
+        yield from ((aim, *spot) for spot in np.column_stack(facts).round(2).tolist())
 
 
 def valid_weights(weights: Any, spots: Spots) -> Floats:

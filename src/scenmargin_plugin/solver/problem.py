@@ -21,9 +21,10 @@ from ..objectives.modes.worst_case import WorstCase
 from ..runtime.arrays import Floats
 from ..runtime.progress import console_bar
 from ..text.messages import InputError, match_name, notify
+from .cooling import solve_without_hot_spots
 from .driver import Solution, solve
 from .floors import Solver
-from .hot_spots import HotSpotCeiling, solve_without_hot_spots
+from .hot_spots import HotSpotCeiling, HotSpots
 from .lbfgs import Callback, ScaledLbfgs
 from .plan import SpotPlan
 from .smallest_spot import with_floors
@@ -47,7 +48,7 @@ class Problem:
         self.source = doses.source
         self._solver = solver
         self._setup = formulator.setup
-        self.ceiling = self._hot_spot_ceiling()
+        self._ceiling = self._hot_spot_ceiling()
         #: Hears of each iteration too, and may stop the solver.
         self.observer: Callback = lambda _: True
         self.shows_progress = True
@@ -58,10 +59,10 @@ class Problem:
         other.source = source
         return other
 
-    def minimise(self) -> SpotPlan:
+    def minimise(self, start: Floats | None = None) -> SpotPlan:
         """Solve the case's own objectives, and say what a user should know of that."""
         self._mention_blind_spots()
-        plan = self.solve()
+        plan = self.solve(None, start)
         if not plan.solve["converged"]:
             mention_early_stop(self._setup.options.mode, plan.solve["message"])
         if not plan.weights.any():
@@ -78,9 +79,9 @@ class Problem:
         return self._run(partial(self._solve, formulation), start)
 
     def descend(self, formulation: Formulation, start: Floats | None, iterations: int) -> SpotPlan:
-        """Take some steps toward a formulation's optimum."""
-        operator = formulation.operator(self.source)
-        run = partial(solve, formulation, operator, ScaledLbfgs(0, iterations))
+        """Take some steps toward a formulation's optimum; with hard limits, all that they need."""
+        solver = self._solver if formulation.limits else ScaledLbfgs(0, iterations)
+        run = partial(solve, formulation, formulation.operator(self.source), solver)
         return self._run(run, start, iterations)
 
     def made_deliverable(self, formulation: Formulation, start: Floats) -> SpotPlan:
@@ -92,6 +93,9 @@ class Problem:
             return solve(chosen, operator, ScaledLbfgs(0, 1), callback, start)
 
         return self._run(run, start)
+
+    def hot_spots(self, is_robust: bool) -> HotSpots:
+        return HotSpots(self._ceiling, self.source, self.formulator.context, is_robust)
 
     @property
     def least_weights(self) -> Floats:
@@ -125,10 +129,9 @@ class Problem:
         if least.any():
             operator = formulation.operator(source)
             formulation, start = with_floors(formulation, operator, least, callback, start)
-        if self.ceiling:
-            return solve_without_hot_spots(
-                formulation, source, self.ceiling, solver, callback, start
-            )
+        if self._ceiling:
+            hot_spots = self.hot_spots(any(mode.reads_scenarios for _, mode in formulation.uses()))
+            return solve_without_hot_spots(formulation, source, hot_spots, solver, callback, start)
         return solve(formulation, formulation.operator(source), solver, callback, start)
 
     def _cheap_start(
@@ -167,11 +170,12 @@ class Problem:
                 "limit_hot_spots needs a target with an objective that names its dose."
             )
         patient = samples.patient()
-        levels = np.ones(len(patient.shares), np.float32)
+        levels_gy = np.full(len(patient.shares), case.highest_dose_gy, float)
         for name, dose_gy in sorted(options.hot_spot_levels_gy.items(), key=itemgetter(1)):
             region = case.regions[match_name(name, case.structures, "structure")]
-            levels[region.contains(patient.positions_mm)] = dose_gy / case.highest_dose_gy
-        return HotSpotCeiling(patient, case.highest_dose_gy, levels, samples.targets.volume_cc)
+            levels_gy[region.contains(patient.positions_mm)] = dose_gy
+        levels = {gy: np.flatnonzero(levels_gy == gy) for gy in np.unique(levels_gy).tolist()}
+        return HotSpotCeiling(patient, levels)
 
     def _mention_blind_spots(self) -> None:
         options, case = self._setup.options, self.formulator.case

@@ -9,7 +9,7 @@ import SimpleITK as sitk
 import tomli_w
 
 from ..model.materials import as_tables
-from ..settings.settings import BeamChoiceSettings, keys_of
+from ..settings.settings import TOOLKIT_WORST_CASE, BeamChoiceSettings, ImageSettings, keys_of
 from ..settings.sources import SETUP_KEYS, merge
 from ..text.files import FORMAT_VERSION
 from ..text.messages import InputError
@@ -34,7 +34,7 @@ _HEADER = """\
 _RANGE_HINT = "# range_percent = 3.5  # What clinics allow for. Without it, ranges are exact.\n"
 
 _GOALS_HEADER = """\
-# The run's settings. Change a goal, and plan again with `scenmargin plan CASE --config FILE`.
+# The run's settings. Change a goal, and plan again with `scenmargin plan FOLDER --out NEW`.
 """
 
 _CHOSEN_HEADER = """\
@@ -70,18 +70,28 @@ def starter_config(inputs: Inputs) -> str:
 
 
 def found_config(study: Study, mode: str) -> str:
+    """Return the ``plan.toml`` of a finished plan."""
+    table = found_settings(study, mode)
+    objectives = table.pop("objectives")
+    return (_GOALS_HEADER if table.get("meet_goals") else _CHOSEN_HEADER) + _as_toml(
+        table, objectives
+    )
+
+
+def found_settings(study: Study, mode: str) -> dict[str, Any]:
     """Return the settings that give a finished plan again, with any beams that were chosen."""
     left_out = {"modes", "plan", "reference_dose"} | keys_of(BeamChoiceSettings)
-    head = _given(study, left_out) | {"mode": mode}
+    imaging = [key for key in keys_of(ImageSettings) if study.record.get(key)]
+    head = _given(study, left_out, *imaging) | {"mode": mode}
     search = study.plans[mode].solve.get("search", {})
     found = search.get("objectives")
-    if study.settings.meet_goals and "prescribing" in search:
-        return _GOALS_HEADER + _as_toml(head, search["prescribing"])
-    if head.pop("meet_goals", None) and found:  # The toolkit's own worst case has no goals.
-        return _CHOSEN_HEADER + _as_toml(head, found)
+    if study.settings.meet_goals and found:
+        if mode == TOOLKIT_WORST_CASE:  # It has no goals.
+            del head["meet_goals"]
+        return head | {"objectives": search.get("prescribing", found)}
     # The default objectives are found anew by each run.
     tables = [] if found else study.record["objectives"]
-    return _CHOSEN_HEADER + _as_toml(head, list(starmap(_naming_image, enumerate(tables, start=1))))
+    return head | {"objectives": list(starmap(_naming_image, enumerate(tables, start=1)))}
 
 
 def objective_images(study: Study) -> dict[str, sitk.Image]:

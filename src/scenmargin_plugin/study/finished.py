@@ -114,10 +114,7 @@ def _with_prescription(study: Study, dose_gy: float | dict[str, float]) -> Study
     earlier, case, levels = study.prescription, study.case, NO_LEVELS
     mention_odd_prescription(dose_gy, study.setup.fractions_in_dose)
     if isinstance(dose_gy, dict) or earlier.levels.doses_gy:
-        whole = {
-            name: one for name, one in case.structures.items() if name not in earlier.levels.parts
-        }
-        case = replace(case, structures=whole)
+        case = earlier.levels.taken_from(case)
         table = dose_gy if isinstance(dose_gy, dict) else {earlier.target: dose_gy}
         kept = earlier.levels.doses_gy or {earlier.target: earlier.dose_gy or 0}
         named = {match_name(name, earlier.structures, "structure") for name in table}

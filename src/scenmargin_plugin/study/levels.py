@@ -85,6 +85,11 @@ class DoseLevels:
                 structures[part] = Structure(part, "TARGET", region, structure.overlap_priority)
         return replace(case, structures=structures)
 
+    def taken_from(self, case: Case) -> Case:
+        """Return a case without the parts."""
+        whole = {name: one for name, one in case.structures.items() if name not in self.parts}
+        return replace(case, structures=whole)
+
     def added_to_images(self, further: FurtherImages) -> FurtherImages:
         """Give each image the parts, made from the levels as they lie there."""
         images = []

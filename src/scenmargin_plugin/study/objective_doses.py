@@ -1,7 +1,6 @@
 """Making the doses in a run's objectives agree with its prescription."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -75,11 +74,3 @@ def aimed_at(case: Case, target: str, dose_gy: float, overruled: bool) -> Case:
             f"dose_gy, {dose_gy:g} Gy. Change one of them."
         )
     return case
-
-
-def with_priorities_times(case: Case, name: str, factor: float) -> list[Objective]:
-    """Return a case's objectives, with those of one structure weighted more or less."""
-    return [
-        replace(one, priority=factor * one.priority) if one.structure == name else one
-        for one in case.objectives
-    ]

@@ -39,7 +39,10 @@ class Inputs(NamedTuple):
 
 
 def open_case(
-    source: CaseLike, config: PathLike | None, keywords: GivenSettings, kind: RunKind = "plan"
+    source: CaseLike | Case,
+    config: PathLike | None,
+    keywords: GivenSettings,
+    kind: RunKind = "plan",
 ) -> Study:
     """Return the study of `plan` or `compare`."""
     request, command = UserRequest.of(config, keywords), "plan" if kind == "plan" else "compare"
@@ -52,15 +55,16 @@ def open_case(
     return study_to_optimise(read_inputs(source, request), kind)
 
 
-def read_inputs(source: CaseLike, request: UserRequest) -> Inputs:
+def read_inputs(source: CaseLike | Case, request: UserRequest) -> Inputs:
     early = merge(request.file, request.keywords)
     early.plan_setup()  # Faults in the settings show before a large case is read.
     logger.info("Reading the case")
-    case = (
-        case_from(*source, early.count_outside)
-        if isinstance(source, tuple)
-        else read_case(source, early.series, early.structure_set, early.fractions)
-    )
+    if isinstance(source, Case):
+        case = source
+    elif isinstance(source, tuple):
+        case = case_from(*source, early.count_outside)
+    else:
+        case = read_case(source, early.series, early.structure_set, early.fractions)
     layers = [as_given(upgraded_file(case.defaults), case.folder), request.file, request.keywords]
     settings = merge(*layers)
     case = with_chosen_overrides(case, settings.density_overrides)

@@ -43,6 +43,8 @@ class Study:
     images: FurtherImages = field(default_factory=FurtherImages)
     modes: list[str] = field(default_factory=list)
     plans: dict[str, SpotPlan] = field(default_factory=dict)
+    #: The plans of a run that is planned again, from which the modes start.
+    earlier: dict[str, SpotPlan] = field(default_factory=dict)
     imported: ImportRecord | None = None
     #: What ``result.json`` says under "settings", where that is not what `settings` says.
     recorded: dict[str, Any] = field(default_factory=dict)

@@ -14,7 +14,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from ...physics.beams.ranges import PROTON_MEV
 from ...runtime.arrays import Floats
@@ -55,8 +54,19 @@ _SPECTRA = np.array(
     ]
 )
 
-#: Even places in the unit square, at which the outcomes of each reaction are listed.
-_BY_ENERGY, _BY_ANGLE = qmc.Sobol(2, scramble=False).random(1024).T + 0.5 / 1024
+
+def _sobol(bits: int) -> Floats:
+    """Return Sobol's first points in the unit square. Importing SciPy's takes half a second."""
+    points = np.zeros((2, 1), int)
+    directions = np.full((2, 1), 1 << bits - 1)
+    for _ in range(bits):
+        points = np.hstack((points, points[:, ::-1] ^ directions))
+        directions = directions >> 1 ^ directions * [[0], [1]]
+    return (points + 0.5) / 2**bits
+
+
+#: Even places, at which the outcomes of each reaction are listed.
+_BY_ENERGY, _BY_ANGLE = _sobol(10)
 
 
 class Outcomes(NamedTuple):

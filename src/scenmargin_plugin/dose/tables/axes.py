@@ -83,6 +83,12 @@ class DepthScale(NamedTuple):
     def deepest_mm(self) -> float:
         return (len(self.steps) - 1) / BINS_PER_MM
 
+    def slabs_between(self, least_mm: float, most_mm: float) -> range:
+        """Return those that are read from one depth to another, with a bin to spare."""
+        bins = [math.floor(BINS_PER_MM * least_mm) - 1, math.floor(BINS_PER_MM * most_mm) + 2]
+        first, last = self.steps.take(bins, mode="clip") // STEPS_PER_SLAB
+        return range(int(first), int(last) + 1)
+
     def entries_mm(self, steps: float = 0) -> Floats:
         """Return the depth at which each entry counts most, or that some steps further."""
         return self._depths_mm(self._entries() - 1.0 + steps)

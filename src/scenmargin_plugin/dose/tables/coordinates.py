@@ -10,6 +10,7 @@ from ...physics.beams.frame import Frame
 from ...physics.beams.patient import Patient
 from ...physics.beams.tracing import depths_at
 from ...runtime.arrays import Floats, Indices, Mask
+from ...runtime.parallel import map_threads
 from .axes import Axes
 from .lookup import look_up, spread
 
@@ -43,8 +44,8 @@ class BeamCoordinates(NamedTuple):
     ) -> "BeamCoordinates":
         errors = _errors(frame, scenarios)
         deepest = ((axes.depth.deepest_mm - errors[:, 4]) / (1 + errors[:, 3])).max()
-        points, places = [np.empty((4, 0), np.float32)], [np.empty(0, np.uint32)]
-        for first in range(0, len(points_mm), _BATCH):
+
+        def of_batch(first: int) -> BeamCoordinates:
             batch = points_mm[first : first + _BATCH]
             seen = frame.seen(batch)
             kept = np.flatnonzero(
@@ -52,18 +53,26 @@ class BeamCoordinates(NamedTuple):
             )
             seen = seen[kept]
             depths = depths_at(patient, frame, seen)
-            points.append(np.vstack((seen.T, depths), dtype=np.float32)[:, depths < deepest])
-            places.append((first + kept[depths < deepest]).astype(np.uint32))
-        return cls(frame, axes, np.ascontiguousarray(np.hstack(points)), np.concatenate(places))
+            points = np.vstack((seen.T, depths), dtype=np.float32)[:, depths < deepest]
+            return cls(frame, axes, points, (first + kept[depths < deepest]).astype(np.uint32))
 
-    def parts(self, count: int) -> list["BeamCoordinates"]:
-        """Split the points evenly."""
-        return [
-            self._replace(
-                points=np.ascontiguousarray(self.points[:, part]), places=self.places[part]
-            )
-            for part in np.array_split(np.arange(len(self.places)), count)
-        ]
+        return cls.joined(map_threads(of_batch, range(0, len(points_mm) or 1, _BATCH)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["BeamCoordinates"]) -> "BeamCoordinates":
+        points = np.ascontiguousarray(np.hstack([part.points for part in parts]))
+        return parts[0]._replace(points=points, places=np.hstack([part.places for part in parts]))
+
+    def between(self, least_mm: float, most_mm: float) -> "BeamCoordinates":
+        """Return those from one nominal depth to just before another."""
+        kept = np.flatnonzero((self.points[3] >= least_mm) & (self.points[3] < most_mm))
+        return self._replace(points=self.points.take(kept, axis=1), places=self.places[kept])
+
+    def slabs(self, errors: Floats) -> range:
+        """Return the slabs of the table that the points can read. There must be some points."""
+        ends_mm = np.array([[self.points[3].min()], [self.points[3].max()]])
+        depths_mm = ends_mm * (1 + errors[:, 3]) + errors[:, 4]
+        return self.axes.depth.slabs_between(depths_mm.min(), depths_mm.max())
 
     def errors(self, scenarios: Sequence[Scenario]) -> Floats:
         return _errors(self.frame, scenarios)

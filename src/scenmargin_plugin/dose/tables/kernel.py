@@ -30,7 +30,7 @@ FINE_TABLES = Fineness(0.5, 0.4, Grading((1.03, 1.35), 3e-4), 3.6, 4.8)
 
 
 class Part(NamedTuple):
-    """One thread's share of a table."""
+    """One thread's share of a table: every so many slabs, from its number on."""
 
     number: int = 0
     of: int = 1

@@ -2,8 +2,10 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from ...model.sampling import Sample
 from ...model.scenarios import Scenario, range_error
 from ...runtime.arrays import Floats, Indices, Mask
 from ...runtime.parallel import N_THREADS, map_threads
+from ...runtime.vectors import aligned_empty
 from ..operator import DoseOperator, DoseRequest
 from .coordinates import BeamCoordinates
 from .kernel import Kernel, Part
@@ -18,9 +21,15 @@ from .kernel import Kernel, Part
 #: The row of every point that no beam reaches.
 _UNREACHED = 0
 
+#: What one more part of a beam costs, as a share of the work on the whole beam.
+_PART_COST = 0.02
+
+#: A search makes many operators of the same kernels.
+_SQUARED = WeakKeyDictionary[Kernel, Kernel]()
+
 
 class _Work(NamedTuple):
-    """Some points of one sample for one beam, and the rows of that sample: scenario by scenario."""
+    """Points that one beam reads in the same scenarios, and their rows: scenario by scenario."""
 
     seen: BeamCoordinates
     errors: Floats
@@ -30,10 +39,21 @@ class _Work(NamedTuple):
         return values[self.rows].reshape(len(self.errors), -1)
 
 
+class _Task(NamedTuple):
+    """One thread's share of a channel: the points in a band of depths, and a part of the table."""
+
+    channel: int
+    part: Part
+    works: list[_Work]
+    #: The slabs that those points read.
+    band: range
+
+
 class TableOperator(DoseOperator):
     """Keeps each point once for each rotation, however many scenarios read it.
 
-    A channel is one beam under one blur, and has a table of its own.
+    A channel is one beam under one blur, and has a table of its own. It is shared out among the
+    threads in a fixed way, which keeps sums, and therefore plans, the same from run to run.
     """
 
     def __init__(
@@ -44,44 +64,54 @@ class TableOperator(DoseOperator):
         see: Callable[[Sample, Sequence[Scenario]], list[BeamCoordinates]],
     ) -> None:
         """`kernels` has each beam's, for each random error in the request."""
-        self._blurs, self._beams = list(kernels), beams
+        self._beams = beams
         self._double = [kernel for by_beam in kernels.values() for kernel in by_beam]
         self._kernels = [kernel.single() for kernel in self._double]
-        self._squared: list[Kernel] = []
         self.n_spots, self.n_beams, self.n_rows = beams[-1].stop, len(beams), _UNREACHED + 1
-        readers: dict[tuple[Sample, Scenario], list[Scenario]] = {}
-        for scenario, samples in request.items():
-            for sample in samples:
-                readers.setdefault((sample, scenario.view), []).append(scenario)
-
-        # Each beam is shared by as many threads as it takes to keep all busy. The split is fixed,
-        # which keeps sums, and therefore plans, the same from run to run.
-        self._n_parts = N_THREADS // int(np.gcd(N_THREADS, self.n_beams))
-        if self.n_beams >= 3 * N_THREADS:
-            self._n_parts = 1
-        self._tasks = list(itertools.product(range(len(self._kernels)), range(self._n_parts)))
-        self._work: dict[tuple[int, int], list[_Work]] = {task: [] for task in self._tasks}
         self._places: dict[tuple[Scenario, Sample], tuple[Indices, int]] = {}
-        for (sample, _), scenarios in readers.items():
-            scenarios.sort(key=range_error)
-            self._add(sample, scenarios, see(sample, scenarios))
+        works: list[list[_Work]] = [[] for _ in self._kernels]
+        for scenarios, samples in _read_together(request).items():
+            first_channel = list(kernels).index(scenarios[0].random_mm) * self.n_beams
+            by_beam = self._add(scenarios, {sample: see(sample, scenarios) for sample in samples})
+            for channel, work in enumerate(by_beam, start=first_channel):
+                works[channel].append(work)
+        n_parts = _parts_for(self.n_beams)
+        self._tasks = map_threads(
+            lambda n: self._shared_out(n, works[n], n_parts), range(len(works))
+        )
 
     def _add(
-        self, sample: Sample, scenarios: list[Scenario], coordinates: list[BeamCoordinates]
-    ) -> None:
-        reached = np.zeros(len(sample.shares), dtype=bool)
-        for seen in coordinates:
-            reached[seen.places] = True
-        places, count = np.where(reached, np.cumsum(reached) - 1, -1), int(reached.sum())
+        self, scenarios: Sequence[Scenario], samples: Mapping[Sample, list[BeamCoordinates]]
+    ) -> list[_Work]:
+        """Give rows to the points that any beam reaches, and return each beam's work on them."""
+        count, places, in_rows = 0, {}, []
+        for sample, coordinates in samples.items():
+            reached = np.zeros(len(sample.shares), dtype=bool)
+            for seen in coordinates:
+                reached[seen.places] = True
+            places[sample] = at = np.where(reached, count + np.cumsum(reached) - 1, -1)
+            in_rows.append([c._replace(places=at[c.places].astype(np.uint32)) for c in coordinates])
+            count += int(reached.sum())
         rows = slice(self.n_rows, self.n_rows + count * len(scenarios))
         self.n_rows = rows.stop
-        for n, scenario in enumerate(scenarios):
-            self._places[scenario, sample] = places, rows.start + n * count
-        first_channel = self._blurs.index(scenarios[0].random_mm) * self.n_beams
-        for channel, seen in enumerate(coordinates, start=first_channel):
-            in_rows = seen._replace(places=places[seen.places].astype(np.uint32))
-            for part, portion in enumerate(in_rows.parts(self._n_parts)):
-                self._work[channel, part].append(_Work(portion, portion.errors(scenarios), rows))
+        for (n, scenario), sample in itertools.product(enumerate(scenarios), samples):
+            self._places[scenario, sample] = places[sample], rows.start + n * count
+        joined = map(BeamCoordinates.joined, zip(*in_rows, strict=True))
+        return [_Work(seen, seen.errors(scenarios), rows) for seen in joined]
+
+    def _shared_out(self, channel: int, works: list[_Work], count: int) -> list[_Task]:
+        """Cut a channel's points into bands of depth that take about the same time."""
+        read_mm = [np.repeat(work.seen.points[3, ::50], len(work.errors)) for work in works]
+        cuts_mm = np.quantile(np.hstack([0, *read_mm]), np.arange(1, count) / count)
+        n_parts = count if self._kernels[channel].divisible else 1
+        tasks = []
+        for number, ends_mm in enumerate(itertools.pairwise([-np.inf, *cuts_mm, np.inf])):
+            within = (work._replace(seen=work.seen.between(*ends_mm)) for work in works)
+            own = [work for work in within if len(work.seen.places)]
+            slabs = [slab for work in own for slab in work.seen.slabs(work.errors)]
+            band = range(min(slabs, default=0), max(slabs, default=-1) + 1)
+            tasks.append(_Task(channel, Part(number, n_parts), own, band))
+        return tasks
 
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:
         places, first_row = self._places[scenario, sample]
@@ -94,10 +124,10 @@ class TableOperator(DoseOperator):
 
     def narrowed(self, spots: Mask) -> DoseOperator:
         narrow = copy.copy(self)
-        narrow._kernels = [
-            kernel.narrowed(spots[self._spots(channel)])
-            for channel, kernel in enumerate(self._kernels)
-        ]
+        narrow._kernels = map_threads(
+            lambda channel: self._kernels[channel].narrowed(spots[self._spots(channel)]),
+            range(len(self._kernels)),
+        )
         return narrow
 
     def forward(self, weights: Floats) -> Floats:
@@ -105,68 +135,96 @@ class TableOperator(DoseOperator):
             raise ValueError(f"Expected {self.n_spots} weights, not {weights.shape}.")
         kernels = self._kernels
         dose = np.zeros((self.n_beams, self.n_rows), kernels[0].dtype)
-        tables = [kernel.zeros() for kernel in kernels]
+        tables = [aligned_empty(kernel.axes.shape, kernel.dtype) for kernel in kernels]
 
-        def fill(task: tuple[int, int]) -> None:
-            channel = task[0]
-            if part := self._part(*task):
+        def fill(task: _Task) -> None:
+            channel, part, _, _ = task
+            if part.number < part.of:
+                tables[channel][part.number :: part.of] = 0
                 kernels[channel].fill(weights[self._spots(channel)], tables[channel], part)
 
-        def read(task: tuple[int, int]) -> None:
-            table, beam_dose = tables[task[0]], dose[task[0] % self.n_beams]
-            for work in self._work[task]:
+        def read(task: _Task) -> None:
+            table, beam_dose = tables[task.channel], dose[task.channel % self.n_beams]
+            for work in task.works:
                 work.seen.add_doses(table, work.errors, work.by_scenario(beam_dose))
 
         self._in_turn(fill, read)
         return dose
 
     def adjoint(self, dose_gradient: Floats, squared: bool = False) -> Floats:
-        if squared and not self._squared:  # In place, so that copies of this operator have them.
-            self._squared += map_threads(lambda kernel: kernel.squared().single(), self._double)
-        kernels = self._squared if squared else self._kernels
-        tables = {task: kernels[task[0]].zeros() for task in self._tasks}
-        gradients = np.zeros((len(self._blurs), self._n_parts, self.n_spots))
+        kernels = map_threads(_squared, self._double) if squared else self._kernels
+        # Each task has a table to itself, but touches only its own band of that.
+        bands: list[dict[Part, Floats]] = [{} for _ in kernels]
+        gradients: list[dict[Part, Floats]] = [{} for _ in kernels]
 
-        def spread(task: tuple[int, int]) -> None:
-            beam_gradient = np.require(
-                dose_gradient[task[0] % self.n_beams], np.float64, "C"
-            ).view()
-            beam_gradient.flags.writeable = (
+        def spread(task: _Task) -> None:
+            channel, part, works, band = task
+            pulls = np.require(dose_gradient[channel % self.n_beams], np.float64, "C").view()
+            pulls.flags.writeable = (
                 False  # A broadcast gradient is so, and one version is compiled.
             )
-            for work in self._work[task]:
-                work.seen.add_gradient(tables[task], work.errors, work.by_scenario(beam_gradient))
-
-        def add_up(task: tuple[int, int]) -> None:
-            channel, part = task
-            first, *others = (
-                tables[channel, n][part :: self._n_parts] for n in range(self._n_parts)
+            bands[channel][part] = table = aligned_empty(
+                kernels[channel].axes.shape, kernels[channel].dtype
             )
-            for other in others:
-                first += other
+            table[band.start : band.stop] = 0
+            for work in works:
+                work.seen.add_gradient(table, work.errors, work.by_scenario(pulls))
 
-        def collect(task: tuple[int, int]) -> None:
-            channel, number = task
-            if part := self._part(*task):
-                found = kernels[channel].transposed(tables[channel, 0], part)
-                gradients[channel // self.n_beams, number, self._spots(channel)] = found
+        def collect(task: _Task) -> None:
+            channel, part, _, band = task
+            if part.number >= part.of:
+                return
+            table = bands[channel][part]
+            for slab in range(part.number, len(table), part.of):
+                if slab not in band:
+                    table[slab] = 0
+                for other in self._tasks[channel]:
+                    if other is not task and slab in other.band:
+                        table[slab] += bands[channel][other.part][slab]
+            gradients[channel][part] = kernels[channel].transposed(table, part)
 
-        self._in_turn(spread, add_up, collect)
-        return gradients.sum(axis=(0, 1))
+        self._in_turn(spread, collect)
+        gradient = np.zeros(self.n_spots)
+        for channel, by_part in enumerate(gradients):
+            for part in sorted(by_part):
+                gradient[self._spots(channel)] += by_part[part]
+        return gradient
 
     def _spots(self, channel: int) -> slice:
         return self._beams[channel % self.n_beams]
 
-    def _part(self, channel: int, number: int) -> Part | None:
-        """Return what a task is to fill of its channel's table, if anything."""
-        if self._kernels[channel].divisible:
-            return Part(number, self._n_parts)
-        return None if number else Part()
-
-    def _in_turn(self, *steps: Callable[[tuple[int, int]], None]) -> None:
+    def _in_turn(self, *steps: Callable[[_Task], None]) -> None:
         """Run each step for every task. Only threads that share a beam wait for each other."""
-        if self._n_parts == 1:
-            map_threads(lambda task: [step(task) for step in steps], self._tasks)
+        tasks = list(itertools.chain(*self._tasks))
+        if len(tasks) == len(self._tasks):
+            map_threads(lambda task: [step(task) for step in steps], tasks)
             return
         for step in steps:
-            map_threads(step, self._tasks)
+            map_threads(step, tasks)
+
+
+def _read_together(request: DoseRequest) -> dict[tuple[Scenario, ...], list[Sample]]:
+    """Group the samples by the scenarios that read them, among those that share a view."""
+    readers: dict[tuple[Sample, Scenario], list[Scenario]] = {}
+    for scenario, samples in request.items():
+        for sample in samples:
+            readers.setdefault((sample, scenario.view), []).append(scenario)
+    groups: dict[tuple[Scenario, ...], list[Sample]] = {}
+    for (sample, _), scenarios in readers.items():
+        groups.setdefault(tuple(sorted(scenarios, key=range_error)), []).append(sample)
+    return groups
+
+
+def _parts_for(n_beams: int) -> int:
+    """Return into how many parts each beam is best split, to keep all threads busy."""
+
+    def duration(parts: int) -> float:
+        return math.ceil(parts * n_beams / N_THREADS) * (1 / parts + _PART_COST)
+
+    return min(range(1, N_THREADS + 1), key=duration)
+
+
+def _squared(kernel: Kernel) -> Kernel:
+    if kernel not in _SQUARED:
+        _SQUARED[kernel] = kernel.squared().single()
+    return _SQUARED[kernel]

@@ -67,10 +67,11 @@ class Tables:
     ) -> list[BeamCoordinates]:
         """Return what each beam sees of some points, in scenarios that share a view."""
         frames, kernels = self.frames(scenarios[0].turn), self.kernels(scenarios[0].random_mm)
+        patient = self.patients[scenarios[0].image]
         with single_threaded_blas():
-            return [
-                BeamCoordinates.of(
-                    self.patients[scenarios[0].image], frame, kernel.axes, points_mm, scenarios
-                )
-                for frame, kernel in zip(frames, kernels, strict=True)
-            ]
+            return map_threads(
+                lambda n: BeamCoordinates.of(
+                    patient, frames[n], kernels[n].axes, points_mm, scenarios
+                ),
+                range(len(frames)),
+            )

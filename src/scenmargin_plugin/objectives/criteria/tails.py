@@ -13,11 +13,14 @@ from ...runtime.arrays import Floats
 from ...runtime.compiled import compiled
 from .base import Criterion, Score
 
+#: Over this share of the prescription, a point passes into a goal's tail.
+BLUR = 0.03
+
 #: Of a longer tail only this share of the volume counts, next to the level. The rest is let off.
 _LONGEST = 0.1
 
-#: The histogram in which the level is first sought.
-_BINS = 1024
+#: So many doses give the first guess of the level.
+_GUESSING = 500
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class TailMean(Criterion):
         return Score(value, by_dose, by_weight)
 
 
-@compiled(nogil=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def _add_tail(
     dose: Floats,
     weights: Floats,
@@ -65,57 +68,44 @@ def _add_tail(
 ) -> float:
     """Return `factor` times the share times the tail's mean, and add the derivatives of that."""
     total = weights.sum()
-    level = _level(dose, weights, sign, share * total, blur)
-    excess = 0.0
+    level = _level(dose, weights, sign, share, blur)
+    each, excess = factor / total, 0.0
     for n in range(len(dose)):
         beyond = sign * dose[n] - level
-        if beyond > -blur:
-            ramp = beyond if beyond > blur else (beyond + blur) ** 2 / (4 * blur)
-            excess += weights[n] * ramp / total
-            by_dose[n] += factor * sign * weights[n] * _counted(beyond, blur) / total
-            by_weight[n] += factor * ramp / total
-    by_weight -= factor * excess / total
-    return factor * (share * level + excess)
+        counted = _counted(beyond, blur)
+        ramp = max(beyond, 0.0) + blur * min(counted, 1 - counted) ** 2
+        excess += weights[n] * ramp
+        by_dose[n] += each * sign * weights[n] * counted
+        by_weight[n] += each * ramp
+    by_weight -= each * excess / total
+    return factor * share * level + each * excess
 
 
-@compiled(nogil=True, error_model="numpy")
-def _level(dose: Floats, weights: Floats, sign: float, wanted: float, blur: float) -> float:
-    """Return the level beyond which some weight lies, to double precision."""
-    top, bottom = -np.inf, np.inf
-    for value in dose:
-        top = max(top, sign * value)
-        bottom = min(bottom, sign * value)
-    step = max((top - bottom) / (_BINS - 1), blur / 8)
-    histogram = np.zeros(_BINS + 1)
+@compiled(nogil=True, fastmath=True, error_model="numpy")
+def _level(dose: Floats, weights: Floats, sign: float, share: float, blur: float) -> float:
+    """Return the level beyond which a share of the weight lies, by Newton's method."""
+    reach, wanted = 0.0, 0.0
     for n in range(len(dose)):
-        histogram[np.uint32((top - sign * dose[n]) / step)] += weights[n]
-    edge = top - step * np.searchsorted(np.cumsum(histogram), wanted * (1 - 1e-12))
-    low, high = edge - step - blur, edge + blur
-    # Only the doses near the level count in part, so the others are added up once.
-    near = np.empty((2, len(dose)))
-    count, whole = 0, 0.0
-    for n in range(len(dose)):
-        value = sign * dose[n]
-        if value > high + blur:
-            whole += weights[n]
-        elif value > low - blur:
-            near[0, count], near[1, count] = value, weights[n]
-            count += 1
-    level = edge - step / 2
-    for _ in range(60):  # Newton's method, within a bracket.
-        surplus, slope = whole - wanted, 0.0
-        for n in range(count):
-            surplus += near[1, n] * _counted(near[0, n] - level, blur)
-            slope += near[1, n] * (abs(near[0, n] - level) < blur) / (2 * blur)
-        if abs(surplus) <= 1e-12 * wanted:
+        reach = max(reach, abs(dose[n]))
+        wanted += share * weights[n]
+    low, high = -reach - blur, reach + blur
+    some = np.sort(sign * dose[:: len(dose) // _GUESSING + 1])
+    level = some[int((1 - share) * (len(some) - 1))]
+    for _ in range(60):
+        surplus, partly = -wanted, 0.0
+        for n in range(len(dose)):
+            beyond = sign * dose[n] - level
+            surplus += weights[n] * _counted(beyond, blur)
+            partly += weights[n] if abs(beyond) < blur else 0.0
+        if abs(surplus) <= 1e-9 * wanted:
             break
         low, high = (level, high) if surplus > 0 else (low, level)
-        level += surplus / slope
+        level += 2 * blur * surplus / max(partly, 1e-30)
         if not low < level < high:
             level = (low + high) / 2
     return level
 
 
-@compiled(nogil=True, forceinline=True)
+@compiled(nogil=True, fastmath=True, error_model="numpy", forceinline=True)
 def _counted(beyond: float, blur: float) -> float:
-    return min(max(0.5 + beyond / (2 * blur), 0.0), 1.0)
+    return min(max(0.5 + beyond * (0.5 / blur), 0.0), 1.0)

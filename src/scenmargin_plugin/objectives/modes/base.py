@@ -100,10 +100,6 @@ class Mode(ABC):
         """Return the weights p, of shape (scenarios, voxels), if the mode has such weights."""
         return None
 
-    def least_share(self, scenarios: ScenarioSet) -> float:
-        """Return how much the scenario that counts least does, as a share of an average one."""
-        return 1.0
-
     @abstractmethod
     def summands(
         self, terms: Sequence[ObjectiveTerm], context: ModeContext, operator: DoseOperator

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from ...dose.operator import DoseOperator
-from ...model.scenarios import ScenarioSet
 from ...runtime.arrays import Floats
 from .base import EachScenario, Mode, ModeContext, ObjectiveTerm
 from .doses import Doses, Summand
@@ -11,9 +10,6 @@ from .doses import Doses, Summand
 
 class ExpectedValue(Mode):
     """``sum_s prob_s * f(d(s))``."""
-
-    def least_share(self, scenarios: ScenarioSet) -> float:
-        return float(len(scenarios) * scenarios.probabilities.min())
 
     def summands(
         self, terms: Sequence[ObjectiveTerm], context: ModeContext, operator: DoseOperator

@@ -10,7 +10,7 @@ import SimpleITK as sitk
 from scipy.ndimage import uniform_filter
 
 from ...model.geometry import VoxelGrid
-from ...model.itk import as_image, resampled
+from ...model.itk import as_image, resampled, within_thread_limit
 from ...model.warp import Warp
 from ...text.units import AIR_HU
 from .scan import Scan
@@ -40,6 +40,7 @@ def coarse(hu: np.ndarray, grid: VoxelGrid, onto: VoxelGrid) -> np.ndarray:
     return resampled(smooth, grid, onto, outside=AIR_HU)
 
 
+@within_thread_limit()
 def deformable(fixed: np.ndarray, moving: np.ndarray, grid: VoxelGrid) -> Warp:
     """Register two `coarse` cubes by symmetric demons, from coarse levels to fine."""
     images, field = [as_image(cube, grid) for cube in (fixed, moving)], None
@@ -59,6 +60,7 @@ def deformable(fixed: np.ndarray, moving: np.ndarray, grid: VoxelGrid) -> Warp:
     return Warp(found.grid, np.rint(found.vectors / _GRAIN_MM) * _GRAIN_MM)
 
 
+@within_thread_limit()
 def rigid(planning: Scan, scan: Scan) -> sitk.Transform:
     """Return the rigid motion from the planning CT's points to a scan's, wherever that lies."""
     images = []

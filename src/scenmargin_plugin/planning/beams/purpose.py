@@ -7,21 +7,15 @@ import numpy as np
 
 from ...model.objective import Objective
 from ...runtime.arrays import Floats
+from ...solver.multipliers import Constraints, Multipliers, Round
 from ...study.study import Study
+from ..constraints import misses_of
 from ..objectives import GoalObjectives
 from .reading import TrialReader
-from .steering import Steering
-from .trial import TrialResult
+from .trial import Trial, TrialResult
 
-#: The pressure of every goal before any steering.
-FIRST_PRESSURE = 2.0
-
-#: There are two rounds more than goals, up to a limit. A set does not stop when its goals are met,
-#: since the dose outside the targets still falls from round to round.
-_SPARE_ROUNDS = 2
-_MOST_ROUNDS = 7
-
-#: The share by which that dose grows if a target's floor is raised by 1 % of the prescription.
+#: The share by which the dose outside the targets grows if a target's floor is raised by 1 % of the
+#: prescription.
 _PER_PERCENT = 0.03
 
 #: The most that a goal costs, as such a share, for being missed at all; and for each percent more.
@@ -52,50 +46,55 @@ class ForGoals(ForObjectives):
 
     name = "goals"
 
-    def __init__(self, study: Study, mode: str) -> None:
+    def __init__(self, study: Study) -> None:
         asked = study.with_settings(meet_goals=True) if study.settings.goals else study
-        self.objectives, self._mode = (found := GoalObjectives(asked)), mode
+        self.objectives = found = GoalObjectives(asked)
         self.goals, self.options = found.goals, found.options
         self.power = 2 if study.settings.radiation == "photons" else 1
         self.price = found.per_gy_l if self.power == 1 else 1000 * found.per_cc
-        self.solved = self.steered([FIRST_PRESSURE] * len(self.goals))
+        self.solved = found.with_penalties
         self.scored = tuple(objective for objective in self.solved if objective not in found.tissue)
 
-    def steered(self, pressures: Sequence[float]) -> list[Objective]:
-        """Return the objectives to solve for, at some pressures of the goals."""
-        return [*self.objectives.at(pressures, self._mode), *self.objectives.against_hot_spots]
 
-
-def purpose_of(study: Study, mode: str) -> ForObjectives:
+def purpose_of(study: Study) -> ForObjectives:
     """Take the goals, unless the user has written objectives and no goals."""
     if study.settings.goals or study.settings.meet_goals or study.has_default_objectives:
-        return ForGoals(study, mode)
+        return ForGoals(study)
     return ForObjectives(study)
 
 
 class SteeredSet:
-    """The rounds of one set."""
+    """The rounds in which one set of beams comes near its goals."""
 
-    def __init__(self, purpose: ForGoals, read: TrialReader, start: Floats) -> None:
-        self._purpose, self._objectives = purpose, purpose.objectives
-        self._read, self.weights = read, start
-        self._steering = Steering(self._objectives.caps, self._objectives.hinders, FIRST_PRESSURE)
-        self.rounds = min(len(purpose.goals) + _SPARE_ROUNDS, _MOST_ROUNDS)
+    def __init__(
+        self, first: Trial, constraints: Constraints, objectives: GoalObjectives, read: TrialReader
+    ) -> None:
+        """`first` has what is minimised, and the start."""
+        assert first.start is not None
+        self._first = first
+        self._objectives = objectives
+        self._read = read
+        self._round = Round(first.solved, first.source, constraints)
+        scale = first.solved.objective(first.solved.operator(first.source)).value(first.start)
+        self._multipliers = Multipliers.first(scale, constraints)
+        self._go_to(first.start)
         #: That of the best round.
         self.cost = np.inf
 
-    @property
-    def next_objectives(self) -> list[Objective]:
-        return self._purpose.steered(self._steering.pressures)
+    def next_trial(self) -> Trial:
+        penalised = self._round.penalised(self._weights, self._misses, self._multipliers)
+        return self._first._replace(solved=penalised, start=self._weights)
 
     def take(self, outcome: TrialResult) -> None:
         """End a round."""
-        self.weights, floors = outcome.weights, [goal.at_least for goal in self._objectives.goals]
-        misses = self._objectives.misses(self._read(self.weights))
-        self.cost = min(
-            self.cost, outcome.integral_dose * (1 + surcharge(np.array(misses), floors))
-        )
-        self._steering.steer(misses)
+        self._multipliers = self._round.multipliers(outcome.weights)
+        self._go_to(outcome.weights)
+        floors = [goal.at_least for goal in self._objectives.goals]
+        self.cost = min(self.cost, outcome.integral_dose * (1 + surcharge(self._misses, floors)))
+
+    def _go_to(self, weights: Floats) -> None:
+        goals, dose_gy = self._objectives.goals, self._objectives.dose_gy
+        self._weights, self._misses = weights, misses_of(goals, self._read(weights), dose_gy)
 
 
 def surcharge(misses: Floats, floors: list[bool]) -> float:

@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from itertools import starmap
+from itertools import chain
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from ...physics.beams.directions import Direction, listed
 from ...runs.checkpoints import Checkpoints, digest
 from ...runtime.arrays import Floats
 from ...runtime.parallel import map_scenarios
+from ...solver.multipliers import LONG_ROUND
 from ...study.study import Study
 from ...text.messages import InputError, hushed
+from ..constraints import goal_statements
 from .pool import BeamPool
 from .purpose import ForGoals, SteeredSet, purpose_of
 from .reading import TrialReader
@@ -22,16 +25,16 @@ from .trial import HealthyTissue, Trial, TrialResult, to_score, to_solve
 
 logger = logging.getLogger(__name__)
 
-#: The iterations of screening a set, of a round of steering, and of any other trial.
+#: The iterations of screening a set, and of any other trial that has no rounds.
 _SCREENING = 10
-_ROUND = 20
 _THOROUGH = 50
 
 #: A shortlist has the best set for each of these weights of the objectives against the tissue,
 #: since screening cannot tell how hard the goals will be to meet.
 _WEIGHTS = (1.0, 0.3, 0.1)
 
-#: After so many rounds of steering, only so many of the sets that compete go on.
+#: The rounds of steering. After some, only so many of the sets that compete go on.
+_ROUNDS = 6
 _ROUNDS_FOR_ALL = 4
 _FINALISTS = 2
 
@@ -42,7 +45,7 @@ class Trials:
     """A set starts from the plans of its beams alone, so the order of trials does not matter."""
 
     def __init__(self, study: Study, mode: str) -> None:
-        self.purpose = purpose = purpose_of(study, mode)
+        self.purpose = purpose = purpose_of(study)
         #: It has the objectives of the trials, in which a goal may name a further target.
         self.study = study.with_case(study.case.with_objectives(purpose.solved))
         self._pool = BeamPool(self.study, study.setup_for(mode, **purpose.options))
@@ -88,10 +91,10 @@ class Trials:
 
     def _steer(self, steered_sets: dict[BeamSet, SteeredSet]) -> None:
         running = list(steered_sets.items())
-        for done in range(max((steered.rounds for _, steered in running), default=0)):
+        for done in range(_ROUNDS):
             if done == _ROUNDS_FOR_ALL:
                 running = sorted(running, key=lambda pair: pair[1].cost)[:_FINALISTS]
-            outcomes = map_scenarios(Trial.run, starmap(self._next_round, running))
+            outcomes = map_scenarios(Trial.run, (steered.next_trial() for _, steered in running))
             for (beams, steered), outcome in zip(running, outcomes, strict=True):
                 steered.take(outcome)
                 logger.debug("%s, round %d: %.6g", listed(beams), done + 1, steered.cost)
@@ -102,7 +105,12 @@ class Trials:
         read = TrialReader(
             self.study, goals, clouds, formulator.context.scenarios.with_nominal, source
         )
-        return SteeredSet(purpose, read, self._start(beams))
+        found = purpose.objectives
+        constraints = [goal_statements(goal, found.dose_gy, formulator, SKETCH) for goal in goals]
+        minimised = formulator.formulate(found.minimised, SKETCH)
+        replace(minimised, goals=list(chain(*constraints))).request()  # See `_trial`.
+        first = self._trial(beams, self._start(beams), LONG_ROUND, minimised)
+        return SteeredSet(first, constraints, found, read)
 
     def _run_alone(self, sets: Sequence[BeamSet], kept: Checkpoints) -> None:
         self._run([(one,) for beams in sets for one in beams], _THOROUGH, kept)
@@ -133,10 +141,6 @@ class Trials:
     def _unsteered(self, beams: BeamSet, iterations: int) -> Trial:
         start = self._start(beams) if len(beams) > 1 else None
         return self._trial(beams, start, iterations, *self._first_sketches)
-
-    def _next_round(self, beams: BeamSet, steered: SteeredSet) -> Trial:
-        solved = self._pool.formulator.formulate(steered.next_objectives, SKETCH)
-        return self._trial(beams, steered.weights, _ROUND, solved)
 
     def _trial(
         self,
