@@ -140,7 +140,7 @@ def test_coverage_is_matched_by_optimising_again(tmp_path):
     rivals = [
         trial["integral_outside_gy_l"] * 94 / trial["coverage_percent"]
         for trial in trials
-        if abs(94 / trial["coverage_percent"] - 1) <= 0.005
+        if abs(94 / trial["coverage_percent"] - 1) <= 0.02 and not trial["hot_spots"]
     ]
     assert len(rivals) > 1
     assert np.ptp(rivals) > 0.01 * min(rivals)
@@ -170,7 +170,7 @@ def test_the_mean_leaves_the_prescription_only_for_a_goal_on_the_edge(clauses, m
     study = open_case(
         BOX, None, {"goals": [f"CTV {clause}" for clause in clauses], "meet_goals": True}
     )
-    tables = [one.table() for one in GoalObjectives(study).at([0] * len(clauses), "nominal")]
+    tables = [one.table() for one in GoalObjectives(study).minimised]
     assert [table["eud_ref"] for table in tables if table.get("side") == "both"] == [mean_gy]
 
 

@@ -1,6 +1,6 @@
 """What is minimised subject to the goals: the dose to healthy tissue, and uneven targets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..model.goals.goal import Goal, of_dose
@@ -26,9 +26,9 @@ _LINEAR = 0.6
 #: the price of a squared Gy into that of a Gy.
 _MARGINAL_DOSE = 0.8
 
-#: Above this share of the highest prescription, dose has a priority of its own.
-_WARM = 1.05
-_WARM_PRIORITY = 12_000.0
+#: Dose has a priority of its own below this share of a floor, and above this of the highest level.
+_COLD, _WARM = 0.97, 1.05
+_COLD_PRIORITY, _WARM_PRIORITY = 8000.0, 25_000.0
 
 
 class GoalObjectives:
@@ -60,7 +60,7 @@ class GoalObjectives:
             spared = [one for one in study.case.objectives if one.structure not in others]
         aiming = [one for name in targets for one in self._prescribing(name, targets)]
         self.minimised = [
-            *map(self._by_volume, [*aiming, *self._naming(targets), *self._against_overshoot()]),
+            *map(self._by_volume, [*aiming, *self._naming(targets), *self._against_extremes()]),
             *self.tissue,
             *spared,
         ]
@@ -122,14 +122,18 @@ class GoalObjectives:
         ]
         return [as_written(name, "Squared Underdosing", 0, d_min=self._dose(name)) for name in idle]
 
-    def _against_overshoot(self) -> list[Objective]:
-        """A tail's mean asks for more dose at the edge, and cares nothing for what overshoots."""
+    def _against_extremes(self) -> Iterator[Objective]:
+        """A floor lets off its coldest points, and cares nothing for what overshoots elsewhere."""
         most_gy = _WARM * max(map(self._dose, self._anatomy.aimed))
-        floors = [goal.structure for goal in of_dose(self.goals) if goal.at_least]
-        return [
-            as_written(name, "Squared Overdosing", _WARM_PRIORITY * self._size(name), d_max=most_gy)
-            for name in dict.fromkeys([*self._anatomy.outer, *floors])
-        ]
+        floors = [goal for goal in of_dose(self.goals) if goal.at_least]
+        for name in dict.fromkeys([*self._anatomy.outer, *(goal.structure for goal in floors)]):
+            priority = _WARM_PRIORITY * self._size(name)
+            yield as_written(name, "Squared Overdosing", priority, d_max=most_gy)
+        for goal in filter(is_on_tail, floors):
+            mode, least_gy = "nominal" if goal.basis == "nominal" else None, _COLD * goal.limit
+            yield as_written(
+                goal.structure, "Squared Underdosing", _COLD_PRIORITY, mode, d_min=least_gy
+            )
 
     def _sparing(self, name: str, linear: float) -> list[Objective]:
         """Ask for less dose. Of what that costs, a share is on the mean."""

@@ -14,6 +14,7 @@ from ..objectives.formulation import Formulation
 from ..objectives.modes import MODES
 from ..objectives.statements import Statement
 from ..runtime.arrays import Floats
+from ..solver.hot_spots import ROOM
 from ..solver.multipliers import LONG_ROUND, MOST_ROUNDS, Multipliers, Round
 from ..solver.plan import SpotPlan
 from ..solver.problem import Problem
@@ -25,7 +26,7 @@ from .view import View
 logger = logging.getLogger(__name__)
 
 #: The iterations that give a start.
-_START = 40
+_START = 70
 #: Those of a round that only brings goals to their limits.
 _SHORT_ROUND = LONG_ROUND // 2
 #: The objective has stopped falling when a round gains less than this share of it.
@@ -37,8 +38,8 @@ _INSIDE = 0.3
 _INSIDE_ORGAN = 0.45
 #: A binding goal is settled this near to its aim, in percent.
 _NEAR = 0.12
-#: Room to spare is left unused if it is worth less than this share of the objective.
-_WORTHLESS = 2e-4
+#: So is one with room to spare, if that is worth no more than being near is at this multiplier.
+_WORTHLESS = 0.002
 
 
 class Aims(NamedTuple):
@@ -142,7 +143,7 @@ class Rounds:
             steps.append(step := self._step(partial(self._round, step, descend)))
             self._histories.append(step.plan.history)
             self._log(step)
-            if step.gains_little and _is_settled(step, steps[-2]):
+            if step.gains_little and _is_settled(step, steps[-2], len(self._view.goals)):
                 return step, True
             iterations = _SHORT_ROUND if step.gains_little else LONG_ROUND
         return min(reversed(steps[len(steps) // 2 :]), key=lambda step: step.rank), False
@@ -211,9 +212,11 @@ class Rounds:
         )
 
 
-def _is_settled(step: Step, before: Step) -> bool:
+def _is_settled(step: Step, before: Step, n_goals: int) -> bool:
     """Each goal is at its aim, or inside it for free, or missed at its cap and at rest."""
     misses, multipliers = step.misses, step.multipliers
-    is_free = (misses < 0) & (-misses * multipliers.totals < _WORTHLESS)
-    is_stuck = (misses > 0) & multipliers.are_capped & (before.misses - misses < _NEAR)
-    return bool(np.all((np.abs(misses) <= _NEAR) | is_free | is_stuck))
+    near = np.full(len(misses), ROOM / 4)  # The limits on hot spots come first.
+    near[-n_goals:] = _NEAR
+    is_free = (misses < 0) & (-misses * multipliers.totals < _WORTHLESS * near)
+    is_stuck = (misses > 0) & multipliers.are_capped & (before.misses - misses < near)
+    return bool(np.all((np.abs(misses) <= near) | is_free | is_stuck))

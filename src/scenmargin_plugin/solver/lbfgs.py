@@ -30,7 +30,7 @@ _FIRST_ROUND = 40
 _LONGEST_ROUND = 400
 
 #: How far an empty spot's unit shrinks, squared, against that of a spot of average weight.
-_EMPTY_SPOT_SCALE = 0.1
+_EMPTY_SPOT_SCALE = 0.03
 
 
 class Outcome(NamedTuple):

@@ -44,8 +44,11 @@ _CAP = 0.3
 _OUTBIDS = 100.0
 #: A constraint with the least multiplier is left out while it has this much room, in percent.
 _IDLE = 3.0
-#: The least and the most that a goal is taken to move by, when its constraints move by 1.
-_RESPONSES = (1.3, 4.0)
+#: How far a constraint is shifted for each percent of its goal's miss: at first, least and most.
+_FIRST_GAIN = 0.6
+_GAINS = (0.25, 2.0)
+#: Misses between these tell how well that has worked.
+_TELLING = (0.1, 10.0)
 
 #: Each goal's constraints, in the order of the goals.
 Constraints = Sequence[Sequence[Statement]]
@@ -85,7 +88,7 @@ class Multipliers:
     scale: float
     #: For each goal, one for each of its constraints.
     shares: list[list[float]]
-    #: Each goal's true miss and its worst constraint, as the round that gave them began.
+    #: Each goal's true miss and its gain, as the round that gave them began.
     before: list[tuple[float, float]]
 
     @classmethod
@@ -106,11 +109,12 @@ class Multipliers:
     def are_capped(self) -> Mask:
         return self.totals >= 0.9 * self.caps
 
-    def response(self, goal: int, miss: float, value: float) -> float:
-        """Return how far a goal moves with its constraints, by the secant of the last round."""
-        earlier_miss, earlier_value = self.before[goal] if self.before else (miss, value)
-        secant = (miss - earlier_miss) / (value - earlier_value or np.inf)
-        return float(np.clip(secant, *_RESPONSES))
+    def gain(self, goal: int, miss: float) -> float:
+        """Return the gain that would have closed a goal's last miss, within a factor of 1.6."""
+        earlier, gain = self.before[goal] if self.before else (0, _FIRST_GAIN)
+        if _TELLING[0] < abs(earlier) < _TELLING[1]:
+            gain /= np.clip(1 - miss / earlier, 1 / 1.6, 1.6)
+        return float(np.clip(gain, *_GAINS))
 
     def obstacle(self, goal: int) -> int | None:
         """Return the earlier goal that pays most to hold a missed one back, if any does."""
@@ -146,17 +150,17 @@ class Round:
         self._scale = multipliers.scale
         self._penalties: list[list[_Penalty]] = []
         statistics = self._statistics(weights)
-        self._before = [(float(m), float(v.max())) for m, v in zip(misses, statistics, strict=True)]
+        self._before = [(float(m), multipliers.gain(n, float(m))) for n, m in enumerate(misses)]
         active = []
         for n, (goal, values, shares) in enumerate(
             zip(self._constraints, statistics, multipliers.shares, strict=True)
         ):
-            bound = values.max() - misses[n] / multipliers.response(n, *self._before[n])
+            bound = values.max() - math.prod(self._before[n])
             self._penalties.append([])
             for (term, mode), value, share in zip(goal, values, shares, strict=True):
                 penalty = _Penalty(term.criterion, term.priority, bound, share)
                 self._penalties[-1].append(penalty)
-                if value > bound - _IDLE or share > _LEAST:
+                if misses[n] + value - values.max() > -_IDLE or share > _LEAST:
                     active.append(
                         Statement(term._replace(criterion=penalty, priority=self._scale), mode)
                     )

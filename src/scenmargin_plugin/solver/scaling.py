@@ -16,7 +16,7 @@ _LEVELS_GY = np.geomspace(1e-5, 1e6, 23)
 
 #: The step over which curvature is measured, as a share of the highest dose. It is wide, so that
 #: a voxel which is about to meet a one-sided penalty already counts.
-_CURVATURE_STEP = 0.1
+_CURVATURE_STEP = 0.03
 
 
 def uniform_start(objective: ObjectiveFunction) -> Floats:
