@@ -258,3 +258,14 @@ def test_a_mode_that_brings_more_spots_does_not_take_the_others_checkpoints():
     assert (
         key("worst_case") == key("worst_case", "nominal") != key("worst_case", "geometric_margin")
     )
+
+
+@pytest.mark.slow
+def test_every_dose_level_is_matched():
+    levels = {"CTV": 60, "Cord": 50}
+    given = {"dose_gy": levels, "match_coverage": 93, "directions": "axes"}
+    (plan,) = sm.plan(BOX, **given, **QUICK).plans.values()
+    percents = [100 * plan.indices[name]["D98"].min() / levels[name] for name in levels]
+    assert min(percents) == pytest.approx(93, abs=0.01)
+    assert max(percents) < 93.8
+    assert plan.solve["search"]["matched"]

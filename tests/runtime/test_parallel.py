@@ -4,7 +4,10 @@ import threading
 import weakref
 
 import numpy as np
+import SimpleITK as sitk
 
+from scenmargin_plugin.model.geometry import VoxelGrid
+from scenmargin_plugin.physics.images.registration import deformable
 from scenmargin_plugin.runtime.parallel import N_THREADS, map_scenarios, map_threads
 
 
@@ -23,3 +26,18 @@ def test_a_busy_pool_keeps_nothing_of_a_finished_call():
         return kept
 
     assert not np.any(list(map_scenarios(task, range(N_THREADS))))
+
+
+def test_registration_keeps_to_the_limit_on_threads(monkeypatch):
+    usual, seen = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads(), []
+    monkeypatch.setattr("scenmargin_plugin.model.itk.N_THREADS", 1)
+    real = sitk.FastSymmetricForcesDemonsRegistrationFilter.Execute
+    monkeypatch.setattr(
+        sitk.FastSymmetricForcesDemonsRegistrationFilter,
+        "Execute",
+        lambda self, *images: seen.append(self.GetNumberOfThreads()) or real(self, *images),
+    )
+    cube = np.random.default_rng(0).random((8, 8, 8), np.float32)
+    deformable(cube, cube, VoxelGrid((8, 8, 8), (3, 3, 3), (0, 0, 0)))
+    assert set(seen) == {1}
+    assert sitk.ProcessObject.GetGlobalDefaultNumberOfThreads() == usual

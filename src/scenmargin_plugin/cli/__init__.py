@@ -1,5 +1,6 @@
 """The ``scenmargin`` command. It reads flags, calls the public functions, and prints."""
 
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
@@ -18,6 +19,8 @@ _INTERRUPTED = 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if arguments is None:
+        gc.freeze()  # Else each collection, and the exit, goes through all that is imported.
     with on_console() as say:
         options = parse(sys.argv[1:] if arguments is None else arguments)
         function, debug = options.pop("function"), options.pop("debug")

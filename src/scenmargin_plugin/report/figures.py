@@ -53,7 +53,7 @@ def _panels(
     for row, title in enumerate(rows):
         for ax, plan in zip(axes[row], plans, strict=True):
             image = draw(ax, plan, row)
-            ax.set_title(f"{literal(plan)}\n{title}", fontsize="small")
+            ax.set_title(f"{literal(plan)}\n{title}", fontsize="small", y=1)
             ax.tick_params(labelsize="x-small")
     figure.colorbar(image, ax=axes, label=unit, shrink=0.8, aspect=15 * shape[0], format="%g")
     styles = contour_styles(results)

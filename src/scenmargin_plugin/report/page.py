@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from plotly.offline import get_plotlyjs
 
 from ..evaluation.results import CUBES, INTERPLAY, Measurements
 from ..runtime.about import DISCLAIMER, versions
+from ..runtime.parallel import meanwhile
 from ..study.beam_choice import BeamChoice
 from ..text.messages import counted, notify
 from . import beams, figures, viewer
@@ -52,11 +53,13 @@ def report_html(results: Measurements) -> str:
     )
     environment.filters["counted"] = counted
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    content = _content(results) | {"kind": results.kind, "scripts": _scripts()}
+    cubes = cache(partial(viewer.cubes, results))
+    with meanwhile() as start:
+        start(cubes, _STRIDES[0])
+        content = _content(results) | {"kind": results.kind, "scripts": _scripts()}
     for stride in _STRIDES:
-        cubes = viewer.cubes(results, stride)
         page = environment.get_template("page.html").render(
-            content, cubes=cubes, thinned=stride > 1
+            content, cubes=cubes(stride), thinned=stride > 1
         )
         if len(page.encode()) < MAX_BYTES:
             return page

@@ -12,7 +12,6 @@ from ..evaluation.results import Measurements
 from ..model.geometry import VoxelGrid
 from ..model.goals.indices import DVH_VOLUMES
 from ..model.region import Region, slices
-from ..runtime.parallel import map_threads
 from ..text.files import printable
 from .style import COLOURS
 
@@ -90,9 +89,7 @@ def cubes(results: Measurements, stride: int) -> dict[str, Any]:
         "grid": vars(grid),
         "ct_grid": vars(ct_grid),
         "ct": _packed(hu.clip(*_HU_RANGE), _HU_STEP),
-        "masks": map_threads(
-            lambda name: _packed(results.structures[name].mask()[cut], 1), _names(results)
-        ),
+        "masks": [_packed(results.structures[name].mask()[cut], 1) for name in _names(results)],
         "doses": [
             {
                 name: _packed(cube[cut], step)

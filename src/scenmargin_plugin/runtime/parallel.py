@@ -5,13 +5,14 @@ depending on the platform they abort after a fork, or when two threads enter the
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController
@@ -82,6 +83,22 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
         if not helper.cancel():
             helper.result()
     return [results.pop(number) for number in range(len(results))]
+
+
+class Once(Generic[Result]):
+    """A call that the first thread to come makes. The others may go on to something else."""
+
+    def __init__(self, function: Callable[[], Result]) -> None:
+        self._function = cache(function)
+        self._lock = threading.Lock()
+
+    def start(self) -> None:
+        if not self._lock.locked():
+            self.result()
+
+    def result(self) -> Result:
+        with self._lock:
+            return self._function()
 
 
 @contextmanager

@@ -4,6 +4,8 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from operator import call
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -12,7 +14,7 @@ import numpy as np
 from ...model.sampling import Sample
 from ...model.scenarios import Scenario, range_error
 from ...runtime.arrays import Floats, Indices, Mask
-from ...runtime.parallel import N_THREADS, map_threads
+from ...runtime.parallel import N_THREADS, Once, map_threads
 from ...runtime.vectors import aligned_empty
 from ..operator import DoseOperator, DoseRequest
 from .coordinates import BeamCoordinates
@@ -193,14 +195,21 @@ class TableOperator(DoseOperator):
     def _spots(self, channel: int) -> slice:
         return self._beams[channel % self.n_beams]
 
-    def _in_turn(self, *steps: Callable[[_Task], None]) -> None:
-        """Run each step for every task. Only threads that share a beam wait for each other."""
-        tasks = list(itertools.chain(*self._tasks))
-        if len(tasks) == len(self._tasks):
-            map_threads(lambda task: [step(task) for step in steps], tasks)
-            return
-        for step in steps:
-            map_threads(step, tasks)
+    def _in_turn(self, first: Callable[[_Task], None], second: Callable[[_Task], None]) -> None:
+        """Run two steps for every task. The second waits for the first of its own channel alone."""
+        begun = [[Once(partial(first, task)) for task in tasks] for tasks in self._tasks]
+
+        def finish(task: _Task) -> None:
+            for step in begun[task.channel]:
+                step.result()
+            second(task)
+
+        steps: list[Callable[[], None]] = [
+            partial(finish, task) for task in itertools.chain(*self._tasks)
+        ]
+        if len(steps) > len(begun):
+            steps = [*(step.start for step in itertools.chain(*begun)), *steps]
+        map_threads(call, steps)
 
 
 def _read_together(request: DoseRequest) -> dict[tuple[Scenario, ...], list[Sample]]:

@@ -3,6 +3,7 @@
 import copy
 import threading
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ...model.scenarios import Scenario, group_by_view
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
-from ...runtime.parallel import map_threads
+from ...runtime.parallel import Once, map_threads
 from ..probe import Probe
 from .coordinates import BeamCoordinates
 from .kernel import Kernel
@@ -27,7 +28,7 @@ class FilledTables:
         self.kernels, self._beams = kernels, beams
         self._lock = threading.Lock()
         self._weights: Floats = np.zeros(0)
-        self._plans: list[list[_Table]] = []
+        self._plans: list[list[Once[Floats]]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker fills its own, which is quicker than sending them."""
@@ -43,32 +44,14 @@ class FilledTables:
                 self._weights = weights.copy()
                 self._plans = [
                     [
-                        _Table(k, plan[spots])
+                        Once(partial(k.table, plan[spots]))
                         for k, spots in zip(self.kernels, self._beams, strict=True)
                     ]
                     for plan in self._weights
                 ]
             plans = self._plans
-        map_threads(_Table.start, [table for plan in plans for table in plan])
-        return [[table.finished() for table in plan] for plan in plans]
-
-
-class _Table:
-    """The first thread to come fills it. The others go on to the next table meanwhile."""
-
-    def __init__(self, kernel: Kernel, weights: Floats) -> None:
-        self._kernel, self._weights, self._lock = kernel, weights, threading.Lock()
-        self._entries: Floats | None = None
-
-    def start(self) -> None:
-        if not self._lock.locked():
-            self.finished()
-
-    def finished(self) -> Floats:
-        with self._lock:
-            if self._entries is None:
-                self._entries = self._kernel.table(self._weights)
-            return self._entries
+        map_threads(Once.start, [table for plan in plans for table in plan])
+        return [[table.result() for table in plan] for plan in plans]
 
 
 class TableProbe(Probe):
