@@ -33,9 +33,9 @@ _SHORT_ROUND = LONG_ROUND // 2
 _LITTLE_GAIN = 0.01
 
 #: A goal aims this many percent inside its limit, since the verdict reads other points.
-_INSIDE = 0.3
+_INSIDE = 0.25
 #: The same for the hottest part of an organ, which lies in a steep gradient.
-_INSIDE_ORGAN = 0.45
+_INSIDE_ORGAN = 0.4
 #: A binding goal is settled this near to its aim, in percent.
 _NEAR = 0.12
 #: So is one with room to spare, if that is worth no more than being near is at this multiplier.
