@@ -124,8 +124,8 @@ class GoalObjectives:
 
     def _against_extremes(self) -> Iterator[Objective]:
         """A floor lets off its coldest points, and cares nothing for what overshoots elsewhere."""
-        most_gy = _WARM * max(map(self._dose, self._anatomy.aimed))
         floors = [goal for goal in of_dose(self.goals) if goal.at_least]
+        most_gy = _WARM * max([*map(self._dose, self._anatomy.aimed), *(g.limit for g in floors)])
         for name in dict.fromkeys([*self._anatomy.outer, *(goal.structure for goal in floors)]):
             priority = _WARM_PRIORITY * self._size(name)
             yield as_written(name, "Squared Overdosing", priority, d_max=most_gy)

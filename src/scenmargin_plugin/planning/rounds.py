@@ -26,11 +26,11 @@ from .view import View
 logger = logging.getLogger(__name__)
 
 #: The iterations that give a start.
-_START = 70
+_START = 60
 #: Those of a round that only brings goals to their limits.
 _SHORT_ROUND = LONG_ROUND // 2
 #: The objective has stopped falling when a round gains less than this share of it.
-_LITTLE_GAIN = 0.01
+_LITTLE_GAIN = 0.02
 
 #: A goal aims this many percent inside its limit, since the verdict reads other points.
 _INSIDE = 0.25
@@ -40,6 +40,8 @@ _INSIDE_ORGAN = 0.4
 _NEAR = 0.12
 #: So is one with room to spare, if that is worth no more than being near is at this multiplier.
 _WORTHLESS = 0.002
+#: After so many rounds, more and more room is left unused.
+_PATIENCE = 5
 
 
 class Aims(NamedTuple):
@@ -66,10 +68,7 @@ class Step(NamedTuple):
     @property
     def gains_little(self) -> bool:
         history = self.plan.history
-        return (
-            not len(history)
-            or abs(history[0] - history[-1]) < _LITTLE_GAIN * self.multipliers.scale
-        )
+        return not len(history) or abs(history[0] - history[-1]) < _LITTLE_GAIN * abs(history[-1])
 
     @property
     def rank(self) -> list[float]:
@@ -143,7 +142,7 @@ class Rounds:
             steps.append(step := self._step(partial(self._round, step, descend)))
             self._histories.append(step.plan.history)
             self._log(step)
-            if step.gains_little and _is_settled(step, steps[-2], len(self._view.goals)):
+            if step.gains_little and _is_settled(steps, len(self._view.goals)):
                 return step, True
             iterations = _SHORT_ROUND if step.gains_little else LONG_ROUND
         return min(reversed(steps[len(steps) // 2 :]), key=lambda step: step.rank), False
@@ -212,11 +211,13 @@ class Rounds:
         )
 
 
-def _is_settled(step: Step, before: Step, n_goals: int) -> bool:
+def _is_settled(steps: Sequence[Step], n_goals: int) -> bool:
     """Each goal is at its aim, or inside it for free, or missed at its cap and at rest."""
-    misses, multipliers = step.misses, step.multipliers
+    misses, multipliers = steps[-1].misses, steps[-1].multipliers
     near = np.full(len(misses), ROOM / 4)  # The limits on hot spots come first.
     near[-n_goals:] = _NEAR
-    is_free = (misses < 0) & (-misses * multipliers.totals < _WORTHLESS * near)
-    is_stuck = (misses > 0) & multipliers.are_capped & (before.misses - misses < near)
-    return bool(np.all((np.abs(misses) <= near) | is_free | is_stuck))
+    # Goals that press hard against each other are seldom all at their aims at once.
+    spare = near * np.maximum(len(steps) / _PATIENCE, _WORTHLESS / (multipliers.totals + 1e-12))
+    is_met = (misses <= near) & (-misses <= np.maximum(spare, near))
+    is_at_rest = steps[-2].misses - misses < near + _LITTLE_GAIN * misses
+    return bool(np.all(is_met | ((misses > 0) & multipliers.are_capped & is_at_rest)))

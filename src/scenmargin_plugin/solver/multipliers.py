@@ -46,7 +46,7 @@ _OUTBIDS = 100.0
 _IDLE = 3.0
 #: How far a constraint is shifted for each percent of its goal's miss: at first, least and most.
 _FIRST_GAIN = 0.6
-_GAINS = (0.25, 2.0)
+_GAINS = (0.25, 1.2)
 #: Misses between these tell how well that has worked.
 _TELLING = (0.1, 10.0)
 
@@ -70,7 +70,7 @@ class _Penalty(Criterion):
 
     def next_multiplier(self, value: float) -> float:
         """A round ends short of its optimum, so small changes of the slope are partly noise."""
-        growth = math.log(max(self.at_miss(value - self.bound)[1] / self.multiplier, _GROWTH**-2))
+        growth = math.log(max(self.at_miss(value - self.bound)[1] / self.multiplier, 1 / _GROWTH))
         return self.multiplier * math.exp(growth - _NOISE / 2 * math.tanh(growth / _NOISE))
 
     def score(self, dose: Floats, weights: Floats, volume: float) -> Score:

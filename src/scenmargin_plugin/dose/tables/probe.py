@@ -18,7 +18,7 @@ from .kernel import Kernel
 from .tables import Tables
 
 #: Scenarios that are read in one pass, so that they share what is fetched of the table.
-_TOGETHER = 4
+_TOGETHER = 8
 
 
 class FilledTables:
