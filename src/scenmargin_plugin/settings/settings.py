@@ -341,11 +341,11 @@ class SearchSettings(Stage):
 
     commands = _SEARCHING
 
-    meet_goals: bool = setting(False, help="find the objectives that meet the goals, in order")
+    meet_goals: bool = setting(False, help="make the goals constraints, in their order")
     match_coverage: CoveragePercent = setting(
         None,
         "PERCENT",
-        "optimise until the target's worst D98 is this",
+        "hold each dose level's worst D98 at this",
         bare=USUAL_COVERAGE_PERCENT,
     )
 

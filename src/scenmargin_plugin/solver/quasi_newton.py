@@ -4,7 +4,7 @@ A variable is free if it is above 0, or its gradient would lift it. Each step is
 bound, and shortened until it gains enough: Bertsekas's projected Newton method (SIAM J. Control
 Optim. 20 (1982) 221), with Nocedal's two loops for the inverse Hessian (Math. Comp. 35 (1980) 773).
 
-SciPy's L-BFGS-B takes as many steps, but on one thread, and each as long as the doses take on 16.
+SciPy's L-BFGS-B needs about as many steps, but spends several times as long on each, on one thread.
 """
 
 from collections.abc import Callable, Iterator

@@ -15,7 +15,8 @@ from .axes import Axes
 from .lookup import look_up, spread
 
 #: Points that are traced at a time, which bounds the working memory.
-_BATCH = 500_000
+_BATCH = 300_000
+_SLICE_MM = 4.0
 
 
 class BeamCoordinates(NamedTuple):
@@ -45,8 +46,12 @@ class BeamCoordinates(NamedTuple):
         errors = _errors(frame, scenarios)
         deepest = ((axes.depth.deepest_mm - errors[:, 4]) / (1 + errors[:, 3])).max()
 
+        # Slice by slice, so that structures which overlap share their rays and their entries.
+        order = np.argsort((points_mm[:, 2] // _SLICE_MM).astype(np.int16), kind="stable")
+
         def of_batch(first: int) -> BeamCoordinates:
-            batch = points_mm[first : first + _BATCH]
+            places = order[first : first + _BATCH].astype(np.uint32)
+            batch = points_mm.take(places, axis=0)
             seen = frame.seen(batch)
             kept = np.flatnonzero(
                 in_field(frame, axes, seen, errors) & patient.inside.contains(batch)
@@ -54,7 +59,7 @@ class BeamCoordinates(NamedTuple):
             seen = seen[kept]
             depths = depths_at(patient, frame, seen)
             points = np.vstack((seen.T, depths), dtype=np.float32)[:, depths < deepest]
-            return cls(frame, axes, points, (first + kept[depths < deepest]).astype(np.uint32))
+            return cls(frame, axes, points, places[kept[depths < deepest]])
 
         return cls.joined(map_threads(of_batch, range(0, len(points_mm) or 1, _BATCH)))
 

@@ -109,10 +109,10 @@ class TableOperator(DoseOperator):
         tasks = []
         for number, ends_mm in enumerate(itertools.pairwise([-np.inf, *cuts_mm, np.inf])):
             within = (work._replace(seen=work.seen.between(*ends_mm)) for work in works)
-            own = [work for work in within if len(work.seen.places)]
-            slabs = [slab for work in own for slab in work.seen.slabs(work.errors)]
+            held = [work for work in within if len(work.seen.places)]
+            slabs = [slab for work in held for slab in work.seen.slabs(work.errors)]
             band = range(min(slabs, default=0), max(slabs, default=-1) + 1)
-            tasks.append(_Task(channel, Part(number, n_parts), own, band))
+            tasks.append(_Task(channel, Part(number, n_parts), held, band))
         return tasks
 
     def rows(self, scenario: Scenario, sample: Sample) -> Indices:

@@ -38,7 +38,7 @@ class _DefaultSolverConfig(AlgorithmConfig):
 class DefaultSolver(NonLinearOptimizer):
     """The settings of `ScaledLbfgs`, which needs the robust problem's dose operator."""
 
-    name = "Scaled L-BFGS-B (scenmargin)"
+    name = "Scaled L-BFGS (scenmargin)"
     short_name = "scaled_lbfgs"
     gpu_compatible = False
 
