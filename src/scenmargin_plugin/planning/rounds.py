@@ -219,5 +219,5 @@ def _is_settled(steps: Sequence[Step], n_goals: int) -> bool:
     # Goals that press hard against each other are seldom all at their aims at once.
     spare = near * np.maximum(len(steps) / _PATIENCE, _WORTHLESS / (multipliers.totals + 1e-12))
     is_met = (misses <= near) & (-misses <= np.maximum(spare, near))
-    is_at_rest = steps[-2].misses - misses < near + _LITTLE_GAIN * misses
+    is_at_rest = steps[-3:][0].misses - misses < _LITTLE_GAIN * (1 + 2 * misses)
     return bool(np.all(is_met | ((misses > 0) & multipliers.are_capped & is_at_rest)))
