@@ -5,7 +5,7 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.evaluation.monte_carlo import evaluator
+from scenmargin_plugin.evaluation.monte_carlo import deciding, evaluator
 
 from support.lung import brute_force, only, write_case
 
@@ -49,7 +49,7 @@ def test_a_coverage_is_matched_under_it(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", [m for m in sm.available_modes() if m != "voxelwise_worst_case"])
-def test_every_mode_follows_it(case, mode, request):
+def test_every_mode_follows_it(case, mode, request, monkeypatch):
     """The pencil beam's plan falls short of the mean dose that its objective asks for.
 
     One of the two voxelwise modes, which share their code, stands for both.
@@ -63,6 +63,7 @@ def test_every_mode_follows_it(case, mode, request):
     }
     if not mode.startswith("voxelwise"):  # An extreme picks out noise, so it needs all the protons.
         request.getfixturevalue("few_protons")
+        monkeypatch.setattr(deciding, "_PROTONS", (2e6, 2e6))  # The mean's noise is then 0.2 %.
     plan, _ = only(sm.plan(case, monte_carlo=True, **settings))
     assert plan.indices["CTV"]["mean"][0] == pytest.approx(60, rel=0.007)
     assert plan.solve["converged"]

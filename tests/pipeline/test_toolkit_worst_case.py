@@ -53,7 +53,7 @@ def test_it_takes_the_priorities_that_match_a_coverage():
     factor = results.plans["worst_case"].solve["search"]["priority_factor"]
     taken = results.plans[MODE].solve["search"]["objectives"]
     assert taken[0]["priority"] == pytest.approx(1000 * factor)
-    assert taken[-1]["d_min"] == pytest.approx(1.02 * 0.9 * 60)
+    assert [one["d_min"] for one in taken if "d_min" in one] == pytest.approx([1.02 * 0.9 * 60])
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from .penalties import as_written, is_on_tail, penalty_for, times
 _PRIORITY = 1000.0
 
 #: That of the target's mean dose, which keeps the whole plan from drifting to a goal's limit.
-_MEAN_PRIORITY = 10_000.0
+_MEAN_PRIORITY = 15_000.0
 
 #: What a squared Gy costs in a cc of the patient, against a squared Gy of deviation in a cc of the
 #: target: where a goal holds up the target's edge.

@@ -24,6 +24,7 @@ from pyRadPlan.optimization.problems import PlanningProblem
 
 from ...dose.engine import SpotDoses
 from ...model.case import Case
+from ...objectives.formulation import ObjectiveFunction
 from ...objectives.formulator import Formulator
 from ...objectives.modes import available_modes
 from ...objectives.setup import PlanSetup
@@ -95,7 +96,9 @@ class RobustProblem(PlanningProblem):
         problem.observer = report
         problem.shows_progress = self.console_progress
         plan = problem.minimise()
-        return plan.weights, plan.solve
+        # The default solver's own value is in single precision.
+        value = _in_double_precision(formulator, doses).value(formulator.setup.rbe * plan.weights)
+        return plan.weights, plan.noting(objective=value).solve
 
     _solve = solve  # The base class demands this name.
 
@@ -129,6 +132,11 @@ def _formulated(
         phases = phases[: doses.scenarios.possible().images.max()]
     setup = setup_from(pln, doses.spots.machine, doses.engine, RobustOptions.of(pln))
     return Formulator(case, setup, doses, phases), doses
+
+
+def _in_double_precision(formulator: Formulator, doses: SpotDoses) -> ObjectiveFunction:
+    formulation = formulator.formulate()
+    return formulation.objective(formulation.operator(doses.source).precise())
 
 
 def _check_scenarios(dij: ScenarioDij, pln: Plan) -> None:
@@ -169,8 +177,7 @@ def objective_function(
     >>> value, gradient = objective_function(cst, dij, pln)([1.0] * dij.total_num_of_bixels)
     """
     formulator, doses = _formulated(cst.ct_image, cst, stf, dij, pln)
-    formulation, rbe = formulator.formulate(), formulator.setup.rbe
-    objective = formulation.objective(formulation.operator(doses.source).precise())
+    objective, rbe = _in_double_precision(formulator, doses), formulator.setup.rbe
 
     def evaluate(weights: Floats) -> tuple[float, Floats]:
         value, gradient = objective(rbe * checked_weights(weights, dij.total_num_of_bixels))
