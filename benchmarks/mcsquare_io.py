@@ -113,6 +113,8 @@ def simulate(home, library, plan, stopping_power, grid, range_rel, histories):
         "Output_Directory": "out",
         "Dose_MHD_Output": True,
         "LET_MHD_Output": True,
+        # Else its LET takes in theirs. They stop within a voxel either way.
+        "Simulate_Secondary_Alphas": False,
         "Dose_to_Water_conversion": "OnlineSPR",
         "Compute_stat_uncertainty": False,
     }

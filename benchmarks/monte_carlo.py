@@ -28,7 +28,6 @@ import scenmargin_plugin as sm  # noqa: E402
 from scenmargin_plugin.dose.monte_carlo.simulator import Batch, simulator_for  # noqa: E402
 from scenmargin_plugin.evaluation.agreement import gamma_index  # noqa: E402
 from scenmargin_plugin.evaluation.evaluator import Evaluator  # noqa: E402
-from scenmargin_plugin.evaluation.monte_carlo.advice import unevenness_mm  # noqa: E402
 from scenmargin_plugin.model.geometry import VoxelGrid  # noqa: E402
 from scenmargin_plugin.runs.reader import read_study  # noqa: E402
 
@@ -84,33 +83,27 @@ def inputs_of(name, options):
         case = options.data / case
     if name.startswith("head"):
         machine = dcpt_machine(options.data, options.keep)
-    return case, USUAL | settings | {"machine": machine, "meet_goals": True}
+    return case, USUAL | settings | {"machine": machine, "meet_goals": True, "monte_carlo": True}
 
 
-def judged(name, options, monte_carlo):
-    """Return a case's run, planned with or without Monte Carlo, and its results with."""
-    folder = options.keep / (name if monte_carlo else f"{name}_pencil_beam")
-    if not (folder / "result.json").exists():
+def planned(name, options):
+    """Return a case's run, and its results."""
+    if not ((folder := options.keep / name) / "result.json").exists():
         case, settings = inputs_of(name, options)
-        sm.plan(case, out=folder, monte_carlo=monte_carlo, **settings)
-    if not monte_carlo and not (folder / "evaluation").exists():
-        sm.evaluate(folder, monte_carlo=True, out=folder / "evaluation")
-    return read_study(folder), sm.open_run(folder if monte_carlo else folder / "evaluation")
+        sm.plan(case, out=folder, **settings)
+    return read_study(folder), sm.open_run(folder)
 
 
-def flattery(name, options):
-    """Print what the notice about the pencil beam rests on."""
-    run, results = judged(name, options, False)
-    ((mode, plan),), target = run.plans.items(), results.main_target
-    promised = sm.open_run(run.folder).worst(mode, target, "D98")
-    percent = (
-        100 * np.array([promised, results.worst(mode, target, "D98")]) / run.prescription.dose_gy
-    )
-    print(
-        f"{name}: unevenness {unevenness_mm(Evaluator(run), plan.spots):.2f} mm, shifter "
-        f"{plan.spots.has_shifters}; worst D98 {percent[0]:.1f} %, by Monte Carlo {percent[1]:.1f}",
-        flush=True,
-    )
+def mean_dose(simulations, points_mm):
+    return np.mean([simulation.dose(points_mm) for simulation in simulations], axis=0)
+
+
+def let_along(frame, grid, counted, cubes):
+    """Return the LET in each 20 mm along a beam, from a dose and its product with the LET."""
+    along_mm = frame.seen(grid.positions_mm(np.flatnonzero(counted)))[:, 1]
+    steps = ((along_mm - along_mm.min()) // 20).astype(int)
+    dose, product = (np.bincount(steps, cube[counted]) for cube in cubes)
+    return " ".join(f"{let:.2f}" for let in product / dose)
 
 
 def binned(cube, grid, size_mm):
@@ -146,8 +139,7 @@ def noise(cube, tissue, inside):
 
 
 def compare(name, options):
-    # The neck's plan is the pencil beam's, as for the time that evaluating it takes.
-    run, results = judged(name, options, name != "pt_200")
+    run, results = planned(name, options)
     ((mode, plan),), machine, target = run.plans.items(), run.setup.machine, results.main_target
     source, weights = Evaluator(run).planning_ct(plan.spots).source, run.rbe * plan.weights
     patient, dose_gy = source.tables.patient, results.prescriptions_gy[target]
@@ -179,22 +171,23 @@ def compare(name, options):
         product /= binned(power, grid, DOSE_MM)[0].clip(min=0.15)  # Its LET is in the medium.
 
         batches = [Batch(scenario, histories // 8, (2, n)) for n in range(16)]
-        with_let = simulator_for(source, plan.spots, True).together(
-            weights, batches[:2]
-        )  # Which compiles, too.
+        simulator = simulator_for(source, plan.spots)
+        with_let = [one.times_let() for one in simulator.each(weights, batches[:2], True)]
         start = time.perf_counter()
-        simulation = simulator_for(source, plan.spots).together(weights, batches)
-        ours, theirs = simulation.protons / (time.perf_counter() - start), histories / seconds
+        simulations = list(simulator.each(weights, batches))
+        ours, theirs = 2 * histories / (time.perf_counter() - start), histories / seconds
         print(
             f"{name}, scenario {number}: the run's D98 is {coverage[number]:.1f} %. Protons a "
             f"second: {ours:,.0f} against {theirs:,.0f}, {ours / theirs:.0f} times. MCsquare's "
             f"noise in the target is {100 * noise(truth, tissue, inside) / dose_gy:.1f} %."
         )
         engines = {
-            "Monte Carlo": (simulation.dose, with_let.times_let().dose),
+            "Monte Carlo": [partial(mean_dose, each) for each in (simulations, with_let)],
             "pencil beam": [partial(pencil_beam, scenario, let) for let in (False, True)],
         }
         counted = truth > 0.1 * truth.max()
+        along = partial(let_along, plan.spots.beams[0].frame, on, counted)
+        print(f"  MCsquare's LET along the first beam: {along((truth, product))}")
         for engine, (dose_at, product_at) in engines.items():
             dose = voxel_means(dose_at, on, binary_dilation(counted, iterations=4))
             smooth = [smoothed(cube, tissue) for cube in (dose, truth)]
@@ -205,11 +198,13 @@ def compare(name, options):
             ends = [np.percentile(cube[inside], (2, 98)) for cube in smooth]
             low, high = 100 * (ends[0] - ends[1]) / dose_gy
             mean = 100 * (dose[inside].sum() / truth[inside].sum() - 1)
-            let = voxel_means(product_at, on, inside).sum() / dose[inside].sum()
+            products = voxel_means(product_at, on, counted | inside)
+            let = products[inside].sum() / dose[inside].sum()
             print(
                 f"  {engine}: gamma {passing[0]:.1f} %, unsmoothed {passing[1]:.1f}; the target's "
                 f"mean {mean:+.1f} %, D98 {low:+.1f} %, D2 {high:+.1f} %; LET {let:.2f} against "
-                f"{product[inside].sum() / truth[inside].sum():.2f} keV/um",
+                f"{product[inside].sum() / truth[inside].sum():.2f} keV/um\n"
+                f"    its LET along the first beam: {along((dose, products))}",
                 flush=True,
             )
 
@@ -222,8 +217,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=lambda text: Path(text).resolve())
     parser.add_argument("--times", type=float, default=1, help="a factor on all protons")
     parser.add_argument("--nominal", action="store_true", help="leave out the worst scenario")
-    parser.add_argument("--flattery", action="store_true", help="judge pencil-beam plans instead")
     options = parser.parse_args()
     options.keep.mkdir(exist_ok=True)
     for name in options.cases:
-        (flattery if options.flattery else compare)(name, options)
+        compare(name, options)

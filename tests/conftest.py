@@ -3,7 +3,8 @@ from hypothesis import settings
 from matplotlib.figure import Figure
 
 import scenmargin_plugin as sm
-from scenmargin_plugin.evaluation.monte_carlo import deciding, precision
+from scenmargin_plugin.evaluation.monte_carlo import deciding, effort
+from scenmargin_plugin.study.study import Study
 
 from support import BOX, calculate, proton_plan
 
@@ -25,12 +26,22 @@ def blank_pictures(request):
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_look(request):
+    """Most tests are about something else than the Monte Carlo, so they get it only if they ask."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("monte_carlo"):
+            asked = property(lambda study: bool(study.settings.monte_carlo))
+            patch.setattr(Study, "by_monte_carlo", asked)
+        yield
+
+
 @pytest.fixture
 def few_protons(monkeypatch):
     """For a test of where the Monte Carlo's doses go, and not of how precise they are."""
-    monkeypatch.setattr(deciding, "_PILOT", 100_000)
-    monkeypatch.setattr(deciding, "_PROTONS", (400_000, 400_000))
-    monkeypatch.setattr(precision, "_MOST_GROWTH", 1)
+    monkeypatch.setattr(effort, "_PROTONS", (1e6, 1e6))
+    monkeypatch.setattr(deciding, "_GROWTH", 1)
+    monkeypatch.setattr(deciding, "_PASSES", 1)
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,11 @@ import scenmargin_plugin as sm
 from support import ROOT
 from support.manual import DOCS, PAGES, SHIPPED, assert_shown, blocks_of, follow
 
-pytestmark = [pytest.mark.pictures, pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")]
+pytestmark = [
+    pytest.mark.pictures,
+    pytest.mark.monte_carlo,
+    pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice"),
+]
 
 TUTORIAL, OBJECTIVES = DOCS / "tutorial.md", DOCS / "objectives.md"
 

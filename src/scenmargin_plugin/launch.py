@@ -17,6 +17,9 @@ from .toolkit.robust_plan import make_robust
 
 logger = logging.getLogger(__name__)
 
+#: What the form begins with, for a case without beams.
+_FIRST_ANGLES = [90.0, 270.0]
+
 
 def open_gui(
     case: CaseLike | None = None, *, config: PathLike | None = None, **settings: Any
@@ -39,6 +42,10 @@ def open_gui(
 
 def _workspace(case: CaseLike, request: UserRequest) -> dict[str, Any]:
     inputs = read_inputs(case, request)
+    if "gantry" not in inputs.settings.model_fields_set:
+        inputs = inputs._replace(
+            settings=inputs.settings.model_copy(update={"gantry": _FIRST_ANGLES})
+        )
     given, loaded = inputs.settings, inputs.case
     if given.chooses_beams:
         raise InputError("The GUI takes angles. Choose them with plan, and give it that plan.toml.")

@@ -5,11 +5,15 @@ import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
-from scenmargin_plugin.evaluation.monte_carlo import deciding, evaluator
+from scenmargin_plugin.dose.monte_carlo.simulator import Simulator
+from scenmargin_plugin.evaluation.monte_carlo import effort
 
 from support.lung import brute_force, only, write_case
 
-pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
+pytestmark = [
+    pytest.mark.monte_carlo,
+    pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice"),
+]
 
 
 @pytest.fixture
@@ -19,15 +23,15 @@ def case(tmp_path_factory):
 
 @pytest.mark.slow
 def test_a_plan_that_meets_its_goals_does_so_on_other_random_numbers(case, tmp_path, monkeypatch):
-    seeds, simulate = [], evaluator.SimulatedPlan.__init__
-    monkeypatch.setattr(
-        evaluator.SimulatedPlan,
-        "__init__",
-        lambda *given: (seeds.append(given[-2]), simulate(*given))[1],
-    )
-    flags = ["--meet-goals", "--monte-carlo", "--out", str(tmp_path)]
-    assert main(["plan", str(case), *flags]) == 0
-    assert seeds[-1] not in seeds[:-1]
+    seeds, simulate = [], Simulator.each
+
+    def noting(simulator, weights, batches, *more):
+        seeds.extend(batch.seed for batch in batches)
+        return simulate(simulator, weights, batches, *more)
+
+    monkeypatch.setattr(Simulator, "each", noting)
+    assert main(["plan", str(case), "--out", str(tmp_path)]) == 0
+    assert len(set(seeds)) == len(seeds)
     results = sm.open_run(tmp_path)
     plan, goals = only(results)
     assert [goal["met"] for goal in goals] == [True, True]
@@ -49,7 +53,7 @@ def test_a_coverage_is_matched_under_it(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", [m for m in sm.available_modes() if m != "voxelwise_worst_case"])
-def test_every_mode_follows_it(case, mode, request, monkeypatch):
+def test_every_mode_follows_it(case, mode, monkeypatch):
     """The pencil beam's plan falls short of the mean dose that its objective asks for.
 
     One of the two voxelwise modes, which share their code, stands for both.
@@ -61,9 +65,7 @@ def test_every_mode_follows_it(case, mode, request, monkeypatch):
         "spot_mm": 7,
         "goals": "CTV nominal D98 >= 95%",
     }
-    if not mode.startswith("voxelwise"):  # An extreme picks out noise, so it needs all the protons.
-        request.getfixturevalue("few_protons")
-        monkeypatch.setattr(deciding, "_PROTONS", (2e6, 2e6))  # The mean's noise is then 0.2 %.
+    monkeypatch.setattr(effort, "_PROTONS", (4e6, 4e6))  # The mean's noise is then under 0.2 %.
     plan, _ = only(sm.plan(case, monte_carlo=True, **settings))
     assert plan.indices["CTV"]["mean"][0] == pytest.approx(60, rel=0.007)
     assert plan.solve["converged"]

@@ -13,6 +13,7 @@ from scenmargin_plugin.model.scenarios import NOMINAL, Scenario
 from scenmargin_plugin.toolkit.spots.convert import spots_from
 
 from support import assert_gradient, final_source, proton_plan
+from support.lung import mean_dose
 from support.machines import library_text, write_machine, write_mat
 
 pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
@@ -49,8 +50,8 @@ def library(folder):
 
 def assert_alike(source, simulator, weights, scenario):
     ((*_, expected),) = source.probe(POINTS_MM, [scenario]).doses(weights[None], [scenario])
-    found = simulator.together(weights, [Batch(scenario, 600_000, (n,)) for n in range(2)])
-    found, high = found.dose(POINTS_MM), expected > 0.5 * expected.max()
+    found = simulator.each(weights, [Batch(scenario, 600_000, (n,)) for n in range(2)])
+    found, high = mean_dose(found, POINTS_MM), expected > 0.5 * expected.max()
     assert found[high].sum() == pytest.approx(expected[high].sum(), rel=0.015)
     assert np.percentile(np.abs(found - expected)[expected > 0.1 * expected.max()], 98) < (
         0.03 * expected.max()
@@ -103,15 +104,15 @@ def test_anchors_span_the_errors():
 def test_the_corrected_operator_gives_the_monte_carlos_dose_and_has_its_gradient(generic):
     source, simulator, weights = generic
     scenarios = [NOMINAL, Scenario((3, 0, 0), 0.03)]
-    found = {s: simulator.together(weights, [Batch(s, 100_000, (0,))]) for s in scenarios}
+    found = list(simulator.each(weights, [Batch(s, 100_000, (0,)) for s in scenarios]))
     points_mm = POINTS_MM[np.abs(POINTS_MM).max(axis=1) < 20]
     cells = (points_mm - source.grid.origin_mm) / source.grid.spacing_mm
     cloud = Cloud("CTV", True, source.grid, cells, np.ones(len(cells)), None, 1.0)
-    corrected = CorrectedSource(source, Simulated(weights, found, found))
+    corrected = CorrectedSource(source, Simulated(weights, 1e9, found))  # So no noise is feared.
     operator = corrected.operator({scenario: [cloud] for scenario in scenarios}).precise()
-    for scenario in scenarios:
+    for scenario, simulation in zip(scenarios, found, strict=True):
         dose = operator.forward(weights).sum(axis=0)[operator.rows(scenario, cloud)]
-        assert dose == pytest.approx(found[scenario].dose(points_mm), abs=1e-3 * dose.max())
+        assert dose == pytest.approx(simulation.dose(points_mm), abs=1e-3 * dose.max())
     assert operator.forward(0 * weights).min() >= 0
 
     def squares(x):

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scenmargin_plugin.dose.monte_carlo import physics
 from scenmargin_plugin.dose.monte_carlo.clouds import DoseCloud
 from scenmargin_plugin.dose.monte_carlo.nozzle import Nozzle, NozzleLayer
 from scenmargin_plugin.dose.monte_carlo.nuclear import (
@@ -28,6 +29,8 @@ from scenmargin_plugin.physics.beams.ranges import energy_at, range_at, stopping
 from scenmargin_plugin.physics.beams.shifter import Shifter
 from scenmargin_plugin.runtime.parallel import running_on
 
+from support.lung import mean_dose
+
 #: The tank's surface is at the isocentre, and the beam runs along y.
 GRID = VoxelGrid((40, 70, 40), (4.0, 4.0, 4.0), (-78.0, 2.0, -78.0))
 FRAME, SIGMA_MM, ACROSS_MM = Frame(np.eye(3), np.zeros(3), (1e9, 1e9)), 4.0, np.arange(-59, 60, 2.0)
@@ -38,7 +41,7 @@ GRAY_MM3 = 0.160218
 NO_SHIFTER = Shifter()
 
 
-def spot(mev, reactions=(), layers=(), shifter=NO_SHIFTER, with_let=False, divergence=0.0):
+def spot(mev, reactions=(), layers=(), shifter=NO_SHIFTER, divergence=0.0):
     """Each of the `layers` has its two depths and its stopping power."""
     power = np.ones(GRID.shape)
     for near, far, value in layers:
@@ -48,13 +51,13 @@ def spot(mev, reactions=(), layers=(), shifter=NO_SHIFTER, with_let=False, diver
     air = InAir(np.ones(1), np.array([[[SIGMA_MM**2, 0, divergence**2]] * 2]), 0.0)
     layer = NozzleLayer(np.arange(1), Spectrum(float(range_at(mev)), 1.5), air, shifter, 5.0)
     nozzle = Nozzle(FRAME, np.zeros((1, 2)), [layer])
-    return Simulator(patient, [nozzle], with_let, physics_of(tuple(reactions)))
+    return Simulator(patient, [nozzle], physics_of(tuple(reactions)))
 
 
 def planes(simulator, depths_mm, scenario=NOMINAL, protons=40_000, times_let=False):
     """Return the dose at each depth, z and x."""
     y, z, x = np.meshgrid(depths_mm, ACROSS_MM, ACROSS_MM, indexing="ij")
-    simulation = simulator.together(np.ones(1), [Batch(scenario, protons, (0,))])
+    (simulation,) = simulator.each(np.ones(1), [Batch(scenario, protons, (0,))], times_let)
     simulation = simulation.times_let() if times_let else simulation
     return simulation.dose(np.column_stack((x.ravel(), y.ravel(), z.ravel()))).reshape(x.shape)
 
@@ -146,9 +149,7 @@ def test_ranges_are_icru_90s(mev, csda_mm):
 def test_the_plateau_has_bethes_stopping_power_and_so_has_the_let():
     depths = np.arange(5.0, 140, 7)
     expected = stopping_power(energy_at(range_at(150) - depths))
-    dose, product = (
-        depth_dose(spot(150, with_let=True), depths, times_let=t) for t in (False, True)
-    )
+    dose, product = (depth_dose(spot(150), depths, times_let=t) for t in (False, True))
     assert dose == pytest.approx(expected, rel=0.01)
     assert product / dose == pytest.approx(expected, rel=0.01)
 
@@ -190,7 +191,7 @@ def test_a_seed_decides_the_dose_on_any_number_of_threads():
     def dose(threads, seed):
         with ThreadPoolExecutor(threads) as executor, running_on(executor):
             batches = [Batch(NOMINAL, 3000, (seed, n)) for n in range(5)]
-            return simulator.together(np.ones(1), batches).dose(points)
+            return mean_dose(simulator.each(np.ones(1), batches), points)
 
     assert np.array_equal(dose(1, 0), dose(4, 0))
     assert not np.array_equal(dose(4, 0), dose(4, 1))
@@ -212,3 +213,27 @@ def test_reading_undoes_the_tiles_means_of_any_parabola(numbers):
     cloud = DoseCloud.of(FRAME, grid, means.reshape(grid.shape).astype(np.float32), 1.0)
     points_mm = np.random.default_rng(0).uniform(13, 23, (20, 3))
     assert cloud.dose(points_mm[:, [0, 2, 1]]) == pytest.approx(dose(points_mm), abs=0.01)
+
+
+def test_a_secondary_adds_as_much_let_whether_it_is_followed_or_not(monkeypatch):
+    """Protons that stop on the spot are slow, and so bring much of the entrance's LET."""
+
+    def product(shortest_mm):
+        monkeypatch.setattr(physics, "_SHORTEST_MM", shortest_mm)
+        physics_of.cache_clear()
+        simulator = spot(150, REACTIONS)
+        physics_of.cache_clear()
+        return depth_dose(simulator, np.arange(30.0, 70), protons=400_000, times_let=True).mean()
+
+    assert product(8.0) == pytest.approx(product(1.0), rel=0.03)
+
+
+def test_more_protons_for_a_spot_lower_its_noise_and_leave_its_dose():
+    simulator, points = spot(100, REACTIONS), np.outer(np.arange(5, 75, 5), [0.05, 1, 0])
+    batches = [Batch(NOMINAL, 4000, (n,)) for n in range(24)]
+    plain, boosted = (
+        np.array([one.dose(points) for one in simulator.each(np.ones(1), batches, False, boost)])
+        for boost in (None, np.full(1, 16.0))
+    )
+    assert boosted.mean() == pytest.approx(plain.mean(), rel=0.02)
+    assert 10 < plain.var(axis=0).sum() / boosted.var(axis=0).sum() < 26

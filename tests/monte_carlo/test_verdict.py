@@ -8,6 +8,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from scipy.stats import f
 
 import scenmargin_plugin as sm
@@ -19,7 +20,7 @@ from support.lung import brute_force, only, write_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
 
-COVERAGE, NOTICE = "CTV D98 >= 95%", "The verdict is a pencil beam's"
+COVERAGE = "CTV D98 >= 95%"
 
 
 @pytest.fixture(scope="module")
@@ -58,17 +59,15 @@ def test_what_it_cannot_simulate_is_refused_at_once(settings, words, monkeypatch
 
 
 @pytest.mark.slow
-def test_a_verdict_without_it_says_so_where_that_matters(home, judged):
-    def said(results):
-        return [notice for notice in results.notices if notice.startswith(NOTICE)]
-
-    (notice,) = said(sm.open_run(home / "run"))
-    assert "density edges" in notice
-    assert not said(judged)
-    quick = {"mode": "nominal", "spot_mm": 8}
-    assert not said(sm.plan(home / "water.toml", **quick))
-    (notice,) = said(sm.plan(home / "water.toml", range_shifter=20, **quick))
-    assert ("range shifter" in notice, "density" in notice) == (True, False)
+def test_each_verdict_and_dose_file_names_its_engine(home, judged):
+    assert "Verdict by pencil beam: a quick look" in str(sm.open_run(home / "run"))
+    assert "Verdict by Monte Carlo\n" in str(judged)
+    for file, engine in (
+        ("run/dose", "pencil beam"),
+        ("judged/scenario_margin/minimum", "Monte Carlo"),
+        ("judged/scenario_margin/pencil_beam_dose", "pencil beam"),
+    ):
+        assert sitk.ReadImage(home / f"{file}.nii.gz").GetMetaData("descrip").endswith(engine)
 
 
 @pytest.mark.slow

@@ -24,6 +24,7 @@ gantry = 0
 dose_gy = 60
 setup_mm = 2
 directions = "axes"
+range_percent = 0
 eval_mm = 4
 """
 
@@ -45,5 +46,9 @@ def brute_force(folder, scenarios, protons):
     _, anatomy, _, source, *_ = Evaluator(study).planning_ct(plan.spots)
     points_mm = anatomy.points(anatomy["CTV"]).positions_mm
     batches = [Batch(scenario, protons, (99, n)) for n, scenario in enumerate(scenarios)]
-    simulations = simulator_for(source, plan.spots).each(plan.weights, batches)
+    simulations = simulator_for(source, plan.spots).each(study.rbe * plan.weights, batches)
     return np.array([simulation.dose(points_mm) for simulation in simulations])
+
+
+def mean_dose(simulations, points_mm):
+    return np.mean([simulation.dose(points_mm) for simulation in simulations], axis=0)

@@ -101,8 +101,7 @@ def _add_settings(command: ArgumentParser, name: str) -> None:
         how: dict[str, Any] = {"action": _Gather, "type": flag.split, "metavar": flag.value}
         about = flag.help
         if flag.value is None:
-            how = {"action": "store_false" if default else "store_true"}
-            how = {"action": BooleanOptionalAction} if default is None else how
+            how = {"action": "store_true" if default is False else BooleanOptionalAction}
         elif flag.value.endswith("..."):
             how |= {"nargs": "+", "metavar": flag.value.split()[0]}
         elif flag.bare:

@@ -34,6 +34,10 @@ class Probe(ABC):
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
         """Return the doses of one scenario, of shape (plans, beams, points)."""
 
+    def variance(self, weights: Floats, scenario: Scenario) -> Floats | None:
+        """Return that of each point's dose in one plan, if the dose has any noise."""
+        return None
+
 
 class GridProbe(Probe):
     """Interpolates between the voxels inside the patient, since the others have no dose."""

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +30,6 @@ from .sweep import Sweep, Swept, SweptStructure, widen
 #: The indices to read, by structure.
 Wanted = Mapping[str | Combined, Sequence[Index]]
 
-Offsets = Mapping[tuple[str | Combined, Index], Mapping[Scenario, float]]
-
 _FEW_POINTS = 30
 
 
@@ -45,32 +42,31 @@ class ImageDoses(NamedTuple):
     tissue: Tissue
     source: DoseSource
     scenarios: Sequence[Scenario]
-    #: What must be added to some indices of some structures, where the dose is an estimate.
-    offsets: Offsets = MappingProxyType({})
 
-    def offsets_of(self, name: str | Combined, index: Index) -> Floats:
-        offsets = self.offsets.get((name, index), {})
-        return np.array([offsets.get(scenario, 0.0) for scenario in self.scenarios])
-
-    def sweep(
-        self, wanted: Wanted, sampling: Sampling = FINAL, further_mm: Floats | None = None
-    ) -> "ImageSweep":
-        """Prepare to read some structures, and further points that are the planning CT's."""
-        regions = {key: region for key in wanted if (region := self.anatomy[key]).count}
-        indices: dict[Region, list[Index]] = {}
-        for key, region in regions.items():  # The patient is often one of the structures.
-            indices.setdefault(region, []).extend(wanted[key])
-        anatomy = self.anatomy
+    def readings(self, wanted: Wanted, sampling: Sampling) -> dict[Region, StructureReading]:
+        """Return what reads each distinct region. The patient is often one of the structures."""
+        anatomy, indices = self.anatomy, dict[Region, list[Index]]()
+        for key in (key for key in wanted if anatomy[key].count):
+            indices.setdefault(anatomy[key], []).extend(wanted[key])
 
         def reading(region: Region) -> StructureReading:
             points = anatomy.points(region, _sampling(region, indices[region], sampling))
             return self.tissue.reading(anatomy, points, indices[region])
 
-        readings = map_threads(reading, indices)
+        return dict(zip(indices, map_threads(reading, indices), strict=True))
+
+    def sweep(
+        self, wanted: Wanted, sampling: Sampling = FINAL, further_mm: Floats | None = None
+    ) -> "ImageSweep":
+        """Prepare to read some structures, and further points that are the planning CT's."""
+        anatomy, readings = self.anatomy, self.readings(wanted, sampling)
         if self.image and further_mm is not None:
             further_mm = self.image.warp(further_mm)
-        sweep = Sweep(self.source, anatomy.with_dose, self.scenarios, readings, further_mm)
-        return ImageSweep(self, sweep, {key: list(indices).index(regions[key]) for key in regions})
+        sweep = Sweep(
+            self.source, anatomy.with_dose, self.scenarios, list(readings.values()), further_mm
+        )
+        places = {key: list(readings).index(anatomy[key]) for key in wanted if anatomy[key].count}
+        return ImageSweep(self, sweep, places)
 
 
 def _sampling(region: Region, indices: Sequence[Index], asked: Sampling) -> Sampling:
@@ -95,12 +91,7 @@ class ImageSweep(NamedTuple):
             return self.sweep.run(weights, advance, least)
 
     def by_name(self, swept: Swept) -> dict[str | Combined, SweptStructure]:
-        found = {key: swept.structures[place] for key, place in self.places.items()}
-        for name, index in self.doses.offsets:
-            if name in found and index in (indices := found[name].indices):
-                values = indices[index] + self.doses.offsets_of(name, index)
-                found[name] = found[name]._replace(indices=indices | {index: values})
-        return found
+        return {key: swept.structures[place] for key, place in self.places.items()}
 
 
 class Readout(NamedTuple):
@@ -156,8 +147,8 @@ class Evaluator:
     plan at a time, and so every plan is read through `at` or `by_plan`.
     """
 
-    #: How often an optimiser must catch up with the doses that `at` gives for its plan.
-    renewals = 0
+    #: False if `at` gives other doses for each plan, which an optimiser must catch up with.
+    is_linear = True
 
     def __init__(self, study: Study, engine: DoseEngine | None = None) -> None:
         self.study = study
@@ -168,6 +159,10 @@ class Evaluator:
 
     def at(self, spots: Spots, weights: Floats) -> "Evaluator":
         """Return what reads one plan truly, and those near it well."""
+        return self
+
+    def roughly_at(self, spots: Spots, weights: Floats) -> "Evaluator":
+        """Return what `at` does, well enough to shape a plan by, and with noise of its own."""
         return self
 
     def by_plan(self, plans: Mapping[str, SpotPlan]) -> Iterator[Together]:

@@ -5,7 +5,7 @@ from functools import cache
 
 from ..model.goals.goal import Goal, Readings, of_dose, of_let
 from ..model.sampling import Sampling
-from ..model.scenarios import NOMINAL
+from ..model.scenarios import NOMINAL, unmoved_among
 from ..physics.spots.spots import Spots
 from ..runtime.arrays import Floats
 from .evaluator import Evaluator, Readout, indices_of
@@ -21,6 +21,7 @@ class GoalReader:
         self._goals = goals
         chances = [goal for goal in goals if goal.basis == "courses"]
         self._courses = SimulatedCourses(evaluator).reader(spots, chances) if chances else None
+        self._unmoved = unmoved_among(evaluator.scenarios(spots))
         self._reader = cache(self._new_reader)
 
     def __call__(self, weights: Floats, sampling: Sampling) -> list[float]:
@@ -36,13 +37,14 @@ class GoalReader:
                 extremes = readout.overall[goal.structure].extreme_indices.get(goal.index, [None])
                 in_courses = courses.get(key, [None])
                 values[goal] = goal.value(
-                    Readings(readout.values(*key)[0], extremes[0], in_courses[0])
+                    Readings(readout.values(*key)[0], extremes[0], in_courses[0], self._unmoved)
                 )
         return [values[goal] for goal in self._goals]
 
     def _new_reader(self, goals: Sequence[Goal], sampling: Sampling) -> Callable[[Floats], Readout]:
         bases = {goal.basis for goal in goals}
-        scenarios = [NOMINAL] if bases <= {"nominal", "courses"} else None
+        on_planning_ct = {"planning", "courses", *["nominal"] * (len(self._unmoved) == 1)}
+        scenarios = [NOMINAL] if bases <= on_planning_ct else None
         voxelwise = bool(bases & {"vwmin", "vwmax"})
         return self._evaluator.reader(
             self._spots, indices_of(goals), sampling, voxelwise, scenarios

@@ -10,19 +10,19 @@ from ..io.overrides import described
 from ..model.goals.indices import Index
 from ..model.itk import as_image
 from ..runtime.memory import require_memory
-from ..solver.plan import SpotPlan, pooled_spots, sharing_spots
+from ..solver.plan import SpotPlan, pooled_spots
 from ..study.doubts import mention_doubtful_goals
 from ..study.study import Study
 from ..text.messages import InputError, counted, notify
 from .evaluator import Evaluator, coverage_of
 from .images import image_records
-from .monte_carlo.advice import mention_pencil_beam
 from .monte_carlo.evaluator import MonteCarloEvaluator
 from .quantities.base import Quantity
 from .quantities.delivery import SpotsByBeam, deliverable
 from .quantities.dose import DoseDistribution
 from .quantities.let import Let
 from .quantities.margin_weights import MarginWeights, drawn_scenarios
+from .quantities.own_dose import PlansOwnDose
 from .quantities.probabilities import SimulatedCourses, courses_of
 from .quantities.references import References
 from .quantities.second_opinion import SecondOpinion
@@ -37,6 +37,7 @@ QUANTITIES = (
     MarginWeights,
     SpotsByBeam,
     References,
+    PlansOwnDose,
     Let,
     SecondOpinion,
 )
@@ -47,7 +48,7 @@ _BYTES_PER_POINT = 200
 
 
 def evaluator_for(study: Study) -> Evaluator:
-    return MonteCarloEvaluator(study) if study.settings.monte_carlo else Evaluator(study)
+    return MonteCarloEvaluator(study) if study.by_monte_carlo else Evaluator(study)
 
 
 def quantities_for(evaluator: Evaluator) -> list[Quantity]:
@@ -72,7 +73,7 @@ def quantities_for(evaluator: Evaluator) -> list[Quantity]:
         raise InputError("The paper's dose models know only the planning CT.")
     if study.settings.equal_coverage:
         study.prescription.required_gy("Equal coverage")
-    draws = study.settings.random, study.settings.monte_carlo, SimulatedCourses.is_asked_for(study)
+    draws = study.settings.random, study.by_monte_carlo, SimulatedCourses.is_asked_for(study)
     if study.settings.seed and not any(draws):
         notify("The setting seed has no effect without random or courses, or monte_carlo.")
     mention_doubtful_goals(study)
@@ -118,7 +119,6 @@ def measure(
         for quantity in quantities:
             filled = quantity.read_by(reader).added_to({name: found[name] for name in names}, spots)
             found |= dict(zip(names, filled, strict=True))
-    mention_pencil_beam(evaluator, (spots for spots, _ in sharing_spots(plans)))
     for name, plan in plans.items():  # Users get one weight for each spot of the whole run.
         weights = np.zeros(len(pool))
         weights[places[name]] = plan.weights

@@ -38,6 +38,8 @@ def _mention_hot_spots(results: Measurements) -> None:
     highest_gy = max(results.prescriptions_gy[name] or 0 for name in results.targets)
     limits = hot_spot_limits(len(results.scenarios))
     for (name, plan), level in product(results.plans.items(), [None, *results.lower_levels]):
+        if not plan.is_judged:
+            continue
         hot_gy = plan.indices[level][HOT_SPOT_LABEL] if level else plan.hottest_gy
         dose_gy = results.prescriptions_gy[level] or 0 if level else highest_gy
         excess = np.where(_read_by(name, results), hot_gy - limits * dose_gy, 0)
@@ -55,7 +57,9 @@ def _mention_hot_spots(results: Measurements) -> None:
 def _mention_other_dose(results: Measurements) -> None:
     """Name a plan that does not give its prescription, since an input is then probably wrong."""
     target = results.main_target
-    for name, plan in ((name, plan) for name, plan in results.plans.items() if not plan.solve):
+    for name, plan in (
+        (name, plan) for name, plan in results.plans.items() if not (plan.solve or plan.own_dose)
+    ):
         median, prescription = plan.indices[target]["D50"][0], results.prescriptions_gy[target]
         if prescription and abs(median / prescription - 1) > _USUAL_GAP:
             notify(
@@ -109,7 +113,7 @@ def mention_other_views(
     points = {name: cloud for name, cloud in points.items() if len(cloud.positions_mm)}
     volumes = {name: (98, 2) if name in anatomy.target_names else (2,) for name in points}
     # A Monte Carlo differs from the optimiser's pencil beam on purpose.
-    if not volumes or not engine.models_patient or study.settings.monte_carlo:
+    if not volumes or not engine.models_patient or study.by_monte_carlo:
         return
     final = {
         (name, volume): np.array([results.plans[m].dvhs[name][:, _column(volume)] for m in plans])

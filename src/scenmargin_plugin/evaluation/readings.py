@@ -42,22 +42,26 @@ class StructureReading(NamedTuple):
     #: The alpha over beta at each point, if an index reads the LET.
     variable_rbe: VariableRbeDose | None = None
 
-    def dvh(self, values: Floats) -> Dvh:
-        return Dvh.of(values, self.points.n_close, self.points.volume_cc)
+    def dvh(self, values: Floats, variance: Floats | None = None) -> Dvh:
+        return Dvh.of(values, self.points.n_close, self.points.volume_cc, variance)
 
     def values(
-        self, dose: Floats, product: Floats | None = None, least_gy: float = 0.0
+        self,
+        dose: Floats,
+        product: Floats | None = None,
+        least_gy: float = 0.0,
+        variance: Floats | None = None,
     ) -> list[float]:
         """Return the indices for the dose in Gy at each point, and its `product` with the LET.
 
-        `least_gy` is the dose from which a point's LET counts.
+        `least_gy` is the dose from which a point's LET counts, and `variance` that of each dose.
         """
         if product is None or self.variable_rbe is None:
-            dvh = self.dvh(dose)
+            dvh = self.dvh(dose, variance)
             return [index.of(dvh) for index in self.indices]
         if any(index.quantity == "variable_rbe" for index in self.indices):
             weighted = self.variable_rbe.of(dose, product).values
-            dvh = self.dvh(weighted.astype(np.float32, copy=False))
+            dvh = self.dvh(weighted.astype(np.float32, copy=False), variance)
         return [
             self._let(index, dose, product, least_gy) if index.quantity == "let" else index.of(dvh)
             for index in self.indices

@@ -9,10 +9,12 @@ import SimpleITK as sitk
 from ..model.geometry import GridStructure, VoxelGrid
 from ..model.goals.goal import Goal, Readings
 from ..model.goals.indices import LET_UNIT, standard_indices
-from ..model.scenarios import Scenario
+from ..model.scenarios import Scenario, unmoved_among
 from ..runtime.arrays import Floats, Mask
+from ..settings.upgrades import PAPERS_ENGINES
 from ..solver.driver import SolveRecord
 from ..study.beam_choice import BeamChoice
+from ..study.imported import OwnDose, disagrees
 from ..study.study import RunKind
 from .agreement import Agreement
 from .courses import Courses, interval
@@ -129,6 +131,9 @@ class PlanResult:
         If the doses are a Monte Carlo's: which scenarios were `simulated`, and their `protons`.
     pencil_beam_dose : array or None
         Then the pencil beam's nominal dose.
+    own_dose : dict or None
+        For an imported plan with its RT Dose: the `files`; for each of the `beams` its `number`,
+        and our `range_mm` and `output_percent` less theirs; and that dose's `indices` and `dvhs`.
     """
 
     weights: Floats
@@ -160,6 +165,12 @@ class PlanResult:
     references: list[Agreement] = field(default_factory=list)
     monte_carlo: MonteCarloRecord | None = None
     pencil_beam_dose: Floats | None = None
+    own_dose: OwnDose | None = None
+
+    @property
+    def is_judged(self) -> bool:
+        """False if the plan's own dose shows that ours is not that of its machine."""
+        return not (self.own_dose and any(map(disagrees, self.own_dose["beams"])))
 
     @property
     def dose(self) -> Floats:
@@ -279,6 +290,19 @@ class Measurements:
         return any(plan.monte_carlo for plan in self.plans.values())
 
     @property
+    def dose_engine(self) -> str:
+        """What has calculated the doses, in words."""
+        if self.by_monte_carlo:
+            return "Monte Carlo"
+        return (
+            "the paper's model" if self.settings.get("engine") in PAPERS_ENGINES else "pencil beam"
+        )
+
+    @property
+    def unplanned_targets(self) -> list[str]:
+        return [n for n, one in self.structures.items() if one.is_target and n not in self.shown]
+
+    @property
     def dose_unit(self) -> str:
         return "Gy" if self.rbe == 1 else "Gy(RBE)"
 
@@ -325,12 +349,15 @@ class Measurements:
         Also its `nominal` and `worst` values, the scenarios' `share_passing`, and with simulated
         courses its `probability` and the 95 % `interval` of that. With a Monte Carlo, also the
         `pencil_beam`'s value, whether the value is `simulated`, its `error` and its `bias_percent`.
+        An imported plan whose own dose disagrees with ours gets no verdict: `met` is None.
 
         Examples
         --------
         >>> missed = [goal for goal in results.goal_results("scenario_margin") if not goal["met"]]
         """
-        outcomes = [_outcome(goal, self.plans[plan]) for goal in self.goals]
+        outcomes = [
+            _outcome(goal, self.plans[plan], unmoved_among(self.scenarios)) for goal in self.goals
+        ]
         if record := self.plans[plan].monte_carlo:
             return [
                 {**outcome, **more} for outcome, more in zip(outcomes, record["goals"], strict=True)
@@ -346,16 +373,16 @@ def readings_of(goal: Goal, plan: PlanResult) -> Readings:
     return Readings(plan.indices[name][label], plan.extreme_indices[name][label], courses)
 
 
-def _outcome(goal: Goal, plan: PlanResult) -> dict[str, Any]:
-    values, _, courses = readings = readings_of(goal, plan)
-    value = goal.value(readings)
+def _outcome(goal: Goal, plan: PlanResult, unmoved: list[int]) -> dict[str, Any]:
+    values, _, courses, _ = readings = readings_of(goal, plan)
+    value = goal.value(readings._replace(unmoved=unmoved))
     outcome = {
         "goal": goal.text,
         "unit": goal.unit,
         "limit": goal.limit,
         "judged_on": goal.basis,
         "value": value,
-        "met": bool(goal.passes(value)),
+        "met": bool(goal.passes(value)) if plan.is_judged else None,
         "nominal": float(values[0]),
         "worst": goal.worst(values),
         "share_passing": goal.share_passing(values),

@@ -48,12 +48,19 @@ class _Part(NamedTuple):
     span: slice
     reading: StructureReading
 
-    def row(self, dose: Floats, product: Floats | None = None, least_gy: float = 0.0) -> Floats:
+    def row(
+        self,
+        dose: Floats,
+        product: Floats | None = None,
+        least_gy: float = 0.0,
+        variance: Floats | None = None,
+    ) -> Floats:
         """Return the hottest point's number, the indices, and unless they read the LET, the DVH."""
         dose, reading = dose[self.span], self.reading
+        variance = None if variance is None else variance[self.span]
         if product is not None:
-            return np.array([0, *reading.values(dose, product[self.span], least_gy)])
-        dvh = reading.dvh(dose)
+            return np.array([0, *reading.values(dose, product[self.span], least_gy, variance)])
+        dvh = reading.dvh(dose, variance)
         head = [float(dose.argmax()), *(index.of(dvh) for index in reading.indices)]
         return np.append(head, dvh.dose_at(DVH_VOLUMES))
 
@@ -203,7 +210,8 @@ def _run(
         if not _take_in(*extremes[plan], dose):
             raise ArithmeticError(f"The dose is not finite in the scenario {scenario}.")
         product = with_let[0][2] if with_let else None
-        rows[plan, scenario] = [part.row(dose, product, least_gy[plan]) for part in parts]
+        variance = probes[0].variance(weights[plan], scenario)
+        rows[plan, scenario] = [part.row(dose, product, least_gy[plan], variance) for part in parts]
     return rows, extremes
 
 

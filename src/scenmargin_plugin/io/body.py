@@ -52,8 +52,7 @@ def with_outer_contour(case: Case) -> Case:
         name += "_derived"
     notify(
         f"The case has no outer contour, so {name!r} was derived from the CT: all above {SKIN_HU} "
-        "HU with its holes filled, less any couch. A couch in a beam's path then counts for "
-        "nothing, unless you contour it or set count_outside."
+        "HU with its holes filled, less any couch."
     )
     last = max(STRUCTURE_TYPES["EXTERNAL"], *(each.overlap_priority + 1 for each in structures))
     return replace(

@@ -1,6 +1,6 @@
 """Error scenarios as plain numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import NamedTuple
@@ -185,3 +185,8 @@ def _grouped(scenarios: Iterable[Scenario], shared: str) -> dict[Scenario, list[
 def range_error(scenario: Scenario) -> tuple[float, float]:
     """The key of the order in which beam tables read scenarios most quickly."""
     return scenario.range_rel, scenario.range_abs_mm
+
+
+def unmoved_among(scenarios: Sequence[Scenario]) -> list[int]:
+    """Return the number of each image's first scenario, which has no error."""
+    return np.unique([scenario.image for scenario in scenarios], return_index=True)[1].tolist()

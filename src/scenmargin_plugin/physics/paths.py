@@ -1,6 +1,4 @@
-"""What the beams pass that the dose gets wrong: unscanned tissue, a couch, metal, a bad table."""
-
-from typing import NamedTuple
+"""Notices about what the beams pass: a couch that is left out, hazards, a bad table."""
 
 import numpy as np
 
@@ -8,11 +6,12 @@ from ..model.case import Case
 from ..model.geometry import VoxelGrid
 from ..model.materials import DENSEST, calibration_fault
 from ..model.region import Region
-from ..runtime.arrays import Indices, Mask
-from ..text.messages import notify, rounded
+from ..runtime.arrays import Floats, Indices, Mask
+from ..text.messages import notify
 from .beams.frame import Corridor
 from .densities import Densities
-from .images.scan import SKIN_HU, unscanned_in
+from .hazards import Hazards
+from .images.scan import SKIN_HU
 from .spots.spots import Spots
 
 _MOST_RAYS = 400
@@ -27,68 +26,36 @@ _NOTICEABLE_MM = 1.5
 _AIR_HU = -900
 
 
-class Entrance(NamedTuple):
-    """What the rays of a beam meet before the patient."""
-
-    #: The share of them that meet tissue where the scan ends.
-    blind: float = 0.0
-    #: The share that cross matter which the dose leaves out, and how much water that typically is.
-    crossing: float = 0.0
-    crossed_mm: float = 0.0
-
-
-class Entrances:
-    """Follows beams up to one patient's skin."""
-
-    def __init__(self, case: Case, densities: Densities) -> None:
-        self._case = case
-        self._densities = densities
-        # A block that fills its grid is no scan.
-        self._unscanned = unscanned_in(case.hu) if case.hu.min() < SKIN_HU else None
-
-    def of(self, corridor: Corridor) -> Entrance:
-        if self._unscanned is None or not len(corridor.rays_mm):
-            return Entrance()
-        # A contour and the skin differ by a pixel or two.
-        case = self._case
-        skin = int(np.ceil(2 * max(case.grid.spacing_mm[:2]) / _STEP_MM))
-        cells, on_grid = _along_rays(corridor, case.grid, skin)
-        hu = case.hu[cells]
-        inside = on_grid & _holds(case.inside, cells)
-        overridden = np.zeros_like(inside)
-        for name in case.density_overrides.keys() & case.structures.keys():
-            overridden |= on_grid & _holds(case.structures[name].region, cells)
-        solid = overridden | (inside & (hu > SKIN_HU))
-        if not len(rays := np.flatnonzero(solid.any(axis=1))):
-            return Entrance()
-        entry = solid[rays].argmax(axis=1)
-        blind = (self._unscanned[cells] | ~on_grid)[rays, entry - skin] & ~overridden[rays, entry]
-        if self._densities.counts_outside:
-            return Entrance(float(blind.mean()))
-        before = np.arange(solid.shape[1]) < entry[:, None] - skin
-        left_out = before & (on_grid & ~inside & (hu > _AIR_HU))[rays]
-        powers = np.interp(hu[rays], *self._densities.calibration.T)
-        water_mm = _STEP_MM * (powers * left_out).sum(axis=1)
-        crossing = water_mm > _NOTICEABLE_MM
-        usual_mm = np.median(water_mm[crossing]) if crossing.any() else 0
-        return Entrance(float(blind.mean()), float(crossing.mean()), float(usual_mm))
+def _left_out_mm(case: Case, corridor: Corridor, densities: Densities) -> Floats:
+    """Return how much water some of a beam's rays cross before the patient, in no structure."""
+    # A contour and the skin differ by a pixel or two.
+    skin = int(np.ceil(2 * max(case.grid.spacing_mm[:2]) / _STEP_MM))
+    cells, on_grid = _along_rays(corridor, case.grid, skin)
+    hu, inside = case.hu[cells], on_grid & _holds(case.inside, cells)
+    rays = (solid := inside & (hu > SKIN_HU)).any(axis=1)
+    before = np.arange(solid.shape[1]) < solid.argmax(axis=1)[:, None] - skin
+    left_out = before & on_grid & ~inside & (hu > _AIR_HU)
+    return _STEP_MM * (np.interp(hu, *densities.calibration.T) * left_out).sum(axis=1)[rays]
 
 
-def mention_beam_paths(case: Case, spots: Spots, densities: Densities) -> None:
-    entrances = Entrances(case, densities)
+def _mention_paths(case: Case, spots: Spots, densities: Densities) -> None:
+    """The plugin's spots keep clear of hazards, but the toolkit's and a stored run's may not."""
+    hazards = Hazards(case, densities)
     for number, beam in enumerate(spots.beams, start=1):
-        blind, crossing, crossed_mm = entrances.of(beam.corridor)
-        if blind > _NOTICEABLE:
+        for kind, meets in hazards.of_spots(beam, spots.machine):
             notify(
-                f"On {100 * blind:.0f} % of its rays, beam {number} meets tissue right where the "
-                "CT's field of view or its slices end. What was not scanned counts as air, so its "
-                "dose may be wrong. Use another beam, or density_overrides."
+                f"{meets.sum()} spots of beam {number} {kind.cause}, so their dose may be wrong. "
+                f"{kind.remedy}"
             )
-        if crossing > _NOTICEABLE:
+        if densities.counts_outside or not len(beam.spots):
+            continue
+        water_mm = _left_out_mm(case, beam.corridor, densities)
+        if (crossing := water_mm > _NOTICEABLE_MM).sum() > _NOTICEABLE * len(water_mm):
             notify(
-                f"On {100 * crossing:.0f} % of its rays, beam {number} crosses a couch or other "
-                f"matter that is in no structure, typically {crossed_mm:.1f} mm of water. That "
-                "counts for nothing, unless you contour it or set count_outside."
+                f"On {100 * crossing.mean():.0f} % of its rays, beam {number} crosses a couch or "
+                "other matter that is in no structure, typically "
+                f"{np.median(water_mm[crossing]):.1f} mm of water. Without count_outside, that "
+                "counts for nothing."
             )
 
 
@@ -128,28 +95,4 @@ def mention_doubtful_densities(case: Case, spots: Spots, densities: Densities) -
             f"The CT runs from {lowest:g} to {highest:g}, and is read as CT numbers, in which air "
             "is -1000 HU. Are they densities, or stored values without their offset?"
         )
-    mention_beam_paths(case, spots, densities)
-    if highest > table[-1, 0]:
-        _mention_beyond_table(case, spots, densities)
-
-
-def _mention_beyond_table(case: Case, spots: Spots, densities: Densities) -> None:
-    patient = densities.patient(case)
-    end_hu, end_power = patient.calibration[-1]
-    dense = Region.of(patient.inside.image, patient.hu > end_hu, patient.low)
-    if patient.in_vacuum:
-        dense = dense.within(patient.inside)
-    for region, _ in patient.overrides:
-        dense = dense.without(region)
-    targets = case.union(case.planned_targets or case.structures).centres_mm()
-    points = dense.centres_mm()
-    crossed = np.any([beam.corridor.holds(points, targets) for beam in spots.beams], axis=0)
-    if crossed.any():
-        numbers = patient.hu[dense.cube(patient.low, patient.low + patient.grid.size)][crossed]
-        peak = ", ".join(f"{mm:.0f}" for mm in points[crossed][numbers.argmax()])
-        notify(
-            f"The beams cross {rounded(crossed.sum() * dense.image.voxel_cc, 2)} cc with CT "
-            f"numbers beyond the calibration table's end, {end_hu:g} HU: up to {numbers.max():g} "
-            f"HU at ({peak}) mm. They count as a stopping power of {end_power:g}, so ranges may "
-            "be wrong. Extend the table, or set density_overrides."
-        )
+    _mention_paths(case, spots, densities)

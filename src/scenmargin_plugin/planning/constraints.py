@@ -8,11 +8,13 @@ from ..dose.let import LetExcess, LetQuantity
 from ..model.goals.goal import Goal
 from ..model.objective import VARIABLE_RBE, Objective
 from ..model.sampling import Sampling
+from ..model.scenarios import Scenario
 from ..objectives.criteria.base import Criterion
 from ..objectives.criteria.tails import BLUR, Mean, TailMean
 from ..objectives.formulator import Formulator
 from ..objectives.modes import MODES
 from ..objectives.modes.base import ObjectiveTerm
+from ..objectives.modes.one_scenario import OneScenario
 from ..objectives.statements import Statement, stated
 from ..objectives.translation import quantity_of
 from ..runtime.arrays import Floats
@@ -42,9 +44,11 @@ def goal_statements(
         share = (100 - goal.index.level if goal.at_least else goal.index.level) / 100
         share = min(max(share, _FEWEST_POINTS / sample.volume), 1)
         statistic = TailMean(sign, share, BLUR * whole)
-    mode = MODES["nominal" if goal.basis == "nominal" else formulator.setup.options.mode]
     term = ObjectiveTerm(sample, statistic, 100 / whole, quantity)
-    return stated(term, goal.at_least, mode, formulator.context)
+    mode = MODES["nominal" if goal.is_without_errors else formulator.setup.options.mode]
+    images = np.unique(formulator.context.scenarios.images).tolist() * (goal.basis == "nominal")
+    further = (Statement(term, OneScenario(Scenario(image=n))) for n in images if n)
+    return [*stated(term, goal.at_least, mode, formulator.context), *further]
 
 
 def misses_of(goals: Sequence[Goal], values: Sequence[float], dose_gy: float) -> Floats:

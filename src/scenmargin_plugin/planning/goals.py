@@ -55,7 +55,7 @@ class GoalSearch(Search):
         objectives, goals = self._objectives, self._objectives.goals
         if mode == "nominal" and not self.study.settings.meet_goals:
             # With no margin, pressing for coverage under errors would only spoil the plan.
-            goals = [replace(goal, basis="nominal") for goal in goals]
+            goals = [replace(goal, basis="planning") for goal in goals]
             logger.info("%s: reading the default goals without errors", mode)
         goals = list(map(self._with_room_for_chance, goals))
         evaluator = self.evaluator.for_steering().for_search(goals)

@@ -34,7 +34,7 @@ def penalty_for(goal: Goal) -> Objective:
         penalty = as_written(name, "Max DVH", priority, d=level, v_max=goal.index.level)
     if goal.index.quantity == "variable_rbe":
         penalty = replace(penalty, quantity=VARIABLE_RBE)
-    return replace(penalty, mode="nominal") if goal.basis == "nominal" else penalty
+    return replace(penalty, mode="nominal") if goal.is_without_errors else penalty
 
 
 def penalties_like(

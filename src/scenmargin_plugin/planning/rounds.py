@@ -29,6 +29,8 @@ logger = logging.getLogger(__name__)
 _START = 60
 #: Those of a round that only brings goals to their limits.
 _SHORT_ROUND = LONG_ROUND // 2
+#: After so many rounds a plan is near enough to its end for its Monte Carlo to hold.
+_BEFORE_SIMULATING = 3
 #: The objective has stopped falling when a round gains less than this share of it.
 _LITTLE_GAIN = 0.02
 
@@ -107,15 +109,22 @@ class Rounds:
     def run(self, earlier: SpotPlan | None = None) -> Step:
         """Return the plan. It starts from an earlier one of the same spots, if there is one."""
         step = self._step(partial(self._start, earlier))
+        if not self._view.evaluator.is_linear:
+            step, _ = self._settle(step, LONG_ROUND, 0 if earlier else _BEFORE_SIMULATING)
+            step = self._seen_in(self._view.shaping(step.plan.weights), step)
         step, settled = self._settle(step, _SHORT_ROUND if earlier else LONG_ROUND)
         if self._view.problem.least_weights.any():
             step = self._step(partial(self._round, step, self._view.corrected.made_deliverable))
             self._has_floors = True
             step, settled = self._settle(step, LONG_ROUND)
-        for _ in range(self._view.evaluator.renewals):
-            self._view = self._view.renewed(step.plan.weights)
-            step, settled = self._settle(self._step(partial(replace, step.plan)), LONG_ROUND)
+        if not self._view.evaluator.is_linear:
+            step = self._seen_in(self._view.checking(step.plan.weights), step)
+            step, settled = self._settle(step, _SHORT_ROUND)
         return step._replace(plan=self._concluded(step, settled))
+
+    def _seen_in(self, view: View, step: Step) -> Step:
+        self._view = view
+        return self._step(partial(replace, step.plan))
 
     def _concluded(self, step: Step, settled: bool) -> SpotPlan:
         """Return the plan with the record of all rounds, and each goal's multipliers."""
@@ -134,10 +143,10 @@ class Rounds:
         texts = [goal.text for goal in self._view.goals]
         return [*(f"hot spots {n + 1}" for n in range(count - len(texts))), *texts]
 
-    def _settle(self, step: Step, iterations: int) -> tuple[Step, bool]:
+    def _settle(self, step: Step, iterations: int, most: int = MOST_ROUNDS) -> tuple[Step, bool]:
         """Run rounds until the goals have settled, or else return the best of the later ones."""
         steps = [step]
-        for _ in range(MOST_ROUNDS):
+        for _ in range(most):
             descend = partial(self._view.descend, iterations=iterations)
             steps.append(step := self._step(partial(self._round, step, descend)))
             self._histories.append(step.plan.history)

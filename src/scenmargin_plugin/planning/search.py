@@ -18,6 +18,9 @@ from ..study.study import Study
 from .optimiser import Optimiser
 from .view import View
 
+#: Fixed objectives are solved again so often, each time under the Monte Carlo of the last plan.
+_CORRECTIONS = 2
+
 
 class Journal:
     """Keeps each step of one mode's search. A search that starts again finds them, and replays."""
@@ -80,11 +83,11 @@ class SingleSolve(Search):
     takes_solver = True
 
     def plan(self, mode: str, journal: Journal) -> SpotPlan:
-        if not self.evaluator.renewals:
+        if self.evaluator.is_linear:
             return self.optimiser.solve(mode)
         plan, _ = journal.step(partial(self.optimiser.solve, mode))
         view = View(self.optimiser.problem(mode), self.evaluator.for_search([]))
-        for _ in range(self.evaluator.renewals):
-            view = view.renewed(plan.weights)
+        for _ in range(_CORRECTIONS):
+            view = view.shaping(plan.weights)
             plan, _ = journal.step(partial(view.solve, self.study.case.objectives, plan.weights))
-        return journal.concluded(plan, solves=1 + self.evaluator.renewals)
+        return journal.concluded(plan, solves=1 + _CORRECTIONS)

@@ -1,4 +1,4 @@
-"""The doses as a search sees them, which a Monte Carlo renews after each finished plan."""
+"""The doses as a search sees them, which a Monte Carlo corrects."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,21 +23,31 @@ class View:
     #: One that `Evaluator.for_search` has given for the goals.
     evaluator: Evaluator
     goals: Sequence[Goal] = ()
-    #: The weights whose Monte Carlo corrects the pencil beam, if any does.
-    simulated: Floats | None = None
+    #: The weights whose rough Monte Carlo corrects the pencil beam, if any does.
+    shaped_at: Floats | None = None
+    #: If given, the view that solves; and the weights whose Monte Carlo the goals are read in.
+    checked: tuple["View", Floats] | None = None
 
-    def renewed(self, weights: Floats) -> "View":
-        """Return the view that is true for a plan. The pencil beam's is true for all."""
-        return replace(self, simulated=weights) if self.evaluator.renewals else self
+    def shaping(self, weights: Floats) -> "View":
+        """Return the view whose doses are about true for a plan."""
+        return replace(self, shaped_at=weights, checked=None)
+
+    def checking(self, weights: Floats) -> "View":
+        """Return one that solves as this does, and reads a plan in noise that it does not fit."""
+        return replace(self, checked=(self, weights))
 
     @cached_property
     def reader(self) -> Evaluator:
-        if self.simulated is None:
+        if self.checked:
+            return self.evaluator.at(self.problem.spots, self.checked[1])
+        if self.shaped_at is None:
             return self.evaluator
-        return self.evaluator.at(self.problem.spots, self.simulated)
+        return self.evaluator.roughly_at(self.problem.spots, self.shaped_at)
 
     @cached_property
     def corrected(self) -> Problem:
+        if self.checked:
+            return self.checked[0].corrected
         return self.problem.reading(self.reader.corrected(self.problem.source))
 
     @cached_property

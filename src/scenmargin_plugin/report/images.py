@@ -37,7 +37,10 @@ def _verdicts(results: Measurements) -> Iterator[TitledRows]:
         rows = [["Image", f"{main} D98 with no other error", *(goal.text for goal in goals)]]
         for number, image in enumerate(_names(results)):
             d98 = plan.indices[main]["D98"][results.on_image(number)][0]
-            cells = (_cell(goal, _on_image(goal, plan, results, number)) for goal in goals)
+            cells = (
+                _cell(goal, _on_image(goal, plan, results, number), plan.is_judged)
+                for goal in goals
+            )
             rows.append([image, f"{d98:.2f}", *cells])
         if summed := plan.accumulated_indices:
             label = f"Accumulated over {counted(results.n_phases, 'phase')}, with no other error"
@@ -45,6 +48,7 @@ def _verdicts(results: Measurements) -> Iterator[TitledRows]:
                 _cell(
                     goal,
                     None if goal.basis == "courses" else summed[goal.structure].get(goal.label),
+                    plan.is_judged,
                 )
                 for goal in goals
             )
@@ -56,16 +60,16 @@ def _on_image(goal: Goal, plan: PlanResult, results: Measurements, number: int) 
     """Judge a goal as if there were no other image. Courses know only the planning CT."""
     if goal.basis == "courses" and number:
         return None
-    values, _, courses = readings_of(goal, plan)
+    values, _, courses, _ = readings_of(goal, plan)
     by_image = plan.image_extreme_indices[goal.structure].get(goal.label)
     extremes = None if by_image is None else by_image[number]
     return goal.value(Readings(values[results.on_image(number)], extremes, courses))
 
 
-def _cell(goal: Goal, value: float | None) -> str:
+def _cell(goal: Goal, value: float | None, is_judged: bool) -> str:
     if value is None:
         return "not simulated"
-    return f"{value:.2f} {'met' if goal.passes(value) else 'MISSED'}"
+    return f"{value:.2f}" + is_judged * (" met" if goal.passes(value) else " MISSED")
 
 
 def _matches(results: Measurements) -> TitledRows:

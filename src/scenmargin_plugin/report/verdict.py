@@ -3,7 +3,6 @@
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
-from itertools import compress
 from typing import Any, NamedTuple
 
 from ..evaluation.agreement import Agreement
@@ -13,22 +12,26 @@ from ..model.goals.goal import Goal
 from ..runtime.arrays import Floats
 from ..text.files import printable
 from ..text.messages import counted, rounded
+from .own_dose import no_verdict, own_dose_notes
 from .tables import aligned
 
 #: Plans whose worst D98 differs by less than this share of the prescription cover alike.
 _ALIKE = 0.005
+_WORDS = {True: "met", False: "MISSED", None: "not judged"}
 
 
 class GoalCell(NamedTuple):
     """One goal in one plan."""
 
-    met: bool
+    #: None where there is no verdict.
+    met: bool | None
     value: str
     #: What else is known of it, such as its probability, by heading.
     details: dict[str, str]
 
 
 class Verdict(NamedTuple):
+    heading: str
     sentence: str
     #: Each goal, what it is judged on, and how each plan fares.
     rows: list[tuple[str, str, list[GoalCell]]]
@@ -41,13 +44,11 @@ class Verdict(NamedTuple):
             (
                 goal.text,
                 _basis(goal, results),
-                [_judged(goal, goals[n], results) for goals in outcomes.values()],
+                [_judged(goal, goals[n], results, name) for name, goals in outcomes.items()],
             )
             for n, goal in enumerate(results.goals)
         ]
-        notes = (
-            ["No goals were given, so these are the default ones."] if results.default_goals else []
-        )
+        notes = [*_defaults(results)]
         notes += [
             f"{part} is the part of {name} over {results.fall_mm:g} mm from higher levels."
             for name, part in results.dose_levels.items()
@@ -56,18 +57,26 @@ class Verdict(NamedTuple):
         notes += [_monte_carlo(results)] if results.by_monte_carlo else []
         notes += [_courses(results.courses)] if results.courses else []
         notes += _prices(results)
+        notes += own_dose_notes(results)
         notes += map(agreement_text, results.references)
-        return cls(_sentence(results, outcomes), rows, notes)
+        judged = {name: goals for name, goals in outcomes.items() if results.plans[name].is_judged}
+        sentences = [
+            *no_verdict(results),
+            _sentence(results, judged) if judged else "",
+            _left_out(results),
+        ]
+        return cls(_heading(results), " ".join(filter(None, sentences)), rows, notes)
 
 
 def verdict_text(results: Measurements) -> str:
-    sentence, rows, notes = Verdict.of(results)
+    heading, sentence, rows, notes = Verdict.of(results)
     table = [["Goal", "Judged on", *results.plans]]
     for goal, basis, cells in rows:
-        table.append([goal, basis, *(f"{c.value} {'met' if c.met else 'MISSED'}" for c in cells)])
-        table += (["", key, *(cell.details[key] for cell in cells)] for key in cells[0].details)
+        table.append([goal, basis, *(f"{c.value} {_WORDS[c.met]}" for c in cells)])
+        keys = dict.fromkeys(key for cell in cells for key in cell.details)
+        table += (["", key, *(cell.details.get(key, "") for cell in cells)] for key in keys)
     words = [textwrap.fill(printable(text), 100) for text in (*notes, sentence)]
-    return "\n".join([aligned(table, left=2), *words] if rows else words)
+    return "\n".join([heading, *[aligned(table, left=2)] * bool(rows), *words])
 
 
 def agreement_text(found: Agreement) -> str:
@@ -87,23 +96,52 @@ def shortfall(outcome: dict[str, Any], results: Measurements) -> str:
     return f"by {rounded(gap)} {results.shown_unit(outcome['unit'])}"
 
 
+def _heading(results: Measurements) -> str:
+    heading = f"Verdict by {results.dose_engine}"
+    if results.dose_engine == "pencil beam" and results.settings.get("radiation") == "protons":
+        return f"{heading}: a quick look, which can put a D98 several percent too high"
+    return heading
+
+
+def _defaults(results: Measurements) -> Iterator[str]:
+    if results.default_goals:
+        yield "No goals were given, so these are the default ones."
+    elif kept := [goal.text for goal in results.goals[len(results.settings.get("goals") or ()) :]]:
+        yield f"These default goals are kept beside yours: {_listed(kept)}."
+
+
+def _left_out(results: Measurements) -> str:
+    if not (names := results.unplanned_targets):
+        return ""
+    subject = f"targets {_listed(names)} are" if names[1:] else f"target {names[0]} is"
+    state = "planned for" if any(plan.solve for plan in results.plans.values()) else "judged"
+    return f"The {subject} not {state}; dose_gy gives each target a dose."
+
+
 def _basis(goal: Goal, results: Measurements) -> str:
     return {
         "worst": f"worst of {counted(len(results.scenarios), 'scenario')}",
-        "nominal": "nominal dose",
+        "nominal": f"nominal dose{' on every image' * bool(results.images)}",
         "vwmin": "voxelwise minimum",
         "vwmax": "voxelwise maximum",
         "courses": f"{100 * goal.probability:g} % of the courses",
     }[goal.basis]
 
 
-def _judged(goal: Goal, outcome: dict[str, Any], results: Measurements) -> GoalCell:
+def _judged(goal: Goal, outcome: dict[str, Any], results: Measurements, plan: str) -> GoalCell:
     unit, details = results.shown_unit(outcome["unit"]), {}
     if results.by_monte_carlo:
         how, other = "simulated" if outcome["simulated"] else "estimated", outcome["pencil_beam"]
         # Rounded up, so that no error is 0.
         details["Monte Carlo"] = f"± {max(math.ceil(100 * outcome['error']), 1) / 100:.2f}, {how}"
-        details["pencil beam"] = f"{other:.2f} {unit} {'met' if goal.passes(other) else 'missed'}"
+        word = "" if outcome["met"] is None else " met" if goal.passes(other) else " missed"
+        details["pencil beam"] = f"{other:.2f} {unit}{word}"
+    own = results.plans[plan].own_dose
+    if own and (theirs := own["indices"].get(goal.structure, {}).get(goal.label)) is not None:
+        details["nominal"] = f"{outcome['nominal']:.2f} {unit}"
+        details["its own dose"] = (
+            f"{theirs:.2f} {unit} {'met' if goal.passes(theirs) else 'missed'}"
+        )
     if outcome["probability"] is not None:
         # Rounded so that 100 % means all, and the interval is never too narrow.
         low, high = (1000 * end for end in outcome["interval"])
@@ -132,15 +170,13 @@ def _prices(results: Measurements) -> Iterator[str]:
 
 def _monte_carlo(results: Measurements) -> str:
     records = [plan.monte_carlo for plan in results.plans.values() if plan.monte_carlo]
-    counts, total = [sum(record["simulated"]) for record in records], len(results.scenarios)
-    millions = [n / 1e6 for r in records for n in compress(r["protons"], r["simulated"])]
+    counts = [sum(map(bool, record["protons"])) for record in records]
+    millions = [sum(record["protons"]) / 1e6 for record in records]
     text = (
-        f"Doses are by Monte Carlo, and ± is one standard deviation. It simulated {_span(counts)} "
-        f"of {total} scenarios, with {_span(millions)} million protons each"
+        f"± is one standard deviation. The Monte Carlo ran {_span(millions)} million protons in "
+        f"{_span(counts)} of the {len(results.scenarios)} scenarios"
     )
-    text += "." if min(counts) == total else "; the others are estimated from rougher simulations."
-    if biases := [goal["bias_percent"] for record in records for goal in record["goals"]]:
-        text += f" Noise moves a goal by up to {max(biases):.1f} % of the prescription."
+    text += "." if min(counts) == len(results.scenarios) else ", and the others are estimated."
     return text + (" Probabilities are estimates." if results.courses else "")
 
 
@@ -164,15 +200,17 @@ def _courses(courses: Courses) -> str:
 
 def _sentence(results: Measurements, outcomes: dict[str, list[dict[str, Any]]]) -> str:
     main, unit = results.main_target, results.dose_unit
-    d98: dict[str, Floats] = {name: p.indices[main]["D98"] for name, p in results.plans.items()}
+    d98: dict[str, Floats] = {
+        name: p.indices[main]["D98"] for name, p in results.plans.items() if name in outcomes
+    }
     if len(outcomes) == 1:
         ((name, judged),) = outcomes.items()
         missed = [f"{o['goal']} {shortfall(o, results)}" for o in judged if not o["met"]]
         which = _listed(missed) if len(missed) < 4 else f"{len(missed)} of {len(judged)} goals"
         goals = f"misses {which}" if missed else "meets every goal" if judged else "has no goals"
         return (
-            f"The plan {goals}; under errors, the D98 of {main} goes from {d98[name][0]:#.3g} to "
-            f"{d98[name].min():#.3g} {unit} at worst."
+            f"{name if len(results.plans) > 1 else 'The plan'} {goals}; under errors, the D98 of "
+            f"{main} goes from {d98[name][0]:#.3g} to {d98[name].min():#.3g} {unit} at worst."
         )
     passing = [name for name, goals in outcomes.items() if all(o["met"] for o in goals)]
     opening = "No plan meets every goal"

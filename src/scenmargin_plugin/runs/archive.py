@@ -1,6 +1,7 @@
 """The case, spots and machine of a run, stored so that its folder can be evaluated on its own."""
 
 import json
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,6 +45,14 @@ def opened(path: Path) -> Iterator[Mapping[str, np.ndarray]]:
         yield stored
 
 
+def write_arrays(path: Path, **arrays: Any) -> None:
+    """NumPy's own writer compresses three times as slowly, for little gain."""
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                np.save(stream, array)
+
+
 def read_array(path: Path) -> np.ndarray:
     with reading(path):
         return np.asarray(np.load(path))
@@ -63,9 +72,7 @@ def write_case(path: Path, case: Case) -> None:
         "density_overrides": as_tables(case.density_overrides),
     }
     masks = np.array([np.packbits(region.whole()) for region in case.regions.values()])
-    np.savez_compressed(
-        path, format_version=NEWEST, facts=json.dumps(facts), hu=case.hu, masks=masks
-    )
+    write_arrays(path, format_version=NEWEST, facts=json.dumps(facts), hu=case.hu, masks=masks)
 
 
 def read_case(path: Path) -> Case:

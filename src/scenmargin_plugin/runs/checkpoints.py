@@ -30,7 +30,7 @@ def fingerprint(study: Study) -> str:
     if not (
         settings.meet_goals
         or settings.match_coverage
-        or settings.monte_carlo
+        or study.by_monte_carlo
         or settings.chooses_beams
     ):
         idle |= keys_of(GoalSettings, CourseSettings)

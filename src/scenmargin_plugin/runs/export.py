@@ -50,7 +50,8 @@ def write_dicom(folder: Path, study: Study, results: Measurements, name: str) ->
             structure: ((dvhs[0], *plan.extreme_dvhs[structure])[n], results.volumes_cc[structure])
             for structure, dvhs in plan.dvhs.items()
         }
-        title = f"Voxelwise {label} of {len(results.scenarios)} scenarios" if n else "Nominal dose"
+        title = f"{label.title()} of {len(results.scenarios)} scenarios" if n else "Nominal dose"
+        title += f" by {results.dose_engine}"
         uid = None if n else dose_uid
         dataset = dose_dataset(
             case.identity, cube, results.grid, curves, plan_uid, title, results.rbe, uid

@@ -12,7 +12,7 @@ from ..model.geometry import VoxelGrid
 from ..model.images import FurtherImage, FurtherImages, RegistrationQuality
 from ..model.region import Region
 from ..model.warp import Warp
-from .archive import NEWEST, opened
+from .archive import NEWEST, opened, write_arrays
 
 
 def write_images(path: Path, further: FurtherImages) -> None:
@@ -39,7 +39,7 @@ def write_images(path: Path, further: FurtherImages) -> None:
         for image in further.images
     ]
     facts = json.dumps(vars(further) | {"images": images})
-    np.savez_compressed(path, format_version=NEWEST, facts=facts, **arrays)
+    write_arrays(path, format_version=NEWEST, facts=facts, **arrays)
 
 
 def read_images(path: Path) -> FurtherImages:

@@ -21,6 +21,7 @@ def result_record(results: Measurements) -> dict[str, Any]:
         "versions": versions(),
         "settings": results.settings,
         "rbe": results.rbe,
+        "dose_engine": results.dose_engine,
         "machine": results.machine,
         "images": results.images,
         "n_phases": results.n_phases,
@@ -74,6 +75,7 @@ def _plan_record(results: Measurements, name: str) -> dict[str, Any]:
         "goals": results.goal_results(name),
         "monte_carlo": plan.monte_carlo
         and {key: plan.monte_carlo[key] for key in ("simulated", "protons")},
+        "own_dose": plan.own_dose,
         "delivery": plan.delivery,
         "accumulated": plan.accumulated_indices,
         "let": {

@@ -6,8 +6,8 @@ from typing import Any
 
 from ..io.cases import PathLike, is_built_in
 from ..settings.settings import Settings, keys_for
-from ..settings.sources import GivenSettings, UserRequest, merge
-from ..study.config_files import found_settings
+from ..settings.sources import SETUP_KEYS, GivenSettings, UserRequest, merge
+from ..study.config_files import SETTLED, found_settings
 from ..study.opening import open_case
 from ..study.study import RunKind, Study
 from ..text.files import read_toml
@@ -40,6 +40,9 @@ def open_again(
     # The run's own settings file may have been edited.
     has_file = (inner / files.CONFIG).relative_to(folder).as_posix() in listed_in_result(folder)
     table = read_toml(inner / files.CONFIG) if has_file else _recorded(run, mode)
+    # A file from an earlier release leaves out what was the default then.
+    unsaid = SETTLED - (SETUP_KEYS if "scenarios" in table else set())
+    table = {key: run.record[key] for key in unsaid} | table
     held = {key: table.pop(key) for key in _HELD if key in table and table[key] == run.record[key]}
     if held.pop("machine", None):
         table["machine"] = run.settings.machine

@@ -1,7 +1,6 @@
 """All that a run has measured, stored so that it opens without being calculated again."""
 
 import json
-import zipfile
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import SimpleITK as sitk
 from ..evaluation.results import CUBES, Measurements, PlanResult
 from ..model.geometry import GridStructure
 from ..model.itk import as_image, grid_of, read_image
-from .archive import NEWEST, opened
+from .archive import NEWEST, opened, write_arrays
 from .files import plan_folder
 from .results_schema import SCHEMA
 
@@ -48,11 +47,7 @@ def write_measurements(path: Path, results: Measurements) -> None:
     plans = {name: replace(plan, **blanks) for name, plan in results.plans.items()}
     ct_image = results.ct_image if results.kind == "evaluation" else None
     arrays["facts"] = json.dumps(plain(replace(results, plans=plans, ct_image=ct_image)))
-    # NumPy's own writer compresses three times as slowly, for little gain.
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
-                np.save(stream, array)
+    write_arrays(path, **arrays)
 
 
 def read_measurements(path: Path, listed: list[str]) -> Measurements:

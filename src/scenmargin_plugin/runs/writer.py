@@ -146,4 +146,7 @@ def _write_files(folder: Path, study: Study, results: Measurements) -> None:
 def _write_cubes(folder: Path, results: Measurements, name: str) -> None:
     for label in CUBES:
         if (cube := getattr(results.plans[name], label)) is not None:
-            write_image(as_image(cube, results.grid), folder / f"{label}.nii.gz")
+            engine = "pencil beam" if label == "pencil_beam_dose" else results.dose_engine
+            image = as_image(cube, results.grid)
+            image.SetMetaData("ITK_FileNotes", f"{CUBES[label].title}, by {engine}")
+            write_image(image, folder / f"{label}.nii.gz")

@@ -53,8 +53,11 @@ def setting(
     commands: tuple[str, ...] = (),
     **flag: Any,
 ) -> Any:
-    """Declare a field of a `Stage`. One without `help` has no flag."""
-    field = Field(default)
+    """Declare a field of a `Stage`. One without `help` has no flag.
+
+    A `default` that is a function takes the settings that are declared before it.
+    """
+    field = Field(default_factory=default) if callable(default) else Field(default)
     field.metadata.append(
         Declaration(Flag(value, help, **flag) if help else None, locate, commands)
     )

@@ -24,7 +24,7 @@ from ..io.goal_file import with_files_read
 from ..io.overrides import checked_choice
 from ..model.case import USUAL_FRACTIONS
 from ..model.error_limits import Blur, Deviations, Percent, Radii, ShiftDirections, Turns
-from ..model.errors import ErrorModel, ErrorSizes
+from ..model.errors import USUAL_RANGE_PERCENT, ErrorModel, ErrorSizes
 from ..model.objective import DOSE
 from ..objectives.modes import available_modes, mode_name
 from ..objectives.setup import (
@@ -52,7 +52,7 @@ from ..toolkit.machines.stock import built_in
 from ..toolkit.objectives.entries import ObjectiveEntry
 from ..toolkit.problem.solvers import solver_for
 from ..toolkit.scenarios.tables import errors_described, table_of
-from .angles import Angle, Angles, Gantry, Sectors
+from .angles import AUTO, Angle, Angles, Gantry, Sectors
 from .declaration import (
     Declaration,
     Flag,
@@ -67,6 +67,8 @@ from .declaration import (
 )
 
 MAX_COURSES = 100_000
+#: What clinics take, and so does the toolkit.
+PROTON_RBE = 1.1
 USUAL_COVERAGE_PERCENT = 95.0
 USUAL_MODES = (
     "geometric_margin",
@@ -83,6 +85,14 @@ _PLANNING: tuple[str, ...] = ("plan", "compare", "gui", "inspect")
 _SEARCHING: tuple[str, ...] = ("plan", "compare")
 _IMPORTING: tuple[str, ...] = ("compare", "evaluate")
 _ALL = (*_PLANNING, "evaluate")
+
+
+def _usual_rbe(earlier: Mapping[str, Any]) -> float:
+    return PROTON_RBE if earlier.get("radiation") == "protons" else 1.0
+
+
+def _usual_range_percent(earlier: Mapping[str, Any]) -> float:
+    return 0.0 if earlier.get("radiation") == "photons" else USUAL_RANGE_PERCENT
 
 
 def _file(given: Any, folder: Path) -> Any:
@@ -202,7 +212,8 @@ MachineFile = Annotated[
 class CaseSettings(Stage):
     """The case and the machine
 
-    `evaluate` takes these only with an imported plan. A stored run has its own.
+    `evaluate` takes these only with an imported plan. A stored run has its own, of which
+    `count_outside` can be changed.
     """
 
     commands = _ALL
@@ -218,11 +229,15 @@ class CaseSettings(Stage):
         None, "FILE", "a table of HU and relative stopping power", locate=_file
     )
     density_overrides: Overrides = True
-    count_outside: bool = setting(False, help="count what is in no structure, such as a couch")
+    count_outside: bool = setting(
+        True, help="count what is in no structure, such as a couch (default: on)"
+    )
     focus: Annotated[Count, Field(ge=1)] | None = setting(
         None, "N", "which of a .mat machine's spot sizes (default: 1)"
     )
-    rbe: Number = setting(1.0, "RBE", "a constant RBE")
+    rbe: Number = setting(
+        _usual_rbe, "RBE", f"a constant RBE (default: {PROTON_RBE:g} for protons, else 1)"
+    )
 
 
 class PrescriptionSettings(Stage):
@@ -246,7 +261,9 @@ class ErrorSettings(Stage):
     setup_mm: Annotated[Radii, in_units(MILLIMETRES)] = setting(
         5.0, "R", "setup error: 1, 3 or 6 radii", split=split_sizes
     )
-    range_percent: Annotated[Percent, in_units(PERCENT)] = setting(0.0, "P", "range error")
+    range_percent: Annotated[Percent, in_units(PERCENT)] = setting(
+        _usual_range_percent, "P", f"range error (default: {USUAL_RANGE_PERCENT:g} for ions)"
+    )
     rotation_deg: Annotated[Turns, in_units(DEGREES)] = setting(
         0.0, "D", "about the isocentre: one angle, or three for x, y and z", split=split_sizes
     )
@@ -278,7 +295,7 @@ class PlanSettings(Stage):
         "edges", "NAME", "of the shifts: axes, edges, corners or all"
     )
     gantry: Gantry = setting(
-        [90.0, 270.0], "A,B", "gantry angles; auto chooses them, auto:3 three", split=split_numbers
+        AUTO, "A,B", "gantry angles; auto chooses them, auto:3 three", split=split_numbers
     )
     couch: Angles = setting(
         [0.0], "A,B", "couch angles, or those that auto tries", split=split_numbers
@@ -341,7 +358,9 @@ class SearchSettings(Stage):
 
     commands = _SEARCHING
 
-    meet_goals: bool = setting(False, help="make the goals constraints, in their order")
+    meet_goals: bool | None = setting(
+        None, help="make the goals constraints (default: on, except with your own objectives)"
+    )
     match_coverage: CoveragePercent = setting(
         None,
         "PERCENT",
@@ -367,7 +386,7 @@ class ImageSettings(Stage):
 class GoalSettings(Stage):
     """The verdict
 
-    These change a plan only through a search, or a Monte Carlo.
+    These change a plan only through a search, or the Monte Carlo.
     """
 
     commands = _ALL
@@ -380,7 +399,9 @@ class GoalSettings(Stage):
         split=lambda text: [text],
         locate=with_files_read,
     )
-    monte_carlo: bool | None = setting(None, help="plan and judge protons by Monte Carlo")
+    monte_carlo: bool | None = setting(
+        None, help="plan and judge by it (default: on for protons); off is a quick look"
+    )
     eval_mm: Length = setting(2.0, "MM", "spacing of the dose files and pictures")
 
 
@@ -503,10 +524,13 @@ class Settings(
         machine.check_radiation(self.radiation)
         return machine
 
-    def dose_engine(self, name: str | None) -> DoseEngine:
+    @property
+    def densities(self) -> Densities:
         table = np.array(sorted(self.calibration)) if self.calibration else USUAL_CALIBRATION
-        densities = Densities(table, self.count_outside, self.radiation == "photons")
-        return named_engine(name, self.chosen_machine, densities, self.grid_mm)
+        return Densities(table, self.count_outside, self.radiation == "photons")
+
+    def dose_engine(self, name: str | None) -> DoseEngine:
+        return named_engine(name, self.chosen_machine, self.densities, self.grid_mm)
 
     def beam_setup(self, directions: Sequence[Direction] = ()) -> BeamSetup:
         """Return the beams from some directions, or else from those that are set."""
@@ -578,4 +602,5 @@ def command_flags(command: str) -> Iterator[tuple[str, str, Any, Flag]]:
     """
     for stage, key in keys_for(command):
         if flag := declaration_of(key).flag:
-            yield (stage.__doc__ or "").split("\n")[0], key, stage.model_fields[key].default, flag
+            field, heading = stage.model_fields[key], (stage.__doc__ or "").split("\n")[0]
+            yield heading, key, None if field.default_factory else field.default, flag

@@ -21,7 +21,8 @@ _RENAMED_IN_MODELS = {
 #: The sizes that a model had where none were given. They are matRad's.
 _USUAL_SIZES: dict[str, Any] = {"shift_sd": (2.25,) * 3, "range_rel_sd": 3.5, "range_abs_sd": 1.0}
 
-_PAPERS_ENGINES = ("gaussian_spots", "bortfeld")
+_EARLIER_DEFAULTS = {"count_outside": False, "monte_carlo": False, "meet_goals": False}
+PAPERS_ENGINES = ("gaussian_spots", "bortfeld")
 
 
 class _Gone(BaseModel):
@@ -38,7 +39,7 @@ def upgraded_file(given: Mapping[str, Any]) -> dict[str, Any]:
         gone = _Gone(**{key: table.pop(key) for key in _Gone.model_fields if key in table})
     if (gone.exact or gone.fast is False) and folded(
         str(table.get("engine"))
-    ) not in _PAPERS_ENGINES:
+    ) not in PAPERS_ENGINES:
         is_photons = folded(str(table.get("radiation"))) == "photons"
         table["engine"] = DIRECT if gone.exact and not is_photons else STOCK
     if gone.exponent not in (None, USUAL_EXPONENT):
@@ -52,7 +53,8 @@ def upgraded_record(record: dict[str, Any]) -> dict[str, Any]:
     """Return the settings of a stored run, with the scenarios that it was really made for."""
     if "exponent" not in record:  # Every run before format 9 has it.
         return record
-    upgraded = upgraded_file(record)
+    unset = {key: usual for key, usual in _EARLIER_DEFAULTS.items() if record.get(key) is None}
+    upgraded = upgraded_file(record) | unset
     model = with_known_keys(
         record.get("scenarios") or {}, ["model", "n_samples", "seed", *_USUAL_SIZES]
     )

@@ -109,5 +109,8 @@ class HotSpots:
 
 
 def _hottest(points: Indices, dose: Floats, count: float) -> Indices:
-    whole = min(int(np.ceil(count)), len(points))
-    return points[np.argpartition(dose[points], -whole)[-whole:]]
+    whole, doses = min(int(np.ceil(count)), len(points)), dose[points]
+    # Most of a patient has no dose, and so many equal values make a partition slow.
+    if np.count_nonzero(is_warm := doses > doses.max() / 2) >= whole:
+        points, doses = points[is_warm], doses[is_warm]
+    return points[np.argpartition(doses, -whole)[-whole:]]

@@ -43,7 +43,7 @@ class Anatomy:
 
     def __getitem__(self, key: str | Combined) -> Region:
         if key is Combined.TARGETS:
-            return self.targets.within(self.patient)
+            return self._targets_in_patient
         return self.patient if key is Combined.PATIENT else self.regions[key]
 
     @cached_property
@@ -53,6 +53,10 @@ class Anatomy:
     @cached_property
     def targets(self) -> Region:
         return self._case.union(self.aimed)
+
+    @cached_property
+    def _targets_in_patient(self) -> Region:
+        return self.targets.within(self.patient)
 
     @cached_property
     def with_dose(self) -> Mask:

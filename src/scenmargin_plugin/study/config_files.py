@@ -17,8 +17,9 @@ from .opening import Inputs, study_to_optimise
 from .study import Study
 
 _ALWAYS = {"mode", "gantry", "couch", "spot_mm", "fractions"}
+#: A finished plan keeps these, whatever their defaults are.
+SETTLED = {"rbe", "range_percent", "count_outside", "monte_carlo"}
 _USUAL_DOSE_GY = 60.0
-
 #: The image of an objective, such as a painted prescription, stands in a file beside the settings.
 OBJECTIVE_IMAGE = "objective_{}.mha"
 
@@ -28,10 +29,8 @@ _HEADER = """\
 # Settings for `scenmargin plan CASE --config FILE`. Flags override them.
 # Check the prescription, the beams and each objective: they are only a starting point.
 
-# rbe = 1.1  # What clinics use for protons. Without it, doses are physical.
+# Without the objectives, and with dose_gy, the plan is made to meet the goals.
 """
-
-_RANGE_HINT = "# range_percent = 3.5  # What clinics allow for. Without it, ranges are exact.\n"
 
 _GOALS_HEADER = """\
 # The run's settings. Change a goal, and plan again with `scenmargin plan FOLDER --out NEW`.
@@ -54,15 +53,15 @@ def starter_config(inputs: Inputs) -> str:
     layers = [guesses | inputs.layers[0], *inputs.layers[1:]]
     study = study_to_optimise(inputs._replace(layers=layers, settings=merge(*layers)))
     # A single dose is left to the target's objective, so that there is one place to change it.
-    head = _given(study, set() if study.settings.levels_gy else {"dose_gy"}, "setup_mm") | {
-        "target": study.prescription.target
-    }
+    left_out = set() if study.settings.levels_gy else {"dose_gy"}
+    left_out |= {"meet_goals"} - inputs.settings.model_fields_set
+    head = _given(study, left_out, "setup_mm", "range_percent", "rbe")
+    head["target"] = study.prescription.target
     head["goals"] = [goal.text for goal in study.goals]
     if study.case.density_overrides:
         head["density_overrides"] = as_tables(study.case.density_overrides)
-    hint = "" if head.keys() & {"scenarios", "range_percent"} else _RANGE_HINT
     try:
-        return _HEADER + hint + _as_toml(head, [one.table() for one in study.case.objectives])
+        return _HEADER + _as_toml(head, [one.table() for one in study.case.objectives])
     except TypeError:
         raise InputError(
             "An objective of the case holds an image, which a starter file cannot."
@@ -82,7 +81,9 @@ def found_settings(study: Study, mode: str) -> dict[str, Any]:
     """Return the settings that give a finished plan again, with any beams that were chosen."""
     left_out = {"modes", "plan", "reference_dose"} | keys_of(BeamChoiceSettings)
     imaging = [key for key in keys_of(ImageSettings) if study.record.get(key)]
-    head = _given(study, left_out, *imaging) | {"mode": mode}
+    head = _given(study, left_out, *SETTLED, *imaging) | {"mode": mode}
+    if not (study.settings.meet_goals or study.settings.goals):
+        head.pop("meet_goals", None)  # So a goal that is added will steer.
     search = study.plans[mode].solve.get("search", {})
     found = search.get("objectives")
     if study.settings.meet_goals and found:

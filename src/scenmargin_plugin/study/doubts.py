@@ -5,7 +5,7 @@ import numpy as np
 from ..model.goals.conflicts import contradictions
 from ..model.goals.goal import of_dose
 from ..objectives.setup import USUAL_ALPHA_BETA_GY
-from ..settings.settings import BeamChoiceSettings, Settings, keys_of
+from ..settings.settings import BeamChoiceSettings, keys_of
 from ..text.messages import notify, rounded
 from ..text.units import MOST_USUAL_GY
 from .study import Study
@@ -53,28 +53,6 @@ def _mention_doses(study: Study) -> None:
         doses = [dose for o in study.case.objectives_of(name) for dose in o.doses_gy.values()]
         if max(doses, default=0) > most_gy:
             notify(f"An objective of {name!r} names {max(doses):g} Gy. Doses are in Gy, not cGy.")
-    if any(study.prescription.targets_gy.values()):
-        mention_physical_doses(settings)
-    if settings.radiation != "photons" and not _range_is_settled(study):
-        how = "set range_percent to that, or to 0 to keep this"
-        notify(
-            "The plan allows for no range error. Clinics take about 3.5 % for protons and ions: "
-            f"{'give the scenarios one' if settings.scenarios else how}."
-        )
-
-
-def _range_is_settled(study: Study) -> bool:
-    """An error of 0 counts, if it was asked for."""
-    chosen = "range_percent" in study.settings.model_fields_set
-    return chosen or study.scenarios.has_range_errors
-
-
-def mention_physical_doses(settings: Settings) -> None:
-    if settings.radiation == "protons" and "rbe" not in settings.model_fields_set:
-        notify(
-            "Doses are physical. Clinics prescribe protons with an RBE of 1.1: set rbe to 1.1 for "
-            "that, or to 1 to keep this."
-        )
 
 
 def mention_odd_prescription(given: float | dict[str, float], fractions: int) -> None:

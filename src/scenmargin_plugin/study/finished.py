@@ -23,9 +23,9 @@ from ..settings.sources import SETUP_KEYS, GivenSettings, UserRequest, as_given,
 from ..text.messages import InputError, match_name, notify
 from ..toolkit.finished import finished_from
 from ..toolkit.scenarios.tables import errors_described
-from .doubts import mention_odd_prescription, mention_physical_doses
+from .doubts import mention_odd_prescription
 from .images import with_named_images
-from .imported import finished_plans, import_record
+from .imported import finished_plans, import_record, mention_margin_twice
 from .levels import NO_LEVELS, DoseLevels, fall_under
 from .objectives import only_target, organs
 from .opening import CaseLike, read_inputs
@@ -59,7 +59,7 @@ def study_of_objects(*objects: Any) -> Study:
 def study_of_import(source: CaseLike, request: UserRequest) -> Study:
     """Open a case, and the RT Ion Plan that the settings name."""
     given, keys = request.file | request.keywords, keys_of(CaseSettings, ImportSettings)
-    no_errors = {"mode": "nominal", "setup_mm": 0, "quantity": "physical_dose"}
+    no_errors = {"mode": "nominal", "setup_mm": 0, "range_percent": 0, "quantity": "physical_dose"}
     keywords = {key: given[key] for key in given.keys() & {*keys, "dose_gy"}} | no_errors
     case, _, _, settings, imported = read_inputs(source, UserRequest(None, {}, keywords))
     assert imported is not None
@@ -72,7 +72,7 @@ def study_of_import(source: CaseLike, request: UserRequest) -> Study:
         only_target(case)
     prescription = Prescription.of(case, target).overruled(settings.dose_gy, NO_LEVELS)
     planned = list(dict.fromkeys([prescription.target, *(case.planned or organs(case))]))
-    mention_physical_doses(settings)
+    mention_margin_twice(case, prescription.target)
     return Study(
         "plan",
         replace(case, further=FurtherImages()),
@@ -95,6 +95,9 @@ def to_evaluate(study: Study, request: UserRequest) -> Study:
     asked = merge(given)
     # The run's own errors stay on record, since they say what it was optimised for.
     changed = given.keys() - _ERRORS
+    if "count_outside" in given and study.folder:
+        counting = study.with_settings(count_outside=asked.count_outside)
+        study = replace(counting, setup=counting.settings.plan_setup())
     matching = asked.model_copy(
         update={"count_outside": study.setup.engine.densities.counts_outside}
     )
@@ -140,6 +143,7 @@ def _taken(study: Study, request: UserRequest) -> GivenSettings:
     """Return the settings that ask something of an evaluation."""
     opened = keys_of(CaseSettings, ImportSettings)
     takes = {key for _, key in keys_for("evaluate")} - opened
+    takes |= {"count_outside"} if study.folder else set()
     used = takes | (opened if study.kind == "plan" else set())
     if unused := request.keywords.keys() - used:
         cause = "is for an imported plan" if min(unused) in opened else "is no setting of evaluate"

@@ -89,13 +89,17 @@ def _keeps_the_cases(case: Case, settings: Settings) -> bool:
     return bool(case.objectives) and not replaced
 
 
-def with_hot_spot_limit(settings: Settings, case: Case, engine: DoseEngine) -> Settings:
-    """Settle `limit_hot_spots`: by default it is on, except for objectives that a user wrote."""
-    if settings.limit_hot_spots is not None:
-        return settings
+def with_aims_settled(settings: Settings, case: Case, engine: DoseEngine) -> Settings:
+    """Goals steer and hot spots are limited by default, except beside a user's own objectives."""
     theirs = settings.objectives or (_keeps_the_cases(case, settings) and not case.built_in)
-    limited = engine.reads_any_point and (settings.meet_goals or not theirs)
-    return settings.model_copy(update={"limit_hot_spots": limited})
+    is_ours = engine.reads_any_point and not theirs
+    meets, limits = settings.meet_goals, settings.limit_hot_spots
+    if meets is None:
+        is_matched = settings.match_coverage or settings.equal_coverage or settings.plan
+        meets = bool(settings.goals) and is_ours and not is_matched
+    if limits is None:
+        limits = is_ours or (meets and engine.reads_any_point)
+    return settings.model_copy(update={"meet_goals": meets, "limit_hot_spots": limits})
 
 
 def only_target(case: Case) -> str:

@@ -17,7 +17,7 @@ from ..toolkit.case import case_from
 from .images import with_named_images
 from .imported import finished_plans, import_record, settings_from
 from .levels import DoseLevels, fall_under
-from .objectives import prescribe, takes_defaults, with_hot_spot_limit
+from .objectives import prescribe, takes_defaults, with_aims_settled
 from .scenarios import Judging
 from .study import RunKind, Study
 
@@ -73,14 +73,16 @@ def read_inputs(source: CaseLike | Case, request: UserRequest) -> Inputs:
     )
     if imported:
         layers.append(settings_from(imported, case, settings, [*request.file, *request.keywords]))
-    return Inputs(case, request, layers, merge(*layers), imported)
+    if (settings := merge(*layers)).radiation == "photons" and settings.rbe != 1:
+        raise InputError(f"Photons have an RBE of 1, not {settings.rbe:g}. Leave rbe out.")
+    return Inputs(case, request, layers, settings, imported)
 
 
 def study_to_optimise(inputs: Inputs, kind: RunKind = "plan") -> Study:
     """Give the case its objectives, and match its further images."""
     case, request, layers, settings, imported = inputs
     engine = settings.dose_engine(settings.engine)
-    settings = with_hot_spot_limit(settings, case, engine)
+    settings = with_aims_settled(settings, case, engine)
     setup = settings.plan_setup()
     if not settings.chooses_beams:
         settings.beam_setup()  # Refuses bad beams.

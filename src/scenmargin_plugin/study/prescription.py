@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..model.case import Case
-from ..model.goals.goal import Goal
+from ..model.goals.goal import Goal, of_dose
 from ..model.goals.syntax import parse_goal
 from ..text.messages import InputError, match_name
 from .levels import NO_LEVELS, DoseLevels
@@ -63,13 +63,19 @@ class Prescription:
         return self.dose_gy
 
     def goals(self, texts: Sequence[str] = ()) -> list[Goal]:
-        """Read some goals. With none, return the default ones, if there is a dose."""
-        if texts or not self.dose_gy:
-            return [parse_goal(text, self.by_structure) for text in texts]
-        ceilings = self.levels.ceilings or {self.target: self.target}
+        """Read some goals. A target with a dose that they pass over keeps the default ones.
+
+        It always has a floor, since ceilings alone are best met by no dose at all.
+        """
+        given = [parse_goal(text, self.by_structure) for text in texts]
+        ceilings = self.levels.ceilings or ({self.target: self.target} if self.dose_gy else {})
+        named = {goal.structure for goal in of_dose(given)}
+        floored = {goal.structure for goal in of_dose(given) if goal.at_least}
+        unnamed = [part for name, part in ceilings.items() if part and not {name, part} & named]
         return [
-            *(self._goal(name, _DEFAULT_FLOOR) for name in ceilings),
-            *(self._goal(name, _DEFAULT_CEILING) for name in ceilings.values() if name),
+            *given,
+            *(self._goal(name, _DEFAULT_FLOOR) for name in ceilings if name not in floored),
+            *(self._goal(part, _DEFAULT_CEILING) for part in unnamed),
         ]
 
     def _goal(self, name: str, clause: str) -> Goal:

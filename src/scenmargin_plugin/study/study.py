@@ -19,7 +19,7 @@ from ..settings.settings import TOOLKIT_WORST_CASE, Settings, formulated_as
 from ..solver.plan import SpotPlan
 from .anatomy import Anatomy
 from .beam_choice import BeamChoice
-from .imported import ImportRecord
+from .imported import ImportRecord, OwnDose
 from .prescription import Prescription
 from .scenarios import Judging
 
@@ -54,6 +54,8 @@ class Study:
     folder: Path | None = None
     #: True if the user has named only targets and their doses.
     has_default_objectives: bool = False
+    #: What a stored run has found of the imported plan's own dose.
+    own_dose: OwnDose | None = None
     #: How the beams were chosen, once they have been.
     beam_choice: BeamChoice | None = None
 
@@ -73,6 +75,14 @@ class Study:
     @property
     def rbe(self) -> float:
         return self.setup.rbe
+
+    @cached_property
+    def by_monte_carlo(self) -> bool:
+        """By default it is taken wherever it can be."""
+        if self.settings.monte_carlo is not None:
+            return self.settings.monte_carlo
+        is_protons = self.setup.machine.radiation == "protons"
+        return is_protons and self.setup.engine.on_tables().reads_any_point
 
     @property
     def searched_modes(self) -> list[str]:
@@ -107,7 +117,8 @@ class Study:
     def record(self) -> dict[str, Any]:
         """The settings as plain data, with the objectives that are in force."""
         record = self.settings.model_dump() | {
-            "objectives": [one.table() for one in self.case.objectives]
+            "objectives": [one.table() for one in self.case.objectives],
+            "monte_carlo": self.by_monte_carlo,
         }
         record["mode" if self.kind == "comparison" else "modes"] = None
         record |= {"imported": self.imported} if self.imported else {}

@@ -13,7 +13,7 @@ from ...model.geometry import VoxelGrid
 from ...physics.beams.frame import Frame
 from ...runtime.arrays import Floats
 from ...runtime.compiled import compiled
-from ...runtime.vectors import load, total, zeros
+from ...runtime.vectors import as_single, load, total, zeros
 
 #: The variance, in squared steps, that a tile's width and a quadratic spline together blur by.
 _BLUR = 1 / 12 + 1 / 4
@@ -52,24 +52,23 @@ class DoseCloud(NamedTuple):
         scores = scores[: np.flatnonzero(sums >= _FAINTEST * sums.max())[-1] + 4]
         return cls(frame, grid, _filtered(scores, _ALONG, _ACROSS), gray)
 
-    def mixed(self, other: "DoseCloud", share: float) -> "DoseCloud":
-        """Return the mean of two simulations, with some share of the other."""
-        sums = np.zeros(max(self.coefficients.shape, other.coefficients.shape), np.float32)
-        for cloud, part in ((self, 1 - share), (other, share)):
-            sums[: len(cloud.coefficients)] += np.float32(part * cloud.gray) * cloud.coefficients
-        return self._replace(coefficients=sums, gray=1.0)
-
     def packed(self) -> "DoseCloud":
         """Return it in half the memory, for which rounding is far below the noise."""
-        top = float(self.coefficients.max()) or 1.0
-        half = (self.coefficients / top).astype(np.float16)
-        return self._replace(coefficients=half, gray=top * self.gray)
+        step = (float(self.coefficients.max()) or 1.0) / np.iinfo(np.int16).max
+        return self._replace(coefficients=_rounded(self.coefficients, step), gray=step * self.gray)
 
     def dose(self, points_mm: Floats) -> Floats:
         axes = np.ascontiguousarray(self.frame.rotation[:, [0, 2, 1]] / self.grid.spacing_mm)
         origin = self.frame.iso_mm @ axes + np.divide(self.grid.origin_mm, self.grid.spacing_mm)
-        cube = self.coefficients.astype(np.float32, copy=False)
-        return np.float32(self.gray) * _read(cube, axes, origin, points_mm)
+        return np.float32(self.gray) * _read(self.coefficients, axes, origin, points_mm)
+
+
+@compiled(nogil=True, fastmath=True)
+def _rounded(cube: Floats, step: float) -> np.ndarray:
+    whole, flat, per_step = np.empty(cube.size, np.int16), cube.ravel(), np.float32(1 / step)
+    for n in range(len(flat)):
+        whole[n] = np.int32(np.rint(flat[n] * per_step))
+    return whole.reshape(cube.shape)
 
 
 @compiled(nogil=True, fastmath=True)
@@ -110,11 +109,11 @@ def _read(cube: Floats, axes: Floats, origin: Floats, points_mm: Floats) -> Floa
             continue
         across[0], across[1], across[2] = _spline(u)
         by_row, by_slab = _spline(v), _spline(w)
-        first, sums = (int(w) * rows + int(v)) * columns + int(u), zeros(cube, 4)
+        first, sums = (int(w) * rows + int(v)) * columns + int(u), zeros(across, 4)
         for slab in range(3):
             for row in range(3):
                 at = first + (slab * rows + row) * columns
-                sums += load(cube, at, 4) * (by_slab[slab] * by_row[row])
+                sums += as_single(load(cube, at, 4)) * (by_slab[slab] * by_row[row])
         doses[n] = max(total(sums * load(across, 0, 4)), 0)
     return doses
 

@@ -21,29 +21,36 @@ from ..probe import Probe
 from .estimates import Differences, Simulated
 
 
+@dataclass(frozen=True, eq=False)
 class CorrectedProbe(Probe):
-    def __init__(
-        self,
-        simulated: Simulated,
-        pencil_beam: Probe,
-        points_mm: Floats,
-        scenarios: Sequence[Scenario],
-    ) -> None:
-        """The pencil beam's probe must also know the scenarios that are `needed_for` these."""
-        self.n_points, self._points_mm, self._pencil_beam = len(points_mm), points_mm, pencil_beam
-        self._differences = Differences(simulated, pencil_beam, points_mm, scenarios)
-        self._first = {s: simulated.precise[s] for s in scenarios[:1] if s in simulated.precise}
+    pencil_beam: Probe
+    differences: Differences
+    #: The one scenario that is known beam by beam.
+    first: Scenario
+
+    def __post_init__(self) -> None:
+        vars(self)["n_points"] = self.pencil_beam.n_points
+
+    @classmethod
+    def of(
+        cls, simulated: Simulated, probe: Probe, points_mm: Floats, scenarios: Sequence[Scenario]
+    ) -> "CorrectedProbe":
+        return cls(probe, Differences(simulated, probe, points_mm, scenarios), scenarios[0])
 
     def doses(
         self, weights: Floats, scenarios: Sequence[Scenario]
     ) -> Iterator[tuple[int, Scenario, Floats]]:
-        for plan, scenario, dose in self._pencil_beam.doses(weights, scenarios):
-            yield plan, scenario, self._differences.added_to(dose, weights[plan], scenario)
+        for plan, scenario, dose in self.pencil_beam.doses(weights, scenarios):
+            yield plan, scenario, self.differences.added_to(dose, weights[plan], scenario)
 
     def beam_doses(self, weights: Floats, scenario: Scenario) -> Floats:
-        """Only the first scenario is known beam by beam, and for multiples of the plan."""
-        doses = np.array([cloud.dose(self._points_mm) for cloud in self._first[scenario].clouds])
-        return np.multiply.outer(self._differences.scale(weights), doses, dtype=np.float32)
+        assert scenario == self.first
+        scales = self.differences.scale(weights)
+        doses = np.multiply.outer(scales, self.differences.by_beam, dtype=np.float32)
+        return np.maximum(doses + self.pencil_beam.beam_doses(weights, scenario), 0)
+
+    def variance(self, weights: Floats, scenario: Scenario) -> Floats:
+        return self.differences.variance(weights, scenario)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +104,18 @@ class CorrectedSource(DoseSource):
         self.beam_axes, self.centre_mm = pencil_beam.beam_axes, pencil_beam.centre_mm
         self._known = WeakKeyDictionary[Sample, dict[tuple[Hashable, ...], Differences]]()
 
+    def _with_simulated(self, scenarios: Sequence[Scenario]) -> list[Scenario]:
+        return [*scenarios, *self.simulated.for_images_of(scenarios).scenarios]
+
     def differences(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> Differences:
-        probe = self.pencil_beam.probe(points_mm, self.simulated.needed_for(scenarios))
+        probe = self.pencil_beam.probe(points_mm, self.simulated.for_images_of(scenarios).scenarios)
         return Differences(self.simulated, probe, points_mm, scenarios)
 
     def probe(
         self, points_mm: Floats, scenarios: Sequence[Scenario], inside: Mask | None = None
-    ) -> Probe:
-        wanted = [*scenarios, *self.simulated.needed_for(scenarios)]
-        probe = self.pencil_beam.probe(points_mm, wanted, inside)
-        return CorrectedProbe(self.simulated, probe, points_mm, scenarios)
+    ) -> CorrectedProbe:
+        probe = self.pencil_beam.probe(points_mm, self._with_simulated(scenarios), inside)
+        return CorrectedProbe.of(self.simulated, probe, points_mm, scenarios)
 
     def courses(
         self, points_mm: Floats, systematic: Sequence[Scenario], inside: Mask
@@ -115,12 +124,13 @@ class CorrectedSource(DoseSource):
         differences = self.differences(points_mm, systematic)
         return lambda weights: CorrectedCourses(pencil_beam(weights), differences, weights)
 
-    def let_probes(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> tuple[Probe, Probe]:
-        wanted = [*scenarios, *self.simulated.needed_for(scenarios)]
-        dose, product = self.pencil_beam.let_probes(points_mm, wanted)
+    def let_probes(
+        self, points_mm: Floats, scenarios: Sequence[Scenario]
+    ) -> tuple[CorrectedProbe, CorrectedProbe]:
+        dose, product = self.pencil_beam.let_probes(points_mm, self._with_simulated(scenarios))
         return (
-            CorrectedProbe(self.simulated, dose, points_mm, scenarios),
-            CorrectedProbe(self.simulated.times_let(), product, points_mm, scenarios),
+            CorrectedProbe.of(self.simulated, dose, points_mm, scenarios),
+            CorrectedProbe.of(self.simulated.times_let(), product, points_mm, scenarios),
         )
 
     def operator(self, request: DoseRequest, progress: Progress = quiet) -> DoseOperator:
@@ -132,7 +142,9 @@ class CorrectedSource(DoseSource):
         return self._corrected(operator, request, CorrectedSource._let_differences)
 
     def _let_differences(self, points_mm: Floats, scenarios: Sequence[Scenario]) -> Differences:
-        _, probe = self.pencil_beam.let_probes(points_mm, self.simulated.needed_for(scenarios))
+        _, probe = self.pencil_beam.let_probes(
+            points_mm, self.simulated.for_images_of(scenarios).scenarios
+        )
         return Differences(self.simulated.times_let(), probe, points_mm, scenarios)
 
     def _corrected(

@@ -1,14 +1,14 @@
-"""From a few simulated scenarios to all.
+"""From some simulations to the dose in any scenario.
 
 The pencil beam knows how the dose moves from scenario to scenario. What it gets wrong changes
-slowly with the errors, so that is interpolated between a few roughly simulated scenarios, the
-anchors. The interpolation is a Gaussian process, which also averages their noise away
-(Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, chapter 2).
+slowly with the errors, so each scenario takes that from all simulations: most from the near and the
+precise ones. That is a Gaussian process (Rasmussen and Williams, Gaussian Processes for Machine
+Learning, 2006, chapter 2).
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
-from itertools import chain
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from ...model.scenarios import Scenario
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
-from ...runtime.parallel import map_threads, single_threaded_blas
+from ...runtime.parallel import N_THREADS, map_threads, single_threaded_blas
 from ..probe import Probe
 from .simulator import Simulation
 
@@ -30,11 +30,15 @@ _ROTATION_DEG = 3.0
 
 #: What all scenarios have in common, in the variance by which those mistakes differ between them.
 _COMMON = 10.0
-#: The noise of the roughest simulation, in the same unit.
-_NOISE = 0.3
-
+#: A simulation with this variance, as a share of the squared dose, is trusted in its own scenario
+#: as much as the others are. More would save protons, but flatten the streaks behind density edges.
+_DOUBTED = 1e-3
 #: Anchors for each kind of error that the scenarios have, such as a shift along x.
 _PER_KIND = 3
+#: The points whose noise is found at a time.
+_BLOCK = 20_000
+#: The simulations that are read at a time, which bounds the memory.
+_TOGETHER = 4 * N_THREADS
 
 
 def _places(scenarios: Iterable[Scenario]) -> Floats:
@@ -50,10 +54,10 @@ def _places(scenarios: Iterable[Scenario]) -> Floats:
     )
 
 
-def anchors_among(scenarios: Sequence[Scenario], count: int = 0) -> list[Scenario]:
+def anchors_among(scenarios: Sequence[Scenario]) -> list[Scenario]:
     """Return scenarios that span the errors: the first, then always the furthest from the rest."""
     places = _places(scenarios := list(dict.fromkeys(scenarios)))
-    count = count or 1 + _PER_KIND * int(np.count_nonzero(np.ptp(places, axis=0)))
+    count = 1 + _PER_KIND * int(np.count_nonzero(np.ptp(places, axis=0)))
     chosen, gaps = [0], np.full(len(places), np.inf)
     while len(chosen) < min(count, len(places)):
         gaps = np.minimum(gaps, cdist(places[chosen[-1:]], places)[0])
@@ -66,39 +70,50 @@ class Simulated(NamedTuple):
     """What the Monte Carlo has found of one plan."""
 
     weights: Floats
-    #: The simulations that stand as they are, and those that other scenarios are estimated from.
-    precise: Mapping[Scenario, Simulation]
-    anchors: Mapping[Scenario, Simulation]
+    #: The target's dose.
+    dose_gy: float
+    #: A scenario may have several, and those of one image serve that alone.
+    simulations: Sequence[Simulation]
 
-    def shares(self, scenario: Scenario) -> dict[tuple[Scenario, Simulation], float]:
-        """Return how much each simulation counts in a scenario."""
-        if scenario in self.precise:
-            return {(scenario, self.precise[scenario]): 1.0}
-        known = [pair for pair in self.anchors.items() if pair[0].image == scenario.image]
-        places = _places([*(anchor for anchor, _ in known), scenario])
-        alike = _COMMON + np.exp(-cdist(places[:-1], places, "sqeuclidean") / 2)
-        protons = np.array([simulation.protons for _, simulation in known])
-        noise = np.diag(_NOISE * protons.min() / protons)
-        shares = np.linalg.solve(alike[:, :-1] + noise, alike[:, -1])
-        return dict(zip(known, (shares / shares.sum()).tolist(), strict=True))
+    @property
+    def scenarios(self) -> list[Scenario]:
+        return list(dict.fromkeys(simulation.scenario for simulation in self.simulations))
 
-    def needed_for(self, scenarios: Iterable[Scenario]) -> list[Scenario]:
-        """Return the simulated scenarios that some rest on."""
-        return list(dict.fromkeys(used for s in scenarios for used, _ in self.shares(s)))
+    @property
+    def noises(self) -> Floats:
+        return np.array([simulation.noise for simulation in self.simulations])
+
+    def shares(self, scenarios: Sequence[Scenario]) -> Floats:
+        """Return how much each simulation counts in each scenario: (scenarios, simulations)."""
+        known = [simulation.scenario for simulation in self.simulations]
+        doubt = np.diag(self.noises / self.dose_gy / _DOUBTED)
+        shares = np.linalg.solve(_alike(known, known) + doubt, _alike(known, scenarios))
+        return (shares / shares.sum(axis=0)).T
+
+    def for_images_of(self, scenarios: Iterable[Scenario]) -> "Simulated":
+        images = {scenario.image for scenario in scenarios}
+        return self._replace(
+            simulations=[s for s in self.simulations if s.scenario.image in images]
+        )
 
     def times_let(self) -> "Simulated":
-        once = cache(Simulation.times_let)
-        tables = ({s: once(table[s]) for s in table} for table in (self.precise, self.anchors))
-        return Simulated(self.weights, *tables)
+        return self._replace(simulations=list(map(Simulation.times_let, self.simulations)))
 
     @classmethod
     def on_images(cls, images: Sequence["Simulated"]) -> "Simulated":
         """Join those of each image, in which every scenario counts as image 0."""
-        precise, anchors = (
-            {s._replace(image=n): table[s] for n, table in enumerate(tables) for s in table}
-            for tables in zip(*(image[1:] for image in images), strict=True)
-        )
-        return cls(images[0].weights, precise, anchors)
+        simulations = [
+            replace(one, scenario=one.scenario._replace(image=number))
+            for number, image in enumerate(images)
+            for one in image.simulations
+        ]
+        return images[0]._replace(simulations=simulations)
+
+
+def _alike(some: Sequence[Scenario], others: Sequence[Scenario]) -> Floats:
+    on_one_image = np.equal.outer([s.image for s in some], [s.image for s in others])
+    gaps = cdist(_places(some), _places(others), "sqeuclidean")
+    return on_one_image * (_COMMON + np.exp(-gaps / 2))
 
 
 class Differences:
@@ -111,28 +126,65 @@ class Differences:
         points_mm: Floats,
         scenarios: Sequence[Scenario],
     ) -> None:
-        """The probe must know the simulated scenarios that are `needed_for` these."""
-        shares = {scenario: simulated.shares(scenario) for scenario in scenarios}
-        used = list(dict.fromkeys(chain(*shares.values())))
-        self._shares = {
-            s: np.array([shares[s].get(pair, 0) for pair in used], np.float32) for s in shares
-        }
-        self._total = simulated.weights.sum() or 1.0
-
+        """The probe must know the simulated scenarios of the same images."""
+        simulated = simulated.for_images_of(scenarios)
+        weights, _, simulations = simulated
+        shares = simulated.shares(scenarios).astype(np.float32)
+        self._shares = dict(zip(scenarios, shares, strict=True))
+        self._total, self._noises = weights.sum() or 1.0, simulated.noises
         advice = "Use a larger eval_mm, or fewer goals."
-        require_memory(4 * len(used) * len(points_mm), "The Monte Carlo's doses", advice)
-        self._rows = np.empty((len(used), len(points_mm)), np.float32)
+        require_memory(4 * len(simulations) * len(points_mm), "The Monte Carlo's doses", advice)
+        self._rows = np.empty((len(simulations), len(points_mm)), np.float32)
+        #: Each beam's, in the first scenario.
+        self.by_beam = np.zeros((len(simulations[0].clouds), len(points_mm)), np.float32)
 
-        def fill(row: int) -> None:
-            scenario, simulation = used[row]
-            ((*_, dose),) = pencil_beam.doses(simulated.weights[None], [scenario])
-            self._rows[row] = simulation.dose(points_mm) - dose
+        def by_beam(row: int) -> Floats:
+            (gaps,) = pencil_beam.beam_doses(weights[None], simulations[row].scenario)
+            for gap, cloud in zip(gaps, simulations[row].clouds, strict=True):
+                np.subtract(cloud.dose(points_mm), gap, out=gap)
+            gaps.sum(axis=0, out=self._rows[row])
+            return np.multiply(gaps, self._shares[scenarios[0]][row], out=gaps)
 
         with single_threaded_blas():
-            map_threads(fill, range(len(used)))
+            for first in range(0, len(simulations), _TOGETHER):
+                for gaps in map_threads(by_beam, range(len(simulations))[first:][:_TOGETHER]):
+                    self.by_beam += gaps
+            own = simulated.shares([simulation.scenario for simulation in simulations])
+            self._to_residuals = np.float32(np.eye(len(simulations)) - own)
+            blocks = (slice(n, n + _BLOCK) for n in range(0, len(points_mm) or 1, _BLOCK))
+            squares = map_threads(lambda at: np.square(self._residuals(at)).sum(axis=0), blocks)
+        #: Each point's variance, for a `Simulation.noise` of 1.
+        self._grain = np.concatenate(squares) / np.float32(self._residual_noises.sum() or 1)
+
+    def _residuals(self, points: slice) -> Floats:
+        """Return how far each simulation is from the estimate in its scenario: its noise."""
+        return self._to_residuals @ self._rows[:, points]
+
+    @property
+    def _residual_noises(self) -> Floats:
+        return self._to_residuals**2 @ self._noises
+
+    def _noise(self, scenario: Scenario) -> float:
+        return float(self._shares[scenario] ** 2 @ self._noises)
 
     def in_scenario(self, scenario: Scenario) -> Floats:
         return self._shares[scenario] @ self._rows
+
+    def variance(self, weights: Floats, scenario: Scenario) -> Floats:
+        """Return that of each point's dose."""
+        return self._grain * np.float32(self.scale(weights) ** 2 * self._noise(scenario))
+
+    def samples_of_noise(self, scenario: Scenario) -> Floats:
+        """Return for each simulation other noise that a scenario's dose could have had."""
+        factors = np.sqrt(self._noise(scenario) / self._residual_noises)
+        return np.float32(factors[:, None]) * self._residuals(slice(None))
+
+    def noisier(self) -> "Differences":
+        """Return those of simulations with twice the variance, by a neighbour's noise."""
+        other, residuals = copy.copy(self), self._residuals(slice(None))
+        factors = np.sqrt(self._noises / np.roll(self._residual_noises, 1))
+        other._rows = self._rows + np.float32(factors[:, None]) * np.roll(residuals, 1, axis=0)
+        return other
 
     def scale(self, weights: Floats) -> Floats:
         """Return how many times the simulated plan each of some plans is."""
@@ -140,5 +192,6 @@ class Differences:
 
     def added_to(self, dose: Floats, weights: Floats, scenario: Scenario) -> Floats:
         """Correct the dose of the simulated plan, of a multiple of it, or of one near that."""
-        scale = np.float32(self.scale(weights))
-        return np.maximum(dose + scale * self.in_scenario(scenario), 0)
+        corrected = (np.float32(self.scale(weights)) * self._shares[scenario]) @ self._rows
+        corrected += dose
+        return np.maximum(corrected, 0, out=corrected)

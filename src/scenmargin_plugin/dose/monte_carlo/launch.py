@@ -50,6 +50,14 @@ class Sources(NamedTuple):
     in_plastic: Secondaries
 
 
+class Shares(NamedTuple):
+    """How a simulation's protons are dealt to the spots of `Sources`."""
+
+    counts: Indices
+    #: What each of a spot's protons counts for. That is below 1 where it gets more than its share.
+    worths: Floats
+
+
 class BeamErrors(NamedTuple):
     """A scenario, in the beam's frame."""
 
@@ -67,14 +75,15 @@ class BeamErrors(NamedTuple):
 
 
 @in_flight
-def aim(p: Any, beam: Sources, counts: Indices, spot: int, sent: int, stop: int) -> Any:
+def aim(p: Any, beam: Sources, shares: Shares, spot: int, sent: int, stop: int) -> Any:
     """Put the next protons on their spots' axes. Return how many, and where to go on."""
-    n = 0
+    n, (counts, worths) = 0, shares
     while spot < stop and n < LAUNCHED:
         more = min(counts[spot] - sent, LAUNCHED - n)
         p.x[n : n + more], p.z[n : n + more] = beam.spots_mm[spot, 0], beam.spots_mm[spot, 1]
         p.slope_x[n : n + more] = beam.slopes[spot, 0]
         p.slope_z[n : n + more] = beam.slopes[spot, 1]
+        p.weight[n : n + more] = worths[spot]
         n, sent = n + more, sent + more
         if sent == counts[spot]:
             spot, sent = spot + 1, 0
@@ -97,7 +106,7 @@ def launch(p: Any, n: int, source: Any, deviates: Floats, rng: Any) -> None:
     straggling, mean, sigma = deviates[anywhere(rng) :], source.range_mm, source.range_sigma_mm
     for i in range(n):
         p.range[i] = min(max(mean + sigma * straggling[i], F(0)), _LONGEST_MM)
-    p.weight[:n] = source.weight
+        p.weight[i] *= source.weight
 
 
 @in_flight

@@ -77,32 +77,49 @@ def _running(values: Floats, over: Floats = RANGES_MM) -> Floats:
     return cumulative_trapezoid(values, over, initial=0)
 
 
+_LET = np.gradient(_energies_mev(RANGES_MM), RANGES_MM, edge_order=1)
+#: The energy times the LET that a proton leaves on all the rest of its way.
+_WHOLE_PRODUCT = _running(_LET, _energies_mev(RANGES_MM))
+
+
 @cache
 def physics_of(reactions: Sequence[Reaction] = REACTIONS) -> Physics:
     energies = _energies_mev(RANGES_MM)
-    secondaries, local_mev = _secondaries(dict.fromkeys(reactions, 1.0))
-    survival, let = secondaries.survival, np.gradient(energies, RANGES_MM, edge_order=1)
+    secondaries, local_mev, local_product = _secondaries(dict.fromkeys(reactions, 1.0))
+    survival = secondaries.survival
     return Physics(
         dose=_running(survival, energies) + _running(survival * local_mev),
-        dose_times_let=_running(survival * let, energies),
+        dose_times_let=_running(survival * _LET, energies) + _running(survival * local_product),
         secondaries=secondaries,
         in_plastic=_secondaries({reaction: IN_PLASTIC[reaction] for reaction in reactions})[0],
     )
 
 
-def _secondaries(rates: Mapping[Reaction, float]) -> tuple[Secondaries, Floats]:
-    """Return them and the energy that is left in a millimetre, for rates relative to water's."""
+def _secondaries(rates: Mapping[Reaction, float]) -> tuple[Secondaries, Floats, Floats]:
+    """Return them, the energy that is left in a millimetre, and that times its LET.
+
+    The rates are relative to water's.
+    """
     middles_mm = RANGES_MM.reshape(-1, NODES_PER_LIST).mean(axis=1)
     *columns, listed = zip(*(_nuclear(mm, rates) for mm in middles_mm), strict=True)
-    removed, local_mev, births = (np.interp(RANGES_MM, middles_mm, column) for column in columns)
+    removed, local_mev, product, births = (
+        np.interp(RANGES_MM, middles_mm, column) for column in columns
+    )
     survival = np.exp(_running(removed))
-    return Secondaries(survival, survival * births, np.array(listed, np.float32)), local_mev
+    return (
+        Secondaries(survival, survival * births, np.array(listed, np.float32)),
+        local_mev,
+        product,
+    )
 
 
 def _nuclear(
     range_mm: float, rates: Mapping[Reaction, float]
-) -> tuple[float, float, float, Floats]:
-    """Return for a millimetre the protons lost, the energy left, the births, and their list."""
+) -> tuple[float, float, float, float, Floats]:
+    """Return for a millimetre the protons lost, what is left there, the births, and their list.
+
+    As is usual, the LET is that of protons. Heavier fragments add to the dose alone.
+    """
     mev = float(_energies_mev(np.array(range_mm)))
     outcomes = [
         outcome._replace(chance=rate * outcome.chance)
@@ -110,21 +127,22 @@ def _nuclear(
         if (outcome := reaction(mev)).chance
     ]
     if not outcomes:
-        return 0.0, 0.0, 0.0, np.ones((_LISTED, 2))
+        return 0.0, 0.0, 0.0, 0.0, np.ones((_LISTED, 2))
     counts, energies, cosines = np.hstack(
         [(o.chance * o.counts, o.energies_mev, o.cosines) for o in outcomes]
     )
     removed = sum(outcome.chance for outcome in outcomes)
     local_mev = sum(outcome.chance * outcome.local_mev for outcome in outcomes) + counts @ energies
     ranges_mm = range_at(energies) / DETOUR
-    tracked = np.flatnonzero((ranges_mm > _SHORTEST_MM) & (cosines > _LEAST_COSINE))
-    if not len(tracked):
-        return removed, local_mev, 0.0, np.ones((_LISTED, 2))
+    goes_on = (ranges_mm > _SHORTEST_MM) & (cosines > _LEAST_COSINE)
+    product = (counts * ~goes_on) @ np.interp(ranges_mm, RANGES_MM, _WHOLE_PRODUCT)
+    if not len(tracked := np.flatnonzero(goes_on)):
+        return removed, local_mev, product, 0.0, np.ones((_LISTED, 2))
     tracked = tracked[np.argsort(energies[tracked])]
     running, sent_mev = np.cumsum(counts[tracked]), counts[tracked] @ energies[tracked]
     picked = tracked[np.searchsorted(running, (np.arange(_LISTED) + 0.5) / _LISTED * running[-1])]
     listed = np.column_stack((ranges_mm[picked] / range_mm, cosines[picked]))
-    return removed, local_mev - sent_mev, sent_mev / energies[picked].mean(), listed
+    return removed, local_mev - sent_mev, product, sent_mev / energies[picked].mean(), listed
 
 
 def angle_variance(first_mm: float) -> Floats:

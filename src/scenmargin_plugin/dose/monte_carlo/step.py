@@ -15,6 +15,8 @@ from .slabs import UNIT
 #: The share of the protons that, in each mm, are asked whether they make a secondary.
 _ASKED_PER_MM = 0.003
 
+#: For a light parent, a whole proton is so many times what is left of that.
+_WHOLE = 1.6
 #: A secondary's way is never flatter than this, by the cosine of its angle with the beam.
 _FLATTEST = 0.15
 
@@ -84,7 +86,8 @@ def _react(
         depth_mm = unit * (p.cell[i] & 0xFFFF) * p.path[i]
         range_mm = max(p.range[i] - depth_mm / 2, 0)
         node = int(np.sqrt(range_mm) * NODES_PER_ROOT + 0.5)
-        number = stride * p.weight[i] * births[node] * depth_mm
+        whole = min(_WHOLE * p.weight[i] * survival[node], 1)
+        number = stride * p.weight[i] * births[node] * depth_mm / whole
         # Less than a whole proton becomes one or none, by chance.
         chance = rng.random()
         if chance >= number:
@@ -94,7 +97,7 @@ def _react(
         entry = listed[node // NODES_PER_LIST, int(chance / min(number, 1) * listed.shape[1])]
         p.range[born] = range_mm * entry[0]
         node = int(np.sqrt(p.range[born]) * NODES_PER_ROOT + 0.5)
-        p.weight[born] = max(number, 1) / survival[node]
+        p.weight[born] = whole * max(number, 1) / survival[node]
         x, y, z = _turned(p.slope_x[i], p.slope_z[i], entry[1], rng)
         p.slope_x[born], p.slope_z[born], p.path[born] = x / y, z / y, thickness_mm / 2 / y
         p.x[born], p.z[born], p.cell[born], p.tile[born] = p.x[i], p.z[i], p.cell[i], p.tile[i]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.arrays import Floats, Indices
-from .launch import BeamErrors, Sources, aim, launch, misplace
+from ...runtime.arrays import Floats
+from .launch import BeamErrors, Shares, Sources, aim, launch, misplace
 from .physics import Secondaries
 from .protons import PROTONS, F, in_flight, look_up, normal_deviates, recount
 from .slabs import BLOCK, STRIDE, Slabs
@@ -27,7 +27,7 @@ _BOUNDLESS_MM = 1e4
 
 def transport(
     beam: Sources,
-    counts: Indices,
+    shares: Shares,
     slabs: Slabs,
     errors: BeamErrors,
     secondaries: Secondaries,
@@ -36,7 +36,7 @@ def transport(
     """Return each tile's score for so many protons of each spot."""
     rng, scores = np.random.default_rng(seed), np.zeros((2, *slabs.tiles.shape), F)
     protons, deviates = np.zeros(1, PROTONS), normal_deviates(rng)
-    _run(protons, beam, counts, slabs, errors, secondaries, deviates, rng, scores)
+    _run(protons, beam, shares, slabs, errors, secondaries, deviates, rng, scores)
     _share_out(*scores)
     return scores[0]
 
@@ -45,7 +45,7 @@ def transport(
 def _run(
     protons: np.ndarray,
     beam: Sources,
-    counts: Indices,
+    shares: Shares,
     slabs: Slabs,
     errors: BeamErrors,
     secondaries: Secondaries,
@@ -58,7 +58,7 @@ def _run(
         physics = beam.integrals[source.layer], secondaries, deviates, rng
         spot, sent = source.first_spot, 0
         while spot < source.stop_spot:
-            n, spot, sent = aim(p, beam, counts, spot, sent, source.stop_spot)
+            n, spot, sent = aim(p, beam, shares, spot, sent, source.stop_spot)
             launch(p, n, source, deviates, rng)
             look_up(p, 0, n, physics[0])
             primaries, (n, y_mm) = n, _through_shifter(p, n, source, beam, physics)

@@ -14,6 +14,7 @@ from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
 from ...runtime.parallel import single_threaded_blas
+from ...settings.settings import PROTON_RBE
 from ...study.imported import IMPORTED
 from ...study.study import Study
 from ...text.messages import InputError, notify, rounded
@@ -23,9 +24,6 @@ from ..results import PlanResult
 from .base import Plans, Quantity
 
 logger = logging.getLogger(__name__)
-
-#: What clinics take for protons.
-_CLINICAL_RBE = 1.1
 
 #: The plan's dose is calculated at most this share of the distance criterion apart.
 _STEP = 0.65
@@ -65,7 +63,7 @@ class References(Quantity):
     def _compared(self, dose: ReferenceDose, plan: PlanResult, spots: Spots) -> Agreement:
         logger.info("Comparing with %s", dose.name)
         anatomy, source = self.evaluator.anatomy, self.evaluator.planning_ct(spots).source
-        rbe, fractions = _rbe(dose, self.study), self.study.setup.fractions_in_dose
+        rbe, fractions = rbe_of(dose, self.study), self.study.setup.fractions_in_dose
         criteria, weights = self.study.settings.gamma, rbe * plan.weights
         beams = [self._numbers.index(number) for number in dose.beam_numbers or self._numbers]
 
@@ -96,13 +94,13 @@ class References(Quantity):
         return agreement
 
 
-def _rbe(dose: ReferenceDose, study: Study) -> float:
+def rbe_of(dose: ReferenceDose, study: Study) -> float:
     if not dose.effective or study.rbe != 1:
         return study.rbe if dose.effective else 1.0
     if study.setup.machine.radiation != "protons":
         raise InputError(f"{dose.name} is an effective dose. Export the physical one, or set rbe.")
-    notify(f"{dose.name} is an effective dose, so it is compared for an RBE of {_CLINICAL_RBE:g}.")
-    return _CLINICAL_RBE
+    notify(f"{dose.name} is an effective dose, so it is compared for an RBE of {PROTON_RBE:g}.")
+    return PROTON_RBE
 
 
 def _around(box: VoxelGrid, distance_mm: float) -> VoxelGrid:
@@ -119,8 +117,8 @@ def _around(box: VoxelGrid, distance_mm: float) -> VoxelGrid:
 def _mention_factor(agreement: Agreement, fractions: int) -> None:
     """Planning systems label their doses loosely, so name the mistake that a factor points to."""
     causes: dict[float, str] = {
-        _CLINICAL_RBE: "Is it a physical dose?",
-        1 / _CLINICAL_RBE: "Is it an effective dose?",
+        PROTON_RBE: "Is it a physical dose?",
+        1 / PROTON_RBE: "Is it an effective dose?",
         **({fractions: "Is it the dose of one fraction?"} if fractions > 1 else {}),
     }
     for factor, cause in causes.items():

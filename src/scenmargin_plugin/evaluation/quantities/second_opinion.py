@@ -1,5 +1,6 @@
 """What is reported of a Monte Carlo besides its doses: how sure it is, and the pencil beam's."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ...model.goals.goal import Goal
 from ...model.sampling import FINAL
-from ...model.scenarios import NOMINAL
+from ...model.scenarios import NOMINAL, Scenario
 from ...physics.spots.spots import Spots
 from ...runtime.parallel import single_threaded_blas
 from ...study.study import Study
@@ -24,18 +25,20 @@ class SecondOpinion(Quantity):
 
     @staticmethod
     def is_asked_for(study: Study) -> bool:
-        return bool(study.settings.monte_carlo)
+        return study.by_monte_carlo
 
     def added_to(self, plans: Plans, spots: Spots) -> Iterator[PlanResult]:
         ((name, plan),), evaluator, goals = plans.items(), self.evaluator, self.study.goals
-        found, scenarios = evaluator.simulated, evaluator.scenarios(spots)
-        simulated = [scenario in found.precise for scenario in scenarios]
+        scenarios, protons = evaluator.scenarios(spots), Counter[Scenario]()
+        simulated = [s._replace(image=0) in evaluator.images[s.image].precise for s in scenarios]
+        for simulation in evaluator.simulated.simulations:
+            protons[simulation.scenario] += simulation.protons
         values = GoalReader(evaluator.pencil_beam, spots, goals)(plan.weights, FINAL)
         opinions = [
             GoalOpinion(
                 pencil_beam=value,
                 simulated=_is_simulated(goal, plan, simulated),
-                error=(noise := evaluator.noise(goal)).error,
+                error=(noise := evaluator.reading(goal)).error,
                 bias_percent=100 * noise.bias,
             )
             for goal, value in zip(goals, values, strict=True)
@@ -47,10 +50,9 @@ class SecondOpinion(Quantity):
                     "of the prescription, even with the most protons. A goal on a larger volume is "
                     "steadier."
                 )
-        run = {**found.anchors, **found.precise}
         record = MonteCarloRecord(
             simulated=simulated,
-            protons=[run[s].protons if s in run else 0 for s in scenarios],
+            protons=[protons[s] for s in scenarios],
             goals=opinions,
         )
         yield replace(plan, monte_carlo=record, pencil_beam_dose=self._pencil_beam(plan, spots))

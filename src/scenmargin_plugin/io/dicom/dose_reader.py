@@ -1,10 +1,12 @@
 """Reading an RT Dose to compare with."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from pydicom import Dataset
+from pydicom import Dataset, dcmread
 from pydicom.uid import RTDoseStorage
 
 from ...model.geometry import VoxelGrid
@@ -14,6 +16,7 @@ from .image import SAME_PLACE_MM
 from .single import opened
 from .values import number, numbers, text
 
+_TYPES = ("PHYSICAL", "EFFECTIVE")
 #: For each kind of sum: if it is of some beams only, and if of one fraction only.
 _SUMS = {
     "PLAN": (False, False),
@@ -36,11 +39,26 @@ class ReferenceDose:
     plan_uids: list[str]
 
 
+def doses_beside(plan: Path, uid: str) -> list[Path]:
+    """Return the RT Doses of a plan that lie in its folder."""
+    found = []
+    for path in sorted(filter(Path.is_file, plan.parent.iterdir())):
+        with (
+            suppress(Exception),
+            warnings.catch_warnings(action="ignore"),
+        ):  # Any file may be there.
+            header = dcmread(path, stop_before_pixels=True)
+            is_dose = header.SOPClassUID == RTDoseStorage and header.DoseSummationType in _SUMS
+            if is_dose and header.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID == uid:
+                found += [path] * (header.DoseUnits == "GY" and header.DoseType in _TYPES)
+    return found
+
+
 def read_dose(path: Path, identity: Dataset | None) -> ReferenceDose:
     with opened(path, RTDoseStorage, identity) as dataset:
         for keyword, known in (
             ("DoseUnits", ("GY",)),
-            ("DoseType", ("PHYSICAL", "EFFECTIVE")),
+            ("DoseType", _TYPES),
             ("DoseSummationType", _SUMS),
         ):
             if (found := text(dataset, keyword)) not in known:

@@ -48,7 +48,9 @@ def read_matrad(path: Path, fractions: int | None = None, built_in: bool = False
     if not built_in:  # The toolkit's own phantom is planned as the toolkit plans it.
         _mention_unused_densities(path, ct_fields, vois)
     case = loaded_case(path.stem, ct, vois)
-    case = replace(case, defaults={"fractions": in_file} if in_file else {})
+    case = replace(
+        case, defaults=_stated_beams(path, pln) | ({"fractions": in_file} if in_file else {})
+    )
     if not (phases := _phase_names(ct_fields)):
         return case
     notify(f"The CT of {path.name} has {len(phases)} phases. As a case, only the first counts.")
@@ -142,11 +144,24 @@ def _mention_unused_densities(path: Path, ct: dict[str, Any], vois: list[Any]) -
         )
 
 
+def _stated_beams(path: Path, pln: Any) -> dict[str, Any]:
+    """The angles of a photon plan do not suit protons, which are the default."""
+    beams = pln.get("propStf", {}) if isinstance(pln, dict) else {}
+    gantry, couch = (
+        np.ravel(beams.get(f"{key}Angles", [])).tolist() for key in ("gantry", "couch")
+    )
+    if not gantry:
+        return {}
+    if pln.get("radiationMode") == "photons":
+        notify(f"Of the photon pln in {path}, only the number of fractions is used.")
+        return {}
+    notify(f"Of the pln in {path}, only the beams' angles and the number of fractions are used.")
+    return {"gantry": gantry} | ({"couch": couch} if any(couch) else {})
+
+
 def _stated_fractions(path: Path, pln: Any) -> int | None:
     if not isinstance(pln, dict):
         return None
-    if np.size(pln.get("propStf", {}).get("gantryAngles", [])):
-        notify(f"Of the pln in {path}, only the number of fractions is used. Set the beams here.")
     count = np.ravel(pln.get("numOfFractions", []))
     if len(count) and not (1 <= count[0] < np.inf and count[0] % 1 == 0):
         raise InputError(f"{path}: pln.numOfFractions is {count[0]}; make it a whole number.")

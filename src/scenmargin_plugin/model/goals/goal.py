@@ -1,7 +1,7 @@
 """Clinical goals, such as ``CTV D98 >= 95%``."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -10,9 +10,9 @@ import numpy as np
 from ...runtime.arrays import Floats, Mask
 from .indices import LET_UNIT, Index
 
-#: What a goal is judged on: the worst scenario, the nominal one, the voxelwise minimum or maximum
-#: over the scenarios, or simulated courses.
-Basis = Literal["worst", "nominal", "vwmin", "vwmax", "courses"]
+#: What a goal is judged on: the worst scenario; no error, on every image or on the planning CT
+#: alone; the voxelwise minimum or maximum over the scenarios; or simulated courses.
+Basis = Literal["worst", "nominal", "planning", "vwmin", "vwmax", "courses"]
 
 #: What stands for the prescription in a goal on the LET, so that 1 % is 0.2 keV/µm.
 _WHOLE_LET = 20.0
@@ -26,6 +26,8 @@ class Readings(NamedTuple):
     #: In the voxelwise minimum and maximum.
     extremes: Floats | None = None
     courses: Floats | None = None
+    #: The number of each image's scenario without errors.
+    unmoved: Sequence[int] = (0,)
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class Goal:
             return LET_UNIT if self.index.quantity == "let" else "Gy(RBE)"
         return {"V": "%", "Vcc": "cc"}.get(self.index.kind, "Gy")
 
+    @property
+    def is_without_errors(self) -> bool:
+        return self.basis in ("nominal", "planning")
+
     def whole(self, prescription_gy: float) -> float:
         """Return what a miss of its dose or its LET is measured as a share of."""
         return _WHOLE_LET if self.index.quantity == "let" else prescription_gy
@@ -72,7 +78,8 @@ class Goal:
             assert readings.extremes is not None
             return float(readings.extremes[int(self.basis == "vwmax")])
         if self.basis != "courses":
-            return self.worst(readings.scenarios[: 1 if self.basis == "nominal" else None])
+            among = {"nominal": list(readings.unmoved), "planning": [0]}.get(self.basis, ...)
+            return self.worst(readings.scenarios[among])
         assert readings.courses is not None
         best_first = np.sort(readings.courses)[:: -1 if self.at_least else 1]
         return float(best_first[math.ceil(round(self.probability * len(best_first), 9)) - 1])

@@ -7,6 +7,7 @@ import numpy as np
 from ...runtime.arrays import Floats, Indices
 from ...runtime.compiled import compiled
 from ..sampling import THINNING
+from .noise import Denoising
 
 _BITS = 11
 #: A DVH is kept as the dose at each of these volumes, in percent.
@@ -97,10 +98,17 @@ class Dvh(NamedTuple):
     close: Floats
     thinned: Floats
     volume_cc: float
+    denoising: Denoising | None = None
 
     @classmethod
-    def of(cls, dose: Floats, n_close: int, volume_cc: float) -> "Dvh":
-        return cls(in_order(dose[:n_close]), in_order(dose[n_close:]), volume_cc)
+    def of(
+        cls, dose: Floats, n_close: int, volume_cc: float, variance: Floats | None = None
+    ) -> "Dvh":
+        """With each dose's `variance`, it is the DVH that they would have without their noise."""
+        dvh = cls(in_order(dose[:n_close]), in_order(dose[n_close:]), volume_cc)
+        if variance is None:
+            return dvh
+        return dvh._replace(denoising=Denoising.of(dvh.dose_at, dose, variance))
 
     @property
     def weight(self) -> int:
@@ -111,7 +119,7 @@ class Dvh(NamedTuple):
 
     def volume_at(self, dose_gy: float) -> float:
         """Return the percentage that gets at least a dose."""
-        level = self.close.dtype.type(dose_gy)
+        level = self.close.dtype.type(self.denoising.noisy(dose_gy) if self.denoising else dose_gy)
         below = np.searchsorted(self.close, level) + _WEIGHT * np.searchsorted(self.thinned, level)
         return float(100 - 100 * below / self.weight)
 
@@ -128,7 +136,8 @@ class Dvh(NamedTuple):
             _ranked(self.close, self.thinned, rank)
             for rank in (ranks, np.minimum(ranks + 1, self.weight - 1))
         )
-        return below + (place - ranks) * (above - below)
+        doses_gy = below + (place - ranks) * (above - below)
+        return self.denoising.true(doses_gy) if self.denoising else doses_gy
 
 
 @compiled(nogil=True)

@@ -15,12 +15,13 @@ from ..beams.frame import Frame
 from ..beams.shifter import Shifter
 from ..beams.tracing import Passage, depths_at
 from ..densities import Densities
+from ..hazards import Hazard, Hazards
 from ..machines.layers import Layers, placed, read_choices
 from .coverage import Covered, Placement
 from .setup import BeamSetup, Coverage
 from .spots import MAX_SPOTS, Beam, Spots, Tuning, spot_array
 
-#: A user's machine is refused if more than this share of the target is too deep for every beam.
+#: A plan is refused if no beam can reach more than this share of the target.
 _MOST_UNREACHED = 0.02
 _SKIN_DENSITY = 0.05
 #: What a pair of a ray and an energy takes while spots are placed.
@@ -45,6 +46,7 @@ class SpotPlacer:
             if image in scenarios.images
         ]
         self._patients = list(map(densities.patient, case.on_each_image))
+        self._hazards = Hazards(case, densities)
         self._volume_mm3 = 1000 * case.union(targets).volume_cc
         self._spots_left = MAX_SPOTS
         #: For each ion beam, the points of the target that are too deep for it.
@@ -59,13 +61,43 @@ class SpotPlacer:
             )
         beams = tuple(starmap(self._with_spots, enumerate(self._beams)))
         share = np.all(self._unreached, axis=0).mean() if self._unreached else 0
-        if machine.digest and share > _MOST_UNREACHED:
+        if share > _MOST_UNREACHED:
             raise InputError(
                 f"The energies of the machine {machine.name!r}, up to "
                 f"{machine.energies_mev[-1]:g} MeV, do not cover the plan: {100 * share:.0f} % of "
                 "the target is too deep for every beam."
             )
-        return Spots(machine, beams)
+        return Spots(machine, self._clear_of_hazards(beams))
+
+    def _clear_of_hazards(self, beams: tuple[Beam, ...]) -> tuple[Beam, ...]:
+        """Leave out the spots whose range is not known, unless the target needs them."""
+        hazards, planned = self._hazards, self._covered[0]
+        target_mm, met = planned.points_mm[: planned.n_inside], list[Hazard]()
+        lost, kept = np.ones(len(target_mm), bool), []
+        for number, beam in enumerate(beams):
+            is_clear = np.ones(len(beam.spots), bool)
+            shadow = self._unreached[number].copy() if self._unreached else np.zeros_like(lost)
+            for kind, meets in hazards.of_spots(beam, self._machine):
+                notify(
+                    f"From gantry {self._setup.gantry_deg[number]:g}, {meets.sum()} of "
+                    f"{len(meets)} spots would {kind.cause}, and are left out."
+                )
+                is_clear &= ~meets
+                shadow |= hazards.shadow(kind, beam.frame, target_mm)
+                met.append(kind)
+            if not is_clear.any():
+                raise InputError(
+                    f"From gantry {self._setup.gantry_deg[number]:g}, all spots would "
+                    f"{met[-1].cause}. {met[-1].remedy}"
+                )
+            lost &= shadow
+            kept.append(replace(beam, spots=beam.spots[is_clear]))
+        if met and lost.mean() > _MOST_UNREACHED:
+            raise InputError(
+                f"{100 * lost.mean():.0f} % of the target is reached only by spots that "
+                f"{met[0].cause}, whose dose would be wrong. {met[0].remedy}"
+            )
+        return tuple(kept)
 
     def _with_spots(self, number: int, beam: Beam) -> Beam:
         energies = self._machine.energies_mev

@@ -13,7 +13,7 @@ from ...study.beam_choice import BeamChoice, DirectionRecord, SetRecord
 from ...study.study import Study
 from ...text.messages import InputError
 from ..search import Search
-from .advice import mention_poor_beams
+from .gas import barred_by_gas
 from .survey import Depths, Survey
 from .trials import Trials
 
@@ -28,11 +28,7 @@ _ENOUGH_GAIN_PERCENT = 3.0
 
 
 def beam_search_for(study: Study, search: Search) -> "BeamSearch | None":
-    """Return the search, if beams are to be chosen. Else say if they had better be."""
-    if study.settings.chooses_beams:
-        return BeamSearch(study, search.extra_margin_mm)
-    mention_poor_beams(search.study)
-    return None
+    return BeamSearch(study, search.extra_margin_mm) if study.settings.chooses_beams else None
 
 
 class BeamSearch:
@@ -61,6 +57,7 @@ class BeamSearch:
         logger.info("Beams: tracing %d directions", len(self._directions))
         depths = list(map(self._survey.depths, self._directions))
         obstacles = list(map(self._survey.obstacle, self._directions, depths))
+        obstacles = barred_by_gas(self._trials.study, self._survey, self._directions, obstacles)
         usable = [n for n, obstacle in enumerate(obstacles) if not obstacle]
         choosing, count = self._choosing(kept), self._settings.beam_count or _FEWEST
         if not choosing.has_room((), usable, count):

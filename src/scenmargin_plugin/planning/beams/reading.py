@@ -8,7 +8,7 @@ from ...dose.operator import DoseRequest, OperatorSource
 from ...evaluation.readings import Tissue
 from ...model.goals.goal import Goal, of_let
 from ...model.sampling import Cloud, Points
-from ...model.scenarios import Scenario
+from ...model.scenarios import NOMINAL, Scenario
 from ...runtime.arrays import Floats
 from ...study.study import Study
 
@@ -26,6 +26,7 @@ class TrialReader:
     ) -> None:
         """The nominal scenario comes first."""
         self._study, self._goals, self._clouds, self._scenarios = study, goals, clouds, scenarios
+        self._unmoved = [s for s in scenarios if s._replace(image=0) == NOMINAL]
         self._tissue = Tissue.of(study)
         self._operators = [source.operator(self._request(goals))]
         if of_let(goals):
@@ -36,7 +37,7 @@ class TrialReader:
         return [
             goal.worst(np.array([self._value(goal, scenario, totals) for scenario in read_in]))
             for goal in self._goals
-            for read_in in [self._scenarios[: 1 if goal.basis == "nominal" else None]]
+            for read_in in [self._unmoved if goal.basis == "nominal" else self._scenarios]
         ]
 
     def _request(self, goals: Sequence[Goal]) -> DoseRequest:

@@ -13,8 +13,8 @@ from ...physics.beams.directions import Direction, from_room
 from ...physics.beams.frame import Corridor, Frame
 from ...physics.beams.patient import Patient
 from ...physics.beams.tracing import depths_at
+from ...physics.hazards import Hazards
 from ...physics.machines.layers import deepest_peak_mm, read_choices
-from ...physics.paths import Entrances
 from ...physics.spots.coverage import Covered, Placement
 from ...runtime.arrays import Floats
 from ...study.study import Study
@@ -87,9 +87,15 @@ class Survey:
         self._iso_mm = np.mean(study.settings.isocentre_mm or targets_mm, axis=0)
         self._points_mm = _some(targets_mm, _DEPTH_POINTS)
 
-    def mean_depth_mm(self, direction: Direction) -> float:
+    def mean_path_mm(self, direction: Direction, through: Patient) -> float:
+        """Return how much of something lies before the targets and their margin."""
         frame = self._frame(direction)
-        return float(depths_at(self._patients[0], frame, frame.seen(self._points_mm)).mean())
+        return float(depths_at(through, frame, frame.seen(self._in_margin_mm)).mean())
+
+    @cached_property
+    def _in_margin_mm(self) -> Floats:
+        reached = self._targets[0].surroundings(self._scenarios.longest_shift_mm)
+        return _some(reached.centres_mm(), 2 * _DEPTH_POINTS)
 
     def depths(self, direction: Direction) -> Depths:
         frame, found = self._frame(direction), []
@@ -122,7 +128,9 @@ class Survey:
         rays_mm = placement.position_mm(np.argwhere(placement.one_layer()[..., 0]))
         corridor = Corridor(frame, rays_mm, spacing_mm)
         cut_off = (part.volume_cc(corridor) > _LACKING_CC for part in self._cut_off_in_images)
-        if self._entrances.of(corridor).blind > _NEGLIGIBLE or any(cut_off):
+        hazards, anywhere = self._hazards, np.full(len(rays_mm), np.inf)
+        blind = (hazards.reached(cuts, frame, rays_mm, anywhere) for cuts in hazards.kinds[:1])
+        if any(rays.mean() > _NEGLIGIBLE for rays in blind) or any(cut_off):
             yield "through an unscanned part"
         yield from (obstacle.label for obstacle in self._obstacles if obstacle.blocks(frame))
         if self._machine.radiation != "photons" and depths.most_mm > deepest_peak_mm(
@@ -152,8 +160,8 @@ class Survey:
         return [one._replace(points_mm=_some(one.points_mm, _SHADOW_POINTS)) for one in covered]
 
     @cached_property
-    def _entrances(self) -> Entrances:
-        return Entrances(self._study.case, self._study.setup.engine.densities)
+    def _hazards(self) -> Hazards:
+        return Hazards(self._study.case, self._study.setup.engine.densities)
 
     @cached_property
     def _cut_off_in_images(self) -> list[CutOff]:

@@ -1,7 +1,10 @@
 """One trial plan: wide spots, few points and few iterations. It can run on any worker."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from ...dose.operator import OperatorSource
 from ...model.sampling import Cloud
@@ -19,9 +22,9 @@ _LIMIT_FACTOR = 10.0
 
 
 class HealthyTissue(NamedTuple):
-    """The patient outside the targets."""
+    """The patient outside the targets, and the organs, each with the litres that it counts as."""
 
-    cloud: Cloud
+    litres: Mapping[Cloud, float]
     #: Its integral dose is that, in litres, of the dose to this power.
     power: int
 
@@ -43,12 +46,15 @@ class Trial(NamedTuple):
     iterations: int
 
     def run(self) -> TrialResult:
-        solved, scored, (cloud, power), source, start, iterations = self
+        solved, scored, (litres, power), source, start, iterations = self
         solver = ScaledLbfgs(0, iterations)
         weights = solve(solved, solved.operator(source), solver, lambda _: True, start).weights
-        operator = source.operator({NOMINAL: [cloud]})
-        doses_gy = operator.forward(weights).sum(axis=0)[operator.rows(NOMINAL, cloud)]
-        integral_dose = float(doses_gy**power @ cloud.shares * cloud.share_cc / 1000)
+        operator = source.operator({NOMINAL: list(litres)})
+        powers = operator.forward(weights).sum(axis=0) ** power
+        integral_dose = sum(
+            float(size * np.average(powers[operator.rows(NOMINAL, cloud)], weights=cloud.shares))
+            for cloud, size in litres.items()
+        )
         value = scored.objective(scored.operator(source)).value(weights) if scored else 0
         return TrialResult(float(value), integral_dose, weights)
 

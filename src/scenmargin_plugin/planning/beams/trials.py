@@ -15,6 +15,7 @@ from ...runs.checkpoints import Checkpoints, digest
 from ...runtime.arrays import Floats
 from ...runtime.parallel import map_scenarios
 from ...solver.multipliers import LONG_ROUND
+from ...study.objectives import organs
 from ...study.study import Study
 from ...text.messages import InputError, hushed
 from ..constraints import goal_statements
@@ -37,6 +38,9 @@ _WEIGHTS = (1.0, 0.3, 0.1)
 _ROUNDS = 6
 _ROUNDS_FOR_ALL = 4
 _FINALISTS = 2
+#: An organ's mean dose counts as that of so many litres of other tissue; all together at most so.
+_ORGAN_L = 0.5
+_ALL_ORGANS_L = 3.0
 
 BeamSet = tuple[Direction, ...]
 
@@ -166,9 +170,11 @@ class Trials:
         anatomy, samples = self.study.anatomy, self._pool.formulator.samples
         if not (healthy := anatomy.patient.without(anatomy.targets)).count:
             raise InputError("Choosing the beams needs an outer contour around the targets.")
-        return HealthyTissue(
-            samples.scattered("tissue", False, healthy, SKETCH), self.purpose.power
-        )
+        litres = {samples.scattered("tissue", False, healthy, SKETCH): healthy.volume_cc / 1000}
+        spared = [name for name in organs(self.study.case) if name not in anatomy.outer]
+        for name in spared:
+            litres[samples.cloud(name, SKETCH)] = min(_ORGAN_L, _ALL_ORGANS_L / len(spared))
+        return HealthyTissue(litres, self.purpose.power)
 
 
 def _name(*key: object) -> str:
