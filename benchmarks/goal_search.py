@@ -17,7 +17,7 @@ from patients import ERRORS, NECK, NECK_GOALS, add_options
 
 import scenmargin_plugin as sm
 
-COMPILING = "plan slab --spot-mm 10 --directions axes --meet-goals --overwrite"
+COMPILING = "plan slab --spot-mm 10 --directions axes --meet-goals --monte-carlo --overwrite"
 HEADINGS = (
     "Patient",
     "Seconds",
@@ -51,6 +51,8 @@ def planned(options, python, out, patient):
     if not (timing := out.with_suffix(".seconds")).exists():
         case, goals = case_and_goals(options.data, patient)
         words = [*NECK.split(), *ERRORS.split(), "--gantry", "50,180,310", "--meet-goals"]
+        is_simulated = options.monte_carlo and python != options.other
+        words.append(f"--{'no-' * (not is_simulated)}monte-carlo")
         words += ["--machine", options.library, *(f"--goal={goal}" for goal in goals)]
         timing.write_text(str(seconds_of(python, out, "plan", case, *words)), "utf-8")
     (plan,) = json.loads((out / "result.json").read_text("utf-8"))["plans"].values()
@@ -86,6 +88,7 @@ def main():
     parser.add_argument("out", type=Path)
     parser.add_argument("patients", nargs="*", help="the default is the cohort's twelve")
     parser.add_argument("--other", type=Path, required=True, help="the other version's Python")
+    parser.add_argument("--monte-carlo", action="store_true", help="in this version alone")
     add_options(parser)
     options = parser.parse_intermixed_args()
     patients = options.patients or sorted(f.stem for f in options.data.glob("cohort/*.mat"))

@@ -46,7 +46,10 @@ def rows(options, folder, clause, monte_carlo):
     goals = usual_goals("CTV") + [f"{ORGAN} {clause}"] * bool(clause)
     words = ["plan", *ARGUMENTS["head"].split(), *ERRORS.split(), "--gantry", "300,0,60", "--let"]
     words += ["--machine", dcpt_machine(options.data, folder), "--meet-goals"]
-    words += [*(f"--goal={goal}" for goal in goals), *["--monte-carlo"] * (monte_carlo == "made")]
+    words += [
+        *(f"--goal={goal}" for goal in goals),
+        f"--{'no-' * (monte_carlo != 'made')}monte-carlo",
+    ]
     start = time.perf_counter()
     scenmargin(options, *words, "--out", out := folder / "plan")
     seconds = time.perf_counter() - start

@@ -55,6 +55,7 @@ def add_options(parser):
 def plan_words(options, patient, goals):
     """Return the command that meets some goals, without its beams and its folder."""
     words = ["plan", *ARGUMENTS[patient].split(), *ERRORS.split(), "--meet-goals"]
+    words.append("--no-monte-carlo")  # A later --monte-carlo overrides it.
     return [*words, "--machine", options.library.absolute(), *(f"--goal={g}" for g in goals)]
 
 

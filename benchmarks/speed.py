@@ -102,8 +102,12 @@ def patients(jobs):
 
 def monte_carlo(jobs):
     lung = [*LUNG, *jobs.library, "--meet-goals"]
-    row("`lung_113`; by Monte Carlo", jobs.patient(*lung), jobs.patient(*lung, "--monte-carlo"))
-    neck = jobs.patient("pt_200", *NECK, *jobs.library)
+    row(
+        "`lung_113`; by Monte Carlo",
+        jobs.patient(*lung, "--no-monte-carlo"),
+        jobs.patient(*lung, "--monte-carlo"),
+    )
+    neck = jobs.patient("pt_200", *NECK, *jobs.library, "--no-monte-carlo")
     verdict = jobs.command("evaluate", neck["out"], "--monte-carlo")
     row("`pt_200`; its verdict by Monte Carlo", neck, verdict)
 
@@ -111,7 +115,7 @@ def monte_carlo(jobs):
 def clinic_machine(jobs):
     machine = ["--machine", dcpt_machine(jobs.data, jobs.scratch, min_spot_mu=1)]
     for label, run in (
-        ("TG119", partial(jobs.command, "plan", "tg119")),
+        ("TG119", partial(jobs.command, "plan", "tg119", "--gantry", "90,270")),
         ("The head", partial(jobs.patient, "head", "--gantry", "0,60")),
     ):
         row(f"{label}: generic; the DCPT's machine", run(), run(*machine))

@@ -71,7 +71,7 @@ def test_the_study_reports_its_verdicts_and_makes_each_once(study, tmp_path, mon
         _, folder = study.judged(options, "box", "worst_case")
     assert commands == ["plan", "evaluate"]
     found, (coverage, cord) = study.Figures.of(folder, goals[1]), study.plan_in(folder)["goals"]
-    assert coverage["simulated"]
+    assert coverage["error"] > 0
     assert found.worst_coverage == pytest.approx(100 * coverage["value"] / 60)
     assert np.mean(found.coverages >= 95) == coverage["probability"]
     assert np.median(found.organ_gy) == pytest.approx(cord["nominal"], rel=0.1)

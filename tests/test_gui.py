@@ -76,6 +76,7 @@ def test_without_a_case_the_stock_form_offers_the_plugins_choices(monkeypatch):
 
 def test_applying_the_form_keeps_what_it_cannot_show(monkeypatch, tmp_path):
     settings = {"machine": write_machine(tmp_path), "range_shifter": "Thin", "random_mm": 1}
+    settings["count_outside"] = False
     settings["calibration"] = [(-1000, 0.001), (0, 1), (3000, 2.5)]
     window = Window(monkeypatch, BOX, spot_mm=14, **settings)
     window.made.plan_widget.findChild(widgets.QSpinBox).stepUp()

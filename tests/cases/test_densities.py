@@ -12,7 +12,7 @@ import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
 from pydicom import dcmread
-from pyRadPlan import CT, calc_dose_influence, generate_stf
+from pyRadPlan import CT, generate_stf
 from pyRadPlan.ct import default_hlut
 from pyRadPlan.io import save_data
 
@@ -189,20 +189,21 @@ def test_a_given_cube_places_spots_as_its_ct_numbers_would(box):
             spots_and_dose(*with_image(*box, wrong))
 
 
-def test_numbers_beyond_the_table_are_named_only_in_a_beams_path(tmp_path, recwarn):
-    def notices(case, gantry, **settings):
-        pln = sm.make_robust(proton_plan([gantry], **settings), "nominal", "nomScen")
-        recwarn.clear()
-        calc_dose_influence(*case, generate_stf(*case, pln), pln)
-        return " ".join(str(n.message) for n in recwarn if "table's end" in str(n.message))
+def test_spots_through_metal_are_left_out_unless_the_target_needs_them(tmp_path):
+    def counts(case, gantry, **settings):
+        pln = sm.make_robust(proton_plan(gantry, **settings), "nominal", "nomScen")
+        return [beam.total_number_of_bixels for beam in generate_stf(*case, pln).beams]
 
     (tmp_path / "metal.toml").write_text(BOX.read_text().replace("hu = 900", "hu = 20000"))
-    metal = sm.load_case(tmp_path / "metal.toml")
-    assert "up to 20000 HU" in notices(metal, 90)
-    assert not notices(metal, 270)
-    assert not notices(sm.load_case(tmp_path / "metal.toml", density_overrides={"Body": 1}), 90)
-    short = np.array([[-1000, 0], [0, 1], [100, 1.1]])
-    assert "100 HU: up to 900 HU" in notices(sm.load_case(BOX), 90, hlut=short)
+    metal, advice = sm.load_case(tmp_path / "metal.toml"), "table's end, 3000 HU.*density_overrides"
+    longer = np.array([[-1000, 0.001], [0, 1], [3000, 2.505], [20000, 2.505]])
+    whole = counts(metal, [90, 270], hlut=longer)
+    with pytest.warns(sm.Notice, match="From gantry 90.*are left out"):
+        through, opposite = counts(metal, [90, 270])
+    assert (0 < through < whole[0], opposite) == (True, whole[1])
+    with pytest.raises(sm.InputError, match=advice):
+        counts(metal, [90])
+    assert counts(sm.load_case(tmp_path / "metal.toml", density_overrides={"Body": 1}), [90])
 
 
 @pytest.mark.parametrize(

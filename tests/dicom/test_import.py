@@ -129,7 +129,7 @@ def test_a_rotated_scan_is_resampled(tmp_path):
     ],
 )
 def test_angles_are_the_rooms(tmp_path, position, room_axes):
-    ct, cst = sm.load_case(write_case(tmp_path, position=position))
+    ct, cst = sm.load_case(write_case(tmp_path, position=position), density_overrides={"Body": 1})
     beam = generate_stf(
         ct, cst, sm.make_robust(proton_plan([50], [30]), "nominal", "nomScen")
     ).beams[0]

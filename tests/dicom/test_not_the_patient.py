@@ -123,10 +123,12 @@ def says(results, words):
     return any(words in notice for notice in results.notices)
 
 
-def test_a_beam_through_what_the_planning_ct_lacks_is_told(tmp_path, judge):
+def test_an_imported_beam_through_what_the_planning_ct_lacks_is_refused(tmp_path, judge):
     case = case_of(tmp_path, repainted(OUTSIDE, **PADDINGS["low"]))
-    told = [says(judge(case, *beam), "field of view") for beam in [(50,), (0,), (90, 90)]]
-    assert told == [True, False, True]
+    for beam in [(50,), (90, 90)]:
+        with pytest.raises(sm.InputError, match=r"field of view.*density_overrides"):
+            judge(case, *beam)
+    assert not says(judge(case, 0), "field of view")
     assert not says(judge(case, 50, density_overrides={"Body": 1}), "field of view")
 
 
@@ -153,17 +155,22 @@ def depth_of_the_peak(results):
 
 
 @pytest.mark.slow
-def test_a_couch_counts_by_a_structure_or_a_setting_and_else_is_named(tmp_path, judge):
-    bare = judge(write_case(tmp_path / "bare"), 180)
+def test_a_couch_counts_unless_it_is_left_out_and_is_then_named(tmp_path, judge):
+    bare = judge(write_case(tmp_path / "bare"), 180, count_outside=False)
     slices = repainted(COUCH, 1024)
     case = case_of(tmp_path / "couch", slices)
     drawn = ("Couch", "SUPPORT", prism((-32, 32), (26, 30), HEIGHTS))
-    left_out, counted = judge(case, 180), judge(case, 180, count_outside=True, out=tmp_path / "run")
-    contoured = judge(case_of(tmp_path / "drawn", slices, (BODY, CTV, drawn)), 180)
+    left_out, counted = (
+        judge(case, 180, count_outside=False, out=tmp_path / "run"),
+        judge(case, 180),
+    )
+    contoured = judge(
+        case_of(tmp_path / "drawn", slices, (BODY, CTV, drawn)), 180, count_outside=False
+    )
     assert np.array_equal(left_out.plans["imported"].dose, bare.plans["imported"].dose)
     assert says(left_out, "crosses a couch or other matter that is in no structure, typically")
     assert not any(says(r, "crosses a couch") for r in (bare, counted, contoured, judge(case, 0)))
-    again = sm.evaluate(tmp_path / "run", scenarios="nomScen")
+    again = sm.evaluate(tmp_path / "run", scenarios="nomScen", count_outside=True)
     for results in (counted, contoured, again):  # It is 4 mm of water.
         assert depth_of_the_peak(results) - depth_of_the_peak(bare) == pytest.approx(4, abs=0.1)
 

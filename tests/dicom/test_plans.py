@@ -22,7 +22,14 @@ from support.machines import SHIFTERS, column, write_machine
 from support.plans import ion_beam, ion_plan, saved
 
 LAYERS = [(70, [(0, 0, 3), (5, -4, 1)]), (60, [(0, 0, 2), (9, 9, 0), (0, 0, 2)])]
-QUICK = {"dose_gy": 40, "spot_mm": 6, "setup_mm": 2, "directions": "axes", "fractions": 4}
+QUICK = {
+    "range_percent": 0,
+    "dose_gy": 40,
+    "spot_mm": 6,
+    "setup_mm": 2,
+    "directions": "axes",
+    "fractions": 4,
+}
 
 #: The patient's left, back and head in the room, whose axes are to the right as seen from the
 #: foot of the couch, toward the gantry, and up.
@@ -215,6 +222,7 @@ def test_an_exported_plan_comes_back_the_same_and_its_run_stands_alone(
 def test_export_and_import_agree_in_each_position(tmp_path, room, position):
     case = write_case(tmp_path / "case", position=position)
     machine = {"machine": room} if position != "FFS" else {}
+    machine["density_overrides"] = {"Body": 1}  # A turned couch brings the beams in at its end.
     beams = {"gantry": [55, 250], "couch": 0 if "D" in position else [340, 30]}
     # An even dose uses most rays. A beam's skin distance is its rays' median, and those that have
     # no weight are not exported.

@@ -42,7 +42,7 @@ def judge(tmp_path_factory):
     plan = ion_plan(beams, {3: 50, 8: 20})
     case, room = write_case(folder / "case"), write_machine(folder / "room")
     settings = {"plan": saved(plan, folder / "RN.dcm"), "machine": room, "scenarios": "nomScen"}
-    evaluated = sm.evaluate(case, **settings)
+    evaluated = sm.evaluate(case, rbe=1, **settings)
 
     def compare(datasets, **more):
         paths = [saved(dataset, folder / f"RD{n}.dcm") for n, dataset in enumerate(datasets)]

@@ -331,3 +331,34 @@ def test_a_motion_that_would_fold_is_refused(tmp_path):
     (path := tmp_path / "folds.toml").write_text(BOX.read_text() + MOTION.replace("30", "20"))
     with pytest.raises(sm.InputError, match="still_mm must be over"):
         sm.load_case(path)
+
+
+def test_a_nominal_goal_must_hold_on_every_image(breathing, tmp_path):
+    image, goal = (
+        copied(breathing, tmp_path / "moved", change=moved_by(2 * SHIFT)),
+        "CTV nominal D98 >= 90%",
+    )
+    results = on(breathing, image, goals=[goal], scenarios=sm.SetupScenarios(3, "axes"))
+    (outcome,), d98 = (
+        results.goal_results("geometric_margin"),
+        results.plans["geometric_margin"].indices["CTV"]["D98"],
+    )
+    assert outcome["nominal"] == d98[0] > 54
+    assert (outcome["value"], outcome["met"]) == (d98[results.on_image(1)][0], False)
+
+
+@pytest.mark.slow
+def test_a_nominal_goal_steers_on_every_image(breathing, tmp_path):
+    image = copied(breathing, tmp_path / "moved", change=moved_by(SHIFT))
+    asked = {
+        "dose_gy": 60,
+        "gantry": [90, 0],
+        "spot_mm": 6,
+        "eval_mm": 6,
+        "setup_mm": 0,
+        "range_percent": 0,
+    }
+    results = sm.plan(breathing / "4d", images=image, goals=["CTV nominal D98 >= 97%"], **asked)
+    assert (
+        results.plans["scenario_margin"].indices["CTV"]["D98"][results.on_image(1)][0] >= 0.97 * 60
+    )

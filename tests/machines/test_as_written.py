@@ -176,7 +176,7 @@ def test_goals_that_excel_has_saved_find_their_structures(tmp_path):
         with pytest.warns(sm.Notice, match="not UTF-8"):
             return prescription.goals(read_goals(tmp_path / "goals.csv"))
 
-    assert [goal.structure for goal in goals("cp1252")] == NAMES
+    assert [goal.structure for goal in goals("cp1252")] == [*NAMES, "CTV", "CTV"]
     with pytest.raises(sm.InputError, match="Unknown structure"):
         goals("mac_roman")
 

@@ -76,10 +76,10 @@ def test_the_verdict_follows_the_monte_carlo_and_keeps_the_pencil_beams_beside_i
     assert (promised[0]["met"], goals[0]["met"]) == (True, False)
     assert [goal["pencil_beam"] for goal in goals] == pytest.approx([g["value"] for g in promised])
     assert plan.pencil_beam_dose == pytest.approx(before.dose, abs=1e-3)
-    assert all(goal["simulated"] and goal["bias_percent"] < 0.5 for goal in goals)
+    assert all(0 < goal["bias_percent"] < 0.5 for goal in goals)
     assert goals[0]["value"] == plan.indices["CTV"]["D98"].min()
     assert (plan.minimum <= plan.dose + 1e-3).all()
-    for words in ("pencil beam", "simulated", "±", "MISSED"):
+    for words in ("pencil beam", "estimated", "±", "MISSED"):
         assert words in str(judged)
 
 
@@ -159,7 +159,7 @@ def test_every_kind_of_goal_and_output(home):
     (plan, found), (before, _) = (
         only(sm.evaluate(home / "run", monte_carlo=on, **asked)) for on in (True, False)
     )
-    assert [goal["simulated"] for goal in found] == [True, True, False, True]
+    assert [goal["simulated"] for goal in found[:3]] == [True, False, False]
     assert all(goal["value"] < goal["pencil_beam"] and goal["error"] > 0 for goal in found)
     assert found[0]["value"] > found[2]["value"] > found[1]["value"]
     lets = (p.let_indices["CTV"]["LETd mean"] for p in (plan, before))

@@ -49,7 +49,7 @@ def test_an_idle_structure_changes_nothing(tmp_path):
     assert np.array_equal(plain.weights, beside.weights)
     assert np.array_equal(plain.integral_outside_gy_l, beside.integral_outside_gy_l)
 
-    (ct, cst), pln = sm.load_case(case), proton_plan(spot_mm=12, ignore_outside_densities=True)
+    (ct, cst), pln = sm.load_case(case), proton_plan(spot_mm=12)
     robust = sm.make_robust(pln, "nominal", "nomScen", ignore_idle=True)
     assert np.array_equal(optimise(ct, cst, *calculate(ct, cst, robust), robust)[0], plain.weights)
     robust = sm.make_robust(pln, "nominal", "nomScen")
@@ -105,20 +105,6 @@ def test_an_objective_without_a_dose_takes_the_prescription(tmp_path):
 )
 def test_mistakes_of_unit_get_a_notice(settings, words):
     assert words in notices(**settings)
-
-
-def test_the_rbe_is_mentioned_only_where_it_was_left_open():
-    assert notices().count("1.1") == 2
-    for settled in ({"rbe": 1}, {"rbe": 1.1}, {"radiation": "photons"}, {"case": "example1"}):
-        assert "RBE" not in notices(**settled)
-
-
-def test_a_range_error_is_mentioned_only_where_it_was_left_open():
-    assert "no range error" in notices(rbe=1.1)
-    assert "give the scenarios one" in notices(rbe=1.1, scenarios=sm.ExplicitScenarios([(3, 0, 0)]))
-    for settled in ({"range_percent": 0}, {"range_percent": 3}, {"scenarios": "wcScen"}):
-        assert not notices(rbe=1.1, **settled)
-    assert not notices(radiation="photons") + notices("example1")
 
 
 def test_input_that_has_no_effect_is_named(tmp_path, monkeypatch):

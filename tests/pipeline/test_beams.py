@@ -19,7 +19,7 @@ from scenmargin_plugin.model.sampling import SKETCH
 from scenmargin_plugin.objectives.formulator import Formulator
 from scenmargin_plugin.physics.beams.directions import Direction, all_round
 from scenmargin_plugin.planning.beams import BeamSearch
-from scenmargin_plugin.planning.beams.advice import mention_poor_beams
+from scenmargin_plugin.planning.beams.gas import barred_by_gas
 from scenmargin_plugin.planning.beams.survey import Survey
 from scenmargin_plugin.planning.beams.trial import Trial
 from scenmargin_plugin.planning.optimiser import Optimiser
@@ -27,7 +27,6 @@ from scenmargin_plugin.runs.checkpoints import Checkpoints
 from scenmargin_plugin.settings.sources import merge
 from scenmargin_plugin.study.beam_choice import directions_of
 from scenmargin_plugin.study.opening import open_case
-from scenmargin_plugin.text.messages import collecting_notices
 from scenmargin_plugin.toolkit.machines.plans import machine_from
 
 from support import ROOT
@@ -414,7 +413,7 @@ def test_a_window_between_the_first_directions_is_found(tmp_path):
 
 @slow
 def test_goals_and_objectives_steer_the_choice(tmp_path):
-    case = phantom(tmp_path, structures=[ball(towards(40, 48), 6, name="Gland", type="OAR")])
+    case = phantom(tmp_path, structures=[ball(towards(40, 48), 6, name="Gland", type="HELPER")])
     floor, two = "CTV D98 >= 95%", one_of(40, 130)
     target = {"structure": "CTV", "type": "squared_deviation", "d_ref": 60, "priority": 100}
     body = {"structure": "Body", "type": "squared_overdosing", "d_max": 0, "priority": 1000}
@@ -470,21 +469,69 @@ def test_photons_take_more_beams_than_protons(tmp_path):
 
 
 @slow
-def test_poor_default_beams_are_pointed_out(tmp_path):
-    def advice(case, **settings):
-        study = open_case(case, None, QUICK | settings)
-        with collecting_notices() as notices:
-            mention_poor_beams(study)
-        assert all("--gantry auto" in notice for notice in notices)
-        return notices
+def test_an_organ_without_a_goal_counts_in_the_choice(tmp_path):
+    case = phantom(tmp_path, structures=[ball(towards(40, 48), 6, name="Gland", type="OAR")])
+    assert choose(case, **one_of(40, 130)).chosen["gantry"] == [130]
 
-    (notice,) = advice(case := phantom(tmp_path, side=90, off_mm=38))
-    assert "gantry 90, 270, pass 6" in notice
-    assert advice(case, range_shifter=["none", 20], avoid_sectors="0-360") == [notice]
-    assert not advice(case, gantry=[80, 270])
-    assert not advice(phantom(tmp_path, off_mm=0))
-    (notice,) = advice(phantom(tmp_path, off_mm=0, materials=[ball([-45, 0, 0], 6, hu=3071)]))
-    assert "gantry 270° is unsuitable: through metal" in notice
+
+def pelvis(folder, rectum="Rectum"):
+    """A prostate before a rectum with gas in it, behind a bladder, and between two hips."""
+    body = {"x_mm": [-170, 170], "y_mm": [-105, 100]}
+    wall = {"x_mm": [-16, 16], "y_mm": [22, 54], "z_mm": [-40, 40]}
+    hips = [ball([x, 0, 0], 22) for x in (-90, 90)]
+    table = {
+        "size": [90, 56, 28],
+        "spacing_mm": [4, 4, 4],
+        "materials": [
+            body | {"hu": 0},
+            *(hip | {"hu": 350} for hip in hips),
+            ball([0, 38, 0], 13, hu=-1000),
+        ],
+        "structures": [
+            ball([0, 0, 0], 20, name="CTV", type="TARGET"),
+            wall | {"name": rectum, "type": "OAR"},
+            ball([0, -42, 18], 28, name="Bladder", type="OAR"),
+            *(hip | {"name": f"Hip {n}", "type": "OAR"} for n, hip in enumerate(hips)),
+            body | {"name": "Body", "type": "EXTERNAL"},
+        ],
+    }
+    (path := folder / "pelvis.toml").write_text(tomli_w.dumps(table))
+    return path
+
+
+def through_gas(case):
+    study, directions = study_of(case), all_round([0])
+    reasons = barred_by_gas(study, Survey(study), directions, [None] * len(directions))
+    return {one.gantry for one, reason in zip(directions, reasons, strict=True) if reason}
+
+
+@pytest.mark.parametrize("rectum", ["Rectum", "Structure 7"])
+def test_gas_in_the_gut_bars_a_direction_with_or_without_a_name(tmp_path, rectum):
+    found = through_gas(pelvis(tmp_path, rectum))
+    assert {160, 170, 180, 190, 200} <= found
+    assert not {0, 40, 90, 270, 320} & found
+
+
+def test_a_lung_and_a_heads_cavity_are_no_gas_that_comes_and_goes(tmp_path):
+    assert not through_gas("lung")
+    assert not through_gas(phantom(tmp_path, materials=[ball([-30, 0, 0], 10, hu=-1000)]))
+
+
+@slow
+def test_a_prostate_gets_beams_that_spare_the_rectum_and_hold_without_its_gas(tmp_path):
+    def planned(gantry):
+        out = tmp_path / str(gantry)
+        results = sm.plan(pelvis(tmp_path), out=out, gantry=gantry, spot_mm=7, **QUICK)
+        return out, results.plans["scenario_margin"].indices["Rectum"]["mean"][0]
+
+    (out, chosen_gy), (_, lateral_gy) = planned("auto"), planned([90, 270])
+    assert chosen_gy < 1.3 * lateral_gy
+    filled = pelvis(tmp_path).read_text().replace("hu = -1000", "hu = 0")
+    (tmp_path / "filled.toml").write_text(filled)
+    assert (
+        sm.evaluate(out, images=tmp_path / "filled.toml").worst("scenario_margin", "CTV", "D98")
+        > 56
+    )
 
 
 @slow

@@ -240,6 +240,7 @@ def test_a_starter_config_plans_like_target_and_dose(run, tmp_path):
     assert run("inspect", case, "--write-config")[0] == 2
     # Without beam tables, a target and its dose take the fixed objectives that the file has.
     options = {"mode": "nominal", "setup_mm": 0, "engine": "direct", "grid_mm": 4, "eval_mm": 4}
+    options["gantry"] = [90, 270]
     by_file, by_flags = (
         sm.plan(case, config="plan.toml", **options),
         sm.plan(case, target="ctv", dose_gy=60, **options),

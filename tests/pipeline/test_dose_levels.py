@@ -127,7 +127,9 @@ def test_each_level_gets_its_dose_also_under_errors_that_were_not_steered_by(tmp
     medians = [plan.indices[name]["D50"][0] for name in ("Boost", "CTV only")]
     assert medians == pytest.approx([70, 54.25], rel=0.025)
     assert results.targets == ["Boost", "CTV"]
-    assert "70 Gy to Boost, 54.25 Gy to CTV." in (tmp_path / "report.html").read_text("utf-8")
+    assert "70 Gy(RBE) to Boost, 54.25 Gy(RBE) to CTV." in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )
     drawn = sm.evaluate(tmp_path, random=100).goal_results("scenario_margin")
     assert min(outcome["share_passing"] for outcome in drawn) >= 0.9
     again = sm.plan(CASE, config=tmp_path / "plan.toml")

@@ -37,7 +37,7 @@ SAMPLES = {
     "machine": ("room.mat", "--machine room.mat"),
     "calibration": ("hu.csv", "--calibration hu.csv"),
     "density_overrides": ({"Cord": 1.2}, None),
-    "count_outside": (True, "--count-outside"),
+    "count_outside": (False, "--no-count-outside"),
     "focus": (1, "--focus 1"),
     "rbe": (1.05, "--rbe 1,05"),
     "dose_gy": ({"CTV": 70, "Cord": 50}, "--dose-gy CTV=70Gy --dose-gy Cord=5000cGy"),
@@ -231,7 +231,7 @@ def test_another_size_is_as_hard_as_a_plan_of_that_size_would_find_it(opened):
 
 
 def test_what_a_finished_plan_cannot_take_is_named(opened, home):
-    (home / "other.toml").write_text("gantry = 10\nrbe = 1.1\nspot_mm = 14")
+    (home / "other.toml").write_text("gantry = 10\nrbe = 1.2\nspot_mm = 14")
     with pytest.warns(sm.Notice, match="the file's gantry, rbe has no effect"):
         sm.evaluate("run", config="other.toml")
     with pytest.raises(sm.InputError, match="gantry is no setting of evaluate"):

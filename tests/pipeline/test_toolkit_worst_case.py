@@ -25,7 +25,6 @@ def test_it_is_the_plan_of_a_stock_script_on_the_same_spots():
     for voi in cst.vois[:2]:
         voi.objectives[0].robustness = "composite_worst_case"
     pln = IonPlan(scenarios=robust.scenarios, bio_model="none")
-    pln.prop_dose_calc = {"ignore_outside_densities": True}
     pln.prop_opt = {"solver": given["solver"]}
     truth = fluence_optimization(ct, cst, stf, calc_dose_influence(ct, cst, stf, pln), pln).fluence
     assert np.array_equal(results.plans[MODE].weights, truth / 1.1)

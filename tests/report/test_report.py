@@ -176,7 +176,7 @@ def opened(chromium, compared):
 @pytest.mark.slow
 def test_the_page_opens_on_the_verdict_offline_and_prints(opened):
     run = opened.run
-    assert opened.find("h2").text == "Verdict"
+    assert opened.find("h2").text.startswith("Verdict by pencil beam")
     assert opened.find("#sentence").text.startswith("No plan meets every goal;")
     cells = run("return [...document.querySelectorAll('#goals tbody td')].map(td => td.className)")
     assert cells == ["met", "met", "missed", "missed"]

@@ -305,7 +305,7 @@ def test_the_default_settings_take_beam_tables(course):
     assert type(course[3].source).__name__ == "TableSource"
 
 
-def test_matter_in_no_structure_counts_in_the_three_calls_and_not_in_the_commands(box):
+def test_matter_in_no_structure_counts_in_the_three_calls_and_in_the_commands(box):
     ct, cst = box
     hu = sitk.GetArrayFromImage(ct.cube_hu)
     hu[:, 0] = 1500  # A plate in front of the patient.
@@ -316,5 +316,6 @@ def test_matter_in_no_structure_counts_in_the_three_calls_and_not_in_the_command
     bare, behind = (max(generate_stf(*case, pln).beams[1].energies) for case in cases)
     assert behind > bare + 2
     quick = {"mode": "nominal", "gantry": 0, "spot_mm": 14, "setup_mm": 0, "eval_mm": 8}
-    first, second = (sm.plan(case, **quick).plans["nominal"].weights for case in cases)
-    assert np.array_equal(first, second)
+    for asked, is_same in (({}, False), ({"count_outside": False}, True)):
+        weights = (sm.plan(case, **quick, **asked).plans["nominal"].weights for case in cases)
+        assert np.array_equal(*weights) == is_same

@@ -22,7 +22,7 @@ from .quantities.delivery import SpotsByBeam, deliverable
 from .quantities.dose import DoseDistribution
 from .quantities.let import Let
 from .quantities.margin_weights import MarginWeights, drawn_scenarios
-from .quantities.own_dose import PlansOwnDose
+from .quantities.original_dose import OriginalDoses
 from .quantities.probabilities import SimulatedCourses, courses_of
 from .quantities.references import References
 from .quantities.second_opinion import SecondOpinion
@@ -37,7 +37,7 @@ QUANTITIES = (
     MarginWeights,
     SpotsByBeam,
     References,
-    PlansOwnDose,
+    OriginalDoses,
     Let,
     SecondOpinion,
 )

@@ -58,7 +58,9 @@ def _mention_other_dose(results: Measurements) -> None:
     """Name a plan that does not give its prescription, since an input is then probably wrong."""
     target = results.main_target
     for name, plan in (
-        (name, plan) for name, plan in results.plans.items() if not (plan.solve or plan.own_dose)
+        (name, plan)
+        for name, plan in results.plans.items()
+        if not (plan.solve or plan.original_dose)
     ):
         median, prescription = plan.indices[target]["D50"][0], results.prescriptions_gy[target]
         if prescription and abs(median / prescription - 1) > _USUAL_GAP:

@@ -14,7 +14,7 @@ from ..runtime.arrays import Floats, Mask
 from ..settings.upgrades import PAPERS_ENGINES
 from ..solver.driver import SolveRecord
 from ..study.beam_choice import BeamChoice
-from ..study.imported import OwnDose, disagrees
+from ..study.imported import OriginalDose, disagrees
 from ..study.study import RunKind
 from .agreement import Agreement
 from .courses import Courses, interval
@@ -131,7 +131,7 @@ class PlanResult:
         If the doses are a Monte Carlo's: which scenarios were `simulated`, and their `protons`.
     pencil_beam_dose : array or None
         Then the pencil beam's nominal dose.
-    own_dose : dict or None
+    original_dose : dict or None
         For an imported plan with its RT Dose: the `files`; for each of the `beams` its `number`,
         and our `range_mm` and `output_percent` less theirs; and that dose's `indices` and `dvhs`.
     """
@@ -165,12 +165,12 @@ class PlanResult:
     references: list[Agreement] = field(default_factory=list)
     monte_carlo: MonteCarloRecord | None = None
     pencil_beam_dose: Floats | None = None
-    own_dose: OwnDose | None = None
+    original_dose: OriginalDose | None = None
 
     @property
     def is_judged(self) -> bool:
         """False if the plan's own dose shows that ours is not that of its machine."""
-        return not (self.own_dose and any(map(disagrees, self.own_dose["beams"])))
+        return not (self.original_dose and any(map(disagrees, self.original_dose["beams"])))
 
     @property
     def dose(self) -> Floats:

@@ -18,7 +18,7 @@ from ..runtime.about import DISCLAIMER, versions
 from ..runtime.parallel import meanwhile
 from ..study.beam_choice import BeamChoice
 from ..text.messages import counted, notify
-from . import beams, figures, own_dose, viewer
+from . import beams, figures, original_dose, viewer
 from .images import image_tables
 from .tables import decision_rows
 from .verdict import Verdict, agreement_text
@@ -132,8 +132,8 @@ def _figures(results: Measurements) -> Iterator[tuple[str, str, Figure]]:
     if results.by_monte_carlo:
         caption = "The nominal dose by Monte Carlo, minus the pencil beam's."
         yield "What the pencil beam misses", caption, figures.corrections(results)
-    for figure in own_dose.own_dose_figures(results):
-        yield "DVHs beside the plan's own dose", own_dose.CAPTION, figure
+    for figure in original_dose.original_dose_figures(results):
+        yield "DVHs beside the plan's own dose", original_dose.CAPTION, figure
     for agreement in results.references:
         picture = figures.agreement(results, agreement)
         yield f"Against {agreement.name}", agreement_text(agreement), picture

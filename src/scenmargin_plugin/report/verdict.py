@@ -12,7 +12,7 @@ from ..model.goals.goal import Goal
 from ..runtime.arrays import Floats
 from ..text.files import printable
 from ..text.messages import counted, rounded
-from .own_dose import no_verdict, own_dose_notes
+from .original_dose import no_verdict, original_dose_notes
 from .tables import aligned
 
 #: Plans whose worst D98 differs by less than this share of the prescription cover alike.
@@ -57,7 +57,7 @@ class Verdict(NamedTuple):
         notes += [_monte_carlo(results)] if results.by_monte_carlo else []
         notes += [_courses(results.courses)] if results.courses else []
         notes += _prices(results)
-        notes += own_dose_notes(results)
+        notes += original_dose_notes(results)
         notes += map(agreement_text, results.references)
         judged = {name: goals for name, goals in outcomes.items() if results.plans[name].is_judged}
         sentences = [
@@ -136,8 +136,11 @@ def _judged(goal: Goal, outcome: dict[str, Any], results: Measurements, plan: st
         details["Monte Carlo"] = f"± {max(math.ceil(100 * outcome['error']), 1) / 100:.2f}, {how}"
         word = "" if outcome["met"] is None else " met" if goal.passes(other) else " missed"
         details["pencil beam"] = f"{other:.2f} {unit}{word}"
-    own = results.plans[plan].own_dose
-    if own and (theirs := own["indices"].get(goal.structure, {}).get(goal.label)) is not None:
+    original = results.plans[plan].original_dose
+    if (
+        original
+        and (theirs := original["indices"].get(goal.structure, {}).get(goal.label)) is not None
+    ):
         details["nominal"] = f"{outcome['nominal']:.2f} {unit}"
         details["its own dose"] = (
             f"{theirs:.2f} {unit} {'met' if goal.passes(theirs) else 'missed'}"

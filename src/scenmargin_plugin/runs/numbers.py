@@ -75,7 +75,7 @@ def _plan_record(results: Measurements, name: str) -> dict[str, Any]:
         "goals": results.goal_results(name),
         "monte_carlo": plan.monte_carlo
         and {key: plan.monte_carlo[key] for key in ("simulated", "protons")},
-        "own_dose": plan.own_dose,
+        "original_dose": plan.original_dose,
         "delivery": plan.delivery,
         "accumulated": plan.accumulated_indices,
         "let": {

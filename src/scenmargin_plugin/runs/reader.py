@@ -75,7 +75,7 @@ def read_study(folder: Path) -> Study:
             imported=imported,
             recorded={key: record[key] for key in record if key not in keys_of(OutputSettings)},
             folder=folder,
-            own_dose=result["plans"].get(IMPORTED, {}).get("own_dose"),
+            original_dose=result["plans"].get(IMPORTED, {}).get("original_dose"),
             beam_choice=BeamChoice(**choice) if (choice := result.get("beam_choice")) else None,
         )
         if study.judges_variable_rbe:

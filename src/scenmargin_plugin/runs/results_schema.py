@@ -48,7 +48,7 @@ SCHEMA = {
         "minimum maximum d98_of_minimum margin_weights extreme_dvhs hottest_gy hottest_at_mm "
         "hottest_in extreme_indices course_indices delivery let variable_rbe_dose let_indices "
         "accumulated accumulated_indices image_extreme_indices references monte_carlo "
-        "pencil_beam_dose own_dose",
+        "pencil_beam_dose original_dose",
     ),
     "scenario": Record(
         Scenario, "iso_shift_mm range_rel range_abs_mm rotation_deg random_mm image"

@@ -39,7 +39,7 @@ class BeamOffset(TypedDict):
     output_percent: float
 
 
-class OwnDose(TypedDict):
+class OriginalDose(TypedDict):
     """What the planning system's RT Doses say. Only the sum of all beams has indices and DVHs."""
 
     files: list[str]

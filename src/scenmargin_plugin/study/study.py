@@ -19,7 +19,7 @@ from ..settings.settings import TOOLKIT_WORST_CASE, Settings, formulated_as
 from ..solver.plan import SpotPlan
 from .anatomy import Anatomy
 from .beam_choice import BeamChoice
-from .imported import ImportRecord, OwnDose
+from .imported import ImportRecord, OriginalDose
 from .prescription import Prescription
 from .scenarios import Judging
 
@@ -55,7 +55,7 @@ class Study:
     #: True if the user has named only targets and their doses.
     has_default_objectives: bool = False
     #: What a stored run has found of the imported plan's own dose.
-    own_dose: OwnDose | None = None
+    original_dose: OriginalDose | None = None
     #: How the beams were chosen, once they have been.
     beam_choice: BeamChoice | None = None
 

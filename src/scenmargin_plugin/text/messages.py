@@ -98,8 +98,8 @@ def explained(subject: str) -> Iterator[None]:
 
 def _faults(error: ValidationError) -> str:
     faults = []
-    own = [one for one in error.errors() if one["type"] != "default_factory_not_called"]
-    for fault in own[:_MOST_FAULTS]:
+    causes = [one for one in error.errors() if one["type"] != "default_factory_not_called"]
+    for fault in causes[:_MOST_FAULTS]:
         where = ".".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
         if fault["type"] == "extra_forbidden":
             faults.append(f"unknown setting {where!r:.80}")

@@ -149,8 +149,8 @@ class Differences:
             for first in range(0, len(simulations), _TOGETHER):
                 for gaps in map_threads(by_beam, range(len(simulations))[first:][:_TOGETHER]):
                     self.by_beam += gaps
-            own = simulated.shares([simulation.scenario for simulation in simulations])
-            self._to_residuals = np.float32(np.eye(len(simulations)) - own)
+            at_home = simulated.shares([simulation.scenario for simulation in simulations])
+            self._to_residuals = np.float32(np.eye(len(simulations)) - at_home)
             blocks = (slice(n, n + _BLOCK) for n in range(0, len(points_mm) or 1, _BLOCK))
             squares = map_threads(lambda at: np.square(self._residuals(at)).sum(axis=0), blocks)
         #: Each point's variance, for a `Simulation.noise` of 1.

@@ -13,7 +13,7 @@ from ...runtime.arrays import Floats
 from ...runtime.memory import require_memory
 from ...runtime.parallel import map_threads
 from ..evaluator import ImageDoses
-from .effort import boosts_for, usual_protons
+from .effort import Care, boosts_for, usual_protons
 from .precision import MOST_BIAS, GoalWatch, Reading
 
 #: In `usual_protons`: those of all anchors together, and those of a scenario that decides a goal.
@@ -27,17 +27,6 @@ _CLOSE = 0.015
 _PASSES = 4
 #: For a voxelwise goal, the anchors are simulated again with so many times the protons, twice.
 _GROWTH = 5
-
-
-class Care(NamedTuple):
-    """How well a plan is simulated."""
-
-    #: A factor on all protons.
-    effort: float
-    #: The standard deviation that is sought in a goal's dose, as a share of the prescription.
-    spread: float
-    #: False leaves it at the anchors, and reads no goal.
-    decides: bool = True
 
 
 class Findings(NamedTuple):
@@ -73,7 +62,7 @@ class ImageSimulation:
         watches = [GoalWatch(goal, doses, dose_gy) for goal in goals]
         on_targets = [one for one in watches if one.goal.structure in doses.anatomy.target_names]
         noise = self._simulator.noise_of_one(weights)
-        protons = care.effort * usual_protons(noise, dose_gy, on_targets, care.spread)
+        protons = usual_protons(noise, dose_gy, on_targets, care)
         if care.decides:
             on_organs = [watch for watch in watches if watch not in on_targets]
             self._boosts = boosts_for(on_organs, doses, weights, dose_gy)

@@ -1,6 +1,7 @@
 """How many protons a plan's goals need, and which spots they should go to."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ _NOISE = 0.01
 #: A target's tail averages the noise of so many independent places, and so many more for each cc.
 _PLACES = (12, 25)
 #: The least and the most protons that are taken for those two.
-_PROTONS = (2e6, 500e6)
+_PROTONS = (3e6, 500e6)
 #: A smaller part of an organ is reached by few protons, so its spots get more.
 _SMALL_CC = 2.0
 #: That is found in its worst scenarios, at the points within this share of the prescription.
@@ -26,14 +27,25 @@ _FAINT = 0.1
 _EXTRA = (0.35, 1.0)
 
 
+class Care(NamedTuple):
+    """How well a plan is simulated."""
+
+    #: A factor on all protons.
+    effort: float
+    #: The standard deviation that is sought in a goal's dose, as a share of the prescription.
+    spread: float
+    #: False leaves it at the anchors, and reads no goal.
+    decides: bool = True
+
+
 def usual_protons(
-    noise_of_one: float, dose_gy: float, on_targets: Sequence[GoalWatch], spread: float
+    noise_of_one: float, dose_gy: float, on_targets: Sequence[GoalWatch], care: Care
 ) -> float:
     """Return those that one scenario would need, if it were simulated by itself."""
     tails_cc = (watch.as_dose.index.tail_cc(watch.volume_cc) for watch in on_targets)
     places = _PLACES[0] + _PLACES[1] * min(tails_cc, default=np.inf)
-    variance = min(_NOISE**2, places * spread**2)
-    return float(np.clip(noise_of_one / dose_gy / variance, *_PROTONS))
+    variance = min(_NOISE**2, places * care.spread**2)
+    return float(np.clip(care.effort * noise_of_one / dose_gy / variance, *_PROTONS))
 
 
 def boosts_for(

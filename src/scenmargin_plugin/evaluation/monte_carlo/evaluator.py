@@ -19,7 +19,8 @@ from ...solver.plan import SpotPlan
 from ...study.study import Study
 from ...text.messages import InputError
 from ..evaluator import Evaluator, ImageDoses, Together, coverage_of
-from .deciding import Care, Findings, ImageSimulation
+from .deciding import Findings, ImageSimulation
+from .effort import Care
 from .precision import Reading
 
 logger = logging.getLogger(__name__)

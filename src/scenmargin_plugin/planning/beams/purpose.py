@@ -39,7 +39,7 @@ class ForObjectives:
 
 
 class ForGoals(ForObjectives):
-    """The objectives of `meet_goals`. The dose outside the targets is scored as it is reported.
+    """The objectives of `meet_goals`. The dose outside the targets is scored by its mean.
 
     Only with photons does that hardly depend on the beams, and so it stays squared.
     """

@@ -171,9 +171,13 @@ class Trials:
         if not (healthy := anatomy.patient.without(anatomy.targets)).count:
             raise InputError("Choosing the beams needs an outer contour around the targets.")
         litres = {samples.scattered("tissue", False, healthy, SKETCH): healthy.volume_cc / 1000}
-        spared = [name for name in organs(self.study.case) if name not in anatomy.outer]
-        for name in spared:
-            litres[samples.cloud(name, SKETCH)] = min(_ORGAN_L, _ALL_ORGANS_L / len(spared))
+        parts = {name: anatomy[name].without(anatomy.targets) for name in organs(self.study.case)}
+        spared = {
+            name: part for name, part in parts.items() if part.count and name not in anatomy.outer
+        }
+        for name, part in spared.items():
+            cloud = samples.scattered(name, False, part, SKETCH)
+            litres[cloud] = min(_ORGAN_L, _ALL_ORGANS_L / len(spared))
         return HealthyTissue(litres, self.purpose.power)
 
 

@@ -16,7 +16,7 @@ from ...model.scenarios import NOMINAL, Scenario
 from ...physics.spots.spots import Spots
 from ...runtime.arrays import Floats
 from ...runtime.parallel import single_threaded_blas
-from ...study.imported import IMPORTED, BeamOffset, OwnDose
+from ...study.imported import IMPORTED, BeamOffset, OriginalDose
 from ...study.study import Study
 from ...text.messages import InputError
 from ..agreement import LEAST_SHARE
@@ -44,7 +44,7 @@ class _Theirs(NamedTuple):
         return self.factor * interpolate(self.file.dose_gy, cells, False)
 
 
-class PlansOwnDose(Quantity):
+class OriginalDoses(Quantity):
     """Takes those of the reference doses that are the plan's, or else the files beside the plan."""
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -72,12 +72,16 @@ class PlansOwnDose(Quantity):
 
     def added_to(self, plans: Plans, spots: Spots) -> Iterator[PlanResult]:
         for name, plan in plans.items():
-            yield replace(plan, own_dose=self._own_dose(plan, spots)) if name == IMPORTED else plan
+            yield (
+                replace(plan, original_dose=self._original_dose(plan, spots))
+                if name == IMPORTED
+                else plan
+            )
 
-    def _own_dose(self, plan: PlanResult, spots: Spots) -> OwnDose | None:
+    def _original_dose(self, plan: PlanResult, spots: Spots) -> OriginalDose | None:
         if not self._theirs:
-            return self.study.own_dose
-        found = OwnDose(
+            return self.study.original_dose
+        found = OriginalDose(
             files=[theirs.file.name for theirs in self._theirs],
             beams=[beam for one in self._theirs for beam in self._offsets(one, plan, spots)],
             indices={},

@@ -16,19 +16,19 @@ def _offset(beam: BeamOffset) -> str:
     return f"beam {beam['number']} {beam['range_mm']:+z.1f} mm and {beam['output_percent']:+z.1f} %"
 
 
-def own_dose_notes(results: Measurements) -> Iterator[str]:
+def original_dose_notes(results: Measurements) -> Iterator[str]:
     if IMPORTED not in results.plans:
         return
-    if own := results.plans[IMPORTED].own_dose:
-        offsets = "; ".join(map(_offset, own["beams"]))
-        yield f"Our range and output, less those in {', '.join(own['files'])}: {offsets}."
+    if original := results.plans[IMPORTED].original_dose:
+        offsets = "; ".join(map(_offset, original["beams"]))
+        yield f"Our range and output, less those in {', '.join(original['files'])}: {offsets}."
     else:
         yield "No RT Dose of the imported plan is at hand, so our beam model is unchecked."
 
 
 def no_verdict(results: Measurements) -> Iterator[str]:
-    own = results.plans[IMPORTED].own_dose if IMPORTED in results.plans else None
-    if own and (off := list(filter(disagrees, own["beams"]))):
+    original = results.plans[IMPORTED].original_dose if IMPORTED in results.plans else None
+    if original and (off := list(filter(disagrees, original["beams"]))):
         yield (
             "There is no verdict on the imported plan, because our dose is not its own: "
             f"{'; '.join(map(_offset, off))}, where {MOST_RANGE_MM:g} mm and "
@@ -36,9 +36,9 @@ def no_verdict(results: Measurements) -> Iterator[str]:
         )
 
 
-def own_dose_figures(results: Measurements) -> Iterator[Figure]:
+def original_dose_figures(results: Measurements) -> Iterator[Figure]:
     plan = results.plans.get(IMPORTED)
-    if not (plan and plan.own_dose and (theirs := plan.own_dose["dvhs"])):
+    if not (plan and plan.original_dose and (theirs := plan.original_dose["dvhs"])):
         return
     figure = Figure(figsize=(8, 4.8), layout="constrained")
     ax, lines, names = figure.subplots(), [], [name for name in results.shown if name in theirs]
