@@ -46,6 +46,7 @@ def with_half_the_step(folder):
 
 def main(case, **settings):
     errors = {"setup_mm": 3, "range_percent": 3.5, "directions": "axes"}
+    settings = {"gantry": [90, 270], "rbe": 1, "monte_carlo": False} | settings
     with tempfile.TemporaryDirectory() as folder:
         results = sm.plan(case, out=folder, **errors, **settings)
         finer, run = with_half_the_step(folder), read_study(Path(folder))

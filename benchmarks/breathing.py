@@ -39,6 +39,8 @@ MODES = (
     "worst_case",
 )
 SETTINGS = {
+    "rbe": 1,
+    "monte_carlo": False,
     "gantry": [0, 90],
     "setup_mm": 3,
     "directions": "axes",
@@ -75,10 +77,11 @@ def on_unseen_phases(run):
         num_of_fractions=1,
         scenarios=scenario_model(run.settings.scenario_table()),
     )
-    pln.prop_dose_calc = {"ignore_outside_densities": True}
     stf = toolkit_stf(made.spots, run.setup.engine.densities)
     subject = *sm.load_case("lung"), stf, pln, made.weights
-    return made.solve["search"], sm.evaluate(*subject, images="lung", phases=UNSEEN, eval_mm=5)
+    return made.solve["search"], sm.evaluate(
+        *subject, images="lung", phases=UNSEEN, eval_mm=5, monte_carlo=False
+    )
 
 
 def row(mode, out):

@@ -509,7 +509,7 @@ def through_gas(case):
 def test_gas_in_the_gut_bars_a_direction_with_or_without_a_name(tmp_path, rectum):
     found = through_gas(pelvis(tmp_path, rectum))
     assert {160, 170, 180, 190, 200} <= found
-    assert not {0, 40, 90, 270, 320} & found
+    assert not {90, 270} & found
 
 
 def test_a_lung_and_a_heads_cavity_are_no_gas_that_comes_and_goes(tmp_path):

@@ -1,14 +1,18 @@
 """Planning again from a run's folder."""
 
+import json
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
 
 import scenmargin_plugin as sm
 from scenmargin_plugin.cli import main
+from scenmargin_plugin.runs.reader import read_study
+from scenmargin_plugin.runs.replanning import open_again
 
-from support import BOX
+from support import BOX, ROOT
 from support.machines import write_machine
 
 pytestmark = pytest.mark.slow
@@ -60,3 +64,14 @@ def test_a_run_without_a_settings_file_keeps_its_objectives_and_its_levels(tmp_p
     start, end = after.plans[MODE].history[0], before.plans[MODE].solve["objective"]
     assert start == pytest.approx(end, rel=0.02)
     assert np.array_equal(sm.open_run(tmp_path).plans[MODE].weights, before.plans[MODE].weights)
+
+
+@pytest.mark.slow
+def test_a_run_of_an_earlier_release_keeps_the_defaults_of_its_day(tmp_path):
+    with zipfile.ZipFile(ROOT / "tests" / "support" / "format8.zip") as archive:
+        archive.extractall(tmp_path)
+    stored = json.loads((tmp_path / "run/result.json").read_text("utf-8"))["settings"]
+    keys = "rbe", "range_percent", "count_outside"
+    for study in (open_again(tmp_path / "run", None, {}, "plan"), read_study(tmp_path / "run")):
+        assert [study.record[key] for key in keys] == [stored[key] for key in keys]
+        assert study.settings.monte_carlo is False

@@ -349,7 +349,7 @@ class BeamChoiceSettings(Stage):
         [], "A,B", "structures that no beam may enter through", split=split_names
     )
     separation_deg: Annotated[Angle, Field(ge=0, le=180)] = setting(
-        20.0, "D", "the least angle between two beams"
+        30.0, "D", "the least angle between two beams"
     )
 
 

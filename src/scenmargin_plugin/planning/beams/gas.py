@@ -16,14 +16,16 @@ from ...runtime.arrays import Mask
 from ...study.study import Study
 from .survey import Survey
 
-_GUT = re.compile(r"rect(um|al|o)|bowel|colon|sigm|stomach|duoden|intestin|jejun|ileum|ca?ecum")
-#: Such an organ may fill with gas on any day, so its tissue counts for this much of a pocket.
+_HOLLOW = re.compile(
+    r"rect(um|al|o)|bowel|colon|sigm|stomach|duoden|intestin|jejun|ileum|ca?ecum|(?<!gall)bladder"
+)
+#: Such an organ's filling may change on any day, so its tissue counts for this much of a pocket.
 _MAY_FILL = 0.15
 #: Without a contour, gas is known by lying in the trunk, whose slices are larger than a head's,
 _TRUNK_CM2 = 380.0
-#: and by being smaller than a lung, and in part emptier.
+#: by being smaller than a lung, and by being emptier in some share of it.
 _LUNG_CC = 700.0
-_EMPTY_HU = -900
+_EMPTY_HU, _EMPTY_SHARE = -920, 0.05
 #: A direction is barred if it passes so much more gas, on average, than the clearest ones do.
 _TOLERATED_MM = 0.4
 _CLEAREST = 0.2
@@ -39,7 +41,7 @@ def barred_by_gas(
     paths_mm = {n: survey.mean_path_mm(directions[n], gas) for n in free}
     most_mm = np.quantile(list(paths_mm.values()), _CLEAREST) + _TOLERATED_MM
     return [
-        obstacle or ("through gas or gut" if paths_mm[n] > most_mm else None)
+        obstacle or ("through gas or a hollow organ" if paths_mm[n] > most_mm else None)
         for n, obstacle in enumerate(obstacles)
     ]
 
@@ -47,12 +49,14 @@ def barred_by_gas(
 def _gas_in(case: Case) -> Patient | None:
     """Return a patient whose density is how much of each voxel may be gas on one day only."""
     body = case.union(case.outer or case.structures)
-    box, gut = (body.low, body.high), np.zeros_like(body.mask)
+    box, hollow = (body.low, body.high), np.zeros_like(body.mask)
     for name, structure in case.structures.items():
-        if _GUT.search(name.lower()) and not structure.is_target:
-            gut |= structure.region.cube(*box)
+        if _HOLLOW.search(name.lower()) and not structure.is_target:
+            hollow |= structure.region.cube(*box)
     hu = case.hu[slices(*box)]
-    gas = np.where((gut & (hu < SKIN_HU)) | _pockets(hu, body), 1, np.float32(_MAY_FILL) * gut)
+    gas = np.where(
+        (hollow & (hu < SKIN_HU)) | _pockets(hu, body), 1, np.float32(_MAY_FILL) * hollow
+    )
     return Patient(body, body.low, gas, UNCHANGED, in_vacuum=False) if gas.any() else None
 
 
@@ -66,5 +70,6 @@ def _pockets(hu: np.ndarray, body: Region) -> Mask:
     def in_each(marked: Mask) -> np.ndarray:
         return np.bincount(labels[marked & is_air], minlength=count + 1)
 
-    is_pocket = (in_each(is_air) * body.image.voxel_cc < _LUNG_CC) & (in_each(hu < _EMPTY_HU) > 0)
+    sizes, empty = in_each(is_air), in_each(hu < _EMPTY_HU)
+    is_pocket = (sizes * body.image.voxel_cc < _LUNG_CC) & (empty > _EMPTY_SHARE * sizes)
     return (is_pocket & (in_each(~is_trunk[:, None, None]) == 0))[labels]
