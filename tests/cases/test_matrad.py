@@ -135,3 +135,10 @@ def test_a_file_that_cannot_be_used_is_refused_in_one_line(parts, save, change, 
     change(*parts)
     with pytest.raises(sm.InputError, match=rf"\A.*case\.mat.*{cause}.*\Z"):
         sm.load_case(save(*parts))
+
+
+@pytest.mark.filterwarnings("ignore::scenmargin_plugin.Notice")
+@pytest.mark.parametrize(("radiation", "gantry"), [("protons", [30, 100]), ("photons", "auto")])
+def test_an_ion_plans_angles_are_the_cases_beams(parts, save, radiation, gantry):
+    pln = {"radiationMode": radiation, "propStf": {"gantryAngles": [30.0, 100.0]}}
+    assert open_case(save(*parts, pln=pln), None, {}).settings.gantry == gantry

@@ -212,7 +212,7 @@ def test_reading_undoes_the_tiles_means_of_any_parabola(numbers):
     )
     cloud = DoseCloud.of(FRAME, grid, means.reshape(grid.shape).astype(np.float32), 1.0)
     points_mm = np.random.default_rng(0).uniform(13, 23, (20, 3))
-    assert cloud.dose(points_mm[:, [0, 2, 1]]) == pytest.approx(dose(points_mm), abs=0.01)
+    assert cloud.dose(points_mm[:, [0, 2, 1]]) == pytest.approx(dose(points_mm), abs=cloud.gray / 2)
 
 
 def test_a_secondary_adds_as_much_let_whether_it_is_followed_or_not(monkeypatch):

@@ -62,8 +62,9 @@ def assert_shown(shown, printed):
     """Lines of "..." stand for any. A number may be 0.5 % off, or 1 in its last digit.
 
     A statistical error is itself estimated from a few samples, so only its magnitude is compared.
+    On another processor a Monte Carlo's plan takes other noise, so its numbers may be 2 % off.
     """
-    printed = " ".join(printed.split())
+    printed, share = " ".join(printed.split()), 0.02 if "by Monte Carlo" in printed else 0.005
     for part in (" ".join(part.split()) for part in re.split(r"^\.\.\.$", shown, flags=re.M)):
         pattern = f"({_NUMBER.pattern})".join(map(re.escape, _NUMBER.split(part)))
         found = re.search(pattern, printed)
@@ -72,7 +73,7 @@ def assert_shown(shown, printed):
             ours, digits = float(number[0]), len(number[0].partition(".")[2])
             is_error = part[: number.start()].endswith("± ")
             close = pytest.approx(
-                ours, rel=0.75 if is_error else 0.005, abs=1.001 * 10**-digits * bool(digits)
+                ours, rel=0.75 if is_error else share, abs=1.001 * 10**-digits * bool(digits)
             )
             assert float(theirs) == close, f"{part}\nis now\n{found[0]}"
 

@@ -1,5 +1,6 @@
 """From a study to the plan of each of its modes. One `Search` a file."""
 
+import gc
 import logging
 from functools import cache, partial
 
@@ -60,6 +61,7 @@ def optimise(search: Search, checkpoints: Checkpoints) -> dict[str, SpotPlan]:
         else:
             plan = search.plan(mode, Journal(checkpoints, mode, spots))
         checkpoints.save(mode, plan)
+        gc.collect()  # A search and its simulations refer to each other, and can hold a gigabyte.
         return plan
 
     plans = {mode: plan_of(mode) for mode in study.modes}

@@ -74,14 +74,11 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def as_single(_: Any, vector: Any) -> Any:
-    """Return a vector of whole numbers, or of single precision, in single precision."""
+    """Return a vector of whole numbers in single precision."""
     kind = _Vector(types.float32, vector.lanes)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        is_whole = isinstance(vector.dtype, types.Integer)
-        return (
-            builder.sitofp(*arguments, context.get_value_type(kind)) if is_whole else arguments[0]
-        )
+        return builder.sitofp(*arguments, context.get_value_type(kind))
 
     return kind(vector), emit
 

@@ -37,8 +37,6 @@ _DOUBTED = 1e-3
 _PER_KIND = 3
 #: The points whose noise is found at a time.
 _BLOCK = 20_000
-#: The simulations that are read at a time, which bounds the memory.
-_TOGETHER = 4 * N_THREADS
 
 
 def _places(scenarios: Iterable[Scenario]) -> Floats:
@@ -146,8 +144,8 @@ class Differences:
             return np.multiply(gaps, self._shares[scenarios[0]][row], out=gaps)
 
         with single_threaded_blas():
-            for first in range(0, len(simulations), _TOGETHER):
-                for gaps in map_threads(by_beam, range(len(simulations))[first:][:_TOGETHER]):
+            for first in range(0, len(simulations), N_THREADS):
+                for gaps in map_threads(by_beam, range(len(simulations))[first:][:N_THREADS]):
                     self.by_beam += gaps
             at_home = simulated.shares([simulation.scenario for simulation in simulations])
             self._to_residuals = np.float32(np.eye(len(simulations)) - at_home)

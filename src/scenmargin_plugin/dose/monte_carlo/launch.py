@@ -45,7 +45,8 @@ class Sources(NamedTuple):
     #: (layers, nodes, 4): the running integrals of what is scored and of the scatter, and by how
     #: much they rise to the next node.
     integrals: Floats
-    #: The range shifters' material, as the cells of a slab, and what its nuclei send on.
+    #: The range shifters' cells and material, as those of a slab, and what its nuclei send on.
+    plastic_cells: np.ndarray
     plastic: np.ndarray
     in_plastic: Secondaries
 

@@ -17,7 +17,7 @@ from ...runtime.arrays import Floats, Indices
 from ...text.messages import InputError
 from .launch import SOURCE, Sources
 from .physics import LONGEST_MM, RANGES_MM, Physics, angle_variance
-from .slabs import uniform_cells
+from .slabs import CELLS_PER_TILE, uniform_material
 
 #: A range shifter is crossed in slabs of at most this thickness.
 _SHIFTER_SLAB_MM = 8.0
@@ -108,7 +108,8 @@ class Nozzle(NamedTuple):
             spots_mm=np.vstack(spots_mm),
             slopes=np.vstack(spots_mm) / self.frame.sources_mm,
             integrals=np.array(integrals, np.float32),
-            plastic=uniform_cells(PLASTIC, PLASTIC_SCATTER),
+            plastic_cells=np.zeros((CELLS_PER_TILE, CELLS_PER_TILE), np.uint16),
+            plastic=uniform_material(PLASTIC, PLASTIC_SCATTER),
             in_plastic=physics.in_plastic,
         )
 

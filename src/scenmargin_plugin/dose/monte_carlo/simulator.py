@@ -82,7 +82,7 @@ class _Task(NamedTuple):
         frame, sources, shares, slabs, errors, secondaries, seed, millions = self
         scores = transport(sources, shares, slabs, errors, secondaries, seed)
         gray = millions * GRAY_MM3_PER_MEV / (1000 * slabs.tiles.voxel_cc)
-        return DoseCloud.of(frame, slabs.tiles, scores, gray).packed()
+        return DoseCloud.of(frame, slabs.tiles, scores, gray)
 
 
 class Simulator:

@@ -16,13 +16,16 @@ from ...runtime.compiled import compiled
 from ...runtime.memory import require_memory
 from ...runtime.parallel import map_threads
 
-#: A cell is one 32-bit number. Its low half is the stopping power, and its high half the scatter
-#: for each mm of water-equivalent depth, both relative to water and in units of this.
+#: A cell holds its stopping power, which stands for a material: one 32-bit number. Its low half is
+#: that, and its high half the scatter for each mm of water-equivalent depth,
+#: both relative to water and in units of this.
 UNIT = 1 / 2048
 
 #: Vacuum is as thin as air, so that a dose to water can be scored in it.
 _VACUUM = 2
 
+#: Air that is thinner than this, outside the patient, is not stepped through.
+_THIN_AIR = round(0.01 / UNIT)
 #: The dose is scored in tiles of two by two cells.
 CELLS_PER_TILE = 2
 
@@ -40,7 +43,7 @@ _ACROSS = 2
 _ALONG = 2
 
 _LEVELS = np.arange(2**16)
-_CELLS = (
+MATERIALS = (
     _LEVELS.clip(min=_VACUUM)
     | np.rint(scattering_per_depth(UNIT * _LEVELS) / UNIT).astype(int) << 16
 ).astype(np.uint32)
@@ -52,6 +55,7 @@ class Slabs(NamedTuple):
     #: (2, slabs, rows along z, columns along x): the slabs, and the means over a stride about each.
     #: The outermost tiles are vacuum, and so are the first slabs.
     cells: np.ndarray
+    materials: np.ndarray
     #: (2, rows, columns) of blocks: the first and the last slab near the patient.
     ends: Indices
     #: The corner at which the first cell begins.
@@ -73,10 +77,9 @@ class Slabs(NamedTuple):
         )
 
 
-def uniform_cells(stopping_power: float, scatter: float) -> np.ndarray:
-    """Return the one tile of a slab that is the same throughout."""
-    cell = round(stopping_power / UNIT) | round(scatter / UNIT) << 16
-    return np.full((CELLS_PER_TILE, CELLS_PER_TILE), cell, np.uint32)
+def uniform_material(stopping_power: float, scatter: float) -> np.ndarray:
+    """Return what stands for `MATERIALS` in a slab whose cells are all 0."""
+    return np.array([round(stopping_power / UNIT) | round(scatter / UNIT) << 16], np.uint32)
 
 
 def slabs_of(
@@ -93,7 +96,7 @@ def slabs_of(
     low = np.floor(low)
     columns, count, rows = np.maximum(np.ceil(high) - low, _SPARE_TILES).astype(int)
     shape = count, *(BLOCK * math.ceil(CELLS_PER_TILE * n / BLOCK) for n in (rows, columns))
-    require_memory(12 * np.prod(shape), "A beam's slabs for the Monte Carlo", "Use smaller fields.")
+    require_memory(6 * np.prod(shape), "A beam's slabs for the Monte Carlo", "Use smaller fields.")
 
     # In the CT's voxels: the first corner, and the edges of a cell along x, y and z.
     corner_mm, width_mm = low * steps, tile_mm / CELLS_PER_TILE
@@ -105,9 +108,11 @@ def slabs_of(
     near = _near(levels, patient, frame, corner_mm, (BLOCK * width_mm, step_mm, BLOCK * width_mm))
     kept = np.flatnonzero(near.any(axis=(1, 2))) if near.any() else np.arange(_SPARE_TILES)
     span = slice(kept[0], kept[-1] + 1)
-    cells, ends = _cells(levels[span], _CELLS), _ends(near[span])
+    cells, ends = _cells(levels[span]), _ends(near[span])
     x_mm, y_mm, z_mm = corner_mm.tolist()
-    return Slabs(cells, ends, x_mm, y_mm + float(kept[0] * step_mm), z_mm, width_mm, step_mm)
+    return Slabs(
+        cells, MATERIALS, ends, x_mm, y_mm + float(kept[0] * step_mm), z_mm, width_mm, step_mm
+    )
 
 
 def _near(
@@ -115,7 +120,9 @@ def _near(
 ) -> Mask:
     """Mark each slab's blocks that are near matter, or near the patient's air, which has a dose."""
     count, rows, _ = levels.shape
-    blocks = levels.reshape(count, rows // BLOCK, BLOCK, -1, BLOCK).max(axis=2).any(axis=3)
+    blocks = (
+        levels.reshape(count, rows // BLOCK, BLOCK, -1, BLOCK).max(axis=2).max(axis=3) > _THIN_AIR
+    )
     slab, row, column = np.indices(blocks.shape).reshape(3, -1) + 0.5
     centres_mm = corner_mm + np.column_stack((column, slab, row)) * block_mm
     inside = patient.inside.contains(centres_mm @ frame.rotation.T + frame.iso_mm)
@@ -151,22 +158,18 @@ def _fill(power: Floats, origin: Floats, edges: Floats, levels: np.ndarray) -> N
 
 
 @compiled(nogil=True, fastmath=True, error_model="numpy")
-def _cells(levels: np.ndarray, by_level: np.ndarray) -> np.ndarray:
-    """Return the two stacks of `Slabs`. A stride scatters as much as its slabs together."""
+def _cells(levels: np.ndarray) -> np.ndarray:
+    """Return the two stacks of `Slabs`."""
     count, size = len(levels), levels[0].size
-    cells, flat = np.empty((2, count, size), np.uint32), levels.reshape(count, size)
+    cells, flat = np.empty((2, count, size), np.uint16), levels.reshape(count, size)
+    sums = np.empty(size, np.float32)
     for slab in range(count):
-        for cell in range(size):
-            cells[0, slab, cell] = by_level[flat[slab, cell]]
-    powers, scatters = np.empty((2, size), np.float32)
-    for slab in range(count):
-        powers[:] = scatters[:] = 0
+        sums[:] = 0
         for near in range(slab - STRIDE // 2, slab + STRIDE // 2 + 1):
-            single = cells[0, min(max(near, 0), count - 1)]
+            single = flat[min(max(near, 0), count - 1)]
             for cell in range(size):
-                powers[cell] += np.int32(single[cell] & 0xFFFF)
-                scatters[cell] += np.int32((single[cell] & 0xFFFF) * (single[cell] >> 16))
+                sums[cell] += np.int32(single[cell])
         for cell in range(size):
-            power, scatter = powers[cell] / STRIDE, scatters[cell] / powers[cell]
-            cells[1, slab, cell] = np.int32(power + 0.5) | np.int32(scatter + 0.5) << 16
+            cells[0, slab, cell] = flat[slab, cell]
+            cells[1, slab, cell] = np.int32(sums[cell] / STRIDE + 0.5)
     return cells.reshape((2, *levels.shape))

@@ -25,6 +25,7 @@ class Slab(NamedTuple):
     """One slab of the patient or of a range shifter, as in `Slabs`."""
 
     cells: np.ndarray
+    materials: np.ndarray
     x_mm: float
     z_mm: float
     width_mm: float
@@ -61,7 +62,7 @@ def _locate(p: Any, n: int, way_mm: float, slab: Slab) -> None:
         p.tile[i] = (row >> 1) * (columns >> 1) + (column >> 1)
         p.path[i] = thickness * np.sqrt(F(1) + p.slope_x[i] ** 2 + p.slope_z[i] ** 2)
     for i in range(n):
-        p.cell[i] = slab.cells.flat[p.cell[i]]
+        p.cell[i] = slab.materials[slab.cells.flat[p.cell[i]]]
 
 
 @in_flight

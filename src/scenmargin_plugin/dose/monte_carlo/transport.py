@@ -75,7 +75,15 @@ def _through_shifter(p: Any, n: int, source: Any, beam: Sources, physics: Any) -
     if not source.shifter_slabs:
         return n, y_mm
     integrals, in_water, deviates, rng = physics
-    slab = Slab(beam.plastic, -_BOUNDLESS_MM, -_BOUNDLESS_MM, _BOUNDLESS_MM, step_mm, 1.0)
+    slab = Slab(
+        beam.plastic_cells,
+        beam.plastic,
+        -_BOUNDLESS_MM,
+        -_BOUNDLESS_MM,
+        _BOUNDLESS_MM,
+        step_mm,
+        1.0,
+    )
     recount(p, n, in_water.survival, beam.in_plastic.survival)
     for number in range(source.shifter_slabs):
         way_mm = step_mm if number else step_mm / 2
@@ -110,6 +118,7 @@ def _through_patient(
         stack, middle = int(striding), first + length // 2
         slab = Slab(
             slabs.cells[stack, middle],
+            slabs.materials,
             slabs.x_mm,
             slabs.z_mm,
             slabs.width_mm,

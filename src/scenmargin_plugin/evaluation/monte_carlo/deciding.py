@@ -65,7 +65,7 @@ class ImageSimulation:
         protons = usual_protons(noise, dose_gy, on_targets, care)
         if care.decides:
             on_organs = [watch for watch in watches if watch not in on_targets]
-            self._boosts = boosts_for(on_organs, doses, weights, dose_gy)
+            self._boosts = boosts_for(on_organs, doses, weights, dose_gy, care)
         anchors = anchors_among(doses.scenarios)
         repeated = anchors * math.ceil(_FEWEST / len(anchors))
         self._simulate(repeated, _ANCHORS * protons / len(repeated))

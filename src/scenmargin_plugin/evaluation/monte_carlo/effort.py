@@ -34,6 +34,8 @@ class Care(NamedTuple):
     effort: float
     #: The standard deviation that is sought in a goal's dose, as a share of the prescription.
     spread: float
+    #: An organ's goal gets protons of its own if it is within this share of its limit.
+    within: float = np.inf
     #: False leaves it at the anchors, and reads no goal.
     decides: bool = True
 
@@ -49,7 +51,7 @@ def usual_protons(
 
 
 def boosts_for(
-    on_organs: Sequence[GoalWatch], doses: ImageDoses, weights: Floats, dose_gy: float
+    on_organs: Sequence[GoalWatch], doses: ImageDoses, weights: Floats, dose_gy: float, care: Care
 ) -> Floats:
     """Return how many times its share of the protons each spot gets.
 
@@ -61,21 +63,25 @@ def boosts_for(
         if watch.as_dose.index.tail_cc(watch.volume_cc) < _SMALL_CC
         and not watch.goal.index.reads_let
     )
-    pulls = (np.sqrt(_dose_by_spot(watch, doses, weights, dose_gy)) for watch in small)
+    pulls = (np.sqrt(_dose_by_spot(watch, doses, weights, dose_gy, care)) for watch in small)
     shares = [pull * weights.sum() / (weights @ pull) for pull in pulls if weights @ pull]
     return np.ones(len(weights)) + min(_EXTRA[0], _EXTRA[1] / (len(shares) or 1)) * sum(shares)
 
 
-def _dose_by_spot(watch: GoalWatch, doses: ImageDoses, weights: Floats, dose_gy: float) -> Floats:
+def _dose_by_spot(
+    watch: GoalWatch, doses: ImageDoses, weights: Floats, dose_gy: float, care: Care
+) -> Floats:
     """Return what a weight of 1 gives the points that decide a goal."""
     grid, structure = doses.source.grid, watch.goal.structure
     cells = grid.steps(watch.points_mm - grid.origin_mm)
     cloud = Cloud(structure, False, grid, cells, np.ones(len(cells)), doses.anatomy[structure], 1.0)
     worst = watch.worst_by_pencil_beam(weights, _SCENARIOS)
+    most_gy = next(iter(worst.values()))
+    if abs(most_gy - watch.as_dose.limit) > care.within * dose_gy or most_gy < _FAINT * dose_gy:
+        return np.zeros(len(weights))
     operator = doses.source.operator({scenario: [cloud] for scenario in worst})
     found, deciding = operator.forward(weights).sum(axis=0), np.zeros(operator.n_rows)
     for scenario, level_gy in worst.items():
         rows = operator.rows(scenario, cloud)
-        is_near = np.abs(found[rows] - level_gy) < _NEAR * dose_gy
-        deciding[rows] = is_near * (level_gy > _FAINT * dose_gy)
+        deciding[rows] = np.abs(found[rows] - level_gy) < _NEAR * dose_gy
     return operator.adjoint(np.tile(deciding, (operator.n_beams, 1))).clip(min=0)

@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 #: The random numbers and the care: of the verdict, of what a search reads its goals in, and of what
 #: it shapes its dose by. A plan comes to fit the noise of the last, so that cannot judge it.
 _JUDGING = 0, Care(effort=1.0, spread=0.001)
-_SEARCHING = 1, Care(effort=0.6, spread=0.0013)
+_SEARCHING = 1, Care(effort=0.6, spread=0.0013, within=0.05)
 _SHAPING = 2, Care(effort=0.5, spread=0.0013, decides=False)
 #: A search keeps so many statistical errors inside a limit, besides its usual room.
 _SAFE_ERRORS = 2.0
