@@ -122,7 +122,7 @@ def test_a_shifter_takes_as_many_protons_as_its_nuclei_do(reaction):
     def survival(wet_mm):
         depths = range_at(170) - wet_mm + np.arange(-2, 8, 0.5)  # Which few secondaries reach.
         spots = (spot(170, reactions, shifter=Shifter(wet_mm)) for reactions in ((reaction,), ()))
-        return np.divide(*(depth_dose(one, depths, protons=400_000).sum() for one in spots))
+        return np.divide(*(depth_dose(one, depths, protons=1_500_000).sum() for one in spots))
 
     more = 150 * (per_mm[1:].mean() - per_mm[0])
     assert -np.log(survival(150) / survival(0)) == pytest.approx(more, rel=0.25)

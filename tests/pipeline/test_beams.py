@@ -429,7 +429,7 @@ def test_goals_and_objectives_steer_the_choice(tmp_path):
 
 @slow
 def test_a_goal_that_no_beams_can_meet_adds_none(tmp_path):
-    case = phantom(tmp_path, structures=[ball(towards(40, 16), 6, name="Inside", type="OAR")])
+    case = phantom(tmp_path, structures=[ball(towards(40, 16), 6, name="Inside", type="HELPER")])
     goals = ["CTV D98 >= 95%", "CTV D2 <= 107%", "Inside mean <= 10 Gy"]
     choice = choose(case, goals=goals, **one_of(0, 40, 80, 120) | {"gantry": "auto"})
     assert len(choice.chosen["gantry"]) == 2

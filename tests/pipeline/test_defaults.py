@@ -56,7 +56,7 @@ def test_the_defaults_meet_the_default_goals_as_cheaply_as_a_search_for_them(tmp
 def test_one_organ_goal_steers_and_the_target_keeps_its_goals(tmp_path):
     def outcomes(limit_gy, **more):
         results = sm.plan(
-            scan(tmp_path, 24), goals=[f"Cord mean <= {limit_gy:.2f}"], **ASKED, **more
+            scan(tmp_path, 24), goals=[f"Cord mean <= {limit_gy:.2f} Gy"], **ASKED, **more
         )
         return results.goal_results("scenario_margin")
 

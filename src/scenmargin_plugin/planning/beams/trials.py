@@ -8,6 +8,8 @@ from itertools import chain
 
 import numpy as np
 
+from ...model.case import Case
+from ...model.region import Region, slices
 from ...model.sampling import SKETCH
 from ...objectives.formulation import Formulation
 from ...physics.beams.directions import Direction, listed
@@ -41,6 +43,7 @@ _FINALISTS = 2
 #: An organ's mean dose counts as that of so many litres of other tissue; all together at most so.
 _ORGAN_L = 0.5
 _ALL_ORGANS_L = 3.0
+_BONE_HU = 130
 
 BeamSet = tuple[Direction, ...]
 
@@ -171,14 +174,26 @@ class Trials:
         if not (healthy := anatomy.patient.without(anatomy.targets)).count:
             raise InputError("Choosing the beams needs an outer contour around the targets.")
         litres = {samples.scattered("tissue", False, healthy, SKETCH): healthy.volume_cc / 1000}
-        parts = {name: anatomy[name].without(anatomy.targets) for name in organs(self.study.case)}
+        parts = {
+            name: anatomy[name].without(anatomy.targets) for name in _soft_organs(self.study.case)
+        }
         spared = {
             name: part for name, part in parts.items() if part.count and name not in anatomy.outer
         }
         for name, part in spared.items():
             cloud = samples.scattered(name, False, part, SKETCH)
-            litres[cloud] = min(_ORGAN_L, _ALL_ORGANS_L / len(spared))
+            share = part.count / anatomy[name].count  # What lies in a target cannot be spared.
+            litres[cloud] = share * min(_ORGAN_L, _ALL_ORGANS_L / len(spared))
         return HealthyTissue(litres, self.purpose.power)
+
+
+def _soft_organs(case: Case) -> list[str]:
+    """A planner gladly enters through a bone such as a hip, unless a goal speaks for it."""
+
+    def median_hu(region: Region) -> float:
+        return float(np.median(case.hu[slices(region.low, region.high)][region.mask]))
+
+    return [name for name in organs(case) if median_hu(case.regions[name]) < _BONE_HU]
 
 
 def _name(*key: object) -> str:
