@@ -42,10 +42,11 @@ class ImageMatcher:
     def _box_mm(self) -> np.ndarray:
         return self.patient.grid.ends_mm() + np.array([[-_AROUND_MM], [_AROUND_MM]])
 
-    @property
-    def _kept_mm(self) -> np.ndarray:
-        """The corners of all that the beams may meet."""
-        corners_mm = np.vstack([self._box_mm, *[self.scan.grid.ends_mm()] * self.counts_outside])
+    def _kept_mm(self, scanned: VoxelGrid) -> np.ndarray:
+        """Return the corners of all that the beams may meet. Where air counts, none is added."""
+        if not self.counts_outside:
+            return self._box_mm
+        corners_mm = np.vstack([scanned.ends_mm().clip(*self._box_mm), self.scan.grid.ends_mm()])
         return np.array([corners_mm.min(axis=0), corners_mm.max(axis=0)])
 
     @cached_property
@@ -69,7 +70,8 @@ class ImageMatcher:
         """`aligned` takes the planning CT's points to the scan's. Without a warp, one is found."""
         # Its own voxels are kept, unless it is turned.
         origin_mm = (aligned or sitk.Transform()).GetInverse().TransformPoint(scan.grid.origin_mm)
-        grid = grid_over(self._kept_mm, replace(scan.grid, origin_mm=origin_mm))
+        scanned = replace(scan.grid, origin_mm=origin_mm)
+        grid = grid_over(self._kept_mm(scanned), scanned)
         wide, fixed = self.field_grid, self._coarse
         hu = resampled(_scanned(scan), scan.grid, grid, aligned, np.nan)
         if (unscanned := np.isnan(hu)).any():
