@@ -240,7 +240,7 @@ def test_export_and_import_agree_in_each_position(tmp_path, room, position):
 def test_a_comparison_takes_the_plans_beams_and_coverage(exported, folder, room, tmp_path, capsys):
     words = ["compare", folder, "--plan", exported[0] / "dicom/RN.dcm", "--machine", room]
     words += ["--dose-gy", 40, "--rbe", 1.1, "--setup-mm", 2, "--directions", "axes"]
-    words += ["--modes", "worst_case", "--spot-mm", 6, "--out", tmp_path]
+    words += ["--range-percent", 0, "--modes", "worst_case", "--spot-mm", 6, "--out", tmp_path]
     assert main(list(map(str, words))) == 0
     assert "imported" in capsys.readouterr().out
     plans = json.loads((tmp_path / "result.json").read_text("utf-8"))["plans"]

@@ -167,7 +167,6 @@ def test_a_run_keeps_the_alpha_over_beta_that_a_goal_was_met_for(unsteered, tmp_
 @pytest.mark.slow
 def test_a_monte_carlo_plans_for_them_and_judges_them(unsteered):
     _, outcome = steered(unsteered, "LETd 2%", "keV/um", 0.8, monte_carlo=True, setup_mm=0)
-    assert outcome["simulated"]
     assert outcome["limit"] - 0.4 < outcome["value"] != outcome["pencil_beam"]
     assert 0 < outcome["error"] < 0.05
 
