@@ -19,6 +19,8 @@ from .precision import MOST_BIAS, GoalWatch, Reading
 #: In `usual_protons`: those of all anchors together, and those of a scenario that decides a goal.
 _ANCHORS = 1.3
 _DECIDING = 0.4
+#: The LET keeps its noise, so a goal on it takes so many times the protons.
+_FOR_LET = 3
 #: The noise is found from how simulations differ, which takes so many.
 _FEWEST = 8
 #: Within this share of the prescription from its limit, a goal is close.
@@ -63,6 +65,8 @@ class ImageSimulation:
         on_targets = [one for one in watches if one.goal.structure in doses.anatomy.target_names]
         noise = self._simulator.noise_of_one(weights)
         protons = usual_protons(noise, dose_gy, on_targets, care)
+        if care.decides and any(goal.index.quantity == "let" for goal in goals):
+            protons *= _FOR_LET
         if care.decides:
             on_organs = [watch for watch in watches if watch not in on_targets]
             self._boosts = boosts_for(on_organs, doses, weights, dose_gy, care)
