@@ -355,9 +355,8 @@ class Measurements:
         --------
         >>> missed = [goal for goal in results.goal_results("scenario_margin") if not goal["met"]]
         """
-        outcomes = [
-            _outcome(goal, self.plans[plan], unmoved_among(self.scenarios)) for goal in self.goals
-        ]
+        unmoved = unmoved_among(self.scenarios)
+        outcomes = [_outcome(goal, self.plans[plan], unmoved) for goal in self.goals]
         if record := self.plans[plan].monte_carlo:
             return [
                 {**outcome, **more} for outcome, more in zip(outcomes, record["goals"], strict=True)

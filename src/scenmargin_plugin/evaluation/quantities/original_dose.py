@@ -61,13 +61,8 @@ class OriginalDoses(Quantity):
         return bool(study.imported)
 
     def _in_our_terms(self, file: ReferenceDose) -> _Theirs:
-        study, numbers = self.study, file.beam_numbers or self._numbers
-        if unknown := set(numbers) - set(self._numbers):
-            raise InputError(
-                f"{file.name} is of beam {min(unknown)}, which the plan does not have."
-            )
+        study, beams = self.study, file.beams_among(self._numbers)
         fractions = study.setup.fractions_in_dose if file.one_fraction else 1
-        beams = list(map(self._numbers.index, numbers))
         return _Theirs(file, fractions * study.rbe / rbe_of(file, study), beams)
 
     def added_to(self, plans: Plans, spots: Spots) -> Iterator[PlanResult]:

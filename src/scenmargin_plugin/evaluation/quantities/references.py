@@ -44,10 +44,7 @@ class References(Quantity):
         self._numbers = imported["beam_numbers"] if imported else list(range(1, n_beams + 1))
         self._doses = [read_dose(p, study.case.identity) for p in study.settings.reference_dose]
         for dose in self._doses:
-            if unknown := set(dose.beam_numbers or ()) - set(self._numbers):
-                raise InputError(
-                    f"{dose.name} is of beam {min(unknown)}, which the plan does not have."
-                )
+            dose.beams_among(self._numbers)  # Refuses an unknown beam before any work is done.
             if imported and imported["uid"] not in dose.plan_uids:
                 notify(f"{dose.name} is the dose of another plan than the imported one.")
 
@@ -65,7 +62,7 @@ class References(Quantity):
         anatomy, source = self.evaluator.anatomy, self.evaluator.planning_ct(spots).source
         rbe, fractions = rbe_of(dose, self.study), self.study.setup.fractions_in_dose
         criteria, weights = self.study.settings.gamma, rbe * plan.weights
-        beams = [self._numbers.index(number) for number in dose.beam_numbers or self._numbers]
+        beams = dose.beams_among(self._numbers)
 
         def calculated(grid: VoxelGrid) -> Floats:
             job = f"The comparison with {dose.name}"

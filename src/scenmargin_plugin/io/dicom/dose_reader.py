@@ -38,6 +38,15 @@ class ReferenceDose:
     beam_numbers: list[int] | None
     plan_uids: list[str]
 
+    def beams_among(self, numbers: list[int]) -> list[int]:
+        """Return the places of this dose's beams in a plan whose beams have these numbers."""
+        in_dose = self.beam_numbers or numbers
+        if unknown := set(in_dose) - set(numbers):
+            raise InputError(
+                f"{self.name} is of beam {min(unknown)}, which the plan does not have."
+            )
+        return [numbers.index(number) for number in in_dose]
+
 
 def doses_beside(plan: Path, uid: str) -> list[Path]:
     """Return the RT Doses of a plan that lie in its folder."""
@@ -49,8 +58,9 @@ def doses_beside(plan: Path, uid: str) -> list[Path]:
         ):  # Any file may be there.
             header = dcmread(path, stop_before_pixels=True)
             is_dose = header.SOPClassUID == RTDoseStorage and header.DoseSummationType in _SUMS
-            if is_dose and header.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID == uid:
-                found += [path] * (header.DoseUnits == "GY" and header.DoseType in _TYPES)
+            is_usable = is_dose and header.DoseUnits == "GY" and header.DoseType in _TYPES
+            if is_usable and header.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID == uid:
+                found.append(path)
     return found
 
 
